@@ -1,0 +1,1 @@
+"""From a formula, a frame and weights to one validated, immutable sample."""

@@ -1,0 +1,72 @@
+"""Two-stage least squares and sandwich covariances."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.exceptions import IdentificationError
+from spatialendog.linalg.basis import orthonormal_basis
+
+
+@dataclass(frozen=True)
+class TwoStage:
+    """A 2SLS fit. Its estimation error is ``influence.T @ errors``."""
+
+    params: Array
+    resid: Array
+    instruments: Array  #: B, an orthonormal basis of the instruments
+    loading: Array  #: L = (B'Z)⁺, so that ``params = L @ B.T @ y``
+
+    @property
+    def bread(self) -> Array:
+        """(Z'PZ)⁻¹."""
+        return self.loading @ self.loading.T
+
+    @property
+    def influence(self) -> Array:
+        """PZ (Z'PZ)⁻¹, one row for each observation."""
+        return self.instruments @ self.loading.T
+
+
+def two_stage(y: Array, regressors: Array, instruments: Array) -> TwoStage:
+    """Regress ``y`` on ``regressors`` by 2SLS, given an *orthonormal* basis of the instruments.
+
+    With a basis of the regressors themselves this is ordinary least squares.
+    """
+    projected = orthonormal_basis(instruments.T @ regressors)
+    if projected.rank < regressors.shape[1]:
+        raise IdentificationError(
+            f"The instruments identify only {projected.rank} of {regressors.shape[1]} "
+            "coefficients. Add instruments that predict the endogenous terms, or raise lags."
+        )
+    loading = linalg.solve_triangular(projected.r, projected.q.T)
+    params = loading @ (instruments.T @ y)
+    # One step of refinement recovers the digits lost when a regressor is far from zero.
+    params += loading @ (instruments.T @ (y - regressors @ params))
+    return TwoStage(params, y - regressors @ params, instruments, loading)
+
+
+def score_covariance(
+    scores: Array, *, groups: Array | None = None, kernel: Sparse | None = None
+) -> Array:
+    """The covariance of a sum of ``scores`` (one row each), with no small-sample factor.
+
+    Rows are independent by default, correlated within ``groups`` (integer codes from 0),
+    or correlated with the weights in the sparse matrix ``kernel`` (spatial HAC).
+    """
+    if kernel is not None:
+        product = scores.T @ (kernel @ scores)
+        return (product + product.T) / 2
+    if groups is not None:
+        n = len(groups)
+        scores = sparse.csr_array((np.ones(n), (groups, np.arange(n)))) @ scores
+    return scores.T @ scores
+
+
+def equilibrated_inverse(matrix: Array) -> Array:
+    """Invert a small matrix after scaling it to a unit diagonal, so that units cost no digits."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    outer = np.outer(scale, scale)
+    return np.linalg.inv(matrix / outer) / outer

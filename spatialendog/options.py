@@ -1,0 +1,18 @@
+"""Package-wide limits. Change one by assignment: ``se.options.max_array_bytes = 2**33``."""
+
+from spatialendog.exceptions import TooLargeError
+
+#: The largest single design, instrument or eigenvector array that is built, in bytes.
+#: A fit needs three to five times as much at its peak.
+max_array_bytes: int = 2**31
+
+
+def check_size(rows: int, columns: int, what: str, remedy: str) -> None:
+    """Refuse a float array of this shape, before it is built, if it exceeds the limit."""
+    size = 8 * int(rows) * int(columns)
+    if size > max_array_bytes:
+        raise TooLargeError(
+            f"{what} would have {rows:,} rows and {columns:,} columns, or {size / 2**30:.3g} GiB; "
+            f"the limit is {max_array_bytes / 2**30:.3g} GiB. {remedy} If the machine has the "
+            "memory, raise spatialendog.options.max_array_bytes."
+        )

@@ -1,0 +1,5 @@
+"""The papers' simulation designs, and a Monte Carlo runner for them and for your own."""
+
+from spatialendog.simulate.runner import Draw, MonteCarloResults, monte_carlo
+
+__all__ = ["Draw", "MonteCarloResults", "monte_carlo"]
