@@ -1,0 +1,1 @@
+"""Reruns the papers' simulation tables and measures coverage and size: python -m replication."""

@@ -1,0 +1,100 @@
+"""Writes the replication and coverage pages from the saved results."""
+
+import importlib
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from pathlib import Path
+
+import pandas as pd
+
+from replication.cells import Cell, Rate
+
+REPLICATION = """# Replication of the papers
+
+`python -m replication` reruns every table below through the public interface and rewrites this
+page and [the coverage page](coverage.md). Name papers to run only those
+(`python -m replication lee_yu`); `--share 0.1` takes a tenth of the draws. The seeds are fixed,
+and the figures do not depend on the number of workers.
+
+The error is the Monte Carlo standard error of our figure. A cell reproduces when the gap is within
+three standard errors of the difference between two simulations, plus the paper's rounding. Cells
+that do not are marked **no**, with the reason where it is known.
+"""
+
+COVERAGE = """# Coverage of intervals and size of tests
+
+Intervals are nominally 95% and tests 5%. `python -m replication --only rates` measures these
+figures and rewrites this page. The error is the Monte Carlo standard error. **Short** marks
+coverage under 0.92 and **high** a size over 0.075; the family's page says what to use instead.
+"""
+
+
+def write_pages(papers: list[str], results: Path, docs: Path) -> None:
+    """Rewrite both pages from whichever result files exist."""
+    pages = [
+        ("replication.md", REPLICATION, "tables", Cell, _cell_lines),
+        ("coverage.md", COVERAGE, "rates", Rate, _rate_lines),
+    ]
+    for name, introduction, step, record, render in pages:
+        lines = [introduction]
+        for paper in papers:
+            path = results / f"{paper}-{step}.csv"
+            if path.exists():
+                rows = pd.read_csv(path, keep_default_na=False).to_dict("records")
+                lines.append(f"## {importlib.import_module(f'replication.{paper}').TITLE}\n")
+                lines += render([record(**row) for row in rows])
+        (docs / name).write_text("\n".join(lines), encoding="utf-8")
+
+
+def _table(header: list[str], rows: Iterable[list]) -> Iterator[str]:
+    for row in [header, ["---"] * len(header), *rows]:
+        yield "| " + " | ".join(str(entry).replace("|", r"\|") for entry in row) + " |"
+    yield ""
+
+
+def _cell_lines(cells: list[Cell]) -> Iterator[str]:
+    yield f"{sum(cell.reproduces for cell in cells)} of {len(cells)} cells reproduce.\n"
+    for title in dict.fromkeys(cell.table for cell in cells):
+        group = [cell for cell in cells if cell.table == title]
+        reasons = list(dict.fromkeys(c.why or "Reason unknown." for c in group if not c.reproduces))
+        yield f"### {title}\n"
+        yield from _table(
+            ["row", "statistic", "paper", "ours", "error", "draws", "reproduces"],
+            (
+                [c.row, c.statistic, f"{c.paper:g}", _like(c.ours, c.error), _like(c.error, c.error)]
+                + [c.draws]
+                + ["yes" if c.reproduces else f"**no** ({_number(c, reasons)})"]
+                for c in group
+            ),
+        )
+        yield from (f"{i}. {reason}" for i, reason in enumerate(reasons, 1))
+        yield ""
+
+
+def _number(cell: Cell, reasons: list[str]) -> int:
+    return reasons.index(cell.why or "Reason unknown.") + 1
+
+
+def _like(value: float, error: float) -> str:
+    """``value`` to as many decimals as show the first digits of ``error``."""
+    decimals = next((d for d in range(1, 7) if error * 10**d >= 3), 6 if error > 0 else 3)
+    return f"{value:.{decimals}f}"
+
+
+def _rate_lines(rates: list[Rate]) -> Iterator[str]:
+    for kind in ("coverage", "size"):
+        chosen = [rate for rate in rates if rate.kind == kind]
+        rows = []
+        for (call, design), members in groupby(chosen, lambda rate: (rate.call, rate.design)):
+            group = list(members)
+            figures = "; ".join(f"{r.quantity} {r.rate:.3f}{_flag(r)}" for r in group)
+            error, failed = max(r.error for r in group), max(r.failed for r in group)
+            rows.append([f"`{call}`", design, figures, f"{error:.3f}", group[0].draws, failed])
+        if rows:
+            yield from _table(["call", "design", kind, "largest error", "draws", "failed"], rows)
+
+
+def _flag(rate: Rate) -> str:
+    if rate.kind == "coverage":
+        return " **short**" if rate.rate < 0.92 else ""
+    return " **high**" if rate.rate > 0.075 else ""
