@@ -1,11 +1,11 @@
 """Errors and warnings. Every error is a ``ValueError`` that names a cause and a remedy."""
 
-import inspect
 import os
+import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral
+from types import FrameType
 from typing import Any
 
 
@@ -37,12 +37,23 @@ class OptionError(SpatialEndogError):
     """An option is unknown or has a value that is not allowed."""
 
 
+class UnknownOptionError(OptionError, TypeError):
+    """A keyword argument is not one of the call's options."""
+
+
 class TooLargeError(SpatialEndogError):
     """An array would exceed ``spatialendog.options.max_array_bytes``."""
 
 
-class NotApplicableError(SpatialEndogError):
-    """The quantity asked for does not exist for this model or fit."""
+class NotApplicableError(SpatialEndogError, AttributeError):
+    """The quantity asked for does not exist for this model or fit.
+
+    It is also an ``AttributeError``, so that ``hasattr`` and table makers skip the quantity.
+    """
+
+
+class FormatError(SpatialEndogError):
+    """A saved result cannot be read by this release."""
 
 
 class SpatialEndogWarning(UserWarning):
@@ -55,6 +66,10 @@ class MissingRowsWarning(SpatialEndogWarning):
 
 class RowOrderWarning(SpatialEndogWarning):
     """Rows were matched by position although the index suggests another order."""
+
+
+class RenamedWarning(SpatialEndogWarning):
+    """A regressor has the name of a parameter that the model adds, and is listed under another."""
 
 
 class NearUnitRootWarning(SpatialEndogWarning):
@@ -85,13 +100,25 @@ class Note:
     category: type[SpatialEndogWarning] | None = None
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Issue a warning that points at the first caller outside the package."""
+def user_frame() -> tuple[FrameType, int]:
+    """The nearest calling frame outside the package, and its distance from this call's caller."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    frame, distance = sys._getframe(1), 0
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, distance = frame.f_back, distance + 1
+    return frame, distance
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's line."""
+    warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
+
+
+def issue(notes: Iterable[Note]) -> None:
+    """Warn of each note that has a category."""
+    for note in notes:
+        if note.category is not None:
+            warn(note.text, note.category)
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:
@@ -99,33 +126,3 @@ def listing(items: Iterable[Any], most: int = 6) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
-
-
-def check_choice(name: str, value: Any, choices: Iterable[Any]) -> Any:
-    """Return the choice that ``value`` spells, ignoring case, or raise ``OptionError``."""
-    choices = list(choices)
-    for choice in choices:
-        if isinstance(value, str) and isinstance(choice, str):
-            if value.lower() == choice.lower():
-                return choice
-        elif value is choice:
-            return choice
-    raise OptionError(
-        f"{name}={value!r} is not known. Choose from {', '.join(map(repr, choices))}."
-    )
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Return ``value`` as a whole number of at least ``least``, or raise ``OptionError``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise OptionError(f"{name}={value!r} is not allowed. Give a whole number from {least} up.")
-    return int(value)
-
-
-def check_level(alpha: float) -> float:
-    """Return a significance level strictly between 0 and 1, or raise ``OptionError``."""
-    if not 0 < alpha < 1:
-        raise OptionError(
-            f"alpha={alpha!r} is not a significance level. Use 0.05 for a 95% interval."
-        )
-    return float(alpha)

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spatialendog._typing import Seed
-from spatialendog.exceptions import OptionError, check_count
+from spatialendog.checks import check_count
+from spatialendog.exceptions import OptionError
 
 T = TypeVar("T")
 _BATCHES = 64  # enough to balance workers and move the progress bar, few enough to be cheap

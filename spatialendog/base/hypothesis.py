@@ -48,6 +48,10 @@ class HypothesisTest:
         pvalue = float(2 * stats.norm.sf(abs(statistic)))
         return HypothesisTest(name, null, float(statistic), pvalue, None, "N(0, 1), two-sided")
 
+    def line(self) -> str:
+        """The test in one line, for a summary."""
+        return f"{self.name}: {self.statistic:.3f}, p = {self.pvalue:.3f}, {self.distribution}."
+
     def __repr__(self) -> str:
         return (
             f"{self.name}\nH0: {self.null}\nstatistic = {self.statistic:.5g}, "

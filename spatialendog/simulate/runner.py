@@ -12,7 +12,8 @@ import pandas as pd
 
 from spatialendog._typing import Seed
 from spatialendog.base.draws import run_draws
-from spatialendog.exceptions import InferenceWarning, OptionError, check_level, warn
+from spatialendog.checks import check_level
+from spatialendog.exceptions import InferenceWarning, OptionError, warn
 from spatialendog.simulate.outcomes import MonteCarloResults
 
 

@@ -1,0 +1,199 @@
+"""Named estimates with a covariance: intervals and Wald tests in statsmodels' manner."""
+
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import stats
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from spatialendog._typing import Array
+from spatialendog.base.compat import LabelledResults
+from spatialendog.checks import check_level
+from spatialendog.exceptions import (
+    InferenceWarning,
+    NotApplicableError,
+    OptionError,
+    listing,
+    warn,
+)
+
+
+class Estimates(LabelledResults):
+    """Estimates that go into ``summary_col`` and stargazer, and that can be tested.
+
+    A coefficient that a penalty or a restriction set to zero has standard error 0, z = 0 and
+    p = 1. It does not disturb tests of the others, and cannot be tested itself.
+    """
+
+    def __init__(self, model: Any, params: Array, cov: Array, df_resid: float) -> None:
+        names = pd.Index(model.exog_names, dtype=object)
+        super().__init__(model, pd.Series(params, names, dtype=float))
+        self.cov_params_default = pd.DataFrame((cov + cov.T) / 2, names, names)
+        self.df_resid = df_resid
+
+    @staticmethod
+    def labels(title: str, names: Sequence[str]) -> Any:
+        """A stand-in for the model of derived estimates, with the names that tables look up."""
+        data = SimpleNamespace(param_names=list(names))
+        return SimpleNamespace(endog_names=title, exog_names=list(names), data=data)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        variances = np.diag(self.cov_params_default)
+        return pd.Series(np.sqrt(np.where(variances >= 0, variances, np.nan)), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over their standard errors."""
+        bse = self.bse
+        return self.params / bse.where(bse != 0, np.inf)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of ``tvalues``."""
+        return pd.Series(2 * self._law(self.use_t).sf(np.abs(self.tvalues)), self.params.index)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, where the estimator has one."""
+        raise NotApplicableError("This estimator has no likelihood. Fit SAR, MESS or CopulaSAR.")
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Wald intervals at level ``1 - alpha``, in columns 0 and 1."""
+        reach = self._law(self.use_t).isf(check_level(alpha) / 2) * self.bse
+        limits = pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        return limits if cols is None else limits.iloc[cols]
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of ``params``; of ``r_matrix @ params`` or some ``column`` if given."""
+        if r_matrix is None and column is None and cov_p is None:
+            return self.cov_params_default.copy()
+        return super().cov_params(r_matrix, column, scale, self._cov(cov_p), other)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimates, standard errors, statistics, p-values and limits in one frame."""
+        limits, letter = self.conf_int(alpha), "t" if self.use_t else "z"
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]]
+        names = ["estimate", "std_err", letter, "pvalue", "lower", "upper"]
+        return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each linear restriction, given as a string such as ``"rho = 0.5"`` or a matrix."""
+        effect, target, cov = self._restrictions(r_matrix, cov_p)
+        sd = np.sqrt(np.diag(cov))
+        shape = (1, 1) if len(sd) == 1 else (-1,)  # as statsmodels returns them
+        ratio, sd = ((effect - target) / sd).reshape(shape), sd.reshape(shape)
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(effect=effect, t=ratio, sd=sd, df_denom=self.df_resid)
+        return ContrastResults(
+            effect=effect, statistic=ratio, sd=sd, df_denom=self.df_resid, distribution="norm"
+        )
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear restrictions jointly. The result does not depend on units."""
+        effect, target, cov = self._restrictions(r_matrix, cov_p)
+        gap = effect - target
+        value, df = wald(gap, cov) if invcov is None else (gap @ invcov @ gap, len(gap))
+        df = df_constraints or df
+        statistic = float(value) if scalar else np.array([[value]])
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+        return ContrastResults(
+            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """One Wald test for each term: the formula's, their lags, and the spatial parameter."""
+        terms = np.array(getattr(self.model, "terms", self.params.index))
+        free, unit = (self.bse != 0).to_numpy(), np.eye(len(terms))
+        chosen = {term: unit[(terms == term) & free] for term in dict.fromkeys(terms[free])}
+        tests = [(str(term), rows) for term, rows in chosen.items() if len(rows) > skip_single]
+        for part in combine_terms or []:
+            if not (matching := [rows for term, rows in chosen.items() if part in term]):
+                raise OptionError(f"No term contains {part!r}. The terms: {listing(chosen, 12)}.")
+            tests.append((part, np.vstack(matching)))
+        table = {}
+        for name, rows in [*tests, *(extra_constraints or [])]:
+            test = self.wald_test(rows, scalar=scalar)
+            degrees = [test.df_num, test.df_denom] if self.use_t else [test.df_denom]
+            table[name] = [test.statistic, test.pvalue if not scalar else float(test.pvalue)]
+            table[name] += [int(df) for df in degrees]
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + bool(self.use_t)]
+        frame = pd.DataFrame(list(table.values()), list(table), columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available; compare levels with ``t_test``."""
+        raise NotApplicableError('Compare levels with t_test, as in "C(g)[T.b] = C(g)[T.c]".')
+
+    def _law(self, use_t: bool) -> Any:
+        return stats.t(self.df_resid) if use_t else stats.norm
+
+    def _cov(self, cov_p: Any) -> Array:
+        return np.asarray(self.cov_params_default if cov_p is None else cov_p, dtype=float)
+
+    def _restrictions(self, given: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+        """R @ params, its hypothesised value, and its covariance."""
+        names = list(self.params.index)
+        if isinstance(given, pd.DataFrame | pd.Series):
+            given = given.to_numpy()
+        try:
+            parsed = patsy.DesignInfo(names).linear_constraint(
+                dict(given) if isinstance(given, Mapping) else given
+            )
+        except (patsy.PatsyError, ValueError) as error:
+            reason = getattr(error, "message", error)
+            raise OptionError(
+                f"Cannot read the restriction {given!r}: {reason}. The parameters are "
+                f"{listing(names, 20)}."
+            ) from error
+        used = parsed.coefs.any(axis=0)  # an undefined variance elsewhere must not spread
+        matrix = parsed.coefs[:, used]
+        cov = matrix @ self._cov(cov_p)[np.ix_(used, used)] @ matrix.T
+        if (void := ~(np.diag(cov) > 0)).any():
+            involved = np.array(names)[parsed.coefs[void].any(axis=0)]
+            raise NotApplicableError(
+                f"{listing(involved)} cannot be tested: it was set to zero or has no variance. "
+                "Test it in a fit that leaves it free."
+            )
+        return matrix @ self.params.to_numpy()[used], parsed.constants.ravel(), cov
+
+
+def wald(gap: Array, cov: Array) -> tuple[float, int]:
+    """gap' cov⁻¹ gap and its degrees of freedom, computed on the correlation scale."""
+    sd = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
+    kept = values > 1e-14 * len(sd)
+    if not kept.all():
+        warn(
+            f"Only {kept.sum()} of the {len(sd)} restrictions can be tested: they repeat each "
+            "other, or the covariance has low rank, as with few clusters.",
+            InferenceWarning,
+        )
+    return float(np.sum((vectors.T @ (gap / sd))[kept] ** 2 / values[kept])), int(kept.sum())

@@ -1,0 +1,159 @@
+"""Direct, indirect and total effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicHermiteSpline
+
+from spatialendog._typing import Array, Seed
+from spatialendog.base import plots, tables
+from spatialendog.base.compare import MODEL_INFO
+from spatialendog.base.draws import generator
+from spatialendog.base.estimates import Estimates
+from spatialendog.checks import check_choice, check_count, check_level
+from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, issue
+
+_KINDS = ("direct", "indirect", "total")
+_FROM_DIRECT_AND_TOTAL = np.array([[1, 0], [-1, 1], [0, 1]])
+
+
+class Effects(Estimates):
+    """One kind of effect for every regressor. It goes into tables like a fitted model."""
+
+    default_model_infos = MODEL_INFO
+
+    def __init__(
+        self, results: Any, kind: str, names: list[str], values: Array, cov: Array, draws: Any
+    ) -> None:
+        super().__init__(self.labels(kind.capitalize(), names), values, cov, results.df_resid)
+        self.nobs, self.use_t, self.cov_type = results.nobs, results.use_t, results.cov_type
+        self.model_name, self.method = type(results.model).__name__, results.method
+        self._draws = draws
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Delta-method intervals, or percentile intervals if the effects were simulated."""
+        if self._draws is None:
+            return super().conf_int(alpha, cols)
+        shares = [check_level(alpha) / 2, 1 - alpha / 2]
+        limits = pd.DataFrame(np.quantile(self._draws, shares, axis=0).T, self.params.index)
+        return limits if cols is None else limits.iloc[cols]
+
+    def __repr__(self) -> str:
+        return f"{self.model.endog_names} effects\n{self.summary_frame()}"
+
+
+@dataclass(frozen=True, repr=False)
+class Impacts:
+    """Average effects, each with ``params``, ``bse``, ``pvalues`` and ``conf_int()``."""
+
+    direct: Effects
+    indirect: Effects
+    total: Effects
+    notes: tuple[Note, ...]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """All three effects, indexed by effect and regressor."""
+        frames = {kind: getattr(self, kind).summary_frame(alpha) for kind in _KINDS}
+        return pd.concat(frames, names=["effect", "regressor"])
+
+    def summary(self, alpha: float = 0.05) -> tables.Summary:
+        """The table, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
+        frame = self.summary_frame(alpha)
+        frame.index = [f"{kind}: {name}" for kind, name in frame.index]
+        notes = [note.text for note in self.notes]
+        title = f"{self.direct.model_name} Impacts"
+        return tables.Summary(title, [tables.estimates_table(frame, alpha)], notes)
+
+    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw the effects with their intervals; returns the figure."""
+        fits = [getattr(self, kind) for kind in _KINDS]
+        figure = plots.plot_coefficients(fits, model_names=_KINDS, alpha=alpha, ax=ax)
+        (ax or figure.axes[0]).set_xlabel(f"effect, with {100 * (1 - alpha):g}% interval")
+        return figure
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def compute_impacts(
+    results: Any, method: str, draws: int, rng: Seed, notes: Sequence[Note]
+) -> Impacts:
+    """The impacts of a fit; see ``SpatialResults.impacts``."""
+    method = check_choice("method", method, ["delta", "simulation"])
+    model, params, cov = results.model, results.params.to_numpy(), results.cov_params().to_numpy()
+    columns, selector = _coefficient_selector(model)
+    process = model._process(params)
+    if not process.admissible:
+        raise NotApplicableError(
+            "The spatial estimate is outside its admissible range, where effects do not converge "
+            "and impacts have no meaning. Use stronger instruments or the likelihood model."
+        )
+    averages, slopes = process.averages()
+    averages = _FROM_DIRECT_AND_TOTAL @ averages
+    # An effect is linear in the coefficients: kinds x regressors x parameters.
+    gradient = np.einsum("km,jmp->kjp", averages, selector)
+    values = gradient @ params
+    gradient[:, :, -model.k_spatial :] = np.einsum(
+        "ka,ams,jm->kjs", _FROM_DIRECT_AND_TOTAL, slopes, selector @ params
+    )
+    simulated: Any = [None] * 3
+    notes = [Note("Standard errors are by the delta method."), *notes]
+    if method == "simulation":
+        simulated, note = _simulate(model, params, cov, selector, check_count("draws", draws, 2), rng)
+        notes.append(note)
+    issue(notes)
+    names = list(results.params.index[columns])
+    effects = [
+        Effects(results, kind, names, value, slope @ cov @ slope.T, sample)
+        for kind, value, slope, sample in zip(_KINDS, values, gradient, simulated, strict=True)
+    ]
+    for weights in model.sample.weights:
+        weights.operator.release()
+    return Impacts(effects[0], effects[1], effects[2], tuple(notes))
+
+
+def _coefficient_selector(model: Any) -> tuple[list[int], Array]:
+    """The varying formula columns, and a 0-1 array that picks each one's beta and gammas."""
+    sample = model.sample
+    k = sample.k_formula
+    columns = np.flatnonzero(~sample.regressors.constant[:k]).tolist()
+    if not columns:
+        raise NotApplicableError("The model has no regressor that varies, so it has no impacts.")
+    selector = np.zeros((k, 1 + len(sample.weights), len(model.exog_names)))
+    selector[range(k), 0, range(k)] = 1
+    for position, lag in enumerate(sample.lags, k):
+        selector[lag.column, 1 + lag.weights, position] = 1
+    return columns, selector[columns]
+
+
+def _simulate(
+    model: Any, params: Array, cov: Array, selector: Array, draws: int, rng: Seed
+) -> tuple[Array, Note]:
+    """Effects at parameters drawn from their normal law: kinds x draws x regressors."""
+    sd = np.sqrt(np.diag(cov))
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    drawn = params + generator(rng).standard_normal((draws, len(params))) @ root * sd
+    drawn = drawn[[model._process(row).admissible for row in drawn]]
+    if len(drawn) < 2:
+        raise NotApplicableError("Almost no draw was admissible. Raise draws.")
+    if model.k_spatial == 1 and np.ptp(drawn[:, -1]) > 0:
+        # The averages are smooth in one parameter, so a few evaluations serve every draw.
+        shares = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2
+        nodes = np.unique(np.quantile(drawn[:, -1], shares))
+        heights, slopes = zip(*(model._process([node]).averages() for node in nodes), strict=True)
+        averages = CubicHermiteSpline(nodes, heights, np.array(slopes)[..., 0])(drawn[:, -1])
+    else:
+        averages = np.array([model._process(row).averages()[0] for row in drawn])
+    coefficients = np.einsum("jmp,dp->djm", selector, drawn)
+    effects = np.einsum("ka,dam,djm->kdj", _FROM_DIRECT_AND_TOTAL, averages, coefficients)
+    text, lost = f"Intervals are percentiles of {len(drawn)} simulated effects.", draws - len(drawn)
+    text += f" {lost} further draws fell outside the admissible range." if lost else ""
+    return effects, Note(text, InferenceWarning if lost > 0.025 * draws else None)

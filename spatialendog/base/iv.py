@@ -1,0 +1,210 @@
+"""What the instrumental-variable models and their results share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from statsmodels.sandbox.regression.gmm import GMM
+
+from spatialendog._typing import Array
+from spatialendog.base import iv_tests
+from spatialendog.base.hypothesis import HypothesisTest
+from spatialendog.base.likelihood import refusal
+from spatialendog.base.model import SpatialModel
+from spatialendog.base.results import Fit, SpatialResults
+from spatialendog.checks import check_count, known_options
+from spatialendog.exceptions import (
+    NotApplicableError,
+    Note,
+    OptionError,
+    WeakIdentificationWarning,
+    listing,
+)
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.errors import ErrorStructure, read_error_structure
+from spatialendog.inputs.instruments import Instruments, check_instruments, spatial_instruments
+from spatialendog.inputs.sample import sample_from_arrays
+from spatialendog.linalg.iv import score_covariance
+
+_WEAK_F = 10
+
+
+class SpatialIVModel(SpatialModel, GMM):
+    """A model with the moment conditions E[h (S y - X beta)] = 0.
+
+    Attributes
+    ----------
+    instrument : ndarray
+        The instruments h, reduced to full rank.
+    instrument_names : list of str
+    """
+
+    _takes_brackets = True
+
+    @known_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        endogenous: Any = None,
+        instruments: Any = None,
+        lags: int = 2,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+    ) -> None:
+        arrays = {"response": endog, "exog": exog}
+        arrays |= {"endogenous": endogenous, "instruments": instruments}
+        options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        self._start(sample_from_arrays(arrays, W, **options), {"lags": lags})
+
+    def _prepare(self, lags: int = 2) -> None:
+        self._build_instruments(check_count("lags", lags, 0), self.sample.blocks["instruments"])
+
+    def _build_instruments(self, lags: int, excluded: Block) -> None:
+        sample, regressors = self.sample, self._regressors
+        self.lags = lags
+        self._endogenous = np.append(sample.endogenous, np.zeros(len(self._controls), dtype=bool))
+        self._instruments = spatial_instruments(
+            regressors.take(~self._endogenous), excluded, sample.weights, lags
+        )
+        self.k_params = len(regressors) + len(self._spatial_names())
+        self.nmoms, self.epsilon_iter = self._instruments.basis.rank, 1e-6
+        check_instruments(self._instruments, regressors.take(self._endogenous), self.k_params)
+        needed = int(sample.endogenous[: sample.k_formula].sum())
+        unlagged = np.sum(self._instruments.power[self._instruments.basis.kept] == 0)
+        if (own := unlagged - self._instruments.k_included) < needed:
+            text = (
+                f"There are {needed} endogenous regressors but only {own} independent excluded "
+                "instruments, so identification rests on spatial lags alone. Add instruments."
+            )
+            self.notes.append(Note(text, WeakIdentificationWarning))
+
+    @property
+    def instrument(self) -> Array:
+        """The instruments, reduced to full rank."""
+        return self._instruments.basis.q @ self._instruments.basis.r
+
+    @property
+    def instrument_names(self) -> list[str]:
+        """Their names: ``W_x`` is the lag of x, ``W2_x`` its second lag."""
+        return self._instruments.names
+
+    def momcond(self, params: Any) -> Array:
+        """Each instrument times the error at ``params``, one row for each observation."""
+        return self._errors(self._vector(params))[:, None] * self.instrument
+
+    def calc_weightmatrix(
+        self, moms: Array, weights_method: str = "cov", wargs: Any = (), params: Any = None
+    ) -> Array:
+        """The uncentred covariance of the moments. The inherited one centres them wrongly."""
+        if weights_method != "cov":
+            raise OptionError('Only weights_method="cov" exists here. Pass cov_type to fit().')
+        return score_covariance(moms) / len(moms)
+
+    def _error_structure(
+        self, kind: str, groups: Any, kernel: Any, cov_kwds: Any
+    ) -> tuple[ErrorStructure, Any]:
+        """The covariance options, and the model on the rows that have a cluster."""
+        errors, sample = read_error_structure(self.sample, kind, groups, kernel, cov_kwds)
+        if sample is self.sample:
+            return errors, self
+        return errors, type(self).__new__(type(self))._start(sample, self._options)
+
+    def _spatial_terms(self, params: Array) -> Block:
+        """Minus the derivative of the errors in each spatial parameter."""
+        return self.sample.regressors.take([])
+
+
+class IVResults(SpatialResults):
+    """A fit by instrumental variables, with its diagnostics.
+
+    Attributes
+    ----------
+    instrument_names : list of str
+        The instruments that the fit used.
+    """
+
+    _row_attributes = (*SpatialResults._row_attributes, "_instruments", "_errors")
+    lr_test = refusal("An IV fit has no likelihood. Use wald_test.")
+
+    def __init__(
+        self,
+        model: Any,
+        fit: Fit,
+        instruments: Instruments,
+        errors: ErrorStructure,
+        use_t: bool = False,
+    ) -> None:
+        super().__init__(model, fit, use_t)
+        self._instruments, self._errors = instruments, errors
+        self.instrument_names = instruments.names
+        self._add_notes(errors.notes)
+
+    def _system(self) -> iv_tests.System:
+        """The model, linearised at the estimates."""
+        model, params = self.model, self.params.to_numpy()
+        regressors = Block.join(model._regressors, model._spatial_terms(params))
+        endogenous = np.append(model._endogenous, np.ones(model.k_spatial, dtype=bool))
+        y = self.resid.to_numpy() + regressors.values @ params
+        return iv_tests.System(y, regressors, endogenous, self._instruments.basis.q, self._errors)
+
+    @property
+    def first_stage(self) -> iv_tests.FirstStage:
+        """Partial F and R² of each endogenous term, the spatial one too, and Cragg-Donald's F."""
+        return iv_tests.first_stage(self._system())
+
+    def overidentification_test(self) -> HypothesisTest:
+        """Sargan's test of the instruments; Hansen's J if the covariance is robust."""
+        return iv_tests.overidentification_test(self._system())
+
+    def durbin_wu_hausman_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
+        """Test whether the formula's endogenous regressors, or those named, are exogenous.
+
+        The spatial term stays instrumented. The statistic is the rise in Sargan's or Hansen's
+        criterion when the tested regressors join the instruments, under one weighting.
+        """
+        system = self._system()
+        tested, columns = system.endogenous.copy(), system.regressors
+        tested[len(tested) - self.model.k_spatial :] = False
+        if not tested.any():
+            raise NotApplicableError(
+                "The formula has no endogenous regressor to test. The spatial term is endogenous "
+                "whenever its coefficient is not zero; test that with t_test."
+            )
+        if terms is not None:
+            wanted, own = [terms] if isinstance(terms, str) else list(terms), columns.take(tested)
+            if not wanted or set(wanted) - {*own.names, *own.terms}:
+                raise OptionError(f"terms must be endogenous regressors: {listing(own.names)}.")
+            tested &= np.isin(columns.names, wanted) | np.isin(columns.terms, wanted)
+        return iv_tests.durbin_wu_hausman_test(system, tested)
+
+    def moran_test(self) -> HypothesisTest:
+        """Anselin and Kelejian's form of Moran's test on the residuals of 2SLS.
+
+        It assumes errors of constant variance. A higher-order model is tested on its first W.
+        """
+        return iv_tests.anselin_kelejian_test(self._system(), self.model.weights.matrix)
+
+    def _details(self) -> list[str]:
+        names, k = self.instrument_names, self._instruments.k_included
+        lines, system = super()._details(), self._system()
+        instrumented = system.regressors.take(system.endogenous).names
+        lines.append(f"Instrumented: {listing(instrumented, 20)}.")
+        lines.append(f"Instruments ({len(names)}): the exogenous regressors, {listing(names[k:], 30)}.")
+        return lines + self._diagnostic_lines(system)
+
+    def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
+        strength = iv_tests.first_stage(replace(system, errors=ErrorStructure())).cragg_donald
+        lines = [f"First stage: Cragg-Donald F = {strength:.2f}."]
+        if strength < _WEAK_F:
+            lines[0] += " Under 10, the instruments are weak and the intervals may mislead."
+        try:
+            test = self.overidentification_test()
+        except NotApplicableError:
+            return lines
+        return [*lines, test.line()]

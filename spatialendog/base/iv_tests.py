@@ -1,0 +1,137 @@
+"""Diagnostics of a linear instrumental-variable system."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.base.estimates import wald
+from spatialendog.base.hypothesis import HypothesisTest
+from spatialendog.exceptions import NotApplicableError
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.iv import two_stage
+from spatialendog.linalg.moran import square_trace
+
+
+@dataclass(frozen=True)
+class System:
+    """y = Z delta + e with instruments; a nonlinear model supplies its linearisation."""
+
+    y: Array
+    regressors: Block
+    endogenous: Array  #: a mask on the regressors, which includes the spatial term
+    instruments: Array  #: an orthonormal basis that starts with the exogenous regressors
+    errors: ErrorStructure
+
+
+@dataclass(frozen=True, repr=False)
+class FirstStage:
+    """How well the excluded instruments predict the endogenous terms.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each endogenous term: ``partial_rsquared``, Shea's version of it, and the ``partial_f``
+        of the excluded instruments with its p-value. After a robust fit, F is the robust Wald
+        statistic over its degrees of freedom.
+    cragg_donald : float
+        The smallest eigenvalue of the matrix of F statistics, which assumes constant variance.
+        With several endogenous terms it is the measure to read; under 10 is commonly called weak.
+    df : pair of int
+    """
+
+    table: pd.DataFrame
+    cragg_donald: float
+    df: tuple[int, int]
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.4f}".format)
+        return f"First stage, F{self.df}\n{table}\nCragg-Donald F = {self.cragg_donald:.4f}"
+
+
+def first_stage(system: System) -> FirstStage:
+    """The first-stage statistics of ``system``."""
+    terms, basis = system.regressors.take(system.endogenous), system.instruments
+    (n, rank), k = basis.shape, int(np.sum(~system.endogenous))
+    coordinates = basis.T @ terms.values
+    explained, resid = coordinates[k:], terms.values - basis @ coordinates
+    df = (rank - k, n - rank)
+    between, within = explained.T @ explained, resid.T @ resid
+    unit = np.sqrt(np.outer(np.diag(between + within), np.diag(between + within)))
+    between, total = between / unit, (between + within) / unit
+    f = np.diag(between) / np.diag(total - between) * df[1] / df[0]
+    if system.errors.kind != "nonrobust":
+        factor = system.errors.correction(n, rank, debiased=True)
+        for j in range(len(terms)):
+            cov = system.errors.covariance(basis[:, k:], resid[:, j]) * factor
+            statistic, testable = wald(explained[:, j], cov)
+            f[j] = statistic / testable
+    table = {
+        "partial_rsquared": np.diag(between),
+        "shea_rsquared": np.diag(np.linalg.inv(total)) / np.diag(np.linalg.inv(between)),
+        "partial_f": f,
+        "pvalue": stats.f.sf(f, *df),
+    }
+    weakest = linalg.eigvalsh(between, total)[0]  # the smallest squared canonical correlation
+    cragg_donald = weakest / (1 - weakest) * df[1] / df[0]
+    return FirstStage(pd.DataFrame(table, list(terms.names)), float(cragg_donald), df)
+
+
+def whitener(cov: Array) -> Array:
+    """L⁻¹, where LL' is the covariance of the moments."""
+    values = np.linalg.eigvalsh(cov)
+    if not values[0] > 1e-12 * values[-1]:
+        raise NotApplicableError(
+            "The estimated covariance of the moments is not positive definite. That happens with "
+            "fewer clusters than instruments, with dummies for single rows or clusters, and with "
+            "some HAC kernels. Use fewer instruments, merge such categories, or change the kernel."
+        )
+    return linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(len(cov)), lower=True)
+
+
+def _minimum(system: System, basis: Array, cov: Array) -> float:
+    """The GMM criterion, minimised under the weighting ``cov``⁻¹."""
+    white = whitener(cov)
+    moments = white @ (basis.T @ stack_columns(system.regressors.values, system.y))
+    return float(np.sum(orthonormal_basis(moments[:, :-1]).residual(moments[:, -1]) ** 2))
+
+
+def overidentification_test(system: System, statistic: float | None = None) -> HypothesisTest:
+    """Sargan's test, or under robust errors Hansen's J at the two-step GMM estimate."""
+    basis = system.instruments
+    df = basis.shape[1] - len(system.regressors)
+    if df < 1:
+        raise NotApplicableError(
+            "The model is just identified, so no restriction is left to test. Raise lags or add "
+            "instruments."
+        )
+    if statistic is None:
+        resid = two_stage(system.y, system.regressors.values, basis).resid
+        statistic = _minimum(system, basis, system.errors.covariance(basis, resid))
+    name = "Sargan's test" if system.errors.kind == "nonrobust" else "Hansen's J test"
+    return HypothesisTest.chi2(name, "all instruments are exogenous", statistic, df)
+
+
+def durbin_wu_hausman_test(system: System, tested: Array) -> HypothesisTest:
+    """The rise in the criterion when the ``tested`` regressors serve as instruments too."""
+    terms, rank = system.regressors.take(tested), system.instruments.shape[1]
+    wider = orthonormal_basis(stack_columns(system.instruments, terms.values)).q
+    cov = system.errors.covariance(wider, two_stage(system.y, system.regressors.values, wider).resid)
+    rise = _minimum(system, wider, cov) - _minimum(system, wider[:, :rank], cov[:rank, :rank])
+    null = f"{', '.join(terms.names)} {'is' if len(terms) == 1 else 'are'} exogenous"
+    return HypothesisTest.chi2("Durbin-Wu-Hausman test", null, rise, wider.shape[1] - rank)
+
+
+def anselin_kelejian_test(system: System, matrix: Sparse) -> HypothesisTest:
+    """Moran's test on 2SLS residuals, with the variance of Anselin and Kelejian (1997)."""
+    regressors = system.regressors.values
+    fit = two_stage(system.y, regressors, system.instruments)
+    scale, lagged = fit.resid @ fit.resid / len(fit.resid), matrix.T @ fit.resid
+    estimation = 4 * np.sum((lagged @ regressors @ fit.loading) ** 2) / scale
+    statistic = (lagged @ fit.resid / scale) ** 2 / (square_trace(matrix) + estimation)
+    null = "the errors are spatially uncorrelated"
+    return HypothesisTest.chi2("Anselin-Kelejian test", null, statistic, 1)

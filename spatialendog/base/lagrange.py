@@ -1,0 +1,105 @@
+"""Tests for choosing a spatial model, from an OLS fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog.base.compat import rows_of_ols
+from spatialendog.base.hypothesis import HypothesisTest
+from spatialendog.checks import known_options
+from spatialendog.exceptions import NotApplicableError, WeightsError, issue
+from spatialendog.inputs.matching import Rows
+from spatialendog.inputs.sample import match_weights
+from spatialendog.linalg import moran
+from spatialendog.linalg.basis import in_span, orthonormal_basis
+
+
+@dataclass(frozen=True, repr=False)
+class LMTests:
+    """Moran's test, and the LM tests against a spatial lag and against spatial errors."""
+
+    moran: HypothesisTest
+    error: HypothesisTest
+    lag: HypothesisTest
+    robust_error: HypothesisTest
+    robust_lag: HypothesisTest
+    sarma: HypothesisTest
+
+    def summary_frame(self) -> pd.DataFrame:
+        """One row for each test."""
+        columns = ["statistic", "pvalue", "distribution", "null"]
+        rows = {key: [getattr(test, c) for c in columns] for key, test in vars(self).items()}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+    def __repr__(self) -> str:
+        return self.summary_frame().to_string(float_format="{:.4f}".format)
+
+
+@known_options
+def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = None) -> LMTests:
+    """Test the residuals of a statsmodels OLS fit for spatial dependence.
+
+    Parameters
+    ----------
+    results : statsmodels OLS results
+    W, ids, transform
+        As in ``from_formula``. Rows that OLS dropped are cut from W.
+
+    Notes
+    -----
+    With s² = e'e/n, T = tr(W'W + W²), d_e = e'We/s², d_l = e'Wy/s² and D = T + |M W X b|²/s²,
+    the error test is d_e²/T and the lag test d_l²/D. The robust forms (Anselin, Bera, Florax
+    and Yoon, 1996) are (d_e - T d_l/D)²/(T - T²/D) and (d_l - d_e)²/(D - T). All assume errors
+    of constant variance.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> import statsmodels.formula.api as smf
+    >>> data, w = se.datasets.columbus()
+    >>> tests = lm_tests(smf.ols("CRIME ~ INC + HOVAL", data).fit(), w, transform="r")
+    >>> round(tests.lag.statistic, 3)
+    8.898
+    """
+    if type(getattr(results, "model", None)).__name__ != "OLS" or results.model.endog is None:
+        raise NotApplicableError(
+            "lm_tests needs a statsmodels OLS fit with its data. For a spatial model use its "
+            "moran_test()."
+        )
+    frame, labelled, keep = rows_of_ols(results)
+    reasons = [f"{(~keep).sum()} that OLS left out"] if not keep.all() else []
+    weights, notes = match_weights(W, Rows.of(frame, labelled, keep, ids), transform, reasons)
+    if len(weights) > 1:
+        raise WeightsError("lm_tests takes a single W. Test each in turn.")
+    issue(notes)
+    matrix, y, basis = weights[0].matrix, results.model.endog, orthonormal_basis(results.model.exog)
+    resid = basis.residual(y)
+    lagged_fit, scale = matrix @ (y - resid), resid @ resid / len(y)
+    if in_span(lagged_fit[:, None], results.model.exog):
+        raise NotApplicableError(
+            "The lag of the fitted values adds nothing to the regressors, so a spatial lag cannot "
+            "be told from spatial errors. Add a regressor that varies."
+        )
+    t = moran.square_trace(matrix)
+    signal = np.sum(basis.residual(lagged_fit) ** 2) / scale
+    d, error, lag = t + signal, resid @ (matrix @ resid) / scale, resid @ (matrix @ y) / scale
+    robust_lag, chi2 = (lag - error) ** 2 / signal, HypothesisTest.chi2
+    no_errors, no_lag = "no spatially correlated errors", "no spatial lag of y"
+    z = moran.residual_z(resid, moran.symmetric_part(matrix), basis.q)
+    return LMTests(
+        moran=HypothesisTest.normal("Moran's test", "no spatial dependence", z),
+        error=chi2("LM error test", no_errors, error**2 / t, 1),
+        lag=chi2("LM lag test", no_lag, lag**2 / d, 1),
+        robust_error=chi2(
+            "Robust LM error test",
+            f"{no_errors}, allowing a small lag",
+            (error - t * lag / d) ** 2 / (t * signal / d),
+            1,
+        ),
+        robust_lag=chi2(
+            "Robust LM lag test", f"{no_lag}, allowing small error correlation", robust_lag, 1
+        ),
+        sarma=chi2("LM SARMA test", "neither lag nor error dependence", robust_lag + error**2 / t, 2),
+    )

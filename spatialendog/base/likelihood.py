@@ -1,0 +1,214 @@
+"""What the likelihood models and their results share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from spatialendog._typing import Array
+from spatialendog.base.hypothesis import HypothesisTest
+from spatialendog.base.model import SpatialModel
+from spatialendog.base.results import Fit, SpatialResults
+from spatialendog.exceptions import InferenceWarning, NotApplicableError, OptionError, warn
+from spatialendog.linalg.basis import in_span
+from spatialendog.linalg.moran import square_trace
+
+
+def gaussian_loglike(ssr: float, n: int, scale: float | None = None) -> float:
+    """The log-likelihood of n independent normal errors; at its maximum if no scale is given."""
+    scale = ssr / n if scale is None else scale
+    return float(-(n * np.log(2 * np.pi * scale) + ssr / scale) / 2)
+
+
+def gaussian_derivatives(
+    resid: Array, slopes: Array, scale: float, curvature: float = 0.0
+) -> tuple[Array, Array]:
+    """Score and Hessian of that log-likelihood in (params, scale).
+
+    ``slopes`` is minus the derivative of the errors in params, and ``curvature`` is e'e'', with
+    e'' their second derivative in the last parameter.
+    """
+    n, ssr, moment = len(resid), resid @ resid, slopes.T @ resid
+    score = np.append(moment / scale, (ssr / scale - n) / (2 * scale))
+    hessian = np.empty((len(score), len(score)))
+    hessian[:-1, :-1] = -(slopes.T @ slopes) / scale
+    hessian[-2, -2] -= curvature / scale
+    hessian[-1, :-1] = hessian[:-1, -1] = -moment / scale**2
+    hessian[-1, -1] = (n / 2 - ssr / scale) / scale**2
+    return score, hessian
+
+
+class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
+    """A Gaussian likelihood for S y = X beta + e.
+
+    ``loglike``, ``score`` and ``hessian`` take the parameters in the order of ``params``, with
+    the error variance concentrated out, or with it appended as one more parameter.
+    """
+
+    def _log_jacobian(self, params: Array) -> float:
+        """log|S|."""
+        return 0.0
+
+    def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
+        """Score and Hessian in (params, scale)."""
+        return gaussian_derivatives(resid, self.exog, scale)
+
+    def _split(self, params: Any) -> tuple[Array, Array, float, int]:
+        vector, k = self._vector(params, extra=1), len(self.exog_names)
+        resid = self._errors(vector[:k])
+        scale = vector[k] if len(vector) > k else resid @ resid / self.nobs
+        return vector[:k], resid, scale, len(vector)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood; minus infinity outside the parameter space."""
+        vector, resid, scale, _ = self._split(params)
+        if scale <= 0:
+            return -np.inf
+        return gaussian_loglike(resid @ resid, self.nobs, scale) + self._log_jacobian(vector)
+
+    def score(self, params: Any) -> Array:
+        """The gradient of ``loglike``."""
+        vector, resid, scale, size = self._split(params)
+        return self._derivatives(vector, resid, scale)[0][:size]
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of ``loglike``."""
+        vector, resid, scale, size = self._split(params)
+        full = self._derivatives(vector, resid, scale)[1]
+        if size == len(full):
+            return full
+        return full[:-1, :-1] - np.outer(full[:-1, -1], full[:-1, -1]) / full[-1, -1]
+
+    def information(self, params: Any) -> Array:
+        """The observed information: minus the Hessian."""
+        return -self.hessian(params)
+
+    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
+        raise OptionError(
+            f"cov_type={cov_type!r} is not valid for {type(self).__name__}: with errors of that "
+            "kind its likelihood estimates are inconsistent, so no covariance can repair them. "
+            f"{self._iv_advice()} Here, choose from {', '.join(map(repr, choices))}."
+        )
+
+
+def refusal(reason: str) -> Callable[..., Any]:
+    """A method, or the getter of a property, that says why it does not apply."""
+
+    def refuse(self: Any, *args: Any, **kwargs: Any) -> Any:
+        raise NotApplicableError(reason.format(model=self.model))
+
+    refuse.__doc__ = "Does not apply to this model, and says why."
+    return refuse
+
+
+class WithoutInstruments:
+    """The IV diagnostics, on a model that has no instruments."""
+
+    _reason = "This model has no instruments. Fit {model._iv_counterpart} for IV diagnostics."
+    first_stage = property(refusal(_reason))
+    overidentification_test = durbin_wu_hausman_test = refusal(_reason)
+
+
+class LikelihoodResults(WithoutInstruments, SpatialResults):
+    """A fit by quasi-maximum likelihood, with ``llf``, ``aic`` and ``bic``.
+
+    The information criteria count the error variance as a parameter, as R does.
+    """
+
+    def __init__(self, model: Any, fit: Fit, llf: float, use_t: bool = False) -> None:
+        super().__init__(model, fit, use_t)
+        self._llf = float(llf)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimates."""
+        return self._llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * (len(self.params) + 1)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return float(-2 * self.llf + np.log(self.nobs) * (len(self.params) + 1))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        figures = {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+        return super()._facts() + [(label, f"{value:.3f}") for label, value in figures.items()]
+
+    def _spatial_information(self) -> tuple[float, float]:
+        """tr((W + W') G), where G e is the noise in the spatial regressor, and var(theta)."""
+        raise NotImplementedError
+
+    def moran_test(self) -> HypothesisTest:
+        """Test the residuals for spatial correlation, allowing for the estimated spatial term.
+
+        Notes
+        -----
+        z = (e'We/s²) / sqrt(tr(W'W + W²) - tr((W + W')G)² var(theta)), whose square is the LM
+        test of residual autocorrelation that spatialreg prints. It assumes constant variance.
+        """
+        matrix, resid = self.model.weights.matrix, self.resid.to_numpy()
+        cross, variance = self._spatial_information()
+        total = square_trace(matrix)
+        left = total - cross**2 * variance
+        if left <= 1e-6 * total:
+            raise NotApplicableError(
+                "Here the spatial parameter absorbs all error correlation, so none is left to "
+                "test. Add a regressor that explains y."
+            )
+        z = resid @ (matrix @ resid) / self.scale / np.sqrt(left)
+        return HypothesisTest.normal("Moran's test", "the errors are spatially uncorrelated", z)
+
+    def lr_test(self, restricted: Any = None) -> HypothesisTest:
+        """The likelihood-ratio test against a nested fit, which may be a statsmodels OLS fit.
+
+        Without an argument, the restricted model is least squares on the same regressors.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> data, w = se.datasets.columbus()
+        >>> res = se.SAR.from_formula("CRIME ~ INC + HOVAL", data, w, transform="r").fit()
+        >>> round(res.lr_test().statistic, 3)
+        9.407
+        """
+        model, null = self.model, "the restricted model holds"
+        if restricted is None:
+            from statsmodels.regression.linear_model import OLS
+
+            restricted = OLS(model.sample.y, model.exog if model.exog.size else None).fit()
+            null = f"{model.exog_names[-1]} = 0"
+        df = len(self.params) - self._nested_size(restricted)
+        if df < 1:
+            raise NotApplicableError("Call lr_test on the larger fit and pass the smaller one.")
+        if self.cov_type == "HC0":
+            warn("The likelihood-ratio test assumes constant variance.", InferenceWarning)
+        statistic = max(2 * (self.llf - restricted.llf), 0.0)
+        return HypothesisTest.chi2("Likelihood-ratio test", null, statistic, df)
+
+    def _nested_size(self, other: Any) -> int:
+        """The number of parameters of a fit that this one nests."""
+        model, inner = self.model, getattr(other, "model", None)
+        y, is_ols = model.sample.y, type(inner).__name__ == "OLS"
+        spatial = isinstance(other, LikelihoodResults)
+        if inner is None or not (is_ols or (spatial and inner._process_class is model._process_class)):
+            problem = "the restricted fit is neither OLS nor a likelihood fit of this family"
+        elif "Linearized QMLE" in (self.method, getattr(other, "method", "")):
+            problem = "the linearized estimate does not maximise the likelihood"
+        elif np.shape(inner.endog) != y.shape or not np.array_equal(inner.endog, y):
+            problem = "the fits differ in their response, their rows or the order of the rows"
+        elif spatial and abs(inner.weights.matrix - model.weights.matrix).max() > 1e-12:
+            problem = "the fits have different weights"
+        elif spatial and len(inner._controls):
+            problem = "both fits have estimated controls, whose noise the likelihood ignores"
+        elif not in_span(inner.exog, model.exog):
+            problem = "the restricted fit has regressors that this one lacks"
+        else:
+            return len(other.params) if spatial else int(inner.rank)
+        raise NotApplicableError(
+            f"No likelihood-ratio test: {problem}. Use wald_test, or nested fits on the same rows."
+        )

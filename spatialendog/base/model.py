@@ -1,0 +1,267 @@
+"""What all eight models share: construction from a formula or from arrays."""
+
+import copy
+import inspect
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import Model
+
+from spatialendog._typing import Array
+from spatialendog.base.compat import attach_data
+from spatialendog.base.process import Process
+from spatialendog.checks import check_choice, check_names, known_options
+from spatialendog.exceptions import (
+    FormulaError,
+    NotApplicableError,
+    Note,
+    OptionError,
+    RenamedWarning,
+    WeightsError,
+    issue,
+    user_frame,
+)
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from spatialendog.inputs.weights import Weights
+from spatialendog.linalg.basis import in_span
+from spatialendog.linalg.operator import LagOperator
+
+_ROBUST_COVARIANCES = ["hc0", "hc1", "hc2", "hc3", "robust", "cluster", "clustered", "hac"]
+
+
+class SpatialModel(Model):
+    """Base class of the models.
+
+    Attributes
+    ----------
+    endog, exog : ndarray
+        The response and the regressors, with Durbin terms and controls but without Wy.
+    exog_names : list of str
+        The names of all the parameters, the spatial one last.
+    weights : Weights
+        The model's own copy of W, in the order of the rows.
+    """
+
+    _spatial_parameter: ClassVar[str | None] = None
+    _process_class: ClassVar[type[Process] | None] = None
+    _iv_counterpart: ClassVar[str] = ""  #: where to send users who need instruments
+    _takes_brackets: ClassVar[bool] = False
+    _takes_several_weights: ClassVar[bool] = False
+    _term_options: ClassVar[dict[str, str]] = {}  #: options that hold terms, and their roles
+
+    @known_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+    ) -> None:
+        arrays = {"response": endog, "exog": exog}
+        options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        self._start(sample_from_arrays(arrays, W, **options), {})
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        W: Any,
+        *,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+        subset: Any = None,
+        eval_env: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a patsy formula, a frame and spatial weights.
+
+        Parameters
+        ----------
+        formula : str
+            ``y ~ x``. The IV models also take ``y ~ x + [p ~ z1 + z2]`` or
+            ``y ~ x + p | x + z1 + z2``, where p is endogenous.
+        data : DataFrame
+        W : libpysal W or Graph, sparse matrix, array or labelled DataFrame
+            Copied once and used as given.
+        ids : str, array or False, optional
+            A column, ``"index"`` or labels match the rows to W's ids; False matches by position.
+            By default rows match by the index if it is exactly W's ids, and else by position.
+        transform : {"r", "spectral", "max"}, optional
+            Scale the copy of W to unit row sums, spectral radius or largest row sum.
+        durbin : bool or list of str
+            Add spatial lags of all exogenous terms, or of those listed.
+        missing : {"drop", "raise"}
+            Cut incomplete rows from the data and from W, with a warning, or refuse them.
+        subset : boolean mask, index labels or query string, optional
+            The rows to use.
+        eval_env : dict, patsy.EvalEnvironment or int, optional
+            Where the formula finds names that are not columns; the caller's scope by default.
+        **options
+            The model's own constructor options, such as ``lags``.
+        """
+        own = [*cls._term_options, *inspect.signature(cls._prepare).parameters]
+        shared = list(inspect.signature(cls.from_formula).parameters)[:-1]
+        check_names(f"{cls.__name__}.from_formula", options, shared + own)
+        terms = {role: options.pop(name, None) for name, role in cls._term_options.items()}
+        sample = sample_from_formula(
+            formula,
+            data,
+            W,
+            namespace=_namespace(eval_env),
+            extra={role: value for role, value in terms.items() if value is not None},
+            subset=subset,
+            ids=ids,
+            transform=transform,
+            durbin=durbin,
+            missing=missing,
+        )
+        return cls.__new__(cls)._start(sample, options)
+
+    def _start(self, sample: Sample, options: dict[str, Any]) -> Self:
+        name = type(self).__name__
+        if not self._takes_brackets and (sample.endogenous.any() or sample.blocks["instruments"]):
+            raise FormulaError(f"{name} takes no instruments in its formula. {self._iv_advice()}")
+        if len(sample.weights) > 1 and not self._takes_several_weights:
+            raise WeightsError(f"{name} takes a single W. For a list of weights use SARIV.")
+        self._sample: Sample | None = sample
+        self._options, self.notes = options, list(sample.notes)
+        self.formula, self.nobs = sample.source.design.formula, len(sample.y)
+        self._controls = sample.regressors.take([])
+        self._prepare(**options)
+        regressors = self._regressors
+        spatial = self._spatial_names()
+        names = self._distinct(list(regressors.names), spatial)
+        self.terms = [
+            new if new != old else term
+            for new, old, term in zip(names, regressors.names, regressors.terms, strict=True)
+        ] + spatial
+        self.k_spatial = len(spatial)
+        # Dummies for every level of a category are a constant too.
+        constant = regressors.constant.any() or in_span(np.ones(self.nobs), regressors.values)
+        attach_data(self, sample.y, regressors.values, sample.y_name, names + spatial, constant)
+        issue(self.notes)
+        return self
+
+    def _prepare(self) -> None:
+        """Take the model's own options, and build what it needs beyond the sample."""
+
+    def _iv_advice(self) -> str:
+        return f"Use {self._iv_counterpart}."
+
+    def _spatial_names(self) -> list[str]:
+        name, count = self._spatial_parameter, len(self.sample.weights)
+        if name is None:
+            return []
+        return [name] if count == 1 else [f"{name}{i + 1}" for i in range(count)]
+
+    def _distinct(self, names: list[str], spatial: list[str]) -> list[str]:
+        """Quote a formula column whose name the model needs for a parameter of its own."""
+        k = self.sample.k_formula
+        for j, name in enumerate(names[:k]):
+            while names[j] in names[:j] + names[j + 1 :] + spatial:
+                names[j] = f"Q({names[j]!r})"
+            if names[j] != name:
+                text = f"The regressor {name} is listed as {names[j]}; {name} is the model's own."
+                self.notes.append(Note(text, RenamedWarning))
+        return names
+
+    @property
+    def sample(self) -> Sample:
+        """The validated data."""
+        if self._sample is None:
+            raise NotApplicableError(
+                "This needs the data, which remove_data() discarded. Compute it before removing "
+                "them, or fit the model again."
+            )
+        return self._sample
+
+    @property
+    def weights(self) -> Weights:
+        """The model's own copy of W; the first, in a higher-order model."""
+        return self.sample.weights[0]
+
+    @property
+    def _operator(self) -> LagOperator:
+        return self.weights.operator
+
+    @property
+    def _regressors(self) -> Block:
+        return Block.join(self.sample.regressors, self._controls)
+
+    def _process(self, params: Any, weights: Sequence[Weights] | None = None) -> Process:
+        """The spatial filter S at ``params``, on the model's weights or on others."""
+        assert self._process_class is not None
+        operators = [w.operator for w in weights or self.sample.weights]
+        return self._process_class(operators, np.asarray(params, dtype=float)[-self.k_spatial :])
+
+    def _vector(self, params: Any, extra: int = 0) -> Array:
+        """``params`` as floats in the model's order; up to ``extra`` more may follow."""
+        names = self.exog_names
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        vector = np.asarray(params, dtype=float)
+        if vector.ndim != 1 or not 0 <= len(vector) - len(names) <= extra:
+            raise OptionError(f"params must hold {len(names)} values: {', '.join(names)}.")
+        return vector
+
+    def _errors(self, params: Array) -> Array:
+        """S y - X beta."""
+        y, k = self.sample.y, len(self.exog_names) - self.k_spatial
+        filtered = self._process(params).filter(y) if self.k_spatial else y
+        return filtered - self.exog @ params[:k]
+
+    def _check_cov_type(self, cov_type: Any, choices: list[str]) -> str:
+        """Read ``cov_type``; say why a robust covariance that is not a choice would be invalid."""
+        spelled = "cluster" if cov_type == "clustered" else cov_type
+        wanted = str(spelled).lower()
+        if wanted in _ROBUST_COVARIANCES and wanted not in map(str.lower, choices):
+            self._refuse_covariance(cov_type, choices)
+        return check_choice("cov_type", spelled, choices)
+
+    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
+        """Raise an ``OptionError`` here, if there is more to say than a list of choices."""
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """The reduced form at ``params``. ``results.predict`` takes frames and new places."""
+        vector, own = self._vector(params), self._regressors.values
+        trend = np.asarray(own if exog is None else exog) @ vector[: own.shape[1]]
+        return self._process(vector).unfilter(trend) if self.k_spatial else trend
+
+    def _without_data(self) -> Self:
+        """A copy that keeps only names and settings; this model is left as it is."""
+        model = copy.copy(self)
+        model.data = copy.copy(self.data)
+        model.data.endog = model.data.exog = model.data.orig_endog = model.data.orig_exog = None
+        keep = ("data", "formula", "nobs", "terms", "notes", "k_spatial", "k_constant")
+        for name, value in vars(self).items():
+            if name not in keep and not isinstance(value, str | int | float):
+                setattr(model, name, None)
+        return model
+
+
+def _namespace(eval_env: Any) -> Mapping[str, Any]:
+    """The names that a formula may use. As in statsmodels, depth 1 is the caller and -1 none."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return ChainMap(*eval_env._namespaces)
+    if eval_env is not None and not isinstance(eval_env, int):
+        raise OptionError("eval_env must be a dict, a patsy EvalEnvironment or a stack depth.")
+    if eval_env == -1:
+        return {}
+    frame = user_frame()[0]
+    for _ in range((eval_env or 1) - 1):
+        frame = frame.f_back or frame
+    return ChainMap(frame.f_locals, frame.f_globals)

@@ -1,0 +1,91 @@
+"""Plots that every model has. matplotlib is imported on first use."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.base.compare import coefficients, ordered_names
+from spatialendog.checks import known_options
+from spatialendog.exceptions import OptionError
+
+_MARKERS = "osD^vP<>"
+GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}  #: the style of reference lines
+
+
+def pyplot() -> Any:
+    """``matplotlib.pyplot``, or an error that says how to get it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
+    return plt
+
+
+def axes(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
+    """``ax``, or the axes of a new figure."""
+    return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def literal(name: str) -> str:
+    """A name that matplotlib will not read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def moran_scatter(resid: Array, matrix: Sparse, ax: Any) -> Any:
+    """Standardised residuals against their lag, with Moran's I."""
+    ax, z = axes(ax, (5, 4.5)), (resid - resid.mean()) / resid.std()
+    lag = matrix @ z
+    slope, many = z @ lag / len(z), len(z) > 2000
+    ax.axhline(0, **GUIDE)
+    ax.axvline(0, **GUIDE)
+    ax.scatter(z, lag, s=4 if many else 16, alpha=0.3 if many else 0.7, lw=0, rasterized=many)
+    ends = np.array([z.min(), z.max()])
+    label = f"Moran's I = {slope * len(z) / matrix.sum():.3f}"
+    ax.plot(ends, lag.mean() + slope * ends, color="C3", label=label)
+    ax.set(xlabel="standardised residual", ylabel="its spatial lag")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+@known_options
+def plot_coefficients(
+    results: Sequence[Any],
+    *,
+    model_names: Sequence[str] | None = None,
+    params: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Draw estimates and intervals from several fits, OLS included; returns the figure.
+
+    Parameters
+    ----------
+    results : list of fitted models
+    model_names : list of str, optional
+        The legend; the models' class names by default.
+    params : list of str, optional
+        The parameters to show; all but the intercept by default.
+    alpha : float
+        The intervals have level ``1 - alpha``.
+    ax : matplotlib axes, optional
+    """
+    fits = list(results) if isinstance(results, list | tuple) else [results]
+    model_names = model_names or [type(fit.model).__name__ for fit in fits]
+    if len(model_names) != len(fits):
+        raise OptionError(f"model_names needs {len(fits)} names, one for each fit.")
+    names = ordered_names(fits, params or (), params is not None)
+    names = [name for name in names if params is not None or name not in ("Intercept", "const")]
+    ax = axes(ax, (6.5, 1.4 + len(names) * (0.25 + 0.12 * len(fits))))
+    ax.axvline(0, **GUIDE)
+    for i, (fit, label) in enumerate(zip(fits, model_names, strict=True)):
+        frame = coefficients(fit, alpha).reindex(names)
+        height = np.arange(len(names)) + 0.7 * ((i + 0.5) / len(fits) - 0.5)
+        ax.hlines(height, frame["lower"], frame["upper"], color=f"C{i}")
+        marker = _MARKERS[i % len(_MARKERS)]
+        ax.plot(frame["estimate"], height, marker, color=f"C{i}", ms=5, label=literal(label))
+    ax.set_yticks(range(len(names)), map(literal, names))
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate, with {100 * (1 - alpha):g}% interval")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax.figure

@@ -1,0 +1,66 @@
+"""Predictions from S y = X beta + e."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import spsolve
+
+from spatialendog._typing import Array
+from spatialendog.base.process import Process
+from spatialendog.checks import check_choice
+from spatialendog.exceptions import BoundaryWarning, NotApplicableError, warn
+from spatialendog.inputs.new_data import places
+
+_COLUMNS_AT_ONCE = 2000
+
+
+def predict(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -> pd.Series:
+    """See ``SpatialResults.predict``."""
+    kind = check_choice("kind", kind, ["reduced", "trend", "signal", "conditional", "blp"])
+    model, params = results.model, results.params.to_numpy()
+    y, where = model.sample.y, places(model.sample, exog, weights, ids)
+    trend = where.regressors @ params[: where.regressors.shape[1]]
+    fixed = results._fixed_trend()
+    if model.k_spatial:
+        trend[: len(y)] += fixed  # at a new place the control takes its mean, zero
+        values = _spatial(kind, model._process(params, where.weights), trend, y)
+    elif kind == "trend":
+        values = trend
+    elif kind == "blp" or weights is not None:
+        raise NotApplicableError(
+            "An eigenvector filter is no model of the spatial process, so it gives no best linear "
+            'predictor and nothing at new places. Use kind="trend", or fit SAR or MESS.'
+        )
+    else:
+        values = fixed if kind == "signal" else trend + fixed
+    return pd.Series(values[where.reported], where.index, name=kind)
+
+
+def _spatial(kind: str, process: Process, trend: Array, y: Array) -> Array:
+    """``y`` is observed on the first rows; any further rows are new places."""
+    if kind == "trend":
+        return trend
+    if kind in ("reduced", "blp") and not process.admissible:
+        warn(
+            "The spatial estimate is outside its admissible range for this W, so the prediction "
+            "is not an equilibrium of the model.",
+            BoundaryWarning,
+        )
+    if kind == "reduced":
+        return process.unfilter(trend)
+    completed, new = np.zeros(len(trend)), np.arange(len(y), len(trend))
+    completed[: len(y)] = y
+    if len(new):
+        # The best linear predictor minimises |S y - X beta| over the unobserved part of y.
+        block = process.columns(new)
+        gap = trend - process.filter(completed)
+        completed[new] = spsolve((block.T @ block).tocsc(), block.T @ gap)
+    signal = completed - process.filter(completed)
+    if kind != "blp":
+        return signal + trend * (kind == "conditional")
+    # Leaving one unit out at a time, that minimum is one Newton step in its y.
+    slope = process.filter(completed - signal - trend, transpose=True)
+    chunks = np.array_split(np.arange(len(trend)), -(-len(trend) // _COLUMNS_AT_ONCE))
+    curvature = [np.ravel(process.columns(chunk).power(2).sum(axis=0)) for chunk in chunks]
+    return completed - slope / np.concatenate(curvature)

@@ -1,0 +1,38 @@
+"""The spatial filter S in S y = X beta + e, as predictions and impacts see it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.linalg.operator import LagOperator
+
+
+class Process(ABC):
+    """S for given weights and spatial parameters ``theta``."""
+
+    def __init__(self, operators: Sequence[LagOperator], theta: Array) -> None:
+        self.operators, self.theta, self.n = operators, theta, operators[0].n
+
+    @property
+    def admissible(self) -> bool:
+        """Whether ``theta`` is in the range where the reduced form is meaningful."""
+        return True
+
+    @abstractmethod
+    def filter(self, values: Array, transpose: bool = False) -> Array:
+        """S @ values, or S' @ values."""
+
+    @abstractmethod
+    def unfilter(self, values: Array) -> Array:
+        """S⁻¹ @ values."""
+
+    @abstractmethod
+    def columns(self, positions: Array) -> Sparse:
+        """Those columns of S."""
+
+    @abstractmethod
+    def averages(self) -> tuple[Array, Array]:
+        """Mean diagonals (row 0) and mean row sums (row 1) of S⁻¹, S⁻¹W_1, ..., S⁻¹W_m.
+
+        The second array holds their derivatives in ``theta``, along a third axis.
+        """

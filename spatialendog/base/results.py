@@ -1,0 +1,278 @@
+"""What the results of all eight models share."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.smpickle import load_pickle, save_pickle
+
+from spatialendog._typing import Array, Seed
+from spatialendog.base import plots, prediction, tables
+from spatialendog.base.compare import MODEL_INFO
+from spatialendog.base.estimates import Estimates
+from spatialendog.base.impacts import Impacts, compute_impacts
+from spatialendog.base.model import SpatialModel
+from spatialendog.checks import check_flag, known_options
+from spatialendog.exceptions import (
+    FormatError,
+    InferenceWarning,
+    Note,
+    OptionError,
+    issue,
+    listing,
+)
+from spatialendog.inputs.regressors import weight_names
+
+#: Raise this, and migrate in ``__setstate__``, whenever what a saved result holds changes.
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What an estimator hands to the results."""
+
+    params: Array
+    cov: Array
+    resid: Array
+    scale: float
+    method: str  #: the estimator, in the summary's words
+    cov_type: str
+    notes: Sequence[Note] = field(default_factory=tuple)
+    k_hidden: int = 0  #: estimated coefficients that are not in ``params``, less those fixed
+
+
+class SpatialResults(Estimates):
+    """A fitted spatial model.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    resid : Series
+        The estimated errors, S y - X beta: y - rho Wy - X beta in the lag and copula models,
+        exp(alpha W) y - X beta in MESS, and y - X beta - filter in ESF.
+    fittedvalues : Series
+        y - resid. It uses the neighbours' observed y; ``predict()`` does not.
+    scale : float
+        The error variance.
+    prsquared : float
+        The squared correlation of y and ``fittedvalues``.
+    notes : list of Note
+        Every remark and warning that the summary prints.
+    """
+
+    default_model_infos = MODEL_INFO
+    model: SpatialModel
+    _row_attributes: tuple[str, ...] = ("resid", "fittedvalues")  #: what remove_data discards
+
+    def __init__(self, model: Any, fit: Fit, use_t: bool = False) -> None:
+        sample, k = model.sample, len(fit.params) + fit.k_hidden
+        super().__init__(model, fit.params, fit.cov, len(sample.y) - k)
+        self.nobs, self.df_model = len(sample.y), k - model.k_constant
+        self.scale, self.method, self.cov_type = float(fit.scale), fit.method, fit.cov_type
+        self.normalized_cov_params = self.cov_params_default / self.scale
+        self.use_t = check_flag("use_t", use_t)
+        fitted = sample.y - fit.resid
+        self.resid = pd.Series(fit.resid, sample.index, name="resid")
+        self.fittedvalues = pd.Series(fitted, sample.index, name="fitted")
+        self.prsquared = float(np.corrcoef(sample.y, fitted)[0, 1] ** 2) if np.ptp(fitted) else 0.0
+        self.notes = list(model.notes)
+        self._frozen_details: list[str] | None = None
+        self._add_notes(fit.notes)
+        if (undefined := ~np.isfinite(self.bse)).any():
+            text = (
+                f"The standard errors of {listing(self.params.index[undefined])} are undefined, "
+                "because the estimated covariance is singular or not positive definite."
+            )
+            self._add_notes([Note(text, InferenceWarning)])
+        for weights in sample.weights:
+            weights.operator.release()
+
+    def _add_notes(self, notes: Sequence[Note]) -> None:
+        self.notes += notes
+        issue(notes)
+
+    def __repr__(self) -> str:
+        name = type(self.model).__name__
+        return f"<{name} fit of {self.model.endog_names} by {self.method}, n = {self.nobs}>"
+
+    # Tables
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """The labelled values above the coefficients."""
+        return [
+            ("Dep. Variable", self.model.endog_names),
+            ("Model", type(self.model).__name__),
+            ("Method", self.method),
+            ("Covariance Type", self.cov_type),
+            ("No. Observations", str(self.nobs)),
+            ("Df Residuals", f"{self.df_resid:.0f}"),
+            ("Pseudo R-squared", f"{self.prsquared:.4f}"),
+            ("Error Variance", tables.format_number(self.scale)),
+        ]
+
+    def _details(self) -> list[str]:
+        """The lines below the coefficients that need the data."""
+        weights = self.model.sample.weights
+        return [
+            f"{name}: {w.normalisation}, {w.matrix.nnz} links, {len(w.islands)} islands; "
+            f"rows matched {w.matched}."
+            for name, w in zip(weight_names(len(weights)), weights, strict=True)
+        ]
+
+    def _footer(self) -> list[str]:
+        notes = [("Warning: " if note.category else "") + note.text for note in self.notes]
+        return (self._frozen_details or self._details()) + notes
+
+    def _parts(self, yname: Any, xname: Any, title: Any, alpha: float) -> tuple:
+        facts, frame = self._facts(), self.summary_frame(alpha)
+        facts[0] = (facts[0][0], yname or facts[0][1])
+        if xname is not None:
+            if len(xname) != len(frame):
+                raise OptionError(f"xname needs {len(frame)} names, for {listing(frame.index)}.")
+            frame.index = list(xname)
+        return title or f"{type(self.model).__name__} Regression Results", facts, frame
+
+    @known_options
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> tables.Summary:
+        """The table of the fit, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
+        title, facts, frame = self._parts(yname, xname, title, alpha)
+        parts = [tables.facts_table(facts), tables.estimates_table(frame, alpha)]
+        return tables.Summary(title, parts, self._footer())
+
+    @known_options
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> tables.Summary2:
+        """The same table, with DataFrames in ``tables``."""
+        title, facts, frame = self._parts(yname, xname, title, alpha)
+        frame.columns = ["Coef.", "Std.Err.", *tables.estimates_table(frame, alpha).rows[0][3:]]
+        table = tables.Summary2()
+        table.add_title(title)
+        table.add_df(pd.DataFrame(tables.facts_table(facts).rows), index=False, header=False)
+        table.add_df(frame, float_format=float_format)
+        table.extra_txt = self._footer()
+        return table
+
+    # After the fit
+
+    @known_options
+    def impacts(self, method: str = "delta", *, draws: int = 2000, rng: Seed = None) -> Impacts:
+        """Average direct, indirect and total effects of each regressor.
+
+        Parameters
+        ----------
+        method : {"delta", "simulation"}
+            ``"simulation"`` takes the intervals from percentiles of effects at parameters drawn
+            from their estimated normal law. Standard errors use the delta method either way.
+        draws, rng
+            The number of draws and their seed.
+
+        Notes
+        -----
+        A regressor with coefficient beta and lag coefficient gamma has the effect matrix
+        S⁻¹(beta I + gamma W). The direct effect is the mean of its diagonal, the total effect
+        its mean row sum, and the indirect effect their difference.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> res = se.SAR.from_formula("CRIME ~ INC", *se.datasets.columbus(), transform="r").fit()
+        >>> res.impacts().total.params.round(2)
+        INC   -2.61
+        dtype: float64
+        """
+        return compute_impacts(self, method, draws, rng, self._impact_notes())
+
+    def _impact_notes(self) -> list[Note]:
+        return []
+
+    @known_options
+    def predict(
+        self, exog: Any = None, *, kind: str = "reduced", W: Any = None, ids: Any = None
+    ) -> pd.Series:
+        """Predict y in the sample, under other values of X, or at new places.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Without ``W``: new values of the regressors for every unit of the sample. With ``W``:
+            the new places, and any old ones whose values change.
+        kind : {"reduced", "trend", "signal", "conditional", "blp"}
+            ``"reduced"`` is S⁻¹X beta, which uses no y. ``"trend"`` is X beta. ``"signal"`` is
+            the spatial term at the observed y, rho Wy, and ``"conditional"`` the trend plus the
+            signal. ``"blp"`` is the best linear predictor given every other observed y.
+        W : weights, optional
+            Weights over the old and the new places. They are normalised as in the fit.
+        ids : str, array or False, optional
+            Identifies the rows of ``exog``; the column used in the fit by default.
+
+        Returns
+        -------
+        Series
+            In the order of ``exog``, with its index.
+        """
+        return prediction.predict(self, exog, kind, W, ids)
+
+    def _fixed_trend(self) -> Array:
+        """The part of the trend that stays at its sample value in predictions."""
+        k = len(self.model.sample.regressors)
+        controls = self.model._controls
+        return controls.values @ self.params.to_numpy()[k : k + len(controls)]
+
+    def plot_moran(self, ax: Any = None) -> Any:
+        """Scatter the residuals against their spatial lag; returns the figure."""
+        matrix = self.model.weights.matrix
+        return plots.moran_scatter(self.resid.to_numpy(), matrix, ax)
+
+    # Storage
+
+    def remove_data(self) -> None:
+        """Drop every array with a row for each observation. Tables and Wald tests still work.
+
+        Other results of the same model keep their data.
+        """
+        if self._frozen_details is None:
+            self._frozen_details = self._details()
+            self.model = self.model._without_data()
+            for name in self._row_attributes:
+                setattr(self, name, None)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results. ``remove_data`` shrinks the file and leaves this object whole."""
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        save_pickle(saved, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Read saved results. As with any pickle, load only files that you trust."""
+        return load_pickle(fname)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format_version"] > FORMAT_VERSION:
+            raise FormatError(
+                f"These results were saved in format {state['format_version']}, and this release "
+                f"reads up to {FORMAT_VERSION}. Upgrade spatialendog."
+            )
+        vars(self).update(state)
+
+
+load = SpatialResults.load

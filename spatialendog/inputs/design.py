@@ -1,0 +1,254 @@
+"""Evaluates formula terms on a frame with patsy, whatever engine statsmodels is set to."""
+
+import ast
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from spatialendog import options
+from spatialendog._typing import Array
+from spatialendog.exceptions import DataError, FormulaError, SpatialEndogError, listing
+from spatialendog.inputs.columns import Block, plain_column, refuse_numbers_as_text
+from spatialendog.inputs.formula import parse_terms, split_formula
+from spatialendog.inputs.labels import along_rows
+
+# A term that calls one of these deals with missing values itself.
+_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_KEEP_EVERY_ROW = patsy.NAAction(NA_types=[])
+_FEWER_COLUMNS = "Drop the categorical term with the most levels, or group its levels."
+
+
+class Design:
+    """A formula with the caller's objects that it uses; builds a block for each role.
+
+    The roles are ``response``, ``exog``, ``endogenous``, ``instruments`` and the keys of
+    ``extra``, which holds further terms that share the formula's rows.
+    """
+
+    def __init__(
+        self, formula: str, extra: Mapping[str, str | Sequence[str]], namespace: Mapping[str, Any]
+    ) -> None:
+        self.formula, self._extra = formula, dict(extra)
+        self._parse()
+        used = {name: namespace[name] for name in self._names() if name in namespace}
+        for name in set().union(*(_read(code)[1] for code in self._codes())):
+            if callable(namespace.get(name)):  # a variable called C or Q must not hide patsy's
+                used[name] = namespace[name]
+        self._namespace: dict[str, Any] | bytes | None = used
+
+    def _parse(self) -> None:
+        self.roles = dict(vars(split_formula(self.formula)))
+        self.roles.update({role: parse_terms(terms) for role, terms in self._extra.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
+
+        # The caller's functions are stored apart and read only when a prediction needs them,
+        # so that a result loads even where they cannot.
+        stored = self._namespace
+        if isinstance(stored, dict):
+            try:
+                stored = cloudpickle.dumps(stored)
+            except Exception:  # arbitrary objects fail in arbitrary ways
+                stored = None
+        return {"formula": self.formula, "_extra": self._extra, "_namespace": stored}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._parse()
+
+    @property
+    def namespace(self) -> dict[str, Any]:
+        """The caller's objects that the formula names."""
+        if not isinstance(self._namespace, dict):
+            import cloudpickle
+
+            try:
+                self._namespace = dict(cloudpickle.loads(self._namespace))
+            except Exception as error:
+                raise FormulaError(
+                    f"The functions that {self.formula!r} calls could not be restored from the "
+                    "saved result. Fit the model again to predict from new data."
+                ) from error
+        return self._namespace
+
+    def gather(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The variables that the formula reads: columns, and the caller's arrays of that length."""
+        variables = self._columns(data, self._names())
+        for name, value in list(self.namespace.items()):
+            is_vector = isinstance(value, np.ndarray | pd.Series | list) and np.ndim(value) == 1
+            if name in variables and not callable(value):
+                del self.namespace[name]
+            elif is_vector and len(value) == len(data):
+                values = along_rows(self.namespace.pop(name), data.index, True, name)
+                variables[name] = pd.Series(getattr(values, "array", values), data.index)
+        return pd.DataFrame(variables, index=data.index)
+
+    def missing(self, variables: pd.DataFrame) -> pd.DataFrame:
+        """Where each variable that matters is missing."""
+        needed = set()
+        for code in self._codes():
+            names, calls = _read(code)
+            needed |= set() if calls & _HANDLES_MISSING else set(names)
+        return variables[[name for name in variables if name in needed]].isna()
+
+    def build(self, variables: pd.DataFrame) -> dict[str, Block]:
+        """Evaluate every role on complete rows."""
+        roles, data = self.roles, _plain(variables)
+        self._screen(data, len(variables))
+        for name in _read_all(roles["response"]):
+            if name in data and data[name].dtype == bool:
+                data[name] = data[name].astype(float)
+        with self._explained(data):
+            # Each part is coded beside the exogenous terms, so that its dummies omit a level.
+            others = [r for r in roles if r not in ("response", "exog", "endogenous") and roles[r]]
+            lists = [roles["response"], roles["exog"] + roles["endogenous"]]
+            lists += [list(dict.fromkeys(roles["exog"] + roles[role])) for role in others]
+            infos = self._infos(lists, data)
+            chosen = {"response": infos[0], "exog": infos[1], "endogenous": infos[1]}
+            chosen.update(zip(others, infos[2:], strict=True))
+            n = len(variables)
+            blocks = {r: _evaluate(chosen.get(r), roles[r], data, n, r == "exog") for r in roles}
+        return blocks
+
+    def regressors(self, fitted: pd.DataFrame, new: pd.DataFrame) -> Block:
+        """The formula's regressors on ``new`` rows, coded and centred as on the ``fitted`` ones."""
+        exog, endogenous = self.roles["exog"], self.roles["endogenous"]
+        needed = [name for name in _read_all(exog + endogenous) if name in fitted]
+        if absent := [name for name in needed if name not in new]:
+            raise DataError(f"The new data lack {listing(absent)}. Add those columns.")
+        gaps = self.missing(new[needed]).any()
+        if gaps.any():
+            raise DataError(
+                f"The new data have missing values in {listing(gaps.index[gaps])}. Every "
+                "prediction depends on every unit's regressors, so fill them in."
+            )
+        data = _plain(self._columns(new, needed))
+        for name, column in data.items():
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                data[name] = column.astype(object)  # its levels must be the fitted ones
+        with self._explained(data):
+            (info,) = self._infos([exog + endogenous], _plain(fitted))
+            parts = [_evaluate(info, t, data, len(new), t is exog) for t in (exog, endogenous)]
+        return Block.join(*parts)
+
+    def _codes(self) -> list[str]:
+        terms = (term for terms in self.roles.values() for term in terms)
+        return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+
+    def _names(self) -> list[str]:
+        return list(dict.fromkeys(name for code in self._codes() for name in _read(code)[0]))
+
+    @staticmethod
+    def _columns(data: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+        if repeated := [name for name in names if (data.columns == name).sum() > 1]:
+            raise DataError(f"The data have several columns named {listing(repeated)}. Keep one.")
+        return {name: data[name] for name in names if name in data.columns}
+
+    def _infos(self, lists: list[list], data: dict[str, pd.Series]) -> list[patsy.DesignInfo]:
+        environment = patsy.EvalEnvironment([self.namespace, {"np": np}])
+        return patsy.design_matrix_builders(
+            lists, lambda: iter([data]), environment, _KEEP_EVERY_ROW
+        )
+
+    def _screen(self, data: dict[str, pd.Series], n: int) -> None:
+        """Refuse numbers stored as text, and terms with too many levels, before patsy starts."""
+        levels = {}
+        for code in self._codes():
+            tree = ast.parse(code, mode="eval").body
+            declared = _is_call(tree, "C")
+            with self._explained(data):
+                value = self._peek(tree.args[0] if declared else tree, data, declared)  # type: ignore[attr-defined]
+            if value is None:
+                continue
+            if not declared and value.dtype.kind in "mMc":
+                raise DataError(
+                    f"{code} has type {value.dtype}, which is not a real number. Convert it, or "
+                    f"write C({code}) for dummies."
+                )
+            if not declared and value.dtype == object:
+                refuse_numbers_as_text(code, value)
+            if declared or value.dtype.kind == "O":
+                levels[code] = value.nunique()
+        for terms in self.roles.values():
+            widths = (math.prod(levels.get(f.code, 1) for f in term.factors) for term in terms)
+            options.check_size(n, sum(widths), "The design matrix", _FEWER_COLUMNS)
+
+    def _peek(self, node: ast.expr, data: dict[str, pd.Series], evaluate: bool) -> pd.Series | None:
+        """The values of a bare variable; of any other expression only if asked to evaluate."""
+        if isinstance(node, ast.Name) or _is_call(node, "Q"):
+            names = _read(ast.unparse(node))[0]
+            return data.get(names[-1]) if names else None
+        if not evaluate:
+            return None
+        scope = {**_PATSY_NAMES, "np": np, **self.namespace, **data, "Q": data.__getitem__}
+        return pd.Series(np.ravel(eval(ast.unparse(node), scope)))
+
+    @contextmanager
+    def _explained(self, data: Mapping[str, Any]) -> Iterator[None]:
+        """Report a failure inside a term as a ``FormulaError``."""
+        try:
+            with np.errstate(all="ignore"):  # non-finite results get an error of their own
+                yield
+        except SpatialEndogError:
+            raise
+        except Exception as error:  # terms run the user's own code
+            reason = getattr(error, "message", None) or f"{type(error).__name__}: {error}"
+            raise FormulaError(
+                f"Cannot evaluate {self.formula!r}. {reason}. Check each term against the data's "
+                "columns; write names with spaces or symbols as Q('my name')."
+            ) from error
+
+
+def _plain(variables: Any) -> dict[str, pd.Series]:
+    return {name: plain_column(column) for name, column in variables.items()}
+
+
+def _evaluate(info: Any, terms: list, data: dict, n: int, patsy_order: bool) -> Block:
+    """The columns of ``terms``: in patsy's order, as statsmodels has them, or as written."""
+    if not terms:
+        return Block(np.empty((n, 0)), (), ())
+    part = info.subset([t for t in info.terms if t in terms] if patsy_order else terms)
+    options.check_size(n, len(part.column_names), "The design matrix", _FEWER_COLUMNS)
+    values: Array = np.ones((n, 1))
+    if terms != [patsy.INTERCEPT]:
+        values = np.asarray(patsy.build_design_matrices([part], data, _KEEP_EVERY_ROW)[0])
+    if len(values) != n:
+        raise DataError(
+            f"{listing(part.term_names)} has {len(values)} rows but {n} rows of the data are in "
+            "use. Make every variable a column of the data."
+        )
+    labels = [name for name, s in part.term_name_slices.items() for _ in range(s.start, s.stop)]
+    return Block(np.asfortranarray(values), tuple(part.column_names), tuple(labels))
+
+
+def _is_call(node: ast.AST, name: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name and bool(node.args)
+
+
+def _read(code: str) -> tuple[list[str], set[str]]:
+    """The variable names in a factor's code, those inside Q() too, and the functions it calls."""
+    try:
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    except SyntaxError as error:
+        raise FormulaError(
+            f"{code!r} is not a valid term. Write names with spaces or symbols as Q('my name')."
+        ) from error
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    called = [call.func for call in calls]  # so that a column named C does not hide C()
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+    quoted = [call.args[0] for call in calls if _is_call(call, "Q")]
+    names += [str(node.value) for node in quoted if isinstance(node, ast.Constant)]
+    return names, {getattr(node, "attr", getattr(node, "id", "")) for node in called}
+
+
+def _read_all(terms: list) -> list[str]:
+    codes = (factor.code for term in terms for factor in term.factors)
+    return list(dict.fromkeys(name for code in codes for name in _read(code)[0]))

@@ -1,0 +1,106 @@
+"""What ``cov_type`` says about the errors: independent, clustered or spatially correlated."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.exceptions import (
+    DataError,
+    InferenceWarning,
+    MatchingError,
+    Note,
+    OptionError,
+    WeightsError,
+)
+from spatialendog.inputs.matching import Rows
+from spatialendog.inputs.matrices import read_matrix
+from spatialendog.inputs.sample import Sample
+from spatialendog.inputs.weights import take
+from spatialendog.linalg.iv import score_covariance
+
+_FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorStructure:
+    """How to estimate the covariance of sums of the form ``columns.T @ errors``."""
+
+    kind: str = "nonrobust"
+    groups: Array | None = None
+    kernel: Sparse | None = None
+    notes: tuple[Note, ...] = ()
+
+    def covariance(self, columns: Array, resid: Array) -> Array:
+        """The covariance of ``columns.T @ errors``, with no small-sample factor."""
+        if self.kind == "nonrobust":
+            return resid @ resid / len(resid) * (columns.T @ columns)
+        return score_covariance(columns * resid[:, None], groups=self.groups, kernel=self.kernel)
+
+    def correction(self, n: int, k: int, debiased: bool) -> float:
+        """The small-sample factor for k parameters."""
+        if self.groups is not None and debiased:
+            count = self.groups.max() + 1
+            return count / (count - 1) * (n - 1) / (n - k)
+        return n / (n - k) if debiased or self.kind == "HC1" else 1.0
+
+
+def read_error_structure(
+    sample: Sample, kind: str, groups: Any, kernel: Any, cov_kwds: Mapping[str, Any] | None
+) -> tuple[ErrorStructure, Sample]:
+    """Read the covariance options. Rows without a cluster are cut from the returned sample."""
+    given = {"groups": groups, "kernel": kernel}
+    for name, value in (cov_kwds or {}).items():
+        if name not in given or given[name] is not None:
+            raise OptionError(f"cov_kwds has {name!r}. It takes 'groups' or 'kernel', once.")
+        given[name] = value
+    for name, needed_by in (("groups", "cluster"), ("kernel", "HAC")):
+        if (given[name] is None) == (kind == needed_by):
+            raise OptionError(f'{name}= and cov_type="{needed_by}" go together. Pass both.')
+    if kind == "HAC":
+        return ErrorStructure(kind, kernel=_kernel(given["kernel"], sample)), sample
+    if kind != "cluster":
+        return ErrorStructure(kind), sample
+    values = sample.column(given["groups"], "groups")
+    if (gaps := values.isna().to_numpy()).any():
+        sample = sample.without(gaps, str(values.name or "groups"))
+    codes, levels = pd.factorize(values[~gaps])
+    if len(levels) < 2:
+        raise DataError("groups has a single cluster. Clustering needs several, ideally 30 or more.")
+    note = Note(f"Errors are clustered in {len(levels)} groups.")
+    if len(levels) < _FEW_CLUSTERS:
+        text = f"With only {len(levels)} clusters, the intervals are likely to be too narrow."
+        note = Note(text, InferenceWarning)
+    return ErrorStructure(kind, groups=codes, notes=(note,)), sample
+
+
+def _kernel(given: Any, sample: Sample) -> Sparse:
+    """Kernel weights in the sample's order, scaled so that K(0) = 1."""
+    matrix, ids = read_matrix(given, "kernel", allow_diagonal=True)
+    rows: Rows = sample.source.rows
+    if rows.labels is None and len(ids) == len(sample.y):  # built on the rows in use
+        rows = replace(rows, index=sample.index, keep=np.ones(len(ids), dtype=bool))
+    try:
+        match = rows.match(ids)
+    except MatchingError as error:
+        raise MatchingError(
+            f"The kernel is matched to the data as W is, so build it with W's ids. {error}"
+        ) from error
+    if match.how == "by position" != sample.weights[0].matched and match.notes:
+        raise MatchingError("The rows look reordered and the kernel has no ids. Give it W's ids.")
+    matrix = take(matrix, match.positions)
+    diagonal = matrix.diagonal()
+    if not diagonal.any():  # libpysal's Graph leaves K(0) out
+        matrix = matrix + sparse.identity(len(diagonal), format="csr")
+    elif np.ptp(diagonal) < 1e-9 * diagonal[0]:
+        matrix = matrix / diagonal[0]
+    if np.abs(matrix.diagonal() - 1).max() > 1e-8 or np.abs(matrix.data).max() > 1 + 1e-8:
+        raise WeightsError(
+            "kernel must have a constant diagonal and no larger weight off it. Pass untransformed "
+            "kernel weights, such as libpysal.weights.Kernel(points, function='triangular')."
+        )
+    return sparse.csr_array(matrix)

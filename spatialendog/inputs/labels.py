@@ -1,0 +1,81 @@
+"""Comparing ids that were stored in different ways."""
+
+import re
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import DataError, MatchingError, listing
+
+_WHOLE_NUMBER = re.compile(r"([+-]?[0-9]+)(\.0*)?")
+
+
+def as_index(labels: Any) -> pd.Index:
+    """A flat index of labels, which shares nothing that the user can change."""
+    if isinstance(labels, pd.Index) and not isinstance(labels, pd.CategoricalIndex):
+        return labels.to_flat_index()
+    if isinstance(labels, list):
+        first = labels[0] if labels else None
+        if type(first) is int and labels == list(range(first, first + len(labels))):
+            return pd.RangeIndex(first, first + len(labels))
+        return pd.Index(labels, tupleize_cols=False)
+    return pd.Index(np.array(labels), tupleize_cols=False)
+
+
+def canonical(labels: pd.Index) -> pd.Index:
+    """Labels with 1001, 1001.0, "1001" and "01001" all written as the integer 1001."""
+    if pd.api.types.is_integer_dtype(labels.dtype):
+        return labels
+    return pd.Index([_canonical(label) for label in labels.tolist()], tupleize_cols=False)
+
+
+def _canonical(label: Any) -> Any:
+    if isinstance(label, str):
+        whole = _WHOLE_NUMBER.fullmatch(label.strip())
+        return int(whole[1]) if whole else label.strip()
+    if isinstance(label, Real) and float(label).is_integer():
+        return int(label)  # type: ignore[call-overload]
+    return label
+
+
+def locate(labels: pd.Index, among: pd.Index, strict: bool = True) -> Array:
+    """The position of each label ``among`` unique ones, or -1; spelling counts only if it must.
+
+    If ``among`` has two spellings of one number, the exact matches are all that can be known:
+    that raises when ``strict`` and some label is left over.
+    """
+    positions = among.get_indexer(labels)
+    if (positions >= 0).all():
+        return positions
+    plain = canonical(among)
+    if plain.is_unique:
+        return plain.get_indexer(canonical(labels))
+    if strict:
+        raise MatchingError(
+            f"W's ids {listing(map(repr, among[plain.duplicated(keep=False)]))} differ only in "
+            f"spelling, so the ids {listing(map(repr, labels[positions < 0]))} cannot be matched "
+            "safely. Write the ids in the data exactly as they are in W."
+        )
+    return positions
+
+
+def along_rows(values: Any, index: pd.Index, labelled: bool, name: str) -> Any:
+    """One value for each row of the data. pandas objects are aligned if the data have labels."""
+    if isinstance(values, pd.Series | pd.DataFrame) and labelled and not values.index.equals(index):
+        if not values.index.is_unique or not index.isin(values.index).all():
+            raise DataError(
+                f"The index of {name} does not match the data's. Give it the same index, or "
+                "pass a plain array in the order of the data's rows."
+            )
+        return values.reindex(index)
+    if not isinstance(values, pd.Series | pd.DataFrame | pd.Index | np.ndarray):
+        values = pd.Series(values) if np.ndim(values) == 1 else np.asarray(values)
+    if values.ndim == 0 or len(values) != len(index):
+        size = len(values) if values.ndim else 1
+        raise DataError(
+            f"{name} has {size} values but the data have {len(index)} rows. Give one for each row."
+        )
+    return values

@@ -1,0 +1,136 @@
+"""Which row of W belongs to each row of the data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import MatchingError, Note, RowOrderWarning, listing
+from spatialendog.inputs.labels import along_rows, as_index, canonical, locate
+
+
+@dataclass(frozen=True)
+class Match:
+    """For each kept row of the data its row of W, and how that was decided."""
+
+    positions: Array
+    how: str
+    notes: tuple[Note, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of the user's data: which are in use, and what identifies them."""
+
+    index: pd.Index
+    labelled: bool  #: False for plain arrays, whose index means nothing
+    keep: Array
+    labels: pd.Index | None = None  #: from ``ids=``
+    source: str = ""
+    by_position: bool = False
+
+    @staticmethod
+    def of(frame: pd.DataFrame, labelled: bool, keep: Array, ids: Any) -> "Rows":
+        """Read the ``ids`` argument."""
+        if ids is None or ids is False:
+            return Rows(frame.index, labelled, keep, by_position=ids is False or not labelled)
+        return Rows(frame.index, labelled, keep, *row_labels(frame, labelled, ids))
+
+    def match(self, w_ids: pd.Index) -> Match:
+        """Match the rows in use to ``w_ids``."""
+        if self.labels is not None:
+            positions = match_labels(self.labels[self.keep], w_ids, self.source)
+            return Match(positions, f"by {self.source}")
+        if len(self.index) != len(w_ids):
+            raise MatchingError(
+                f"The data have {len(self.index)} rows but W has {len(w_ids)}. Say which rows of "
+                'W they are: ids="<column>" or ids="index" matches by label and cuts W to fit.'
+            )
+        if self.by_position:
+            return Match(np.flatnonzero(self.keep), "by position")
+        index, in_order = as_index(self.index), np.arange(len(w_ids))
+        positions = in_order if index.equals(w_ids) else locate(index, w_ids, strict=False)
+        found = positions >= 0
+        moved = (positions != in_order)[found].any()
+        if not found.all() or np.bincount(positions).max() > 1:
+            return Match(in_order[self.keep], "by position", _doubts(index, found, moved))
+        if moved and _counts_from_zero(w_ids):
+            raise MatchingError(
+                f"W's ids are 0 to {len(w_ids) - 1}, and the data's index holds those numbers in "
+                "another order, so they could be labels or positions. If the rows were reordered "
+                'after W was built, pass ids="index". If W was built from the rows as they stand '
+                "now, pass ids=False."
+            )
+        return Match(positions[self.keep], "by index")
+
+
+def row_labels(frame: pd.DataFrame, labelled: bool, ids: Any) -> tuple[pd.Index, str]:
+    """The id of every row of ``frame``, and words for where the ids came from."""
+    if not isinstance(ids, str):
+        if np.ndim(ids) != 1:
+            raise MatchingError(
+                'ids must be a column name, "index", one label for each row, or False.'
+            )
+        return as_index(along_rows(ids, frame.index, labelled, "ids")), "given ids"
+    if ids == "index" and ids in frame and not as_index(frame[ids]).equals(frame.index):
+        raise MatchingError(
+            'ids="index" could mean the index or the column named "index", and they differ. '
+            'Pass ids=data.index or ids=data["index"].'
+        )
+    if ids == "index":
+        return as_index(frame.index), "index"
+    if ids in frame:
+        return as_index(frame[ids]), f"column {ids}"
+    if ids in frame.index.names:
+        return as_index(frame.index.get_level_values(ids)), f"index {ids}"
+    raise MatchingError(
+        f"ids={ids!r} is not a column of the data. Name one of {listing(frame.columns, 12)}, "
+        'or pass "index" or an array of labels.'
+    )
+
+
+def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
+    """The row of W for each label; every label must have one of its own."""
+    if labels.hasnans:
+        raise MatchingError(
+            f"{labels.isna().sum()} rows have no id ({source}). Fill the ids in or drop those rows."
+        )
+    positions = locate(labels, w_ids)
+    if (lost := positions < 0).any():
+        raise MatchingError(
+            f"{lost.sum()} ids in the data ({source}) are not in W: "
+            f"{listing(map(repr, labels[lost].tolist()))}. W's ids look like "
+            f"{listing(map(repr, w_ids[:3].tolist()))}. Check that ids names the variable W was "
+            "built with, or drop those rows."
+        )
+    if (repeated := np.bincount(positions)[positions] > 1).any():
+        raise MatchingError(
+            f"The data have duplicate ids ({source}): "
+            f"{listing(map(repr, labels[repeated].unique().tolist()))}. Keep one row for each unit."
+        )
+    return positions
+
+
+def _counts_from_zero(labels: pd.Index) -> bool:
+    plain = canonical(labels)
+    whole = pd.api.types.is_integer_dtype(plain.dtype)
+    return bool(whole and plain.min() == 0 and plain.max() == len(plain) - 1)
+
+
+def _doubts(index: pd.Index, found: Array, moved: bool) -> tuple[Note, ...]:
+    """A warning if the index suggests that position is the wrong way to match."""
+    numbered = pd.api.types.is_integer_dtype(index.dtype)
+    if numbered:
+        suspect = index.is_unique and not index.is_monotonic_increasing
+    else:
+        suspect = moved and found.mean() > 0.5
+    if not suspect:
+        return ()
+    sign = "is out of order" if numbered else "holds most of W's ids in another order"
+    text = (
+        f"Rows were matched to W by position, but the data's index {sign}, as if the rows were "
+        'reordered. Match by label with ids="<column>", or confirm the order with ids=False.'
+    )
+    return (Note(text, RowOrderWarning),)

@@ -1,0 +1,96 @@
+"""Every accepted form of W, read into one private sparse matrix and its ids."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spatialendog._typing import Sparse
+from spatialendog.exceptions import WeightsError, listing
+from spatialendog.inputs.labels import as_index, locate
+from spatialendog.linalg.spectrum import row_numbers
+
+
+def is_several(weights: Any) -> bool:
+    """Whether this is a list of weights, as opposed to one matrix written as a list of rows."""
+    if not isinstance(weights, list | tuple) or not weights:
+        return False
+    return _is_pysal(weights[0]) or np.ndim(weights[0]) == 2
+
+
+def read_matrix(
+    weights: Any, name: str = "W", allow_diagonal: bool = False
+) -> tuple[Sparse, pd.Index]:
+    """Copy ``weights`` into a canonical float CSR array, with its ids (0..n-1 if it has none)."""
+    source, labels = _unpack(weights, name)
+    if source.ndim != 2 or source.shape[0] != source.shape[1] or not source.shape[0]:
+        raise WeightsError(
+            f"{name} must be a square matrix, but its shape is {source.shape}. Give one row and "
+            "one column for each unit."
+        )
+    matrix = sparse.csr_array(source, dtype=float, copy=True)
+    if max(matrix.nnz, matrix.shape[0]) < 2**31:  # SuperLU and csgraph take 32-bit indices only
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    ids = pd.RangeIndex(matrix.shape[0]) if labels is None else as_index(labels)
+    if not ids.is_unique:
+        raise WeightsError(
+            f"{name} has duplicate ids: {listing(ids[ids.duplicated()].unique())}. Rebuild it "
+            "with one id for each unit."
+        )
+    if not (finite := np.isfinite(matrix.data)).all():
+        rows = np.unique(row_numbers(matrix)[~finite])
+        raise WeightsError(
+            f"{name} has non-finite weights (NaN or infinite) in the rows with ids "
+            f"{listing(ids[rows])}. Inverse distances between coincident points do this; replace "
+            "those weights with finite ones."
+        )
+    if not allow_diagonal and (own := matrix.diagonal() != 0).any():
+        raise WeightsError(
+            f"{name} has a nonzero diagonal at ids {listing(ids[own])}, which makes units their "
+            "own neighbours; kernel weights often do. Set it to zero, for example with "
+            "libpysal.weights.fill_diagonal(w, 0) or Graph.assign_self_weight(0)."
+        )
+    return matrix, ids
+
+
+def _is_pysal(weights: Any) -> bool:
+    # Importing libpysal takes seconds, and whoever holds one of its objects has done so already.
+    from_pysal = any(kind.__module__.startswith("libpysal") for kind in type(weights).__mro__)
+    return from_pysal and hasattr(weights, "sparse")
+
+
+def _unpack(weights: Any, name: str) -> tuple[Any, Any]:
+    if _is_pysal(weights):
+        labels = weights.unique_ids if hasattr(weights, "unique_ids") else weights.id_order
+        return weights.sparse, labels
+    if sparse.issparse(weights) and weights.dtype.kind != "c":
+        return weights, None
+    labels = None
+    if isinstance(weights, pd.DataFrame):
+        weights, labels = _columns_like_rows(weights, name), weights.index
+    try:
+        if np.iscomplexobj(weights) or np.ndim(weights) == 0:
+            raise TypeError
+        return np.asarray(weights, dtype=float), labels
+    except (TypeError, ValueError) as error:
+        raise WeightsError(
+            f"{name} is a {type(weights).__name__} that cannot be read as real weights. Pass a "
+            "libpysal W or Graph, a scipy sparse matrix, or a square numeric array or DataFrame."
+        ) from error
+
+
+def _columns_like_rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    rows, columns = as_index(table.index), as_index(table.columns)
+    if len(rows) != len(columns) or not rows.is_unique:
+        return table  # the checks of shape and of ids will say what is wrong
+    positions = locate(rows, columns) if columns.is_unique else np.array([-1])
+    if (positions < 0).any() or len(set(positions)) < len(rows):
+        raise WeightsError(
+            f"The rows and columns of {name} have different labels ({listing(rows, 3)} against "
+            f"{listing(columns, 3)}). Label both with the units' ids, or pass its .to_numpy()."
+        )
+    return table.iloc[:, positions]

@@ -1,0 +1,153 @@
+"""Regressors and weights for a prediction, matched to the fitted sample."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import (
+    DataError,
+    MatchingError,
+    MissingRowsWarning,
+    WeightsError,
+    listing,
+    warn,
+)
+from spatialendog.inputs.arrays import ArrayDesign
+from spatialendog.inputs.labels import as_index, locate
+from spatialendog.inputs.matching import match_labels, row_labels
+from spatialendog.inputs.matrices import is_several, read_matrix
+from spatialendog.inputs.sample import Sample
+from spatialendog.inputs.weights import Weights, arrange
+from spatialendog.linalg.operator import LagOperator
+
+
+@dataclass(frozen=True)
+class Places:
+    """The sample's units followed by any new ones, and which of them to report."""
+
+    regressors: Array  #: with Durbin lags, without controls
+    weights: tuple[Weights, ...]
+    reported: Array
+    index: pd.Index
+
+
+def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
+    """Read the arguments of ``predict``."""
+    n = len(sample.y)
+    if exog is None and weights is None:
+        return Places(sample.regressors.values, sample.weights, np.arange(n), sample.index)
+    columns = sample.regressors.values[:, : sample.k_formula]
+    reported, index, new_ids = np.arange(n), sample.index, sample.weights[0].ids[:0]
+    if exog is not None:
+        labelled = isinstance(exog, pd.DataFrame | pd.Series)
+        frame = pd.DataFrame(exog)
+        ids = sample.source.ids if ids is None else ids
+        if weights is None:
+            reported = _same_units(sample, frame, labelled, ids)
+            frame, reported = frame[reported >= 0], reported[reported >= 0]
+        else:
+            reported, new_ids = _old_and_new_units(sample, frame, labelled, ids)
+        columns = np.vstack([columns, np.empty((len(new_ids), columns.shape[1]))])
+        columns[reported], index = _columns(sample, frame), frame.index
+    matched = sample.weights if weights is None else _new_weights(sample, weights, new_ids)
+    lags = [matched[lag.weights].matrix @ columns[:, lag.column] for lag in sample.lags]
+    return Places(np.column_stack([columns, *lags]), matched, reported, index)
+
+
+def _columns(sample: Sample, frame: pd.DataFrame) -> Array:
+    design, names = sample.source.design, sample.regressors.names[: sample.k_formula]
+    if isinstance(design, ArrayDesign):
+        block = design.regressors(frame, list(names))
+    else:
+        block = design.regressors(sample.source.variables, frame)
+    block.check_finite(frame.index)
+    return block.values
+
+
+def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -> Array:
+    """Each row's position in the sample; -1 for a row that the fit left out."""
+    rows, n = sample.source.rows, len(sample.y)
+    if ids is not None and ids is not False:
+        labels = row_labels(frame, labelled, ids)[0]
+        positions = locate(labels, sample.weights[0].ids)
+        left_out = rows.labels[~rows.keep].dropna().unique() if rows.labels is not None else None
+        known = positions >= 0
+        if left_out is not None and len(left_out):
+            known |= locate(labels, left_out, strict=False) >= 0
+    elif ids is False or not labelled or not rows.labelled or frame.index.equals(rows.index):
+        if len(frame) not in (n, len(rows.index)):
+            raise DataError(
+                f"The new data have {len(frame)} rows but the fit has {n}. Give every unit's "
+                "values, or pass W= and ids= for new places."
+            )
+        return np.arange(n) if len(frame) == n else np.where(rows.keep, rows.keep.cumsum() - 1, -1)
+    elif rows.labels is not None or not rows.index.is_unique:
+        raise MatchingError("The fit's index does not identify these rows. Pass ids= to predict.")
+    else:
+        labels = frame.index
+        positions, known = sample.index.get_indexer(labels), labels.isin(rows.index)
+    counts = np.bincount(positions[positions >= 0], minlength=n)
+    if not known.all() or (counts != 1).any():
+        problem = (
+            f"have units that the fit lacks ({listing(labels[~known])})"
+            if not known.all()
+            else f"lack or repeat the rows labelled {listing(sample.index[counts != 1])}"
+        )
+        raise MatchingError(
+            f"The new data {problem}. Give one row for each unit of the fit, or pass a W over old "
+            "and new places. To match by position, pass ids=False."
+        )
+    return positions
+
+
+def _old_and_new_units(
+    sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any
+) -> tuple[Array, pd.Index]:
+    """Each row's position among the old units followed by the new, and the new units' ids."""
+    old, by_index = sample.weights[0].ids, sample.weights[0].matched == "by index"
+    if ids is False or (ids is None and not (by_index and labelled)):
+        raise MatchingError(
+            'New places are matched to W by id. Pass ids="<column>" or ids="index" to predict, '
+            "with ids of the kind that the fitted W has."
+        )
+    labels, source = row_labels(frame, labelled, "index" if ids is None else ids)
+    positions = locate(labels, old)
+    if ids is None and (positions >= 0).all() and len(frame) < len(old):
+        # A frame of new places with a fresh 0, 1, ... index would pass for old ones.
+        raise MatchingError(
+            "The index of the new data holds only ids of fitted units. If that is meant, pass "
+            'ids="index"; otherwise give the new places their ids in W.'
+        )
+    match_labels(labels, labels.dropna().unique(), source)  # refuses missing and repeated ids
+    new = positions < 0
+    positions[new] = len(old) + np.arange(new.sum())
+    return positions, labels[new]
+
+
+def _new_weights(sample: Sample, given: Any, new_ids: pd.Index) -> tuple[Weights, ...]:
+    """The new weights on the old units followed by the new, on the scale of the fit."""
+    given = given if is_several(given) else [given]
+    if len(given) != len(sample.weights):
+        raise WeightsError(f"The fit has {len(sample.weights)} weights matrices. Pass as many.")
+    arranged = []
+    for source, fitted in zip(given, sample.weights, strict=True):
+        matrix, w_ids = read_matrix(source)
+        labels = as_index([*fitted.ids.tolist(), *new_ids.tolist()])
+        positions = match_labels(labels, w_ids, "fitted and new places")
+        if cut := len(w_ids) - len(positions):
+            warn(f"{cut} units of W are neither fitted nor new and were cut.", MissingRowsWarning)
+        weights = arrange(matrix, w_ids, positions, "by id", "r" if fitted.transform == "r" else None)
+        if fitted.divisor != 1:  # the spatial parameter belongs to the fitted scale
+            scaled = LagOperator(weights.matrix / fitted.divisor, weights.operator.units)
+            weights = replace(weights, operator=scaled)
+        elif fitted.normalisation in ("row-standardised", "binary"):
+            if weights.normalisation != fitted.normalisation:
+                raise WeightsError(
+                    f"The fitted W is {fitted.normalisation} but the new one is "
+                    f"{weights.normalisation}. Scale the new W in the same way."
+                )
+        arranged.append(weights)
+    return tuple(arranged)

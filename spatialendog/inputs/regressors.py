@@ -1,0 +1,111 @@
+"""The regressors of a sample: the formula's columns, checked, and their Durbin lags."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialendog import options
+from spatialendog._typing import Array
+from spatialendog.exceptions import DataError, IdentificationError, OptionError, listing
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.formula import parse_terms
+from spatialendog.inputs.weights import Weights
+from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
+
+
+@dataclass(frozen=True)
+class Lag:
+    """A Durbin column: which formula column it lags, and by which of the weights."""
+
+    column: int
+    weights: int
+
+
+def weight_names(count: int) -> list[str]:
+    """``W``, or ``W1``, ``W2``, ... in a higher-order model."""
+    return ["W"] if count == 1 else [f"W{i + 1}" for i in range(count)]
+
+
+def durbin_lags(
+    columns: Block, k_exog: int, durbin: Any, weights: Sequence[Weights]
+) -> tuple[Block, list[Lag]]:
+    """Every lag that ``durbin`` asks for, before any is left out."""
+    chosen = _chosen_columns(columns, k_exog, durbin)
+    n, part = len(columns.values), columns.take(chosen)
+    if not len(part):
+        return part, []
+    width = len(columns) + len(part) * len(weights)
+    options.check_size(n, width, "The design with its Durbin terms", "Lag fewer terms.")
+    blocks = [
+        Block(
+            w.lag(part.values),
+            tuple(f"{prefix}_{name}" for name in part.names),
+            tuple(f"{prefix}_{term}" for term in part.terms),
+        )
+        for prefix, w in zip(weight_names(len(weights)), weights, strict=True)
+    ]
+    return Block.join(*blocks), [Lag(j, i) for i in range(len(weights)) for j in chosen]
+
+
+def _chosen_columns(columns: Block, k_exog: int, durbin: Any) -> list[int]:
+    if durbin is None or isinstance(durbin, bool | np.bool_):
+        return list(range(k_exog)) if durbin else []
+    wanted = [durbin] if isinstance(durbin, str) else durbin
+    if not np.iterable(wanted) or not all(isinstance(term, str) for term in wanted):
+        raise OptionError(f"durbin={durbin!r} is not allowed. Give True, False or a list of terms.")
+    chosen: set[int] = set()
+    for text in wanted:
+        literal = text in columns.names or text in columns.terms
+        for term in [text] if literal else [term.name() for term in parse_terms(text)] or [text]:
+            found = {j for j in range(len(columns)) if term in (columns.names[j], columns.terms[j])}
+            if not found:
+                raise OptionError(
+                    f"durbin names {term!r}, which is not a term of the model. Choose from "
+                    f"{listing(dict.fromkeys(columns.terms), 12)}."
+                )
+            chosen |= found
+    return sorted(chosen)
+
+
+def check_regressors(response: Block, columns: Block, lags: Block) -> Array:
+    """Refuse collinear regressors and a y with nothing to explain; return the lags to keep."""
+    n, k = columns.values.shape
+    name = response.names[0]
+    if n < k + 3:
+        raise DataError(
+            f"Only {n} rows are in use, too few for {k} regressors and the spatial and variance "
+            "parameters. Use more rows or fewer regressors."
+        )
+    if np.ptp(response.values) == 0:
+        raise DataError(f"{name} is constant in the rows in use. Choose a response that varies.")
+    if len(set(columns.names)) < k:
+        repeated = {label for label in columns.names if columns.names.count(label) > 1}
+        raise DataError(f"Several regressors are named {listing(repeated)}. Rename or drop one.")
+    small = triangular_factor(stack_columns(columns.values, lags.values, response.values))
+    kept = independent_columns(small)
+    if dependent := sorted(set(range(k)) - set(kept)):
+        raise collinearity_error(small, columns.names, kept, dependent[0])
+    if k + len(lags) not in kept:
+        raise DataError(
+            f"{name} is an exact linear combination of the regressors, so it has no error term. "
+            "Remove the regressor that contains it, or use fewer regressors."
+        )
+    return kept[k:-1] - k
+
+
+def collinearity_error(
+    values: Array, names: Sequence[str], kept: Array, j: int
+) -> IdentificationError:
+    """The error that names column j and the earlier columns that it depends on."""
+    lengths, before = np.linalg.norm(values, axis=0), kept[kept < j]
+    if lengths[j] == 0:
+        cause = "is zero in every row in use"
+    else:
+        shares = np.linalg.lstsq(values[:, before] / lengths[before], values[:, j], rcond=None)[0]
+        partners = before[np.abs(shares) > 1e-7 * lengths[j]]
+        cause = f"is a linear combination of {listing(names[i] for i in partners)}"
+    return IdentificationError(
+        f"The regressors are collinear: {names[j]} {cause}. Drop it or one of those terms."
+    )

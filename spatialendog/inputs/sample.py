@@ -1,0 +1,272 @@
+"""From the user's formula or arrays, data and W to one immutable sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.checks import check_choice
+from spatialendog.exceptions import DataError, FormulaError, MissingRowsWarning, Note, listing
+from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.design import Design
+from spatialendog.inputs.labels import along_rows
+from spatialendog.inputs.matching import Rows
+from spatialendog.inputs.matrices import is_several, read_matrix
+from spatialendog.inputs.regressors import Lag, check_regressors, durbin_lags
+from spatialendog.inputs.weights import Weights, arrange, check_transform
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Source:
+    """What a sample was built from, kept for predictions and for options given to ``fit``."""
+
+    design: Design | ArrayDesign
+    variables: pd.DataFrame  #: a private copy, of the rows in use only
+    rows: Rows
+    durbin: Any
+    missing: str
+    ids: Any  #: the ``ids`` argument if it was a name or False, else None
+    frame: pd.DataFrame | None  #: the user's frame, for looking up columns; never saved
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "frame": None}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """Validated data in the order of the user's rows, with W in the same order.
+
+    Attributes
+    ----------
+    regressors : Block
+        The exogenous formula columns, the endogenous ones, then the Durbin lags.
+    endogenous : array of bool
+        Which regressors are endogenous.
+    lags : tuple of Lag
+        The origin of each Durbin column.
+    blocks : mapping
+        ``instruments``, and any further terms that the model asked for.
+    """
+
+    y: Array
+    y_name: str
+    index: pd.Index
+    regressors: Block
+    endogenous: Array
+    lags: tuple[Lag, ...]
+    blocks: Mapping[str, Block]
+    weights: tuple[Weights, ...]
+    notes: tuple[Note, ...]
+    source: Source
+
+    @property
+    def k_formula(self) -> int:
+        """The number of regressors that are not Durbin lags."""
+        return len(self.regressors) - len(self.lags)
+
+    def column(self, values: Any, name: str) -> pd.Series:
+        """A further variable on the rows in use, from a column's name or from its values."""
+        rows, frame = self.source.rows, self.source.frame
+        if isinstance(values, str):
+            if frame is None or values not in frame:
+                raise DataError(
+                    f"{name}={values!r} is not a column of the data. Name a column, or pass the "
+                    "values themselves."
+                )
+            values = frame[values]
+        elif np.ndim(values) == 1 and len(values) == len(self.y) != len(rows.index):
+            return pd.Series(along_rows(values, self.index, rows.labelled, name))
+        if np.ndim(values) != 1:
+            raise DataError(f"{name} must be one variable. Give one value for each row.")
+        return pd.Series(along_rows(values, rows.index, rows.labelled, name))[rows.keep]
+
+    def without(self, gaps: Array, name: str) -> "Sample":
+        """The sample built again without the rows where the variable ``name`` is missing."""
+        source, positions = self.source, np.flatnonzero(~gaps)
+        reason = _missing_reason(pd.DataFrame({name: gaps}, self.index), source.missing)
+        keep = source.rows.keep.copy()
+        keep[np.flatnonzero(keep)[gaps]] = False
+        _require_rows(keep, [reason])
+        weights = [
+            arrange(w.matrix, w.ids, positions, w.matched, w.transform, w.operator.units)
+            for w in self.weights
+        ]
+        weights = [
+            replace(new, divisor=new.divisor * old.divisor)
+            for new, old in zip(weights, self.weights, strict=True)
+        ]
+        notes = [Note(note.text) for note in self.notes if note.category]  # already issued
+        notes.append(_cut_note([reason], weights[0], self.weights[0].islands))
+        rows = replace(source.rows, keep=keep)
+        return _assemble(replace(source, variables=source.variables[~gaps], rows=rows), weights, notes)
+
+
+def sample_from_formula(
+    formula: str,
+    data: Any,
+    weights: Any,
+    *,
+    namespace: Mapping[str, Any],
+    extra: Mapping[str, str | Sequence[str]],
+    subset: Any = None,
+    **options: Any,
+) -> Sample:
+    """Build a sample from a formula. ``extra`` holds further terms that share its rows."""
+    labelled = isinstance(data, pd.DataFrame)
+    if labelled:
+        frame = pd.DataFrame(data).copy(deep=False)
+    elif isinstance(data, Mapping):
+        frame = pd.DataFrame(data)
+        labelled = any(isinstance(column, pd.Series) for column in data.values())
+    else:
+        raise DataError(f"data is a {type(data).__name__}. Pass a pandas DataFrame.")
+    design = Design(formula, extra, namespace)
+    keep = _subset_mask(frame, subset, namespace)
+    return _build(design, design.gather(frame), frame, labelled, keep, weights, **options)
+
+
+def sample_from_arrays(arrays: Mapping[str, Any], weights: Any, **options: Any) -> Sample:
+    """Build a sample from arrays keyed by role."""
+    design, variables, labelled = gather_arrays(arrays)
+    keep = np.ones(len(variables), dtype=bool)
+    return _build(design, variables, variables.iloc[:, :0], labelled, keep, weights, **options)
+
+
+def _build(
+    design: Design | ArrayDesign,
+    variables: pd.DataFrame,
+    frame: pd.DataFrame,
+    labelled: bool,
+    keep: Array,
+    weights: Any,
+    *,
+    ids: Any,
+    transform: Any,
+    durbin: Any,
+    missing: Any,
+) -> Sample:
+    missing = check_choice("missing", missing, ["drop", "raise"])
+    reasons = [f"{(~keep).sum()} outside the subset"] if not keep.all() else []
+    gaps = design.missing(variables)
+    incomplete = gaps.to_numpy().any(axis=1) & keep
+    if incomplete.any():
+        reasons.append(_missing_reason(gaps[keep], missing))
+    keep = keep & ~incomplete
+    _require_rows(keep, reasons)
+    rows = Rows.of(frame, labelled, keep, ids)
+    arranged, notes = match_weights(weights, rows, transform, reasons)
+    remembered = ids if isinstance(ids, str) or ids is False else None
+    variables = variables.copy() if keep.all() else variables[keep]
+    durbin = list(durbin) if np.iterable(durbin) and not isinstance(durbin, str) else durbin
+    source = Source(design, variables, rows, durbin, missing, remembered, frame)
+    return _assemble(source, arranged, notes)
+
+
+def match_weights(
+    weights: Any, rows: Rows, transform: Any, reasons: Sequence[str] = ()
+) -> tuple[list[Weights], list[Note]]:
+    """Copy each W, put it in the order of the rows in use, and say what was cut from it."""
+    transform = check_transform(transform)
+    arranged: list[Weights] = []
+    notes: list[Note] = []
+    for given in weights if is_several(weights) else [weights]:
+        matrix, w_ids = read_matrix(given)
+        match = rows.match(w_ids)
+        arranged.append(arrange(matrix, w_ids, match.positions, match.how, transform))
+        notes += [note for note in match.notes if note not in notes]
+        cut = len(w_ids) - len(match.positions)
+        if len(arranged) == 1 and (cut or reasons):
+            absent = len(w_ids) - len(rows.index)
+            causes = [*reasons, f"{absent} in W but not in the data"] if absent > 0 else reasons
+            notes.append(_cut_note(causes, arranged[0], w_ids[np.diff(matrix.indptr) == 0]))
+    return arranged, notes
+
+
+def _assemble(source: Source, weights: list[Weights], notes: list[Note]) -> Sample:
+    blocks, index = source.design.build(source.variables), source.variables.index
+    response = blocks.pop("response")
+    if len(response) != 1:
+        raise FormulaError(
+            f"The response has {len(response)} columns ({listing(response.names)}). It must be "
+            "one numeric variable; convert text or categories to numbers."
+        )
+    for block in (response, *blocks.values()):
+        block.check_finite(index)
+    exog = blocks.pop("exog")
+    columns = Block.join(exog, blocks.pop("endogenous"))
+    lagged, lags = durbin_lags(columns, len(exog), source.durbin, weights)
+    kept = check_regressors(response, columns, lagged)
+    if left_out := [name for j, name in enumerate(lagged.names) if j not in kept]:
+        notes = [*notes, Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}.")]
+    lags = [lags[j] for j in kept]
+    regressors = Block.join(columns, lagged.take(kept))
+    origin = np.array([*range(len(columns)), *(lag.column for lag in lags)], dtype=int)
+    y = response.values[:, 0]
+    for values in (y, regressors.values, *(block.values for block in blocks.values())):
+        values.flags.writeable = False
+    return Sample(
+        y=y,
+        y_name=response.names[0],
+        index=index,
+        regressors=regressors,
+        endogenous=origin >= len(exog),
+        lags=tuple(lags),
+        blocks=blocks,
+        weights=tuple(weights),
+        notes=tuple(notes),
+        source=source,
+    )
+
+
+def _subset_mask(frame: pd.DataFrame, subset: Any, namespace: Mapping[str, Any]) -> Array:
+    """Which rows a boolean mask, a list of index labels or a query selects."""
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
+    if isinstance(subset, str):
+        try:
+            subset = frame.eval(subset, local_dict=dict(namespace))
+        except Exception as error:  # the query is the user's own code
+            raise DataError(f"subset={subset!r} cannot be evaluated: {error}. Fix it.") from error
+    if np.ndim(subset) != 1:
+        raise DataError("subset must be a boolean mask, a list of index labels or a query string.")
+    if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
+        mask = pd.Series(along_rows(subset, frame.index, True, "subset"))
+        return mask.astype("boolean").to_numpy(bool, na_value=False)
+    labels = pd.Index(subset)
+    if not labels.is_unique or not labels.isin(frame.index).all():
+        odd = labels[labels.duplicated() | ~labels.isin(frame.index)].unique()
+        raise DataError(
+            f"subset holds labels that repeat or are not in the data's index: {listing(odd)}. "
+            "Give distinct index labels, or a mask of True and False."
+        )
+    return frame.index.isin(labels)
+
+
+def _missing_reason(gaps: pd.DataFrame, missing: str) -> str:
+    incomplete = gaps.any(axis=1).to_numpy()
+    names = listing(gaps.columns[gaps.any().to_numpy()])
+    if missing == "raise":
+        raise DataError(
+            f"{incomplete.sum()} rows have missing values in {names}: the rows labelled "
+            f'{listing(gaps.index[incomplete])}. Fill them in, or pass missing="drop".'
+        )
+    return f"{incomplete.sum()} with missing values in {names}"
+
+
+def _require_rows(keep: Array, reasons: Sequence[str]) -> None:
+    if not keep.any():
+        why = "; ".join(reasons) or "the data are empty"
+        raise DataError(f"No rows are left ({why}). Check the data, the formula and subset.")
+
+
+def _cut_note(reasons: Sequence[str], weights: Weights, old_islands: pd.Index) -> Note:
+    text = f"Rows were dropped, from W too: {'; '.join(reasons)}. {len(weights.ids)} remain."
+    if weights.normalisation == "row-standardised":
+        text += " W was row-standardised after the cut."
+    if len(new := weights.islands[~weights.islands.isin(old_islands)]):
+        text += f" {len(new)} new islands: {listing(new)}."
+    return Note(text, MissingRowsWarning)

@@ -1,0 +1,96 @@
+"""Factorisations of S = I - rho W, for its log-determinant and for solves."""
+
+import warnings
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.exceptions import IdentificationError
+
+
+def _singular(rho: float) -> IdentificationError:
+    return IdentificationError(
+        f"I - rho W is singular at rho = {rho:.10g}, so the model has no reduced form there. "
+        "Use a rho inside the admissible range."
+    )
+
+
+class DenseLU:
+    """LAPACK's LU, for small or mostly filled W."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrix = matrix
+
+    def factorize(self, rho: float) -> None:
+        shifted = -rho * self._matrix.toarray(order="F")
+        np.fill_diagonal(shifted, shifted.diagonal() + 1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", linalg.LinAlgWarning)
+            self._lu = linalg.lu_factor(shifted, overwrite_a=True, check_finite=False)
+        if not self._lu[0].diagonal().all():
+            raise _singular(rho)
+
+    def logdet(self) -> float:
+        return float(np.log(np.abs(self._lu[0].diagonal())).sum())
+
+    def solve(self, block: Array, transpose: bool) -> Array:
+        return linalg.lu_solve(self._lu, block, trans=int(transpose), check_finite=False)
+
+
+class SparseLU:
+    """SuperLU, for any sparse W and any rho."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._matrix = matrix.tocsc()
+
+    def factorize(self, rho: float) -> None:
+        shifted = sparse.identity(self._matrix.shape[0], format="csc") - rho * self._matrix
+        try:
+            # Spatial weights are nearly symmetric in pattern, and S nearly diagonally dominant.
+            self._lu = splu(
+                shifted.tocsc(), "MMD_AT_PLUS_A", 0.1, relax=1, options={"SymmetricMode": True}
+            )
+        except RuntimeError as error:
+            raise _singular(rho) from error
+
+    def logdet(self) -> float:
+        return float(np.log(np.abs(self._lu.U.diagonal())).sum())
+
+    def solve(self, block: Array, transpose: bool) -> Array:
+        return self._lu.solve(block, "T" if transpose else "N")
+
+
+class SparseLDL:
+    """LDL' of the symmetric matrix similar to W. It does not pivot: rho must be admissible.
+
+    The ordering and the pattern of the factor are found once and serve every rho.
+    """
+
+    def __init__(self, symmetric: Sparse, scale: Array) -> None:
+        upper = sparse.triu(symmetric, 1) + sparse.identity(len(scale))
+        self._upper = sparse.csc_matrix(upper)
+        self._upper.sort_indices()
+        self._links, self._scale = self._upper.data.copy(), scale[:, None]
+        self._solver = None
+
+    def factorize(self, rho: float) -> None:
+        import qdldl
+
+        self._upper.data = -rho * self._links
+        self._upper.data[self._upper.indptr[1:] - 1] = 1.0
+        if self._solver is None:
+            self._solver = qdldl.Solver(self._upper, upper=True)
+        else:
+            self._solver.update(self._upper, upper=True)
+
+    def logdet(self) -> float:
+        assert self._solver is not None
+        return float(np.log(np.abs(self._solver.factors()[1])).sum())
+
+    def solve(self, block: Array, transpose: bool) -> Array:
+        assert self._solver is not None
+        scale = 1 / self._scale if transpose else self._scale
+        columns = np.ascontiguousarray((block * scale).T)
+        return np.array([self._solver.solve(column) for column in columns]).T / scale

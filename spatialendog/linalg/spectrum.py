@@ -1,0 +1,123 @@
+"""Symmetry and extreme eigenvalues of a sparse matrix."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import ArpackError, eigs, eigsh
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.exceptions import WeightsError
+
+DENSE_ROWS = 500  # up to here, all eigenvalues cost less than a few sparse factorisations
+
+
+def row_numbers(matrix: Sparse) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def with_data(matrix: Sparse, data: Array) -> Sparse:
+    """A matrix with the same pattern and other values."""
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def common_row_sum(matrix: Sparse, tolerance: float = 1e-12) -> float | None:
+    """The sum that all non-empty rows share, or None if they differ."""
+    sums = (matrix @ np.ones(matrix.shape[0]))[np.diff(matrix.indptr) > 0]
+    if not len(sums) or np.ptp(sums) > tolerance * np.abs(sums).max():
+        return None
+    return float(f"{np.median(sums):.14g}")
+
+
+def symmetrize(matrix: Sparse) -> tuple[Sparse, Array] | None:
+    """A symmetric ``diag(s) @ matrix @ diag(1/s)`` and ``s``, or None if there is none.
+
+    Row-standardised symmetric weights always have one. The ratios w_ij / w_ji fix s along a
+    spanning forest, and the remaining links then confirm or refute it.
+    """
+    n, mirror = matrix.shape[0], matrix.T.tocsr()
+    if not np.array_equal(matrix.indptr, mirror.indptr):
+        return None
+    if not np.array_equal(matrix.indices, mirror.indices):
+        return None
+    if np.array_equal(matrix.data, mirror.data):
+        return matrix, np.ones(n)
+    ratio = mirror.data / matrix.data
+    if (ratio <= 0).any():
+        return None
+    rows, half_log = row_numbers(matrix), np.log(ratio) / 2
+    parent = _spanning_forest(matrix)
+    log_scale, tree = np.zeros(n + 1), matrix.indices == parent[rows]
+    log_scale[rows[tree]] = half_log[tree]
+    while (parent != n).any():  # pointer jumping sums each path to the root in log(depth) steps
+        log_scale += log_scale[parent]
+        parent = parent[parent]
+    if np.abs(log_scale[rows] - log_scale[matrix.indices] - half_log).max() > 1e-11:
+        return None
+    if np.ptp(log_scale) > 20:  # so uneven a scaling would cost solves their accuracy
+        return None
+    values = np.sign(matrix.data) * np.sqrt(matrix.data * mirror.data)
+    return with_data(matrix, values), np.exp(log_scale[:n])
+
+
+def _spanning_forest(matrix: Sparse) -> Array:
+    """Each node's parent, under one extra root (node n) that joins the components."""
+    n = matrix.shape[0]
+    count, labels = csgraph.connected_components(matrix, connection="strong")
+    roots = np.empty(count, dtype=matrix.indices.dtype)
+    roots[labels] = np.arange(n)
+    indices = np.append(matrix.indices, roots)
+    indptr = np.append(matrix.indptr, len(indices)).astype(indices.dtype)
+    joined = sparse.csr_array((np.ones(len(indices)), indices, indptr), shape=(n + 1, n + 1))
+    parent = csgraph.breadth_first_order(joined, n)[1]
+    parent[n] = n
+    return parent
+
+
+def radius_bound(matrix: Sparse) -> float:
+    """An upper bound on the spectral radius of ``|matrix|``, usually within a few percent.
+
+    It is Collatz and Wielandt's max (|W| v)_i / v_i after some power iterations, and exact
+    for row-standardised weights.
+    """
+    absolute = with_data(matrix, np.abs(matrix.data))
+    if (total := common_row_sum(absolute)) is not None:
+        return total
+    vector, bound = np.ones(matrix.shape[0]), np.inf
+    for _ in range(40):
+        image = absolute @ vector
+        bound = min(bound, (image / vector).max())
+        vector = image / bound + 0.2 * vector  # the shift keeps it positive and damps cycles
+    return float(bound)
+
+
+def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool) -> float:
+    """The ``"largest"`` or ``"smallest"`` real part of an eigenvalue, or the ``"radius"``."""
+    n = matrix.shape[0]
+    if n <= DENSE_ROWS:
+        values = (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(matrix.toarray())
+    elif csgraph.connected_components(matrix, connection="strong")[0] == n:
+        values = np.zeros(1)  # no cycles, so every eigenvalue is zero
+    else:
+        if which == "radius" and matrix.data.min() > 0:
+            which = "largest"
+        codes = {"radius": "LM LM", "largest": "LR LA", "smallest": "SR SA"}[which].split()
+        start = np.random.default_rng(0).uniform(0.5, 1.5, n)
+        try:
+            values = (eigsh if symmetric else eigs)(
+                matrix, 1, which=codes[symmetric], v0=start, ncv=40, tol=1e-10, maxiter=3000
+            )[0]
+        except ArpackError as error:
+            raise WeightsError(
+                "The extreme eigenvalues of W could not be computed, so its admissible range is "
+                'unknown. Row-standardise it with transform="r", or make it symmetric.'
+            ) from error
+    if which == "radius":
+        return float(np.abs(values).max())
+    return float(values.real.max() if which == "largest" else values.real.min())
+
+
+def spectral_radius(matrix: Sparse) -> float:
+    """The largest modulus of an eigenvalue."""
+    similar = symmetrize(matrix)
+    return extreme_eigenvalue(similar[0] if similar else matrix, "radius", similar is not None)

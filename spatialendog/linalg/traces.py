@@ -1,0 +1,115 @@
+"""Traces of G = W (I - rho W)⁻¹ that the log-determinant does not give.
+
+They are exact up to ``EXACT_ROWS`` rows and estimated from fixed probes beyond.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.linalg.expansion import probe_block
+from spatialendog.linalg.operator import LagOperator
+
+EXACT_ROWS = 1000
+_MOST_PROBES = 2048
+_SOLVE_TOLERANCE = 1e-6  # far below the noise of any probe
+
+
+def is_exact(operator: LagOperator) -> bool:
+    """Whether this module's results carry no sampling error for this W."""
+    return operator.dense or operator.n <= EXACT_ROWS
+
+
+def probes(operator: LagOperator, number: int) -> Array:
+    """A block of eight probes that follows the units when rows are reordered."""
+    return probe_block(operator.n, 100 + number)[operator.units].astype(float)
+
+
+def trace_blocks(operator: LagOperator) -> Iterator[Array]:
+    """Blocks Z whose sum of ZZ' is the identity: exactly for small n, on average beyond."""
+    if is_exact(operator):
+        yield from _identity_blocks(operator.n)
+        return
+    count = int(np.clip(1e5 // operator.n, 2, 32))  # a probe's relative noise falls like n^-1/2
+    for number in range(count):
+        yield probes(operator, number) / np.sqrt(8 * count)
+
+
+def gram_trace(
+    operator: LagOperator, rho: float, trace_square: float, tolerance: Callable[[float], float]
+) -> tuple[float, bool]:
+    """tr(G'G), and whether its standard error is within ``tolerance(estimate)``.
+
+    It equals tr(G²) + ‖G - G'‖²/2. Only the second term, which is small for nearly symmetric
+    weights, is estimated. Near a pole a few directions dominate it; those are summed exactly.
+    """
+    if is_exact(operator):
+        return _exact_gram_trace(operator, rho), True
+    if operator.similar and operator.similar[0] is operator.matrix:
+        return trace_square, True
+
+    def skew(block: Array) -> Array:
+        both = [operator.multiplier(rho, block, t, _SOLVE_TOLERANCE) for t in (False, True)]
+        return (both[0] - both[1]) / np.sqrt(2)
+
+    known, dominant = trace_square, np.empty((operator.n, 0))
+    draws: list[float] = []
+    for number in range(_MOST_PROBES // 8):
+        block = probes(operator, number)
+        if dominant.size:
+            block -= dominant @ (dominant.T @ block)
+        draws.extend(np.sum(skew(block) ** 2, axis=0))
+        estimate = known + float(np.mean(draws))
+        # The margin allows for a variance that is itself estimated from few draws.
+        needed = np.var(draws, ddof=1) * (1 + 16 / len(draws)) / tolerance(estimate) ** 2
+        if needed <= len(draws):
+            return estimate, True
+        if needed > 128 and not dominant.size:
+            sketch = np.hstack([probes(operator, -1 - i) for i in range(4)])
+            dominant = np.linalg.qr(skew(np.linalg.qr(skew(sketch))[0]))[0]
+            known, draws = trace_square + np.sum(skew(dominant) ** 2), []
+        elif len(draws) > operator.n / 4:
+            return _exact_gram_trace(operator, rho), True
+    return estimate, False
+
+
+def multiplier_diagonal(operator: LagOperator, rho: float, trace: float) -> tuple[Array, float]:
+    """diag(G) and the sum of its squares, given tr G."""
+    n, matrix = operator.n, operator.matrix
+    if is_exact(operator):
+        diagonal = sum(
+            np.sum(block * operator.multiplier(rho, block), axis=1) for block in _identity_blocks(n)
+        )
+        return np.asarray(diagonal), float(np.sum(diagonal**2))
+    # G = W + rho W² + rho² W² G, and only the last term needs probes.
+    halves = np.tile(rho * (matrix.multiply(matrix.T) @ np.ones(n)), (2, 1))
+    blocks = list(trace_blocks(operator))
+    for half, chosen in zip(halves, (blocks[::2], blocks[1::2]), strict=True):
+        for block in chosen:
+            rest = matrix @ (matrix @ operator.multiplier(rho, block, False, _SOLVE_TOLERANCE))
+            half += rho**2 * np.sum(block * rest, axis=1) * len(blocks) / len(chosen)
+        half += (trace - half.sum()) / n
+    # Independent halves, since the square of one estimate would include its variance.
+    return halves.mean(axis=0), float(halves[0] @ halves[1])
+
+
+def resolvent_trace(operator: LagOperator, rho: float, other: Sparse) -> float:
+    """tr(other @ (I - rho W)⁻¹)."""
+    matrix = operator.matrix
+    # The first two terms of the series are exact.
+    total = other.diagonal().sum() + rho * other.multiply(matrix.T).sum()
+    for block in trace_blocks(operator):
+        rest = matrix @ operator.multiplier(rho, block)
+        total += rho**2 * np.sum(block * (other @ rest))
+    return float(total)
+
+
+def _exact_gram_trace(operator: LagOperator, rho: float) -> float:
+    blocks = _identity_blocks(operator.n)
+    return float(sum(np.sum(operator.multiplier(rho, block) ** 2) for block in blocks))
+
+
+def _identity_blocks(n: int, width: int = 500) -> Iterator[Array]:
+    for start in range(0, n, width):
+        yield np.eye(n, min(width, n - start), -start)

@@ -1,0 +1,71 @@
+"""The dominant eigenspace of a non-negative W, found from its graph."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.linalg.factor import SparseLU
+from spatialendog.linalg.spectrum import row_numbers
+
+
+def closed_classes(matrix: Sparse) -> Array:
+    """Number the strongly connected classes that no link leaves; -1 elsewhere and for islands."""
+    count, labels = csgraph.connected_components(matrix, connection="strong")
+    source, target = labels[row_numbers(matrix)], labels[matrix.indices]
+    closed = np.zeros(count, dtype=bool)
+    closed[source] = True
+    closed[source[source != target]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+
+
+def stochastic_projection(matrix: Sparse, y: Array, weights: Array | None) -> tuple[Array, int]:
+    """Project ``y`` on the unit eigenspace of a row-standardised W; also count the unit roots.
+
+    Within a closed class the projection is the mean under the stationary ``weights``, which are
+    solved for if not given. Every other unit takes the average of its neighbours' values.
+    """
+    classes = closed_classes(matrix)
+    inside = classes >= 0
+    members = classes[inside]
+    mass = _stationary(matrix, classes) if weights is None else weights
+    means = np.bincount(members, (mass * y)[inside]) / np.bincount(members, mass[inside])
+    projection = np.zeros(len(y))
+    projection[inside] = means[members]
+    outside = np.flatnonzero(~inside)
+    projection[outside] = _solve(matrix[outside][:, outside], (matrix @ projection)[outside])
+    return projection, len(means)
+
+
+def perron_projection(matrix: Sparse, y: Array) -> tuple[Array, int]:
+    """The same for any non-negative W with spectral radius 1, by inverse iteration."""
+    gap, n = 1e-8, len(y)
+    factor = SparseLU(matrix)
+    factor.factorize(1 - gap)
+    right, left = np.ones(n), np.ones(n)
+    for _ in range(4):
+        right, left = gap * factor.solve(right, False), gap * factor.solve(left, True)
+    labels = csgraph.connected_components(matrix, connection="weak")[1]
+    inner = np.bincount(labels, left * right)
+    dominant = inner > 1e-3  # other components have shrunk by (gap / their own gap)^8
+    share = np.bincount(labels, left * y) / np.where(dominant, inner, np.inf)
+    return right * share[labels], int(dominant.sum())
+
+
+def _stationary(matrix: Sparse, classes: Array) -> Array:
+    """Solve p'W = p' in every closed class at once, fixing one member of each at 1."""
+    inside = np.flatnonzero(classes >= 0)
+    pinned = inside[np.unique(classes[inside], return_index=True)[1]]
+    free = np.setdiff1d(inside, pinned)
+    mass = np.zeros(len(classes))
+    mass[pinned] = 1.0
+    mass[free] = _solve(matrix[free][:, free].T, (matrix.T @ mass)[free])
+    return mass
+
+
+def _solve(block: Sparse, values: Array) -> Array:
+    if not block.nnz:
+        return values
+    factor = SparseLU(sparse.csr_array(block))
+    factor.factorize(1.0)
+    return factor.solve(values, False)
