@@ -63,19 +63,19 @@ class SpatialIVModel(SpatialModel, GMM):
         self._start(sample_from_arrays(arrays, W, **options), {"lags": lags})
 
     def _prepare(self, lags: int = 2) -> None:
-        self._build_instruments(check_count("lags", lags, 0), self.sample.blocks["instruments"])
+        sample, self.lags = self.sample, check_count("lags", lags, 0)
+        included, excluded = sample.regressors.take(~sample.endogenous), sample.blocks["instruments"]
+        instruments = spatial_instruments(included, excluded, sample.weights, self.lags)
+        self._use_instruments(instruments, sample.endogenous)
 
-    def _build_instruments(self, lags: int, excluded: Block) -> None:
-        sample, regressors = self.sample, self._regressors
-        self.lags = lags
-        self._endogenous = np.append(sample.endogenous, np.zeros(len(self._controls), dtype=bool))
-        self._instruments = spatial_instruments(
-            regressors.take(~self._endogenous), excluded, sample.weights, lags
-        )
+    def _use_instruments(self, instruments: Instruments, endogenous: Array) -> None:
+        """Adopt a set of instruments for the regressors that are ``endogenous``."""
+        regressors = self._regressors
+        self._instruments, self._endogenous = instruments, endogenous
         self.k_params = len(regressors) + len(self._spatial_names())
-        self.nmoms, self.epsilon_iter = self._instruments.basis.rank, 1e-6
-        check_instruments(self._instruments, regressors.take(self._endogenous), self.k_params)
-        needed = int(sample.endogenous[: sample.k_formula].sum())
+        self.nmoms, self.epsilon_iter = instruments.basis.rank, 1e-6
+        check_instruments(instruments, regressors.take(endogenous), self.k_params)
+        needed = int(endogenous[: self.sample.k_formula].sum())
         unlagged = np.sum(self._instruments.power[self._instruments.basis.kept] == 0)
         if (own := unlagged - self._instruments.k_included) < needed:
             text = (

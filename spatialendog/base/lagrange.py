@@ -70,7 +70,8 @@ def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = N
         )
     frame, labelled, keep = rows_of_ols(results)
     reasons = [f"{(~keep).sum()} that OLS left out"] if not keep.all() else []
-    weights, notes = match_weights(W, Rows.of(frame, labelled, keep, ids), transform, reasons)
+    rows = Rows.of(frame, labelled, keep, ids)
+    weights, notes = match_weights(W, rows, frame, transform, reasons)
     if len(weights) > 1:
         raise WeightsError("lm_tests takes a single W. Test each in turn.")
     issue(notes)

@@ -88,7 +88,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
         raise OptionError(
             f"cov_type={cov_type!r} is not valid for {type(self).__name__}: with errors of that "
             "kind its likelihood estimates are inconsistent, so no covariance can repair them. "
-            f"{self._iv_advice()} Here, choose from {', '.join(map(repr, choices))}."
+            f"Use {self._iv_counterpart}. Here, choose from {', '.join(map(repr, choices))}."
         )
 
 

@@ -131,8 +131,8 @@ class SpatialModel(Model):
 
     def _start(self, sample: Sample, options: dict[str, Any]) -> Self:
         name = type(self).__name__
-        if not self._takes_brackets and (sample.endogenous.any() or sample.blocks["instruments"]):
-            raise FormulaError(f"{name} takes no instruments in its formula. {self._iv_advice()}")
+        if not self._takes_brackets and sample.source.design.instrumented:
+            raise FormulaError(f"{name} takes no instruments in its formula. {self._bracket_advice()}")
         if len(sample.weights) > 1 and not self._takes_several_weights:
             raise WeightsError(f"{name} takes a single W. For a list of weights use SARIV.")
         self._sample: Sample | None = sample
@@ -157,7 +157,7 @@ class SpatialModel(Model):
     def _prepare(self) -> None:
         """Take the model's own options, and build what it needs beyond the sample."""
 
-    def _iv_advice(self) -> str:
+    def _bracket_advice(self) -> str:
         return f"Use {self._iv_counterpart}."
 
     def _spatial_names(self) -> list[str]:

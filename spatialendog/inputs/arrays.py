@@ -12,12 +12,13 @@ from spatialendog.inputs.columns import Block, plain_column
 from spatialendog.inputs.labels import along_rows
 
 _PREFIXES = {"response": "y", "exog": "x", "endogenous": "p", "instruments": "z"}
+_EXTRA_PREFIXES = {"controlled": "z", "excluded": "iv"}
 
 
 class ArrayDesign:
     """Remembers which columns of a frame play which role, and under what names."""
 
-    formula = None
+    formula, instrumented = None, False
 
     def __init__(self, names: dict[str, list[str]]) -> None:
         self.names = names
@@ -31,7 +32,7 @@ class ArrayDesign:
         """One float block for each role."""
         blocks, start = {}, 0
         for role, names in self.names.items():
-            blocks[role] = _numeric(variables.iloc[:, start : start + len(names)], names)
+            blocks[role] = numeric_block(variables.iloc[:, start : start + len(names)], names)
             start += len(names)
         return blocks
 
@@ -41,7 +42,7 @@ class ArrayDesign:
             new = new.rename(columns=str)[names]
         elif new.shape[1] != len(names) or not isinstance(new.columns, pd.RangeIndex):
             raise DataError(f"The new data need exactly these columns: {', '.join(names)}.")
-        return _numeric(new, names)
+        return numeric_block(new, names)
 
 
 def gather_arrays(arrays: Mapping[str, Any]) -> tuple[ArrayDesign, pd.DataFrame, bool]:
@@ -81,11 +82,12 @@ def _names(table: pd.DataFrame, role: str) -> list[str]:
             names.append("const")
         else:
             count += 1
-            names.append(f"{_PREFIXES.get(role, role)}{count}")
+            names.append(f"{(_PREFIXES | _EXTRA_PREFIXES)[role]}{count}")
     return names
 
 
-def _numeric(table: pd.DataFrame, names: list[str]) -> Block:
+def numeric_block(table: pd.DataFrame, names: list[str]) -> Block:
+    """The columns of ``table`` as floats, or an error that names one that is not numeric."""
     values = np.empty(table.shape, order="F")
     for j, name in enumerate(names):
         column = plain_column(table.iloc[:, j])

@@ -29,7 +29,8 @@ class Design:
     """A formula with the caller's objects that it uses; builds a block for each role.
 
     The roles are ``response``, ``exog``, ``endogenous``, ``instruments`` and the keys of
-    ``extra``, which holds further terms that share the formula's rows.
+    ``extra``, which holds further terms that share the formula's rows. Regressors made of the
+    terms under its key ``controlled`` become endogenous.
     """
 
     def __init__(
@@ -45,7 +46,14 @@ class Design:
 
     def _parse(self) -> None:
         self.roles = dict(vars(split_formula(self.formula)))
+        self.instrumented = bool(self.roles["endogenous"] or self.roles["instruments"])
         self.roles.update({role: parse_terms(terms) for role, terms in self._extra.items()})
+        # A regressor built from a term that needs a control, such as z:x, is endogenous too.
+        sources = [set(_read_all([term])) - {"np"} for term in self.roles.get("controlled", [])]
+        for term in list(self.roles["exog"]):
+            if any(source and source <= set(_read_all([term])) for source in sources):
+                self.roles["exog"].remove(term)
+                self.roles["endogenous"].append(term)
 
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle

@@ -21,7 +21,7 @@ from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import read_matrix
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.weights import take
-from spatialendog.linalg.iv import score_covariance
+from spatialendog.linalg.iv import TwoStage, score_covariance
 
 _FEW_CLUSTERS = 30
 
@@ -40,6 +40,12 @@ class ErrorStructure:
         if self.kind == "nonrobust":
             return resid @ resid / len(resid) * (columns.T @ columns)
         return score_covariance(columns * resid[:, None], groups=self.groups, kernel=self.kernel)
+
+    def sandwich(self, fit: TwoStage) -> Array:
+        """The covariance of a 2SLS estimate, with no small-sample factor."""
+        if self.kind == "nonrobust":
+            return fit.resid @ fit.resid / len(fit.resid) * fit.bread
+        return self.covariance(fit.influence, fit.resid)
 
     def correction(self, n: int, k: int, debiased: bool) -> float:
         """The small-sample factor for k parameters."""

@@ -134,3 +134,24 @@ def _doubts(index: pd.Index, found: Array, moved: bool) -> tuple[Note, ...]:
         'reordered. Match by label with ids="<column>", or confirm the order with ids=False.'
     )
     return (Note(text, RowOrderWarning),)
+
+
+def misplaced_ids(frame: pd.DataFrame, w_ids: pd.Index) -> list[Note]:
+    """A warning if a column holds W's ids in another order, and none holds them in W's."""
+    if len(frame) != len(w_ids) or _counts_from_zero(w_ids):  # any ranking would look like those
+        return []
+    plain, suspects = canonical(w_ids), []
+    for name, column in frame.items():
+        if not pd.api.types.is_scalar(column.iloc[0]) or column.hasnans:
+            continue
+        if canonical(as_index(column.iloc[:5])).isin(plain).all():
+            positions = locate(as_index(column), w_ids, strict=False)
+            if np.array_equal(positions, np.arange(len(w_ids))):
+                return []
+            if np.array_equal(np.sort(positions), np.arange(len(w_ids))):
+                suspects.append(name)
+    text = (
+        f"Rows were matched to W by position, but {listing(suspects)} holds W's ids in another "
+        'order. Match by label with ids="<column>", or confirm the order with ids=False.'
+    )
+    return [Note(text, RowOrderWarning)] if suspects else []

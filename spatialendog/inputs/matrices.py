@@ -94,3 +94,29 @@ def _columns_like_rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
             f"{listing(columns, 3)}). Label both with the units' ids, or pass its .to_numpy()."
         )
     return table.iloc[:, positions]
+
+
+def write_like(original: Any, matrix: Sparse, ids: pd.Index) -> Any:
+    """``matrix`` as the same kind of object as ``original``."""
+    if _is_pysal(original):
+        if hasattr(original, "unique_ids"):
+            return type(original).from_sparse(matrix, ids.tolist())
+        return as_pysal(matrix, ids)
+    if isinstance(original, pd.DataFrame):
+        return pd.DataFrame(matrix.toarray(), ids, ids)
+    return matrix if sparse.issparse(original) else matrix.toarray()
+
+
+def as_pysal(matrix: Sparse, ids: pd.Index) -> Any:
+    """A libpysal ``W`` in the order of ``ids``."""
+    from libpysal.weights import W
+
+    labels, cuts = ids.tolist(), matrix.indptr[1:-1]
+    neighbours = ([labels[j] for j in row] for row in np.split(matrix.indices, cuts))
+    weights = (row.tolist() for row in np.split(matrix.data, cuts))
+    return W(
+        dict(zip(labels, neighbours, strict=True)),
+        dict(zip(labels, weights, strict=True)),
+        id_order=labels,
+        silence_warnings=True,
+    )

@@ -52,9 +52,14 @@ def durbin_lags(
 def _chosen_columns(columns: Block, k_exog: int, durbin: Any) -> list[int]:
     if durbin is None or isinstance(durbin, bool | np.bool_):
         return list(range(k_exog)) if durbin else []
-    wanted = [durbin] if isinstance(durbin, str) else durbin
+    return named_columns(columns, durbin, "durbin")
+
+
+def named_columns(columns: Block, terms: Any, option: str) -> list[int]:
+    """The positions of the columns that an option names, by column or by term."""
+    wanted = [terms] if isinstance(terms, str) else terms
     if not np.iterable(wanted) or not all(isinstance(term, str) for term in wanted):
-        raise OptionError(f"durbin={durbin!r} is not allowed. Give True, False or a list of terms.")
+        raise OptionError(f"{option}={terms!r} is not allowed. Give a list of formula terms.")
     chosen: set[int] = set()
     for text in wanted:
         literal = text in columns.names or text in columns.terms
@@ -62,7 +67,7 @@ def _chosen_columns(columns: Block, k_exog: int, durbin: Any) -> list[int]:
             found = {j for j in range(len(columns)) if term in (columns.names[j], columns.terms[j])}
             if not found:
                 raise OptionError(
-                    f"durbin names {term!r}, which is not a term of the model. Choose from "
+                    f"{option} names {term!r}, which is not one of its possible terms. Choose from "
                     f"{listing(dict.fromkeys(columns.terms), 12)}."
                 )
             chosen |= found

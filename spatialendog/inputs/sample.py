@@ -14,7 +14,7 @@ from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.labels import along_rows
-from spatialendog.inputs.matching import Rows
+from spatialendog.inputs.matching import Rows, misplaced_ids
 from spatialendog.inputs.matrices import is_several, read_matrix
 from spatialendog.inputs.regressors import Lag, check_regressors, durbin_lags
 from spatialendog.inputs.weights import Weights, arrange, check_transform
@@ -158,7 +158,7 @@ def _build(
     keep = keep & ~incomplete
     _require_rows(keep, reasons)
     rows = Rows.of(frame, labelled, keep, ids)
-    arranged, notes = match_weights(weights, rows, transform, reasons)
+    arranged, notes = match_weights(weights, rows, frame, transform, reasons)
     remembered = ids if isinstance(ids, str) or ids is False else None
     variables = variables.copy() if keep.all() else variables[keep]
     durbin = list(durbin) if np.iterable(durbin) and not isinstance(durbin, str) else durbin
@@ -167,7 +167,7 @@ def _build(
 
 
 def match_weights(
-    weights: Any, rows: Rows, transform: Any, reasons: Sequence[str] = ()
+    weights: Any, rows: Rows, frame: pd.DataFrame, transform: Any, reasons: Sequence[str] = ()
 ) -> tuple[list[Weights], list[Note]]:
     """Copy each W, put it in the order of the rows in use, and say what was cut from it."""
     transform = check_transform(transform)
@@ -177,7 +177,9 @@ def match_weights(
         matrix, w_ids = read_matrix(given)
         match = rows.match(w_ids)
         arranged.append(arrange(matrix, w_ids, match.positions, match.how, transform))
-        notes += [note for note in match.notes if note not in notes]
+        guessed = match.how == "by position" and not rows.by_position
+        doubts = match.notes or (misplaced_ids(frame, w_ids) if guessed else [])
+        notes += [note for note in doubts if note not in notes]
         cut = len(w_ids) - len(match.positions)
         if len(arranged) == 1 and (cut or reasons):
             absent = len(w_ids) - len(rows.index)

@@ -15,6 +15,7 @@ from spatialendog.linalg.factor import DenseLU, SparseLDL, SparseLU
 from spatialendog.linalg.unit_roots import closed_classes
 
 T = TypeVar("T")
+EXACT_LOGDET_ROWS = 50_000  #: up to here every log-determinant that is reported is exact
 
 
 @dataclass(frozen=True)
@@ -173,8 +174,10 @@ class LagOperator:
         """tr f(W) for an entire function such as the exponential."""
         if self.dense:
             return float(function(self.eigenvalues).sum().real)
-        # Within a thousandth of sqrt(n), the scale of a trace's sampling error, if possible.
-        trace = self.expansion.refined_trace(function, 512, 1e-3 * self.n**0.5)
+        # For large n a thousandth of sqrt(n), the scale of a trace's sampling error, is enough.
+        tolerance = 1e-3 * self.n**0.5 if self.n > EXACT_LOGDET_ROWS else 1e-7 * self.n
+        size = np.sqrt(np.abs(function(np.array([-self.radius, self.radius]))).prod())
+        trace = self.expansion.refined_trace(function, 512, tolerance * size)
         trace = trace or self.expansion.trace(function, 512, level=-1)
         assert trace is not None
         return trace.value

@@ -1,0 +1,1 @@
+"""Copula control functions for endogenous weights and regressors (Lin and Song)."""

@@ -1,0 +1,181 @@
+"""Stages one and two: from the endogenous variables to the controls U."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from spatialendog._typing import Array
+from spatialendog.checks import check_choice
+from spatialendog.copula.scores import normal_scores
+from spatialendog.exceptions import (
+    DataError,
+    IdentificationError,
+    InferenceWarning,
+    Note,
+    OptionError,
+    WeakIdentificationWarning,
+    listing,
+)
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.regressors import named_columns
+from spatialendog.inputs.sample import Sample
+from spatialendog.linalg.basis import Basis, independent_columns, orthonormal_basis, stack_columns
+
+_WEAK, _UNIDENTIFIED = 20, 10
+
+
+@dataclass(frozen=True)
+class Identification:
+    """How far the controls are from the span of the regressors.
+
+    ``statistic`` is n times the smallest share of the controls' variance that the regressors
+    leave unexplained, with the controls built from a stage two that also holds the raw X. The
+    bias of an endogenous slope is about 2.2 times the control's coefficient over it. ``status``
+    is ``"weak"`` under 20 and ``"unidentified"`` under 10.
+    """
+
+    statistic: float
+    status: str
+
+    def __float__(self) -> float:
+        return self.statistic
+
+    def note(self) -> Note:
+        """A line for the summary, which is a warning unless identification is strong."""
+        text = f"Identification strength: {self.statistic:.1f} ({self.status}; weak under {_WEAK})."
+        if self.status == "strong":
+            return Note(text)
+        text += (
+            " The controls are nearly collinear with the regressors, so the endogenous slopes "
+            "stay biased and their intervals cover too rarely. This needs a clearly non-normal "
+            "variable, more rows, or instruments."
+        )
+        return Note(text, WeakIdentificationWarning)
+
+
+@dataclass(frozen=True)
+class Controls:
+    """U = scores @ loadings less a part that ranks do not affect, and orthogonal to ``basis``."""
+
+    block: Block
+    basis: Basis  #: of the regressors of stage two
+    scored: Block  #: the raw variables that were scored, the endogenous ones first
+    scores: Array
+    loadings: Array
+    dependent: Array  #: which formula columns are endogenous
+    identification: Identification
+    notes: tuple[Note, ...]
+
+
+def build_controls(sample: Sample, control: str, scores: str, scored: Any) -> Controls:
+    """Regress the endogenous variables, or their scores, on what is exogenous."""
+    control = check_choice("control", control, ["copula", "park-gupta", "linear"])
+    paper = check_choice("scores", scores, ["midrank", "paper"]) == "paper"
+    columns = sample.regressors.take(np.arange(sample.k_formula))
+    z, excluded = (sample.blocks.get(role, columns.take([])) for role in ("controlled", "excluded"))
+    _check_options(z, excluded, control, paper, scored)
+    dependent = sample.endogenous[: sample.k_formula] | _same_ranks(columns.values, z.values)
+    x, ones = columns.take(~dependent & ~columns.constant), np.ones(len(sample.y))
+    continuous = np.array([_several_values(column) for column in x.values.T], dtype=bool)
+    chosen = continuous & (control == "copula")
+    if scored is not None:
+        chosen = np.isin(np.arange(len(x)), named_columns(x, scored, "scored"))
+    raw = Block.join(z, x.take(chosen)).take(slice(0 if control == "linear" else None))
+    table, p = normal_scores(raw.values, paper), len(z)
+
+    if control == "linear":
+        target, plain = z.values, [ones, x.values, excluded.values]
+    elif control == "park-gupta":
+        target, plain = table[:, :p], [] if paper else [ones]
+    elif paper:
+        dummies = x.values[:, ~continuous & ~chosen]
+        target, plain = table[:, :p], [ones, dummies] if dummies.size else []
+    else:
+        # Raw X guards against a copula that is not Gaussian, but costs precision if z is a regressor.
+        target, plain = table[:, :p], [ones, x.values[:, ~chosen] if dependent.any() else x.values]
+    stage_two = stack_columns(*plain, table[:, p:])
+    basis, gamma = orthonormal_basis(stage_two), np.zeros((stage_two.shape[1], p))
+    gamma[basis.kept] = basis.coefficients(target)
+    loadings = np.vstack([np.eye(p), -gamma[len(gamma) - chosen.sum() :]])[: len(raw)]
+    block = Block.named(basis.residual(target), [f"control_{name}" for name in z.names])
+    _check_rank(sample, target, stage_two, block, control)
+    guarded = block.values
+    if dependent.any():
+        guarded = orthonormal_basis(stack_columns(basis.q, ones, x.values)).residual(target)
+    notes = _notes(z, columns.take(dependent), raw.names[p:], control)
+    strength = _identification(guarded, sample.regressors.values)
+    return Controls(block, basis, raw, table, loadings, dependent, strength, notes)
+
+
+def _check_options(z: Block, excluded: Block, control: str, paper: bool, scored: Any) -> None:
+    if not len(z):
+        raise OptionError(
+            'Name the variables that shape W or are endogenous regressors: endogenous="z". '
+            "Without any, use SAR or SARIV."
+        )
+    if z.constant.any():
+        raise DataError(f"{listing(z.take(z.constant).names)} is constant. Drop it from endogenous.")
+    if len(excluded) and control != "linear":
+        raise OptionError('A copula control uses no instruments. Pass control="linear" with them.')
+    if (scored is not None and control != "copula") or (paper and control == "linear"):
+        raise OptionError(f"control={control!r} scores no regressor. Drop scored= and scores=.")
+    if shared := set(z.names) & set(excluded.names):
+        raise OptionError(f"{listing(shared)} is both endogenous and an instrument. Choose one.")
+
+
+def _several_values(column: Array) -> bool:
+    """Whether a column is more than a dummy."""
+    return bool(((column > column.min()) & (column < column.max())).any())
+
+
+def _same_ranks(columns: Array, z: Array) -> Array:
+    """Which columns are a strictly monotone function of some z, under whatever name."""
+
+    def monotone(a: Array, b: Array) -> bool:
+        order = np.argsort(b)
+        steps, expected = np.sign(np.diff(a[order])), np.sign(np.diff(b[order]))
+        return np.array_equal(steps, expected) or np.array_equal(-steps, expected)
+
+    found = [any(monotone(a[:50], b[:50]) and monotone(a, b) for b in z.T) for a in columns.T]
+    return np.array(found, dtype=bool)
+
+
+def _check_rank(sample: Sample, target: Array, stage_two: Array, block: Block, control: str) -> None:
+    p = len(block)
+    for before, new in ((stage_two, target), (sample.regressors.values, block.values)):
+        if np.sum(independent_columns(stack_columns(before, new)) >= before.shape[1]) < p:
+            remedy = (
+                "Give one excluded instrument for each endogenous regressor, with instruments=."
+                if control == "linear"
+                else "Drop an endogenous term that repeats another or has only two values."
+            )
+            raise IdentificationError(
+                f"{listing(block.names)} is collinear with the regressors or another control, so "
+                f"the model is not identified. {remedy}"
+            )
+
+
+def _identification(controls: Array, regressors: Array) -> Identification:
+    left = orthonormal_basis(regressors).residual(orthonormal_basis(controls).q)
+    statistic = float(len(left) * max(linalg.eigvalsh(left.T @ left)[0], 0))
+    status = "strong" if statistic >= _WEAK else "weak"
+    return Identification(statistic, "unidentified" if statistic < _UNIDENTIFIED else status)
+
+
+def _notes(z: Block, dependent: Block, scored: Sequence[str], control: str) -> tuple[Note, ...]:
+    text = f"Control: {control}, for {listing(z.names)}. "
+    text += f"Endogenous regressors: {listing(dependent.names)}." if len(dependent) else ""
+    text += "" if len(dependent) else "No regressor is endogenous; only W is."
+    notes = [Note(text + (f" Scored regressors: {listing(scored, 12)}." if scored else ""))]
+    for name, column in zip(z.names, z.values.T, strict=True):
+        counts, n = np.unique(column, return_counts=True)[1], len(column)
+        if control != "linear" and (len(counts) <= min(50, n / 2) or counts.max() > max(5, n / 10)):
+            text = (
+                f"{name} is discrete or heavily tied ({len(counts)} distinct values in {n} rows). "
+                "The copula theory needs a continuous variable, so read the fit as approximate."
+            )
+            notes.append(Note(text, InferenceWarning))
+    return tuple(notes)

@@ -1,0 +1,98 @@
+"""Covariances of the three-stage estimators.
+
+Each is that of (params, eta², vec Xi), where eta² is the variance of the error left after the
+controls U, and Xi = U'U/n. ``params`` ends with the controls' coefficients g, then rho.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from spatialendog._typing import Array
+from spatialendog.copula.controls import Controls
+from spatialendog.copula.scores import rank_influence
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.iv import TwoStage, equilibrated_inverse
+from spatialendog.linalg.operator import LagOperator
+from spatialendog.sar.qmle import LagLikelihood
+
+
+def three_stage(controls: Controls, g: Array, naive: Array, influence: Array) -> Array:
+    """Add the noise of the ranks and of stage two to the ``naive`` covariance of (params, eta²).
+
+    ``influence.T @ errors`` is the first-order effect on those estimates of a shift in the errors.
+    """
+    u, k = controls.block.values, len(naive)
+    (n, p), inside = u.shape, controls.basis.project(influence)
+    rows = inside * (u @ g)[:, None]
+    products = u[:, :, None] * u[:, None, :] - u.T @ u / n
+    weights = np.hstack([influence - inside, u])
+    for scores, loading in zip(controls.scores.T, controls.loadings, strict=True):
+        noise = rank_influence(scores, np.ascontiguousarray(weights))
+        rows -= noise[:, :k] * (loading @ g)
+        cross = loading[:, None] * noise[:, None, k:]
+        products += cross + cross.transpose(0, 2, 1)
+    rows = np.hstack([rows, products.reshape(n, -1) / n])
+    return linalg.block_diag(naive, np.zeros((p * p, p * p))) + rows.T @ rows
+
+
+def iv_naive(found: TwoStage, z: Array, robust: bool) -> tuple[Array, Array]:
+    """The covariance of (params, eta²) by 2SLS as if U were data, and their influence."""
+    resid, n = found.resid, len(z)
+    scale, influence = resid @ resid / n, found.influence
+    influence = stack_columns(influence, influence @ (z.T @ resid) * (-2 / n))
+    if robust:
+        scores = influence * resid[:, None]
+        scores[:, -1] += (resid**2 - scale) / n
+        return scores.T @ scores, influence
+    naive = scale * influence.T @ influence
+    naive[-1, -1] += 2 * scale**2 / n
+    return naive, influence
+
+
+def paper_iv(controls: Controls, g: Array, naive: Array, influence: Array) -> Array:
+    """Lemma 4, which counts stage two but not the ranks."""
+    inside, u = controls.basis.q.T @ influence, controls.block.values
+    return _with_wishart(naive + np.mean((u @ g) ** 2) * inside.T @ inside, u)
+
+
+def paper_ml(
+    controls: Controls, regressors: Array, found: LagLikelihood, operator: LagOperator
+) -> Array:
+    """Equation (A.1), which counts neither stage and takes U as orthogonal to the regressors."""
+    u, basis, at, scale = controls.block.values, orthonormal_basis(regressors), found.logdet, found.scale
+    (n, p), k = u.shape, basis.rank
+    xi, g = u.T @ u / n, found.params[k:-1]
+    signal = operator.multiplier(at.rho, regressors @ found.params[:k])
+    information = linalg.block_diag(np.eye(k), n * xi, 0.0, n / (2 * scale))
+    own = signal @ signal + scale * at.trace_square + (scale + g @ xi @ g) * found.gram
+    row = np.concatenate([basis.q.T @ signal, xi @ g * at.trace, [own, at.trace]])
+    information[-2], information[:, -2] = row, row
+    back = linalg.block_diag(basis.r_inverse, np.eye(p + 2))
+    return _with_wishart(scale * back @ equilibrated_inverse(information) @ back.T, u)
+
+
+def _with_wishart(cov: Array, u: Array) -> Array:
+    n, p = u.shape
+    pairs = np.einsum("ac,bd->abcd", u.T @ u / n, u.T @ u / n)
+    return linalg.block_diag(cov, (pairs + pairs.transpose(0, 1, 3, 2)).reshape(p * p, -1) / n)
+
+
+def dependence(u: Array, g: Array, scale: float, cov: Array, unit: bool) -> tuple[Array, Array]:
+    """(rho_vz, sigma_v) and their covariance by the delta method.
+
+    sigma_v² = eta² + g'Xi g and rho_vz = Xi g / sigma_v, since scores have ``unit`` variance.
+    Other controls are divided by their standard deviation too.
+    """
+    n, p = u.shape
+    xi, identity = u.T @ u / n, np.eye(p)
+    sigma = np.sqrt(scale + g @ xi @ g)
+    sd = np.ones(p) if unit else np.sqrt(np.diag(xi))
+    rho = xi @ g / sigma / sd
+    # Derivatives in (g, rho, eta², vec Xi), the tail of the covariance.
+    of_sigma = np.concatenate([2 * xi @ g, [0, 1], np.outer(g, g).ravel()]) / (2 * sigma)
+    of_rho = np.hstack([xi, np.zeros((p, 2)), np.kron(identity, g)]) / (sigma * sd[:, None])
+    of_rho -= np.outer(rho / sigma, of_sigma)
+    if not unit:
+        of_rho[range(p), p + 2 + (p + 1) * np.arange(p)] -= rho / (2 * sd**2)
+    jacobian, size = np.vstack([of_rho, of_sigma]), len(of_sigma)
+    return np.append(rho, sigma), jacobian @ cov[-size:, -size:] @ jacobian.T

@@ -1,0 +1,260 @@
+"""The copula models: Lin and Song's 3SPML and 3SIV."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.base.model import SpatialModel
+from spatialendog.base.results import Fit
+from spatialendog.checks import check_choice, check_count, check_flag, known_options
+from spatialendog.copula import covariance
+from spatialendog.copula.controls import build_controls
+from spatialendog.copula.results import CopulaSARIVResults, CopulaSARResults
+from spatialendog.exceptions import OptionError
+from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.inputs.instruments import Instruments, spatial_instruments
+from spatialendog.inputs.sample import sample_from_arrays
+from spatialendog.linalg.basis import stack_columns
+from spatialendog.sar import qmle
+from spatialendog.sar.iv_model import LagIVModel
+from spatialendog.sar.likelihood_model import LagLikelihoodModel
+from spatialendog.sar.profile import Profile, maximise
+
+
+class CopulaModel(SpatialModel):
+    """The controls that both copula models add to their regressors."""
+
+    _takes_brackets = False
+    _iv_counterpart = "CopulaSARIV"
+    _term_options = {"endogenous": "controlled", "instruments": "excluded"}
+
+    def _add_controls(self, control: str, scores: str, scored: Any) -> None:
+        self._stages = build_controls(self.sample, control, scores, scored)
+        self._controls = self._stages.block
+        self.notes += self._stages.notes
+
+    def _bracket_advice(self) -> str:
+        return 'Name z with endogenous=, and any instruments with control="linear", instruments=.'
+
+    def _lagged(self, lags: int) -> Instruments:
+        excluded = self.sample.blocks.get("excluded", self._controls.take([]))
+        return spatial_instruments(self._regressors, excluded, self.sample.weights, lags)
+
+    def _spatial_basis(self) -> Array:
+        """An orthonormal basis of instruments for Wy."""
+        return self._lagged(2).basis.q
+
+    def _control_coefficients(self, params: Array) -> Array:
+        return params[-1 - len(self._controls) : -1]
+
+
+class CopulaSAR(CopulaModel, LagLikelihoodModel):
+    """A spatial-lag model whose W, and perhaps a regressor, depends on an endogenous z.
+
+    The error is split into a control, which a Gaussian copula derives from the ranks of z, and
+    a remainder that is independent of z. No instrument is needed.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the regressors, with the constant, and with z if it is a regressor.
+    endogenous : array or pandas object; formula terms in ``from_formula``
+        The variables z. Those that are not regressors only shape W.
+    control : {"copula", "park-gupta", "linear"}
+        The residual of z's normal score given the regressors' scores; the score itself, which
+        is right only if z is independent of the regressors; or Qu and Lee's residual of z.
+    instruments : array or pandas object; formula terms in ``from_formula``
+        Excluded instruments for the linear control; one is needed for each z that is a regressor.
+    scores : {"midrank", "paper"}
+        ``"paper"`` takes equation (18), and leaves the constant and raw X out of stage two.
+    scored : list of str, optional
+        The exogenous regressors to score; by default all that have more than two values.
+    W, ids, transform, durbin, missing
+        As in ``from_formula``.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> draw = se.simulate.lin_song(0)
+    >>> res = se.CopulaSAR.from_formula(draw.formula, draw.data, draw.weights, endogenous="z").fit()
+    >>> list(res.params.index)
+    ['Intercept', 'x1', 'x2', 'control_z', 'rho']
+    """
+
+    @known_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        endogenous: Any = None,
+        control: str = "copula",
+        instruments: Any = None,
+        scores: str = "midrank",
+        scored: Sequence[str] | None = None,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+    ) -> None:
+        arrays = {"response": endog, "exog": exog, "controlled": endogenous, "excluded": instruments}
+        options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        own = {"control": control, "scores": scores, "scored": scored}
+        self._start(sample_from_arrays(arrays, W, **options), own)
+
+    def _prepare(self, control: str = "copula", scores: str = "midrank", scored: Any = None) -> None:
+        self._add_controls(control, scores, scored)
+
+    @known_options
+    def fit(
+        self, cov_type: str = "nonrobust", *, logdet: str = "auto", use_t: bool = False
+    ) -> CopulaSARResults:
+        """Estimate the model by three-stage pseudo-maximum likelihood.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "paper"}
+            The default counts the noise of the ranks and of stage two. The paper's (A.1) does
+            not, and its intervals are too short.
+        logdet, use_t
+            As in ``SAR.fit``.
+
+        Notes
+        -----
+        Stage three is the Gaussian SAR likelihood of y = rho Wy + R b + U g + e, to which
+        equation (21) of Lin and Song (2023) reduces. It assumes independent rows of (x, z) and
+        errors e of constant variance.
+        """
+        cov_type = self._check_cov_type(cov_type, ["nonrobust", "paper"])
+        operator, stages = self._operator, self._stages
+        profile = Profile.of(self.sample.y, self.exog, operator)
+        found = qmle.estimate(profile, operator, maximise(profile, operator, self._wants_exact(logdet)))
+        k = len(found.params)
+        if cov_type == "paper":
+            cov = covariance.paper_ml(stages, self.sample.regressors.values, found, operator)
+        else:
+            influence = stack_columns(self.exog, found.signal) @ (found.cov[:k] / found.scale)
+            g = self._control_coefficients(found.params)
+            cov = covariance.three_stage(stages, g, found.cov, influence)
+        fit = Fit(found.params, cov[:k, :k], found.resid, found.scale, "3SPML", cov_type)
+        results = CopulaSARResults(self, fit, found, cov[: k + 1, : k + 1], use_t)
+        results._finish(found.cov, cov)
+        return results
+
+
+class CopulaSARIV(CopulaModel, LagIVModel):
+    """The model of :class:`CopulaSAR`, with Wy instrumented and no likelihood.
+
+    Parameters
+    ----------
+    lags : int
+        The instruments are [C, WC, ..., W^lags C], where C holds the regressors, the controls
+        and any excluded instruments. Given the controls, the endogenous W is valid in them.
+    lag_controls : bool
+        False leaves out the lags of the controls, as the paper does.
+    endog, exog, W, endogenous, control, instruments, scores, scored, ids, transform, durbin, missing
+        As in :class:`CopulaSAR`.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> draw = se.simulate.lin_song(0)
+    >>> model = se.CopulaSARIV.from_formula(draw.formula, draw.data, draw.weights, endogenous="z")
+    >>> model.fit().endogeneity_test().pvalue < 0.01
+    True
+    """
+
+    @known_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        endogenous: Any = None,
+        control: str = "copula",
+        instruments: Any = None,
+        scores: str = "midrank",
+        scored: Sequence[str] | None = None,
+        lags: int = 2,
+        lag_controls: bool = True,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+    ) -> None:
+        arrays = {"response": endog, "exog": exog, "controlled": endogenous, "excluded": instruments}
+        options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        own = {"control": control, "scores": scores, "scored": scored}
+        own_iv = {"lags": lags, "lag_controls": lag_controls}
+        self._start(sample_from_arrays(arrays, W, **options), {**own, **own_iv})
+
+    def _prepare(
+        self,
+        lags: int = 2,
+        lag_controls: bool = True,
+        control: str = "copula",
+        scores: str = "midrank",
+        scored: Any = None,
+    ) -> None:
+        self._add_controls(control, scores, scored)
+        self.lags, k = check_count("lags", lags, 0), len(self.sample.regressors)
+        instruments = self._lagged(self.lags)
+        if not check_flag("lag_controls", lag_controls):
+            column = np.arange(len(instruments.power)) % np.sum(instruments.power == 0)
+            is_control = (column >= k) & (instruments.origin == 0)
+            instruments = instruments.take(~is_control | (instruments.power == 0))
+        self._use_instruments(instruments, np.zeros(k + len(self._controls), dtype=bool))
+
+    def _spatial_basis(self) -> Array:
+        return self._instruments.basis.q
+
+    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
+        raise OptionError(
+            f"cov_type={cov_type!r} does not exist for CopulaSARIV, whose correction for the "
+            f"earlier stages needs independent rows. Choose from {', '.join(choices)}, or use "
+            "SARIV with instruments."
+        )
+
+    @known_options
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        *,
+        method: str = "2sls",
+        debiased: bool = False,
+        use_t: bool = False,
+    ) -> CopulaSARIVResults:
+        """Estimate the model by three-stage instrumental variables.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "HC1", "paper"}
+            All but the paper's (Lemma 4) count the noise of the ranks and of stage two, which
+            assumes independent rows of (x, z); so there is no clustered or HAC form.
+        method : {"2sls", "best"}
+        debiased, use_t
+            As in ``SARIV.fit``.
+
+        Notes
+        -----
+        Stage three is 2SLS of y on [R, U, Wy], where U holds the controls.
+        """
+        cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1", "paper"])
+        best = check_choice("method", method, ["2sls", "best"]) == "best"
+        errors = ErrorStructure("nonrobust" if cov_type == "paper" else cov_type)
+        found = self._two_stage(self._instruments, best)
+        z = stack_columns(self.exog, self._spatial_terms().values)
+        (n, k), debiased = z.shape, check_flag("debiased", debiased)
+        naive, influence = covariance.iv_naive(found, z, errors.kind != "nonrobust")
+        naive *= errors.correction(n, k, debiased)
+        formula = covariance.paper_iv if cov_type == "paper" else covariance.three_stage
+        cov = formula(self._stages, self._control_coefficients(found.params), naive, influence)
+        scale, name = found.resid @ found.resid / (n - k * debiased), "Best 3SIV" if best else "3SIV"
+        fit = Fit(found.params, cov[:k, :k], found.resid, scale, name, cov_type)
+        results = CopulaSARIVResults(self, fit, self._instruments, errors, use_t)
+        results._finish(naive, cov)
+        return results

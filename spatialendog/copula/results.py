@@ -1,0 +1,136 @@
+"""What the results of both copula models share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.base import plots
+from spatialendog.base.estimates import Estimates, wald
+from spatialendog.base.hypothesis import HypothesisTest
+from spatialendog.base.tables import format_number
+from spatialendog.checks import check_flag
+from spatialendog.copula.covariance import dependence
+from spatialendog.copula.scores import normal_scores
+from spatialendog.exceptions import InferenceWarning, Note, listing
+from spatialendog.inputs.columns import Block
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.iv import two_stage
+from spatialendog.sar.iv_model import SARIVResults
+from spatialendog.sar.lag import LagResults
+from spatialendog.sar.likelihood_model import SARResults
+
+
+class CopulaResults(LagResults):
+    """A spatial-lag fit with control functions.
+
+    ``scale`` and ``resid`` belong to the error that is left after the controls.
+
+    Attributes
+    ----------
+    copula_params : DataFrame
+        ``rho_vz``, the correlation of the structural error v with each endogenous variable's
+        normal score, and ``sigma_v``, the standard deviation of v, with standard errors and 95%
+        limits. With a linear control ``rho_vz`` is the correlation with the first-stage error.
+    identification : Identification
+    """
+
+    def _finish(self, naive: Array, cov: Array) -> None:
+        """Take the covariance that treats U as data, and that of (params, eta², vec Xi)."""
+        controls = self.model._stages
+        u, p = controls.block.values, len(controls.block)
+        self._names = self.params.index[-1 - p : -1]
+        self._naive = naive[-2 - p : -2, -2 - p : -2]
+        g, unit = self.params[self._names].to_numpy(), len(controls.scored) > 0
+        self._variables = [name.removeprefix("control_") for name in controls.block.names]
+        names = ["rho_vz"] if p == 1 else [f"rho_vz[{name}]" for name in self._variables]
+        labels = Estimates.labels("Copula", [*names, "sigma_v"])
+        values, spread = dependence(u, g, self.scale, cov, unit)
+        self.copula_params = Estimates(labels, values, spread, self.df_resid).summary_frame()
+        self.identification = controls.identification
+        notes = [self.identification.note()]
+        if self.cov_type == "paper":
+            text = "The paper's covariance omits noise of the earlier stages and is too small."
+            notes.append(Note(text, InferenceWarning))
+        else:
+            text = "The standard errors count the noise of the ranks and of the controls."
+            more = " The interval of sigma_v is somewhat too short." * int(controls.dependent.any())
+            notes.append(Note(text + more))
+        self._add_notes(notes)
+
+    def endogeneity_test(self, robust: bool | None = None) -> HypothesisTest:
+        """Wald test that the controls have no effect, so that z is exogenous.
+
+        Parameters
+        ----------
+        robust : bool, optional
+            Allow heteroskedasticity, under which the plain form rejects too often. The robust
+            form is an HC3 test on 2SLS for both models, since the likelihood estimates are then
+            inconsistent. By default it is used if the covariance is robust.
+
+        Notes
+        -----
+        The noise of the earlier stages vanishes under the null, and is left out. When z is a
+        regressor the test has little power, so a high p-value says little.
+        """
+        robust = self.cov_type.startswith("HC") if robust is None else check_flag("robust", robust)
+        g, cov = self._robust_controls() if robust else (self.params[self._names], self._naive)
+        name = "Robust endogeneity test" if robust else "Endogeneity test"
+        null = f"{listing(self._variables)} is exogenous: the controls have no effect"
+        return HypothesisTest.chi2(name, null, *wald(np.asarray(g), cov))
+
+    def _robust_controls(self) -> tuple[Array, Array]:
+        model, own = self.model, slice(-1 - len(self._names), -1)
+        y, basis = model.sample.y, model._spatial_basis()
+        z = stack_columns(model.exog, model.weights.lag(y))
+        found = two_stage(y, z, basis)
+        leverage = np.sum((basis @ orthonormal_basis(basis.T @ z).q) ** 2, axis=1)
+        scores = found.influence[:, own] * (found.resid / np.maximum(1 - leverage, 1e-4))[:, None]
+        return found.params[own], scores.T @ scores
+
+    def plot_marginals(self, ax: Any = None) -> Any:
+        """Draw each variable against its normal score; returns the figure.
+
+        A normal variable lies on the diagonal. An endogenous slope is identified only if z, or
+        a regressor correlated with it, bends away from it.
+        """
+        controls, ax = self.model._stages, plots.axes(ax, (6, 4.5))
+        block: Block = controls.scored if len(controls.scored) else self.model.sample.blocks["controlled"]
+        scores = normal_scores(block.values)
+        shown = np.unique(np.linspace(0, len(scores) - 1, 2000).astype(int))
+        for name, values, score in zip(block.names, block.values.T, scores.T, strict=True):
+            standardised = np.sort(values - values.mean()) / values.std()
+            ax.plot(np.sort(score)[shown], standardised[shown], ".", ms=4, label=plots.literal(name))
+        ax.axline((0, 0), slope=1, **plots.GUIDE)
+        ax.set(xlabel="normal score", ylabel="standardised value")
+        ax.legend(frameon=False)
+        return ax.figure
+
+    def _details(self) -> list[str]:
+        figures = [
+            f"{name} = {format_number(value, error)} (s.e. {format_number(error, error)})"
+            for name, value, error in self.copula_params[["estimate", "std_err"]].itertuples()
+        ]
+        return [*super()._details(), ", ".join(figures) + ".", self.endogeneity_test().line()]
+
+    def _impact_notes(self) -> list[Note]:
+        dependent: pd.Index = self.params.index[np.flatnonzero(self.model._stages.dependent)]
+        if not len(dependent):
+            return [Note(f"{listing(self._variables)} acts through W alone and has no impact here.")]
+        text = f"{listing(dependent)}: W held fixed. A change in W that it causes is left out."
+        return [Note(text)]
+
+
+class CopulaSARResults(CopulaResults, SARResults):
+    """A copula fit by pseudo-maximum likelihood. ``llf`` is conditional on the controls."""
+
+
+class CopulaSARIVResults(CopulaResults, SARIVResults):
+    """A copula fit by instrumental variables."""
+
+    def durbin_wu_hausman_test(self, terms: Any = None) -> HypothesisTest:
+        """The test that the controls have no effect, which is ``endogeneity_test()``."""
+        if terms is not None:
+            return super().durbin_wu_hausman_test(terms)
+        return self.endogeneity_test()

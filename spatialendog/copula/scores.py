@@ -1,0 +1,41 @@
+"""Normal scores, and the noise that estimating them from ranks adds."""
+
+import numpy as np
+from scipy import special, stats
+
+from spatialendog._typing import Array
+
+
+def normal_scores(values: Array, paper: bool = False) -> Array:
+    """Each column's normal scores: of (mid-rank - 1/2)/n, or by Lin and Song's equation (18).
+
+    Examples
+    --------
+    >>> normal_scores(np.array([[3.0], [9.0], [3.0], [1.0]])).ravel().round(2)
+    array([ 0.  ,  1.15,  0.  , -1.15])
+    """
+    n, scores = len(values), np.empty(values.shape, order="F")
+    for j, column in enumerate(values.T):
+        _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
+        top = np.cumsum(counts)
+        shares = np.minimum(top, n - 0.5) if paper else top - counts / 2
+        scores[:, j] = special.ndtri(shares / n)[level]
+    return scores
+
+
+def rank_influence(scores: Array, weights: Array) -> Array:
+    """Row j's influence, through the ranks of one variable, on ``weights.T @ scores``.
+
+    Row j raises the share of every row above it by 1/n, and of every row tied with it by half
+    that; a score moves by the change in its share over the normal density.
+    """
+    n, order = len(scores), np.argsort(scores)
+    ordered = scores[order]
+    new = np.append(True, ordered[1:] != ordered[:-1])
+    level = np.empty(n, dtype=int)
+    level[order] = np.cumsum(new) - 1
+    sums = weights[order] / (n * stats.norm.pdf(ordered))[:, None]
+    if not new.all():
+        sums = np.add.reduceat(sums, np.flatnonzero(new))
+    influence = (np.cumsum(sums[::-1], axis=0)[::-1] - sums / 2)[level]
+    return influence - influence.mean(axis=0)

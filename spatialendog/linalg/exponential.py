@@ -1,0 +1,90 @@
+"""The matrix exponential's action, at one alpha or as a power series over a range."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from spatialendog import options
+from spatialendog._typing import Array, Sparse
+from spatialendog.linalg.operator import LagOperator
+
+# A series in alpha W loses about exp(2 |alpha| radius) roundings, so no series reaches further.
+_REACH = 4.0
+_MOST_TERMS = 120
+
+
+def expm_action(
+    operator: LagOperator, alpha: float, values: Array, transpose: bool = False
+) -> Array:
+    """exp(alpha W) @ values, or the same with W'."""
+    matrix = operator.matrix.T if transpose else operator.matrix
+    steps = max(int(np.ceil(2 * abs(alpha) * operator.radius / _REACH)), 1)
+    for _ in range(steps):
+        values = sum(_terms(matrix, alpha / steps, values), np.zeros(values.shape))
+    return values
+
+
+def expm_columns(operator: LagOperator, alpha: float, positions: Array) -> Sparse:
+    """Some columns of exp(alpha W), without the entries that are negligible."""
+    count = len(positions)
+    total = sparse.csr_array((np.ones(count), (positions, np.arange(count))), (operator.n, count))
+    steps = max(int(np.ceil(abs(alpha) * operator.radius / _REACH)), 1)
+    for _ in range(steps):
+        term = total
+        for j in range(1, _MOST_TERMS):
+            term = operator.matrix @ term * (alpha / steps / j)
+            term.data[np.abs(term.data) < 1e-13] = 0
+            term.eliminate_zeros()
+            if not term.nnz:
+                break
+            total = total + term
+    return sparse.csc_array(total)
+
+
+def _terms(matrix: Sparse, step: float, values: Array) -> list[Array]:
+    """(step W)^j values / j!, until the terms are lost in rounding."""
+    terms, floor = [values], 1e-16 * np.linalg.norm(values, axis=0)
+    while len(terms) < _MOST_TERMS and (np.linalg.norm(terms[-1], axis=0) > floor).any():
+        term = matrix @ terms[-1]
+        term *= step / len(terms)
+        terms.append(term)
+    return terms
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A vector that is a power series in alpha on each of a few equal panels of ``bounds``."""
+
+    bounds: tuple[float, float]
+    panels: tuple[Array, ...]  #: a column for each power of (alpha - centre) / half width
+
+    @staticmethod
+    def exponential(operator: LagOperator, y: Array, bounds: tuple[float, float]) -> "Curve":
+        """exp(alpha W) y."""
+        width = bounds[1] - bounds[0]
+        count = int(np.ceil(width * operator.radius / (2 * _REACH) - 1e-9))
+        options.check_size(len(y), 36 * count, "The series in alpha", "Narrow bounds.")
+        half, panels = width / count / 2, []
+        for centre in bounds[0] + half * (2 * np.arange(count) + 1):
+            start = expm_action(operator, centre, y) if centre else y
+            panels.append(np.array(_terms(operator.matrix, half, start)).T)
+        return Curve(bounds, tuple(panels))
+
+    def map(self, linear: Callable[[Array], Array]) -> "Curve":
+        """The curve after a linear map. Once it is short, evaluating it costs nothing in n."""
+        return Curve(self.bounds, tuple(linear(panel) for panel in self.panels))
+
+    def __call__(self, alpha: Array | float, slope: bool = False) -> Array:
+        """The vector or its derivative; for an array of alphas, one column each."""
+        half = (self.bounds[1] - self.bounds[0]) / len(self.panels) / 2
+        place = (np.atleast_1d(alpha) - self.bounds[0]) / half
+        number = np.clip(place // 2, 0, len(self.panels) - 1)
+        # Panels that were compressed separately may differ in height; zeros pad them.
+        values = np.zeros((max(map(len, self.panels)), len(place)))
+        for i, panel in enumerate(self.panels):
+            here, orders = number == i, np.arange(panel.shape[1])[:, None]
+            powers = (place[here] - 2 * i - 1) ** np.maximum(orders - slope, 0)
+            values[: len(panel), here] = panel @ (powers * orders / half if slope else powers)
+        return values if np.ndim(alpha) else values[:, 0]

@@ -1,0 +1,1 @@
+"""The matrix exponential spatial specification: exp(alpha W) y = X beta + e."""

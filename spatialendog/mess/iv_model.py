@@ -1,0 +1,237 @@
+"""The matrix exponential model by nonlinear two-stage least squares."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.base.iv import SpatialIVModel
+from spatialendog.base.results import Fit
+from spatialendog.checks import check_choice, check_flag, check_positive, known_options
+from spatialendog.exceptions import NotApplicableError, Note, WeakIdentificationWarning
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
+from spatialendog.linalg.exponential import Curve
+from spatialendog.mess import search
+from spatialendog.mess.iv_results import MESSIVResults
+from spatialendog.mess.n2sls import Problem, Solution, group_lasso
+from spatialendog.mess.process import ExponentialProcess
+from spatialendog.mess.restriction import Restriction
+
+
+class MESSIV(SpatialIVModel):
+    """exp(alpha W) y = X delta + [WX, Z] zeta + e, with endogenous Z, by nonlinear 2SLS.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the exogenous regressors, with the constant if there is one.
+    endogenous, instruments : array or pandas object, optional
+        The endogenous regressors and the excluded instruments.
+    lags : int
+        The instruments are [C, WC, ..., W^lags C], where C holds the exogenous regressors, their
+        Durbin lags and the excluded instruments.
+    W, ids, transform, durbin, missing
+        As in ``from_formula``.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> draw = se.simulate.jin_lee(0, side=20, zeta=(1, 1))
+    >>> res = se.MESSIV.from_formula(draw.formula, draw.data, draw.weights, durbin=True).fit()
+    >>> res.distance_difference_test().pvalue < 0.01
+    True
+    """
+
+    _spatial_parameter = "alpha"
+    _process_class = ExponentialProcess
+
+    def _spatial_terms(self, params: Array) -> Block:
+        slope = self.weights.matrix @ self._process(params).filter(self.sample.y)
+        return Block.named(-slope[:, None], [f"W exp(alpha W) {self.sample.y_name}"])
+
+    @property
+    def _zeta(self) -> Array:
+        """Which regressors are Durbin lags or endogenous."""
+        sample = self.sample
+        return sample.endogenous | (np.arange(len(sample.regressors)) >= sample.k_formula)
+
+    @known_options
+    def fit(
+        self,
+        cov_type: str = "HC0",
+        *,
+        bounds: tuple[float, float] | None = None,
+        groups: Any = None,
+        kernel: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+    ) -> MESSIVResults:
+        """Estimate the model by feasible two-step N2SLS.
+
+        Parameters
+        ----------
+        cov_type : {"HC0", "nonrobust", "cluster", "HAC"}
+            What is assumed of the errors. It sets the weighting as well as the covariance.
+        bounds : pair of float, optional
+            The range of alpha to search; ±4 over the spectral radius of W by default.
+        groups, kernel, cov_kwds, use_t
+            As in ``SARIV.fit``.
+
+        Notes
+        -----
+        Minimises e'F Pi⁻¹ F'e, equation (13) of Jin and Lee (2018), globally in alpha. F holds
+        the instruments, and Pi estimates the covariance of F'e from a first step with Pi = F'F.
+        """
+        run = _Run(self, cov_type, bounds, groups, kernel, cov_kwds, use_t)
+        return run.results(run.unrestricted(), "N2SLS")
+
+    @known_options
+    def fit_restricted(
+        self,
+        cov_type: str = "HC0",
+        *,
+        bounds: tuple[float, float] | None = None,
+        groups: Any = None,
+        kernel: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+    ) -> MESSIVResults:
+        """Estimate with zeta = 0 imposed, and with the same instruments and options as ``fit``.
+
+        The Durbin and endogenous coefficients stay in ``params``, fixed at zero.
+        """
+        run = _Run(self, cov_type, bounds, groups, kernel, cov_kwds, use_t)
+        return run.results(run.required().solution, "Restricted N2SLS")
+
+    @known_options
+    def fit_regularized(
+        self,
+        penalty: float | None = None,
+        *,
+        gamma: float = 0.14,
+        guard: bool = True,
+        power: float = 1.0,
+        norm: str = "standardized",
+        cov_type: str = "HC0",
+        bounds: tuple[float, float] | None = None,
+        groups: Any = None,
+        kernel: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+    ) -> MESSIVResults:
+        """Estimate by the adaptive group LASSO, which sets all of zeta to zero or none of it.
+
+        Parameters
+        ----------
+        penalty : float, optional
+            A fixed lambda. By default the information criterion chooses it.
+        gamma : float
+            The criterion charges gamma n^(-1/4) for keeping zeta.
+        guard : bool
+            Raise that charge, if need be, so that a null zeta is kept in at most 5% of samples.
+            The paper's constant was tuned for two coefficients and is too small for many.
+        power : float
+            The exponent mu of the adaptive weight, for a fixed penalty.
+        norm : {"standardized", "raw"}
+            For a fixed penalty, measure zeta by its effect on the criterion, which is free of
+            units, or by its Euclidean length as the paper does.
+        cov_type, bounds, groups, kernel, cov_kwds, use_t
+            As in ``fit``.
+
+        Notes
+        -----
+        Minimises Q/n + lambda ‖zeta‖ / ‖first estimate of zeta‖^mu, equation (18). The criterion
+        (19) never prefers partial shrinkage, so the tuned estimator is ``fit_restricted()`` if
+        the distance difference is under gamma n^(3/4), and ``fit()`` otherwise.
+        """
+        standardise = check_choice("norm", norm, ["standardized", "raw"]) == "standardized"
+        gamma, power = check_positive("gamma", gamma), check_positive("power", power)
+        run = _Run(self, cov_type, bounds, groups, kernel, cov_kwds, use_t)
+        null, n = run.required(), run.model.nobs
+        if penalty is None:
+            threshold = gamma * n**0.75
+            if check_flag("guard", guard):
+                threshold = max(threshold, null.distance_difference_test().critical_value())
+            solution = null.solution if null.difference < threshold else run.unrestricted()
+            how = f"distance difference {null.difference:.3f}, threshold {threshold:.3f}"
+        else:
+            penalty = check_positive("penalty", penalty, zero=True)
+            solution = group_lasso(run.unrestricted(), self._zeta, n, penalty, power, standardise)
+            how = f"penalty {penalty:g}"
+        verdict = "kept zeta" if solution.free.all() else "set zeta to zero"
+        text = f"The group LASSO {verdict} ({how}). The standard errors ignore that choice."
+        results = run.results(solution, "Adaptive group LASSO", Note(text))
+        results.penalty = penalty
+        return results
+
+
+class _Run:
+    """What the three kinds of fit share."""
+
+    def __init__(
+        self,
+        model: MESSIV,
+        cov_type: str,
+        bounds: Any,
+        groups: Any,
+        kernel: Any,
+        cov_kwds: Any,
+        use_t: bool,
+    ) -> None:
+        spelled = "HC0" if cov_type == "robust" else cov_type
+        kind = model._check_cov_type(spelled, ["HC0", "HC1", "nonrobust", "cluster", "HAC"])
+        self.errors: ErrorStructure
+        self.errors, self.model = model._error_structure(kind, groups, kernel, cov_kwds)
+        model, self.use_t = self.model, use_t
+        bounds = search.read_bounds(bounds, model._operator.radius)
+        series = Curve.exponential(model._operator, model.sample.y, bounds)
+        self.problem = Problem(series, model.exog, model._instruments.basis.q, self.errors)
+        self.restriction: Restriction | str
+        try:
+            self.restriction = self._restrict()
+        except NotApplicableError as error:
+            self.restriction = str(error)
+
+    def _restrict(self) -> Restriction:
+        model, zeta = self.model, self.model._zeta
+        if not zeta.any():
+            raise NotApplicableError(
+                "The model has no Durbin or endogenous regressor, so there is no zeta to test or "
+                "restrict. Add durbin=True or an endogenous term."
+            )
+        k, own = len(zeta), np.flatnonzero(~zeta)
+        lagged = model.weights.lag(model.exog[:, own])
+        small = triangular_factor(stack_columns(model.exog, lagged))
+        if len(independent_columns(stack_columns(small[:, own], small[:, k:]))) == len(own):
+            raise NotApplicableError(
+                "The lags of the exogenous regressors add nothing to them, so alpha is not "
+                "identified when zeta = 0. Add an exogenous regressor that varies."
+            )
+        solution = self.problem.two_step(~zeta)
+        moments = model._instruments.basis.q.T @ (lagged @ solution.params[own])
+        return Restriction.of(solution, len(independent_columns(small)) == k, moments)
+
+    def required(self) -> Restriction:
+        if isinstance(self.restriction, str):
+            raise NotApplicableError(self.restriction)
+        return self.restriction
+
+    def unrestricted(self) -> Solution:
+        return self.problem.two_step(np.ones(len(self.model._zeta), dtype=bool))
+
+    def results(self, solution: Solution, method: str, *remarks: Note) -> MESSIVResults:
+        model, resid = self.model, self.problem.resid(solution.params)
+        notes, k = [*remarks, *solution.minima.edge_notes()], int(solution.free.sum()) + 1
+        if model.nmoms == k:
+            text = (
+                "The model is just identified, so its criterion often has two exact zeros and "
+                "alpha is then arbitrary. Raise lags or add instruments."
+            )
+            notes.append(Note(text, WeakIdentificationWarning))
+        cov = solution.cov * self.errors.correction(model.nobs, k, False)
+        hidden, scale = k - len(solution.params), float(np.mean(resid**2))
+        fit = Fit(solution.params, cov, resid, scale, method, self.errors.kind, notes, hidden)
+        return MESSIVResults(model, fit, self.errors, self.use_t, solution, self.restriction)

@@ -1,0 +1,195 @@
+"""The results of MESSIV: tests of zeta = 0, and intervals that hold there."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Seed
+from spatialendog.base import iv_tests
+from spatialendog.base.draws import generator
+from spatialendog.base.hypothesis import HypothesisTest
+from spatialendog.base.iv import IVResults
+from spatialendog.base.results import Fit
+from spatialendog.checks import check_choice, check_count, check_level, known_options
+from spatialendog.exceptions import (
+    BoundaryWarning,
+    InferenceWarning,
+    NotApplicableError,
+    Note,
+    OptionError,
+    warn,
+)
+from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.mess import profile
+from spatialendog.mess.n2sls import Solution
+from spatialendog.mess.restriction import Restriction, RestrictionTest
+
+
+class MESSIVResults(IVResults):
+    """A matrix exponential fit by nonlinear 2SLS.
+
+    Attributes
+    ----------
+    criterion : float
+        The criterion Q at the estimates, without any penalty.
+    minima : DataFrame
+        Every local minimum in alpha, the estimate first.
+    penalty : float or None
+        The lambda that was given to ``fit_regularized``.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        fit: Fit,
+        errors: ErrorStructure,
+        use_t: bool,
+        solution: Solution,
+        restriction: Restriction | str,
+    ) -> None:
+        super().__init__(model, fit, model._instruments, errors, use_t)
+        self._solution, self._restriction = solution, restriction
+        self.criterion, self.minima = solution.value, solution.minima.frame()
+        self.penalty: float | None = None
+        minima = solution.minima
+        close = minima.alphas[1:][minima.values[1:] <= minima.values[0] + 3.84]
+        if len(close):
+            places = ", ".join(f"{alpha:.4g}" for alpha in close)
+            self._add_notes([Note(f"A rival minimum fits almost as well, at alpha = {places}.")])
+
+    @property
+    def _null(self) -> Restriction:
+        if isinstance(self._restriction, str):
+            raise NotApplicableError(self._restriction)
+        return self._restriction
+
+    def distance_difference_test(self) -> RestrictionTest:
+        """Test zeta = 0 by the rise in the criterion, with both fits weighted under the null.
+
+        If every exogenous regressor is lagged the problem is irregular, and the law is an equal
+        mixture of chi2(q) and chi2(q - 1) (Proposition 3.1). Otherwise it is chi2(q).
+        """
+        return self._null.distance_difference_test()
+
+    def gradient_test(self) -> RestrictionTest:
+        """Test zeta = 0 by the criterion's gradient at the restricted fit (Proposition 3.2).
+
+        The law is chi2(q - 1) if every exogenous regressor is lagged, and else chi2(q).
+        """
+        return self._null.gradient_test()
+
+    def noncentrality(self, zeta: Any) -> float:
+        """The noncentrality of both tests if the truth were ``zeta``, for ``local_power``."""
+        null, names = self._null, self.params.index[~self._null.solution.free]
+        if isinstance(zeta, pd.Series) and set(zeta.index) == set(names):
+            zeta = zeta[names]
+        if np.shape(zeta) != (null.size,):
+            raise OptionError(f"zeta must hold {null.size} values: {', '.join(names)}.")
+        return null.noncentrality(np.asarray(zeta, dtype=float))
+
+    @known_options
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        cols: Any = None,
+        *,
+        method: str = "wald",
+        draws: int = 10_000,
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Intervals at level ``1 - alpha``, in columns 0 and 1.
+
+        Parameters
+        ----------
+        method : {"wald", "irregular", "profile"}
+            Wald intervals presume zeta is not 0, and the ``"irregular"`` ones, simulated from
+            the limit law of Corollary 2.1, presume that it is. ``"profile"`` inverts the
+            criterion and needs neither. If its set is in pieces, it warns and spans them all.
+        draws, rng
+            The number of draws from the limit law, and their seed.
+        """
+        method = check_choice("method", method, ["wald", "irregular", "profile"])
+        if method == "wald":
+            return super().conf_int(alpha, cols)
+        if method == "profile":
+            table = profile.limits(self._solution, alpha, self._explained_set(alpha))
+        else:
+            errors = self._limit_draws(check_count("draws", draws, 2), rng)
+            shares = [1 - check_level(alpha) / 2, alpha / 2]
+            table = self.params.to_numpy()[:, None] - np.quantile(errors, shares, axis=1).T
+        limits = pd.DataFrame(table, self.params.index)
+        return limits if cols is None else limits.iloc[cols]
+
+    def profile_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
+        """The confidence set of the spatial parameter, as one interval or several."""
+        return profile.alpha_set(self._unpenalised(), check_level(alpha))
+
+    def plot_criterion(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw the criterion against the spatial parameter, with the cut-off; returns the figure."""
+        return profile.plot(self._unpenalised(), check_level(alpha), ax)
+
+    def overidentification_test(self) -> HypothesisTest:
+        """Hansen's J, which is the criterion; Sargan's test under ``cov_type="nonrobust"``."""
+        return iv_tests.overidentification_test(self._system(), self._unpenalised().value)
+
+    def _unpenalised(self) -> Solution:
+        if self.penalty and self._solution.free.all():
+            raise NotApplicableError("A shrunken fit does not minimise the criterion. Use fit().")
+        return self._solution
+
+    def _explained_set(self, alpha: float) -> list[tuple[float, float]]:
+        pieces = self.profile_set(alpha)
+        if len(pieces) > 1:
+            parts = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in pieces)
+            count = "two" if len(pieces) == 2 else len(pieces)
+            text = f"The set for alpha is in {count} pieces, {parts}. These limits span them all."
+            warn(text, InferenceWarning)
+        if {pieces[0][0], pieces[-1][1]} & set(self._solution.minima.bounds):
+            text = "The set for alpha reaches the edge of the search and is cut off. Widen bounds=."
+            warn(text, BoundaryWarning)
+        return pieces
+
+    def _limit_draws(self, draws: int, rng: Seed) -> Any:
+        null, model = self._null, self.model
+        if not null.irregular or not self._unpenalised().free.all():
+            raise NotApplicableError(
+                "The irregular law is that of an unrestricted fit in which every exogenous "
+                'regressor is lagged. Here use method="wald" or "profile".'
+            )
+        if null.distance_difference_test().pvalue < 0.05:
+            text = 'These intervals presume zeta = 0, which the data reject. Use method="profile".'
+            warn(text, InferenceWarning)
+        params, matrix = null.solution.params, model.weights.matrix
+        trend, resid = model.exog @ params[:-1], model._errors(params)
+        basis = self._instruments.basis.q
+        return null.limit_draws(trend, resid, matrix, basis, self._errors, draws, generator(rng))
+
+    def _system(self) -> iv_tests.System:
+        system, free = super()._system(), np.append(self._solution.free, True)
+        return replace(
+            system, regressors=system.regressors.take(free), endogenous=system.endogenous[free]
+        )
+
+    def _doubtful(self) -> bool:
+        """Whether the fit may be at the irregular point."""
+        if isinstance(self._restriction, str) or not self._solution.free.all():
+            return False
+        return self.distance_difference_test().pvalue >= 0.05
+
+    def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
+        lines = super()._diagnostic_lines(system)
+        if isinstance(self._restriction, str):
+            return lines
+        lines += ["Tests of zeta = 0, the Durbin and endogenous coefficients:"]
+        lines.append(self.distance_difference_test().line())
+        exists = self._null.size > self._null.irregular
+        lines.append(self.gradient_test().line() if exists else "Gradient test: none exists here.")
+        if self._doubtful():
+            unless = "" if self._null.irregular else " unless an unlagged regressor matters"
+            lines.append(
+                f"zeta = 0 is not rejected, so the Wald intervals above cannot be trusted{unless}. "
+                'Use conf_int(method="profile"), or fit_restricted().'
+            )
+        return lines

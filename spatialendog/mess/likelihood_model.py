@@ -1,0 +1,141 @@
+"""The matrix exponential model by quasi-maximum likelihood."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.base.likelihood import (
+    LikelihoodResults,
+    SpatialLikelihoodModel,
+    gaussian_derivatives,
+    gaussian_loglike,
+)
+from spatialendog.base.results import Fit
+from spatialendog.checks import known_options
+from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns, triangular_factor
+from spatialendog.linalg.exponential import Curve
+from spatialendog.linalg.moran import square_trace
+from spatialendog.mess import search
+from spatialendog.mess.process import ExponentialProcess
+
+
+class MESS(SpatialLikelihoodModel):
+    """The matrix exponential model exp(alpha W) y = X beta + e, by quasi-maximum likelihood.
+
+    A negative alpha means positive dependence; for row-standardised weights it plays the part
+    of rho = 1 - exp(alpha).
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the regressors. Add the constant yourself, or use ``from_formula``.
+    W, ids, transform, durbin, missing
+        As in ``from_formula``.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> data, w = se.datasets.columbus()
+    >>> res = se.MESS.from_formula("CRIME ~ INC + HOVAL", data, w, transform="r").fit()
+    >>> round(float(res.params["alpha"]), 3)
+    -0.479
+    """
+
+    _spatial_parameter = "alpha"
+    _process_class = ExponentialProcess
+    _iv_counterpart = "MESSIV"
+
+    def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
+        matrix = self.weights.matrix
+        slope = matrix @ (resid + self.exog @ params[:-1])
+        curvature = resid @ (matrix @ slope)
+        return gaussian_derivatives(resid, stack_columns(self.exog, -slope), scale, curvature)
+
+    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
+        if cov_type.lower() in ("cluster", "clustered", "hac"):
+            super()._refuse_covariance(cov_type, choices)
+
+    @known_options
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        *,
+        bounds: tuple[float, float] | None = None,
+        use_t: bool = False,
+    ) -> "MESSResults":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "HC1"}
+            Unlike SAR's, these estimates stay consistent under heteroskedasticity.
+        bounds : pair of float, optional
+            The range of alpha to search; ±4 over the spectral radius of W by default.
+        use_t : bool
+            Use Student's t for intervals and tests.
+
+        Notes
+        -----
+        W has a zero diagonal, so the Jacobian is 1 and the QMLE minimises
+        ‖exp(alpha W) y - X beta‖². With B = [X, -WX beta] and S = diag(e²) the covariance is
+        H⁻¹ O H⁻¹, where H is B'B and O is B'SB, plus tr((W'W + W²)S) and tr(SWS(W + W')) in
+        the cell of alpha.
+        """
+        cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1"])
+        operator, basis = self._operator, orthonormal_basis(self.exog)
+        bounds = search.read_bounds(bounds, operator.radius)
+        series = Curve.exponential(operator, self.sample.y, bounds)
+        short = series.map(lambda terms: triangular_factor(basis.residual(terms)))
+        minima = search.find_minima(search.squared_length(short), search.grid_over(short))
+        filtered = series(minima.best)
+        resid, n = basis.residual(filtered), self.nobs
+        scale = resid @ resid / n
+        variances = None if cov_type == "nonrobust" else resid**2
+        cov = _covariance(basis, operator.matrix, filtered - resid, scale, variances)
+        cov *= n / (n - len(cov)) if cov_type == "HC1" else 1
+        params = np.append(basis.coefficients(filtered), minima.best)
+        fit = Fit(params, cov, resid, scale, "QMLE", cov_type, minima.edge_notes())
+        return MESSResults(self, fit, minima, use_t)
+
+
+def _covariance(
+    basis: Basis, matrix: Sparse, trend: Array, scale: float, variances: Array | None
+) -> Array:
+    """The covariance, built for Q'(X beta - alpha WX beta) and alpha, where H is diagonal."""
+    signal = matrix @ trend
+    free, k = basis.residual(signal), basis.rank
+    if variances is None:
+        cov = np.diag(np.append(np.ones(k), 1 / (free @ free + scale * square_trace(matrix))))
+        cov *= scale
+    else:
+        pairs = matrix.multiply(matrix + matrix.T)
+        scores = stack_columns(basis.q, -free)
+        cov = scores.T @ (scores * variances[:, None])
+        cov[k, k] += variances @ (pairs @ variances)
+        bread = np.append(np.ones(k), 1 / (free @ free + np.sum(pairs @ variances)))
+        cov *= np.outer(bread, bread)
+    back = linalg.block_diag(basis.r_inverse, 1.0)
+    back[:k, k] = basis.coefficients(signal)
+    return back @ cov @ back.T
+
+
+class MESSResults(LikelihoodResults):
+    """A matrix exponential fit by quasi-maximum likelihood.
+
+    Attributes
+    ----------
+    minima : DataFrame
+        Every local minimum of the sum of squares in alpha, the estimate first.
+    """
+
+    def __init__(self, model: Any, fit: Fit, minima: search.Minima, use_t: bool) -> None:
+        super().__init__(model, fit, gaussian_loglike(fit.resid @ fit.resid, model.nobs), use_t)
+        self.minima = minima.frame()
+
+    def _spatial_information(self) -> tuple[float, float]:
+        model = self.model
+        matrix, trend = model.weights.matrix, model.exog @ self.params.to_numpy()[:-1]
+        cov = _covariance(orthonormal_basis(model.exog), matrix, trend, self.scale, None)
+        return square_trace(matrix), cov[-1, -1]

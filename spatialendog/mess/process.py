@@ -1,0 +1,28 @@
+"""The MESS filter S = exp(alpha W)."""
+
+import numpy as np
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.base.process import Process
+from spatialendog.linalg.exponential import expm_action, expm_columns
+
+
+class ExponentialProcess(Process):
+    """S for the matrix exponential models. It is invertible at every alpha."""
+
+    def filter(self, values: Array, transpose: bool = False) -> Array:
+        return expm_action(self.operators[0], self.theta[0], values, transpose)
+
+    def unfilter(self, values: Array) -> Array:
+        return expm_action(self.operators[0], -self.theta[0], values)
+
+    def columns(self, positions: Array) -> Sparse:
+        return expm_columns(self.operators[0], self.theta[0], positions)
+
+    def averages(self) -> tuple[Array, Array]:
+        operator, alpha = self.operators[0], self.theta[0]
+        moments, vector = np.empty((2, 3)), self.unfilter(np.ones(self.n))
+        for j in range(3):  # the mean diagonal and mean row sum of W^j exp(-alpha W)
+            trace = operator.trace(lambda x, j=j: x**j * np.exp(-alpha * x))  # type: ignore[misc]
+            moments[:, j], vector = (trace / self.n, vector.mean()), operator.matrix @ vector
+        return moments[:, :2], -moments[:, 1:, None]

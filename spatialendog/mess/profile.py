@@ -1,0 +1,66 @@
+"""Confidence sets that invert the N2SLS criterion."""
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize, stats
+
+from spatialendog._typing import Array
+from spatialendog.base import plots
+from spatialendog.mess import search
+from spatialendog.mess.n2sls import Solution
+
+
+def cutoff(solution: Solution, alpha: float) -> float:
+    """The height of the criterion below which a value is not rejected."""
+    return solution.value + float(stats.chi2.isf(alpha, 1))
+
+
+def alpha_set(solution: Solution, alpha: float) -> list[tuple[float, float]]:
+    """The intervals of the spatial parameter on which the criterion is under its cut-off."""
+    profile, height = solution.criterion.profile(solution.free), cutoff(solution, alpha)
+    grid = np.union1d(search.grid_over(solution.criterion.moments), solution.minima.alphas)
+    inside = profile(grid)[0] <= height
+    ends = [
+        optimize.brentq(lambda x: profile(np.array([x]))[0][0] - height, grid[i], grid[i + 1])
+        for i in np.flatnonzero(inside[:-1] != inside[1:])
+    ]
+    ends = [grid[0]] * int(inside[0]) + ends + [grid[-1]] * int(inside[-1])
+    return [(float(low), float(high)) for low, high in zip(ends[::2], ends[1::2], strict=True)]
+
+
+def limits(solution: Solution, alpha: float, pieces: list[tuple[float, float]]) -> Array:
+    """The lowest and highest value of each parameter that the criterion does not reject.
+
+    Given the spatial parameter the criterion is quadratic in each coefficient, so a coefficient's
+    set is a union of intervals over ``pieces``.
+    """
+    criterion, free = solution.criterion, solution.free
+    shares = (1 - np.cos(np.linspace(0, np.pi, 2001))) / 2
+    grid = np.concatenate([low + (high - low) * shares for low, high in pieces])
+    room = np.maximum(cutoff(solution, alpha) - criterion.profile(free)(grid)[0], 0)
+    basis = criterion.basis(free)
+    centres = basis.coefficients(criterion.moments(grid))
+    reach = np.outer(np.linalg.norm(basis.r_inverse, axis=1), np.sqrt(room))
+    table = np.zeros((len(free) + 1, 2))
+    table[:-1][free] = np.column_stack([(centres - reach).min(1), (centres + reach).max(1)])
+    table[-1] = pieces[0][0], pieces[-1][1]
+    return table
+
+
+def plot(solution: Solution, alpha: float, ax: Any) -> Any:
+    """The criterion around its confidence set."""
+    ax, pieces, height = plots.axes(ax), alpha_set(solution, alpha), cutoff(solution, alpha)
+    low, high = pieces[0][0], pieces[-1][1]
+    edges = np.clip([low - (high - low) / 2, high + (high - low) / 2], *solution.minima.bounds)
+    grid, profile = np.linspace(edges[0], edges[1], 400), solution.criterion.profile(solution.free)
+    ax.plot(grid, profile(grid)[0])
+    ax.axhline(height, color="C3", linestyle="--", label=f"{100 * (1 - alpha):g}% cut-off")
+    for piece in pieces:
+        ax.axvspan(*piece, color="C0", alpha=0.1, linewidth=0)
+    ax.plot(solution.params[-1], solution.value, "o", color="C0", label="estimate")
+    span = height - solution.value
+    ax.set(xlabel="alpha", ylabel="criterion, with coefficients concentrated out")
+    ax.set_ylim(solution.value - 0.15 * span, height + 2.5 * span)
+    ax.legend(frameon=False)
+    return ax.figure

@@ -1,0 +1,159 @@
+"""Bias-corrected 2SLS for many instruments (Liu and Lee), and a self-consistent form of it.
+
+With Z = [Z2, Wy], P the projection on the K instruments, G = W (I - rho W)⁻¹ and M = PG, the
+2SLS moment Z'Pe has the mean diag(K, ..., K, tr M) R'e / n, where R = [Z2, y - rho Wy].
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from spatialendog._typing import Array
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.iv import TwoStage, equilibrated_inverse, two_stage
+from spatialendog.linalg.operator import LagOperator
+
+_EDGE = np.array([0.95, 0.98, 0.99, 0.999])
+_GRID = np.concatenate([-_EDGE[::-1], np.linspace(-0.9, 0.9, 19), _EDGE])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """y and Z, with Z2 made orthonormal so that its units and origins cost no digits."""
+
+    y: Array
+    z: Array
+    back: Array  #: maps coefficients of ``z`` to those of the model's regressors
+    operator: LagOperator
+
+    @staticmethod
+    def of(y: Array, exog: Array, operator: LagOperator) -> "Problem":
+        """The problem for the regressors ``exog`` and Wy."""
+        basis = orthonormal_basis(exog)
+        z = stack_columns(basis.q, operator.matrix @ y)
+        return Problem(y, z, linalg.block_diag(basis.r_inverse, 1.0), operator)
+
+    def two_stage(self, instruments: Array) -> TwoStage:
+        """2SLS with an orthonormal basis of instruments."""
+        return two_stage(self.y, self.z, instruments)
+
+
+@dataclass(frozen=True)
+class Compression:
+    """G between the columns of an orthonormal basis B; every trace of M follows from it."""
+
+    first: Array  #: B'GB
+    gram: Array  #: B'GG'B
+    second: Array  #: B'G²B
+
+    @staticmethod
+    def of(operator: LagOperator, rho: float, basis: Array) -> "Compression":
+        """Two solves for each column of ``basis``."""
+        left = operator.multiplier(rho, basis, transpose=True, tolerance=1e-11)
+        right = operator.multiplier(rho, basis, tolerance=1e-11)
+        return Compression(left.T @ basis, left.T @ left, left.T @ right)
+
+    def traces(self, part: Array | None = None) -> tuple[float, float, float, float]:
+        """tr M, tr M², tr M'M and tr PG², for all of B or for the subspace B @ ``part``."""
+        first, gram, second = (
+            block if part is None else part.T @ block @ part
+            for block in (self.first, self.gram, self.second)
+        )
+        return np.trace(first), np.sum(first * first.T), np.trace(gram), np.trace(second)
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """Estimates in the model's own coordinates."""
+
+    params: Array
+    resid: Array
+    cov: Array
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """The corrected moment C'e at one estimate, with its slope J and its variance Phi."""
+
+    c: Array
+    value: Array
+    slope: Array
+    variance: Array
+    scale: float
+
+
+def _moments(problem: Problem, basis: Array, d: Array) -> _Moments:
+    y, z, (n, rank) = problem.y, problem.z, basis.shape
+    trace, square, _, derivative = Compression.of(problem.operator, d[-1], basis).traces()
+    resid, r = y - z @ d, stack_columns(z[:, :-1], y - d[-1] * z[:, -1])
+    t, k, s, scale = trace / n, rank / n, r.T @ resid / n, resid @ resid / n
+    c = basis @ (basis.T @ z) - r * np.append(np.full(len(d) - 1, k), t)
+    slope = c.T @ z
+    slope[-1, -1] += derivative * s[-1] - t * (z[:, -1] @ resid)
+    quadratic = np.full(slope.shape, rank * (1 - k))
+    quadratic[-1], quadratic[:, -1] = trace * (1 - k), trace * (1 - k)
+    quadratic[-1, -1] = square - n * t**2
+    return _Moments(c, c.T @ resid, slope, scale * c.T @ c + quadratic * np.outer(s, s), scale)
+
+
+def _report(problem: Problem, d: Array, cov: Array) -> Corrected:
+    back = problem.back
+    return Corrected(back @ d, problem.y - problem.z @ d, back @ cov @ back.T)
+
+
+def one_step(problem: Problem, basis: Array, start: TwoStage, paper: bool) -> Corrected:
+    """The paper's C2SLS: 2SLS less its bias, estimated at the preliminary fit ``start``.
+
+    The paper's covariance is that of 2SLS. The other adds the many-instrument term and the noise
+    of the preliminary estimate.
+    """
+    moments, bread = _moments(problem, basis, start.params), problem.two_stage(basis).bread
+    d = start.params + bread @ moments.value
+    if paper:
+        return _report(problem, d, np.mean((problem.y - problem.z @ d) ** 2) * bread)
+    projected = basis.T @ problem.z
+    noise = start.influence @ (projected.T @ projected - moments.slope).T
+    cross = moments.c.T @ noise
+    meat = moments.variance + moments.scale * (cross + cross.T + noise.T @ noise)
+    return _report(problem, d, bread @ meat @ bread)
+
+
+def self_consistent(problem: Problem, basis: Array) -> tuple[Corrected, bool]:
+    """The zero of the corrected moment, and whether one exists; if not, 2SLS in its sandwich."""
+    start = problem.two_stage(basis).params
+    root = _root(problem, basis, start[-1])
+    d = start if root is None else root
+    moments = _moments(problem, basis, d)
+    inverse = equilibrated_inverse(moments.slope)
+    return _report(problem, d, inverse @ moments.variance @ inverse.T), root is not None
+
+
+def _root(problem: Problem, basis: Array, start: float) -> Array | None:
+    """The downward crossing of the rho equation that is nearest to ``start``."""
+    operator, (n, rank) = problem.operator, basis.shape
+    columns = stack_columns(problem.z, problem.y)
+    inside, total = basis.T @ columns, columns.T @ columns
+    inside = inside.T @ inside
+    shrunk = inside - rank / n * total
+    if len(shrunk) > 2 and np.linalg.eigvalsh(shrunk[:-2, :-2])[0] <= 0:
+        return None
+    gammas = np.linalg.solve(shrunk[:-2, :-2], shrunk[:-2, -2:])
+
+    def estimate(rho: float) -> Array:
+        return np.append(gammas @ [-rho, 1], rho)
+
+    def equation(rho: float) -> float:
+        resid = problem.y - problem.z @ estimate(rho)
+        trace = np.sum(basis * operator.multiplier(rho, basis, tolerance=1e-11))
+        lagged = problem.z[:, -1]
+        return (basis.T @ lagged) @ (basis.T @ resid) - trace / n * (problem.y - rho * lagged) @ resid
+
+    perron = operator.matrix.data.min() > 0 and np.isfinite(operator.limit(1))
+    grid = _GRID * (operator.limit(1) if perron else 1 / operator.radius)
+    values: dict[int, float] = {}
+    for i in np.argsort(np.abs((grid[:-1] + grid[1:]) / 2 - start)):
+        values.update({j: equation(grid[j]) for j in (i, i + 1) if j not in values})
+        if values[i] > 0 >= values[i + 1]:
+            return estimate(optimize.brentq(equation, grid[i], grid[i + 1], xtol=1e-11 * grid[-1]))
+    return None

@@ -1,0 +1,55 @@
+"""Estimated higher-order mean squared errors of 2SLS and C2SLS, for choosing instruments."""
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.sar.corrections import Compression, Problem
+
+
+def criterion_terms(
+    problem: Problem, basis: Array, parts: list[Array], kind: str, xi: Array | None
+) -> tuple[Array, float]:
+    """The bias and variance terms for each subspace ``basis @ part``, and the preliminary rho.
+
+    ``kind`` is ``"2sls"`` for Liu and Lee's (5), ``"c2sls"`` for their (6), or
+    ``"donald-newey"``. Everything unknown is estimated by 2SLS on the whole basis. Without
+    ``xi`` the criterion is tr(S H), which no change of units can move.
+    """
+    z, operator, n = problem.z, problem.operator, len(problem.y)
+    start, coordinates = problem.two_stage(basis), basis.T @ z
+    gamma, rho, scale = start.params[:-1], start.params[-1], np.mean(start.resid**2)
+    outside = z - basis @ coordinates
+    covariance, spread = outside.T @ start.resid / n, outside.T @ outside / n
+    direction = None if xi is None else start.bread @ problem.back.T @ xi
+    weight = start.bread if direction is None else n * np.outer(direction, direction)
+
+    if kind != "donald-newey":
+        compression = Compression.of(operator, rho, basis)
+        # The noise in Wy is G(u gamma + e), so its moments come from those of u and e.
+        su, uu = covariance[:-1], spread[:-1, :-1]
+        c, h = su @ gamma + scale, uu @ gamma + su
+        v = gamma @ h + c
+        mean_g = operator.logdet(rho, 1e-2 * n**0.5).trace / n if kind == "c2sls" else 0.0
+    terms = []
+    for part in parts:
+        rank, lost = part.shape[1], coordinates - part @ (part.T @ coordinates)
+        unexplained = n * spread + lost.T @ lost  # Z'(I - P)Z
+        if kind == "donald-newey":
+            bias, noise = rank**2 * np.outer(covariance, covariance), rank * spread
+        else:
+            m, mm, mtm, pgg = compression.traces(part)
+            noise = _bordered(rank * uu, m * h, mtm * v)
+            if kind == "2sls":
+                shift = np.append(rank * su, m * c)
+                bias = np.outer(shift, shift)
+            else:
+                corner = mm * c**2 + mtm * scale * v
+                corner += 2 * scale * ((m * mean_g - mtm) * v + (m * mean_g - pgg) * c)
+                edge = m * c * su + rank * mean_g * scale * h  # tr(M) s² h cancels in Pi_1 + Pi_2
+                bias = _bordered(rank * (np.outer(su, su) + scale * uu), edge, corner)
+        terms.append([np.sum(weight * bias), scale * np.sum(weight * (unexplained + noise))])
+    return np.array(terms), float(rho)
+
+
+def _bordered(block: Array, edge: Array, corner: float) -> Array:
+    return np.block([[block, edge[:, None]], [edge, corner]])

@@ -1,0 +1,257 @@
+"""The spatial-lag model by instrumental variables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.base.iv import IVResults, SpatialIVModel
+from spatialendog.base.results import Fit
+from spatialendog.checks import check_choice, check_flag, known_options
+from spatialendog.exceptions import (
+    BoundaryWarning,
+    InferenceWarning,
+    NotApplicableError,
+    Note,
+    OptionError,
+    WeakIdentificationWarning,
+)
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.inputs.instruments import Instruments
+from spatialendog.inputs.regressors import weight_names
+from spatialendog.linalg.basis import stack_columns
+from spatialendog.linalg.iv import TwoStage, two_stage
+from spatialendog.sar import corrections
+from spatialendog.sar.best import best_two_stage
+from spatialendog.sar.criteria import criterion_terms
+from spatialendog.sar.lag import LagResults
+from spatialendog.sar.process import LagProcess
+from spatialendog.sar.selection import Selection, identified_candidates, read_xi
+
+_METHODS = {"2sls": "2SLS", "best": "Best 2SLS", "c2sls": "C2SLS", "c2sls-root": "C2SLS (root)"}
+
+
+class LagIVModel(SpatialIVModel):
+    """The moment conditions of y = rho Wy + X beta + e."""
+
+    _spatial_parameter = "rho"
+    _process_class = LagProcess
+
+    def _spatial_terms(self, params: Array | None = None) -> Block:
+        sample = self.sample
+        lags = stack_columns(*(weights.lag(sample.y) for weights in sample.weights))
+        return Block.named(lags, [f"{w}_{sample.y_name}" for w in weight_names(lags.shape[1])])
+
+    def _two_stage(self, instruments: Instruments, best: bool) -> TwoStage:
+        y, z = self.sample.y, stack_columns(self.exog, self._spatial_terms().values)
+        found = two_stage(y, z, instruments.basis.q)
+        return best_two_stage(y, z, found, self._operator) if best else found
+
+
+class SARIV(LagIVModel):
+    """The spatial-lag model with endogenous regressors, by two-stage least squares.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the exogenous regressors, with the constant if there is one.
+    W : weights, or a list of weights for a higher-order model
+    endogenous, instruments : array or pandas object, optional
+        The endogenous regressors and the excluded instruments.
+    lags : int
+        The instruments are [C, WC, ..., W^lags C], where C holds the exogenous regressors and
+        the excluded instruments.
+    ids, transform, durbin, missing
+        As in ``from_formula``.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> data, w = se.datasets.columbus()
+    >>> model = se.SARIV.from_formula("CRIME ~ INC + [HOVAL ~ DISCBD]", data, w, transform="r")
+    >>> model.fit(cov_type="HC1").params.round(3).to_dict()
+    {'Intercept': 43.145, 'INC': -0.491, 'HOVAL': -0.517, 'rho': 0.543}
+    """
+
+    _takes_several_weights = True
+
+    @known_options
+    def fit(
+        self,
+        method: str = "2sls",
+        cov_type: str = "nonrobust",
+        *,
+        select: str | None = None,
+        xi: Any = None,
+        candidates: Sequence[Any] | None = None,
+        groups: Any = None,
+        kernel: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        debiased: bool = False,
+        use_t: bool = False,
+    ) -> "SARIVResults":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : {"2sls", "best", "c2sls", "c2sls-root"}
+            2SLS; Lee and Yu's best 2SLS; Liu and Lee's bias-corrected 2SLS for many instruments;
+            or this package's self-consistent form of that correction, which is more precise.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "paper"}
+            The corrected estimators assume constant variance, and take only ``"nonrobust"`` or,
+            for ``"c2sls"``, ``"paper"``, whose intervals are much too short.
+        select : {"mse", "donald-newey"}, optional
+            Choose the highest lag, and how many of the excluded instruments to keep in formula
+            order, by an estimate of the mean squared error.
+        xi : str or array, optional
+            The parameter, or the combination in the order of ``params``, whose error ``select``
+            minimises. The default weighs all parameters in a way that is free of units.
+        candidates : list, optional
+            Sets for ``select`` to compare instead of the grid. Each is ``(lags, count)``,
+            ``(lags, [excluded instruments])`` or a list from ``instrument_names``. The exogenous
+            regressors are in every set.
+        groups : str or array, optional
+            The clusters.
+        kernel : weights, optional
+            Kernel weights for Kelejian and Prucha's spatial HAC, matched to the rows as W is.
+        cov_kwds : dict, optional
+            ``groups`` or ``kernel`` in statsmodels' manner.
+        debiased : bool
+            Divide variances by n - k, not n.
+        use_t : bool
+            Use Student's t for intervals and tests.
+
+        Notes
+        -----
+        With Z = [X, Wy] and P the projection on the instruments, 2SLS is (Z'PZ)⁻¹Z'Py. C2SLS
+        subtracts an estimate of E[Z'Pe] from Z'Py. The criteria are equations (5) and (6) of
+        Liu and Lee (2011).
+        """
+        method = check_choice("method", method, _METHODS)
+        select = check_choice("select", select, [None, "mse", "donald-newey"])
+        kinds = ["nonrobust", "HC0", "HC1", "cluster", "HAC", "paper"]
+        cov_type = self._check_cov_type("HC0" if cov_type == "robust" else cov_type, kinds)
+        debiased, corrected = check_flag("debiased", debiased), method.startswith("c2sls")
+        self._check_combination(method, cov_type, select, xi is not None or candidates is not None)
+        kind = "nonrobust" if cov_type == "paper" else cov_type
+        errors, model = self._error_structure(kind, groups, kernel, cov_kwds)
+        instruments, selection, notes = model._instruments, None, []
+        if select:
+            criterion = select if select != "mse" else "c2sls" if corrected else "2sls"
+            selection, instruments, notes = model._select(criterion, xi, candidates)
+            if kind != "nonrobust":
+                notes.append(Note("The choice of instruments assumed errors of constant variance."))
+        if corrected:
+            found, name, more = model._correct(method, instruments, cov_type == "paper")
+            cov, notes = found.cov, notes + more
+        else:
+            found, name = model._two_stage(instruments, method == "best"), _METHODS[method]
+            cov = errors.sandwich(found)
+        n, k = model.nobs, len(found.params)
+        scale = found.resid @ found.resid / (n - k * debiased)
+        cov = cov * errors.correction(n, k, debiased)
+        fit = Fit(found.params, cov, found.resid, scale, name, cov_type, notes)
+        return SARIVResults(model, fit, instruments, errors, use_t, selection)
+
+    def _check_combination(self, method: str, cov_type: str, select: Any, tuned: bool) -> None:
+        corrected, sample = method.startswith("c2sls"), self.sample
+        if tuned and not select:
+            raise OptionError('xi and candidates steer the choice of instruments. Add select="mse".')
+        if self.k_spatial > 1 and (select or method != "2sls"):
+            raise OptionError('With several weights use method="2sls" and no select.')
+        if select and method == "best":
+            raise OptionError('Best 2SLS builds its own instruments. Drop select or method="best".')
+        if corrected and cov_type not in ("nonrobust", "paper"):
+            raise OptionError(
+                f"The bias correction assumes independent errors of constant variance, so "
+                f'cov_type={cov_type!r} is not valid for it. Use method="2sls" with fewer lags.'
+            )
+        if method == "c2sls-root" and cov_type == "paper":
+            raise OptionError('"c2sls-root" is not in the paper. Leave cov_type at its default.')
+        if (corrected or select == "mse") and sample.endogenous[sample.k_formula :].any():
+            raise OptionError(
+                "The bias formulas do not cover a Durbin lag of an endogenous regressor. Lag "
+                'exogenous terms only, or use method="2sls" without select="mse".'
+            )
+
+    def _preliminary_notes(self, rho: float) -> list[Note]:
+        if self._operator.admits(rho):
+            return []
+        text = f"The preliminary rho, {rho:.4g}, is outside its admissible range and was used as is."
+        return [Note(text, BoundaryWarning)]
+
+    def _select(self, kind: str, xi: Any, given: Any) -> tuple[Selection, Instruments, list[Note]]:
+        problem = corrections.Problem.of(self.sample.y, self.exog, self._operator)
+        sets = identified_candidates(self._instruments, problem.z, given)
+        parts, weights = [each.part for each in sets.values()], read_xi(xi, self.exog_names)
+        terms, rho = criterion_terms(problem, self._instruments.basis.q, parts, kind, weights)
+        sizes = [(each.lags, each.n_instruments, each.part.shape[1]) for each in sets.values()]
+        table = pd.DataFrame(sizes, list(sets), ["lags", "n_instruments", "K"])
+        table = table.assign(bias=terms[:, 0], variance=terms[:, 1], criterion=terms.sum(axis=1))
+        # Sets with one span tie up to rounding; the first, which is the smallest, then wins.
+        tied = table["criterion"] <= table["criterion"].min() + 1e-11 * np.abs(terms).min(0).sum()
+        best = sets[int(tied.idxmax())]
+        chosen = self._instruments.take(best.columns)
+        name = "Donald and Newey's criterion" if kind == "donald-newey" else "estimated MSE"
+        selection = Selection(best.lags, best.n_instruments, chosen.names, table, name)
+        notes = [] if kind == "donald-newey" else self._preliminary_notes(rho)
+        return selection, chosen, [Note(selection.line()), *notes]
+
+    def _correct(
+        self, method: str, instruments: Instruments, paper: bool
+    ) -> tuple[corrections.Corrected, str, list[Note]]:
+        problem = corrections.Problem.of(self.sample.y, self.exog, self._operator)
+        if method == "c2sls-root":
+            found, exists = corrections.self_consistent(problem, instruments.basis.q)
+            if exists:
+                return found, _METHODS[method], []
+            text = (
+                "The corrected equations have no root, a sign of weak instruments. These are the "
+                "uncorrected 2SLS estimates, with the corrected covariance."
+            )
+            return found, "2SLS (no root)", [Note(text, WeakIdentificationWarning)]
+        needed = min(self.sample.endogenous.sum(), self._instruments.origin.max())
+        sets = identified_candidates(self._instruments, problem.z).values()
+        enough = (each for each in sets if each.n_instruments >= needed)
+        smallest = min(enough, key=lambda each: each.part.shape[1])
+        start = problem.two_stage(self._instruments.basis.q @ smallest.part)
+        notes = self._preliminary_notes(start.params[-1])
+        if paper:
+            text = "The paper's covariance ignores the noise of the correction: far too narrow."
+            notes.append(Note(text, InferenceWarning))
+        else:
+            notes.append(Note('These intervals are conservative; "c2sls-root" gives shorter ones.'))
+        found = corrections.one_step(problem, instruments.basis.q, start, paper)
+        return found, _METHODS[method], notes
+
+
+class SARIVResults(LagResults, IVResults):
+    """A spatial-lag fit by instrumental variables.
+
+    Attributes
+    ----------
+    selection : Selection or None
+        The choice of instruments, if ``select`` was given.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        fit: Fit,
+        instruments: Instruments,
+        errors: ErrorStructure,
+        use_t: bool,
+        selection: Selection | None = None,
+    ) -> None:
+        super().__init__(model, fit, instruments, errors, use_t)
+        self.selection = selection
+        self._check_rho()
+
+    def plot_selection(self, ax: Any = None) -> Any:
+        """Draw the criterion over the candidate instrument sets; returns the figure."""
+        if self.selection is None:
+            raise NotApplicableError('No instruments were selected. Fit with select="mse".')
+        return self.selection.plot(ax)

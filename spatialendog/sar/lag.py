@@ -1,0 +1,110 @@
+"""What the results of every spatial-lag model share: rho's range and the unit roots."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.base.results import SpatialResults
+from spatialendog.exceptions import BoundaryWarning, NearUnitRootWarning, NotApplicableError, Note
+from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.unit_roots import perron_projection, stochastic_projection
+
+
+@dataclass(frozen=True, repr=False)
+class Decomposition:
+    """y = stable + unstable, and how many eigenvalues of W equal its largest."""
+
+    stable: pd.Series
+    unstable: pd.Series
+    n_unit_roots: int
+
+    def __repr__(self) -> str:
+        frame = pd.concat([self.stable, self.unstable], axis=1)
+        return f"Unit roots: {self.n_unit_roots}\n{frame.describe()}"
+
+
+class LagResults(SpatialResults):
+    """A fit of y = rho Wy + X beta + e."""
+
+    @property
+    def rho_bounds(self) -> tuple[float, float]:
+        """The admissible range of rho: the reciprocals of W's extreme real eigenvalues."""
+        return self._single_operator("A range for each rho").bounds
+
+    def decompose(self) -> Decomposition:
+        """Split y into its stable and unstable parts.
+
+        Notes
+        -----
+        Equation (5) of Lee and Yu. The unstable part is rho Wᵘy, where Wᵘ keeps only W's largest
+        eigenvalue. For row-standardised symmetric weights Wᵘy is a weighted mean of y in each
+        connected component. That part grows without bound as rho nears its upper limit.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> res = se.SAR.from_formula("CRIME ~ INC", *se.datasets.columbus(), transform="r").fit()
+        >>> res.decompose().n_unit_roots
+        1
+        """
+        operator, sample = self._single_operator("The decomposition"), self.model.sample
+        if not _has_unit_roots(operator):
+            raise NotApplicableError(
+                "The decomposition needs non-negative weights with a cycle of links; otherwise "
+                "W has no dominant root. Use such a W."
+            )
+        projection, count = _project(operator, sample.y)
+        unstable = self.params.iloc[-1] / operator.limit(1) * projection
+        return Decomposition(
+            pd.Series(sample.y - unstable, sample.index, name="stable"),
+            pd.Series(unstable, sample.index, name="unstable"),
+            count,
+        )
+
+    def _single_operator(self, what: str) -> LagOperator:
+        if self.model.k_spatial > 1:
+            raise NotApplicableError(f"{what} exists for a single W only. Fit a first-order model.")
+        return self.model._operator
+
+    def _check_rho(self) -> None:
+        """Warn of an estimate outside its range, or too near a root that X absorbs."""
+        model, rho, operator = self.model, self.params.iloc[-1], self.model._operator
+        if not model._process(self.params).admissible:
+            where = "The estimates of rho are outside their admissible region"
+            if model.k_spatial == 1:
+                limit = operator.limit(1 if rho > 0 else -1)
+                where = f"rho = {rho:.6g} is outside its admissible range, which ends at {limit:.6g}"
+            text = f"{where}. The model has no equilibrium there; the instruments may be weak."
+            self._add_notes([Note(text, BoundaryWarning)])
+        elif model.k_spatial == 1 and rho * operator.radius >= 0.9 and _has_unit_roots(operator):
+            limit = operator.limit(1)
+            reach = max(0.01 * limit, min(0.1 * limit, 10 * self.bse.iloc[-1]))
+            if limit - rho <= reach and _spans_unstable(operator, model.exog):
+                text = (
+                    "rho is near a unit root, and the regressors (an intercept, or dummies for "
+                    "components) absorb the unstable part of y. rho is then biased downwards, and "
+                    "the intervals for rho and the intercept cover too rarely; slopes are unharmed."
+                )
+                self._add_notes([Note(text, NearUnitRootWarning)])
+
+
+def _has_unit_roots(operator: LagOperator) -> bool:
+    return bool(operator.matrix.data.min() > 0 and np.isfinite(operator.limit(1)))
+
+
+def _project(operator: LagOperator, values: Array) -> tuple[Array, int]:
+    matrix = operator.matrix * operator.limit(1)
+    if not operator.stochastic_root:
+        return perron_projection(matrix, values)
+    weights = operator.similar[1] ** 2 if operator.similar else None
+    return stochastic_projection(matrix, values, weights)
+
+
+def _spans_unstable(operator: LagOperator, exog: Array) -> bool:
+    generic = np.random.default_rng(0).uniform(0.5, 1.5, operator.n)[operator.units]
+    direction = _project(operator, generic)[0]
+    left = orthonormal_basis(exog).residual(direction)
+    return bool(left @ left < 1e-6 * (direction @ direction))

@@ -1,0 +1,187 @@
+"""The spatial-lag model by quasi-maximum likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.base.estimates import wald
+from spatialendog.base.hypothesis import HypothesisTest
+from spatialendog.base.likelihood import (
+    LikelihoodResults,
+    SpatialLikelihoodModel,
+    gaussian_derivatives,
+)
+from spatialendog.base.results import Fit
+from spatialendog.checks import check_choice, check_level, check_positive, known_options
+from spatialendog.exceptions import ConvergenceWarning, IdentificationError, InferenceWarning, Note
+from spatialendog.inputs.instruments import spatial_instruments
+from spatialendog.linalg import traces
+from spatialendog.linalg.basis import stack_columns
+from spatialendog.linalg.iv import two_stage
+from spatialendog.linalg.moran import symmetric_part
+from spatialendog.linalg.operator import EXACT_LOGDET_ROWS, LogDet
+from spatialendog.sar import qmle
+from spatialendog.sar.lag import LagResults
+from spatialendog.sar.process import LagProcess
+from spatialendog.sar.profile import Profile, maximise
+
+
+class LagLikelihoodModel(SpatialLikelihoodModel):
+    """The Gaussian likelihood of y = rho Wy + X beta + e."""
+
+    _spatial_parameter = "rho"
+    _process_class = LagProcess
+
+    def _log_jacobian(self, params: Array) -> float:
+        operator = self._operator
+        return operator.exact_logdet(params[-1]) if operator.admits(params[-1]) else -np.inf
+
+    def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
+        slopes = stack_columns(self.exog, self.weights.lag(self.sample.y))
+        score, hessian = gaussian_derivatives(resid, slopes, scale)
+        at = self._operator.logdet(params[-1])
+        score[-2] -= at.trace
+        hessian[-2, -2] -= at.trace_square
+        return score, hessian
+
+    def _wants_exact(self, logdet: Any) -> bool:
+        choice = check_choice("logdet", logdet, ["auto", "exact"])
+        return choice == "exact" or self.nobs <= EXACT_LOGDET_ROWS
+
+
+class SAR(LagLikelihoodModel):
+    """The spatial autoregressive model y = rho Wy + X beta + e, by quasi-maximum likelihood.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the regressors. Add the constant yourself, or use ``from_formula``.
+    W, ids, transform, durbin, missing
+        As in ``from_formula``.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> data, w = se.datasets.columbus()
+    >>> res = se.SAR.from_formula("CRIME ~ INC + HOVAL", data, w, transform="r").fit()
+    >>> res.params.round(3).to_dict()
+    {'Intercept': 45.603, 'INC': -1.049, 'HOVAL': -0.266, 'rho': 0.423}
+    """
+
+    _iv_counterpart = "SARIV"
+
+    @known_options
+    def fit(
+        self,
+        method: str = "qmle",
+        cov_type: str = "nonrobust",
+        *,
+        logdet: str = "auto",
+        use_t: bool = False,
+    ) -> "SARResults":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : {"qmle", "linearized"}
+            The maximum, or one Newton step towards it from 2SLS.
+        cov_type : {"nonrobust", "sandwich"}
+            The inverse information, or its correction for skewed and heavy-tailed errors.
+            Both assume constant variance.
+        logdet : {"auto", "exact"}
+            Above 50,000 rows ``"auto"`` allows a series for log|I - rho W|, if its estimated
+            error in rho is under 1% of a standard error.
+        use_t : bool
+            Use Student's t for intervals and tests.
+
+        Notes
+        -----
+        Maximises log|I - rho W| - n/2 log(2 pi s²) - e'e/(2 s²), e = y - rho Wy - X beta, over
+        the interval around 0 in which I - rho W is invertible. The covariances are equations
+        (22) and (23) of Lee and Yu (2008).
+        """
+        method = check_choice("method", method, ["qmle", "linearized"])
+        cov_type = self._check_cov_type(cov_type, ["nonrobust", "sandwich"])
+        operator, exact = self._operator, self._wants_exact(logdet)
+        profile = Profile.of(self.sample.y, self.exog, operator)
+        step, notes = self._newton_step(profile, exact) if method == "linearized" else None, []
+        if method == "linearized" and step is None:
+            text = "The linearized step has no valid start or result here, so this is the QMLE."
+            notes.append(Note(text, ConvergenceWarning))
+        at, scale = step or (maximise(profile, operator, exact), None)
+        found = qmle.estimate(profile, operator, at, cov_type == "sandwich", scale)
+        if step and at.rho * operator.radius >= 0.9:
+            text = "Near a unit root the linearized intervals for rho cover too rarely; use QMLE."
+            notes.append(Note(text, InferenceWarning))
+        name = "Linearized QMLE" if step else "QMLE"
+        fit = Fit(found.params, found.cov[:-1, :-1], found.resid, found.scale, name, cov_type, notes)
+        return SARResults(self, fit, found, found.cov, use_t)
+
+    def _newton_step(self, profile: Profile, exact: bool) -> tuple[LogDet, float] | None:
+        columns = self._regressors
+        basis = spatial_instruments(columns, columns.take([]), self.sample.weights, 2).basis
+        try:
+            start = two_stage(profile.y, stack_columns(self.exog, profile.lagged), basis.q)
+        except IdentificationError:
+            return None
+        error = np.sqrt(np.mean(start.resid**2) * start.bread[-1, -1])
+        return qmle.newton_step(profile, self._operator, start.params[-1], error, exact)
+
+
+class SARResults(LagResults, LikelihoodResults):
+    """A spatial-lag fit by quasi-maximum likelihood.
+
+    Attributes
+    ----------
+    scale_bse : float
+        The standard error of ``scale``. Unless the errors are normal, use the sandwich.
+    logdet_method : str
+        How log|I - rho W| was computed.
+    """
+
+    def __init__(
+        self, model: Any, fit: Fit, found: qmle.LagLikelihood, joint: Array, use_t: bool
+    ) -> None:
+        super().__init__(model, fit, found.llf, use_t)
+        self._joint, self.scale_bse = joint, float(np.sqrt(joint[-1, -1]))
+        self.logdet_method = found.logdet.method
+        if not self.logdet_method.startswith("exact"):
+            share = found.logdet.error * np.sqrt(found.cov[-2, -2])
+            text = (
+                f"Approximate log-determinant ({self.logdet_method}); its estimated error in rho "
+                f'is {share:.2%} of a standard error. logdet="exact" avoids it.'
+            )
+            self._add_notes([Note(text)])
+        if not found.precise:
+            text = "A trace missed its tolerance, so standard errors may be off by over 0.5%."
+            self._add_notes([Note(text, ConvergenceWarning)])
+        self._check_rho()
+
+    def joint_test(self, params: Any, scale: float) -> HypothesisTest:
+        """Wald test that all the parameters and the error variance have the given values.
+
+        The values that it does not reject form Lee and Yu's joint confidence set.
+        """
+        truth = np.append(self.model._vector(params), check_positive("scale", scale))
+        statistic, df = wald(np.append(self.params, self.scale) - truth, self._joint)
+        null = "the parameters and the error variance have the given values"
+        return HypothesisTest.chi2("Joint Wald test", null, statistic, df)
+
+    def in_confidence_set(self, params: Any, scale: float, alpha: float = 0.05) -> bool:
+        """Whether the joint confidence set of level ``1 - alpha`` holds these values."""
+        return self.joint_test(params, scale).pvalue >= check_level(alpha)
+
+    def joint_cov_params(self) -> pd.DataFrame:
+        """The covariance of ``params`` and ``scale`` together."""
+        names = [*self.params.index, "scale"]
+        return pd.DataFrame(self._joint, names, names, copy=True)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*super()._facts(), ("S.E. of Variance", f"{self.scale_bse:.4g}")]
+
+    def _spatial_information(self) -> tuple[float, float]:
+        operator, rho = self.model._operator, self.params.iloc[-1]
+        other = 2 * symmetric_part(operator.matrix) @ operator.matrix
+        return traces.resolvent_trace(operator, rho, other), self._joint[-2, -2]

@@ -1,0 +1,146 @@
+"""The SAR likelihood with beta and the variance concentrated out, and its maximum in rho."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import IdentificationError
+from spatialendog.linalg.basis import Basis, orthonormal_basis
+from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.traces import is_exact
+
+_MOST_STEPS = 200
+_ROOT = {"xtol": 1e-300, "rtol": 1e-15, "maxiter": 500, "disp": False}
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The sum of squares at rho is ``floor + curvature * (rho - centre)**2``.
+
+    In this form it loses no digits near a unit root, where y and Wy are huge and almost equal.
+    """
+
+    y: Array
+    lagged: Array
+    basis: Basis
+    centre: float
+    floor: float
+    curvature: float
+
+    @staticmethod
+    def of(y: Array, exog: Array, operator: LagOperator) -> "Profile":
+        """Regress y and Wy on ``exog``."""
+        lagged, basis = operator.matrix @ y, orthonormal_basis(exog)
+        own, other = basis.residual(y), basis.residual(lagged)
+        curvature = other @ other
+        if curvature <= 1e-24 * (lagged @ lagged):
+            raise IdentificationError(
+                "Wy is a linear combination of the regressors, so rho is not identified. Remove "
+                "the regressor that holds the lag of y."
+            )
+        centre = own @ other / curvature
+        floor = np.sum((own - centre * other) ** 2)
+        if floor <= 1e-26 * (y @ y):
+            raise IdentificationError(
+                "The regressors and Wy fit y exactly, so the likelihood has no maximum. Fixed "
+                "effects for groups of one size, in which all are neighbours, do this; drop them."
+            )
+        return Profile(y, lagged, basis, centre, floor, curvature)
+
+    def ssr(self, rho: Array | float) -> Array:
+        """The residual sum of squares."""
+        return np.asarray(self.floor + self.curvature * (rho - self.centre) ** 2)
+
+    def pull(self, rho: Array | float) -> Array:
+        """The derivative of -n/2 log(ssr). The score is this less tr G."""
+        return -len(self.y) * self.curvature * (rho - self.centre) / self.ssr(rho)
+
+    def information(self, at: LogDet) -> float:
+        """Minus the second derivative of the concentrated log-likelihood."""
+        n = len(self.y)
+        own = n * self.curvature / self.ssr(at.rho) - 2 * self.pull(at.rho) ** 2 / n
+        return float(own + at.trace_square)
+
+    def tolerance(self, at: LogDet) -> float:
+        """The error in tr G that moves rho by 1% of its standard error."""
+        return 0.01 * max(self.information(at), 0.0) ** 0.5
+
+
+def maximise(profile: Profile, operator: LagOperator, exact: bool) -> LogDet:
+    """The log-determinant at the QMLE of rho."""
+    if operator.dense:
+        return operator.logdet(_scan(profile, operator))
+    matrix = operator.matrix
+    at = operator.logdet(0.0, np.inf) if operator.n > 20_000 else None
+    at = at or LogDet(0.0, 0.0, 0.0, float(matrix.multiply(matrix.T).sum()), "exact")
+    at = _climb(profile, operator, at, np.inf)  # the series alone, which costs next to nothing
+    tolerance = 0.0 if exact else profile.tolerance(at)
+    if at.error > tolerance or (exact and not at.method.startswith("exact")):
+        at = _climb(profile, operator, operator.logdet(at.rho, tolerance), tolerance)
+    return operator.logdet(at.rho) if is_exact(operator) else at
+
+
+def _no_maximum() -> IdentificationError:
+    return IdentificationError(
+        "The likelihood keeps rising to the edge of the admissible range of rho, so it has no "
+        "maximum. Check W and the rows' order, or fit SARIV, which needs no such range."
+    )
+
+
+def _scan(profile: Profile, operator: LagOperator) -> float:
+    """Bracket every zero of the score, on a grid that is geometric towards both poles."""
+    halves = [
+        limit * (1 - np.geomspace(1e-13, 1, 80)[:-1])
+        if np.isfinite(limit)
+        else np.sign(limit) * np.geomspace(1e-2, 1e6, 80) / operator.radius
+        for limit in operator.bounds
+    ]
+    grid = np.sort(np.concatenate([*halves, np.linspace(-0.9, 0.9, 19) / operator.radius]))
+    roots = operator.eigenvalues
+
+    def score(rho: Array | float) -> Array:
+        return profile.pull(rho) - (roots / (1 - np.multiply.outer(rho, roots))).real.sum(axis=-1)
+
+    rising = score(grid) > 0
+    peaks = [
+        optimize.brentq(score, grid[i], grid[i + 1], **_ROOT)
+        for i in np.flatnonzero(rising[:-1] & ~rising[1:])
+    ]
+    if not peaks:
+        raise _no_maximum()
+    half = operator.n / 2
+    return max(peaks, key=lambda rho: operator.exact_logdet(rho) - half * np.log(profile.ssr(rho)))
+
+
+def _climb(profile: Profile, operator: LagOperator, at: LogDet, tolerance: float) -> LogDet:
+    """Solve the score with tr G replaced by a local model, until the model's step is negligible.
+
+    With real eigenvalues the profile has a single peak, so the first zero is the maximum.
+    """
+    low, high = -np.inf, np.inf
+    for _ in range(_MOST_STEPS):
+        side = 1 if profile.pull(at.rho) > at.trace else -1
+        low, high = (at.rho, high) if side > 0 else (low, at.rho)
+        pole = operator.pole(at.rho, side)
+        target = _model_root(profile, at, pole, side, operator.radius)
+        own = 1 if at.rho >= 0 else -1
+        room = min(abs(operator.pole(at.rho, own) - at.rho), 1 / operator.radius)
+        if abs(target - at.rho) < 3e-4 * room:  # what is left is of the order of its square
+            return at.moved(target)
+        if room < 1e-12 / operator.radius:
+            break
+        at = operator.logdet(target if low < target < high else (low + high) / 2, tolerance)
+    raise _no_maximum()
+
+
+def _model_root(profile: Profile, at: LogDet, pole: float, side: int, radius: float) -> float:
+    """The zero of the score if tr G had its known value and slope, and one pole."""
+    slope, reach = max(at.trace_square, 0.0), pole - at.rho
+
+    def score(step: float) -> float:
+        return float(profile.pull(at.rho + step)) - at.trace - slope * step / (1 - step / reach)
+
+    end = 0.99 * reach if np.isfinite(pole) else side * (abs(profile.centre - at.rho) + 1 / radius)
+    return at.rho + (end if side * score(end) > 0 else optimize.brentq(score, 0, end, **_ROOT))
