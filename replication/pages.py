@@ -61,7 +61,13 @@ def _cell_lines(cells: list[Cell]) -> Iterator[str]:
         yield from _table(
             ["row", "statistic", "paper", "ours", "error", "draws", "reproduces"],
             (
-                [c.row, c.statistic, f"{c.paper:g}", _like(c.ours, c.error), _like(c.error, c.error)]
+                [
+                    c.row,
+                    c.statistic,
+                    f"{c.paper:g}",
+                    _like(c.ours, c.error),
+                    _like(c.error, c.error),
+                ]
                 + [c.draws]
                 + ["yes" if c.reproduces else f"**no** ({_number(c, reasons)})"]
                 for c in group

@@ -105,7 +105,9 @@ def compute_impacts(
     simulated: Any = [None] * 3
     notes = [Note("Standard errors are by the delta method."), *notes]
     if method == "simulation":
-        simulated, note = _simulate(model, params, cov, selector, check_count("draws", draws, 2), rng)
+        simulated, note = _simulate(
+            model, params, cov, selector, check_count("draws", draws, 2), rng
+        )
         notes.append(note)
     issue(notes)
     names = list(results.params.index[columns])

@@ -64,7 +64,10 @@ class SpatialIVModel(SpatialModel, GMM):
 
     def _prepare(self, lags: int = 2) -> None:
         sample, self.lags = self.sample, check_count("lags", lags, 0)
-        included, excluded = sample.regressors.take(~sample.endogenous), sample.blocks["instruments"]
+        included, excluded = (
+            sample.regressors.take(~sample.endogenous),
+            sample.blocks["instruments"],
+        )
         instruments = spatial_instruments(included, excluded, sample.weights, self.lags)
         self._use_instruments(instruments, sample.endogenous)
 
@@ -195,7 +198,9 @@ class IVResults(SpatialResults):
         lines, system = super()._details(), self._system()
         instrumented = system.regressors.take(system.endogenous).names
         lines.append(f"Instrumented: {listing(instrumented, 20)}.")
-        lines.append(f"Instruments ({len(names)}): the exogenous regressors, {listing(names[k:], 30)}.")
+        lines.append(
+            f"Instruments ({len(names)}): the exogenous regressors, {listing(names[k:], 30)}."
+        )
         return lines + self._diagnostic_lines(system)
 
     def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:

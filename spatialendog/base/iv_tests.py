@@ -120,7 +120,9 @@ def durbin_wu_hausman_test(system: System, tested: Array) -> HypothesisTest:
     """The rise in the criterion when the ``tested`` regressors serve as instruments too."""
     terms, rank = system.regressors.take(tested), system.instruments.shape[1]
     wider = orthonormal_basis(stack_columns(system.instruments, terms.values)).q
-    cov = system.errors.covariance(wider, two_stage(system.y, system.regressors.values, wider).resid)
+    cov = system.errors.covariance(
+        wider, two_stage(system.y, system.regressors.values, wider).resid
+    )
     rise = _minimum(system, wider, cov) - _minimum(system, wider[:, :rank], cov[:rank, :rank])
     null = f"{', '.join(terms.names)} {'is' if len(terms) == 1 else 'are'} exogenous"
     return HypothesisTest.chi2("Durbin-Wu-Hausman test", null, rise, wider.shape[1] - rank)

@@ -102,5 +102,7 @@ def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = N
         robust_lag=chi2(
             "Robust LM lag test", f"{no_lag}, allowing small error correlation", robust_lag, 1
         ),
-        sarma=chi2("LM SARMA test", "neither lag nor error dependence", robust_lag + error**2 / t, 2),
+        sarma=chi2(
+            "LM SARMA test", "neither lag nor error dependence", robust_lag + error**2 / t, 2
+        ),
     )

@@ -15,8 +15,9 @@ from spatialendog.linalg.basis import in_span
 from spatialendog.linalg.moran import square_trace
 
 
-def gaussian_loglike(ssr: float, n: int, scale: float | None = None) -> float:
-    """The log-likelihood of n independent normal errors; at its maximum if no scale is given."""
+def gaussian_loglike(resid: Array, scale: float | None = None) -> float:
+    """The log-likelihood of independent normal errors; at its maximum if no scale is given."""
+    n, ssr = len(resid), float(resid @ resid)
     scale = ssr / n if scale is None else scale
     return float(-(n * np.log(2 * np.pi * scale) + ssr / scale) / 2)
 
@@ -65,7 +66,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
         vector, resid, scale, _ = self._split(params)
         if scale <= 0:
             return -np.inf
-        return gaussian_loglike(resid @ resid, self.nobs, scale) + self._log_jacobian(vector)
+        return gaussian_loglike(resid, scale) + self._log_jacobian(vector)
 
     def score(self, params: Any) -> Array:
         """The gradient of ``loglike``."""
@@ -195,7 +196,9 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         model, inner = self.model, getattr(other, "model", None)
         y, is_ols = model.sample.y, type(inner).__name__ == "OLS"
         spatial = isinstance(other, LikelihoodResults)
-        if inner is None or not (is_ols or (spatial and inner._process_class is model._process_class)):
+        if inner is None or not (
+            is_ols or (spatial and inner._process_class is model._process_class)
+        ):
             problem = "the restricted fit is neither OLS nor a likelihood fit of this family"
         elif "Linearized QMLE" in (self.method, getattr(other, "method", "")):
             problem = "the linearized estimate does not maximise the likelihood"

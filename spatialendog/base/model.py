@@ -132,7 +132,9 @@ class SpatialModel(Model):
     def _start(self, sample: Sample, options: dict[str, Any]) -> Self:
         name = type(self).__name__
         if not self._takes_brackets and sample.source.design.instrumented:
-            raise FormulaError(f"{name} takes no instruments in its formula. {self._bracket_advice()}")
+            raise FormulaError(
+                f"{name} takes no instruments in its formula. {self._bracket_advice()}"
+            )
         if len(sample.weights) > 1 and not self._takes_several_weights:
             raise WeightsError(f"{name} takes a single W. For a list of weights use SARIV.")
         self._sample: Sample | None = sample
@@ -149,7 +151,7 @@ class SpatialModel(Model):
         ] + spatial
         self.k_spatial = len(spatial)
         # Dummies for every level of a category are a constant too.
-        constant = regressors.constant.any() or in_span(np.ones(self.nobs), regressors.values)
+        constant = any(regressors.constant) or in_span(np.ones(self.nobs), regressors.values)
         attach_data(self, sample.y, regressors.values, sample.y_name, names + spatial, constant)
         issue(self.notes)
         return self

@@ -49,6 +49,21 @@ def moran_scatter(resid: Array, matrix: Sparse, ax: Any) -> Any:
     return ax.figure
 
 
+def signed_map(values: Array, shapes: Any, label: str, ax: Any) -> Any:
+    """Values on a GeoSeries or on coordinates, in colours centred on zero."""
+    ax, reach = axes(ax, (6, 5)), np.abs(values).max() or 1.0
+    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "edgecolor": "0.5", "linewidth": 0.3}
+    if hasattr(shapes, "geom_type"):
+        shapes.to_frame("geometry").plot(values, ax=ax, **style)
+    else:
+        ax.scatter(*np.asarray(shapes, dtype=float).T, c=values, s=18, **style)
+        ax.set_aspect("equal")
+    colours = pyplot().cm.ScalarMappable(pyplot().Normalize(-reach, reach), "RdBu_r")
+    ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.7)
+    ax.set_axis_off()
+    return ax.figure
+
+
 @known_options
 def plot_coefficients(
     results: Sequence[Any],
@@ -71,7 +86,7 @@ def plot_coefficients(
         The intervals have level ``1 - alpha``.
     ax : matplotlib axes, optional
     """
-    fits = list(results) if isinstance(results, list | tuple) else [results]
+    fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
     model_names = model_names or [type(fit.model).__name__ for fit in fits]
     if len(model_names) != len(fits):
         raise OptionError(f"model_names needs {len(fits)} names, one for each fit.")

@@ -272,7 +272,7 @@ class SpatialResults(Estimates):
                 f"These results were saved in format {state['format_version']}, and this release "
                 f"reads up to {FORMAT_VERSION}. Upgrade spatialendog."
             )
-        vars(self).update(state)
+        self.__dict__.update(state)
 
 
 load = SpatialResults.load

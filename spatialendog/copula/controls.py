@@ -94,7 +94,7 @@ def build_controls(sample: Sample, control: str, scores: str, scored: Any) -> Co
         dummies = x.values[:, ~continuous & ~chosen]
         target, plain = table[:, :p], [ones, dummies] if dummies.size else []
     else:
-        # Raw X guards against a copula that is not Gaussian, but costs precision if z is a regressor.
+        # Raw X guards against a non-Gaussian copula, but costs precision if z is a regressor.
         target, plain = table[:, :p], [ones, x.values[:, ~chosen] if dependent.any() else x.values]
     stage_two = stack_columns(*plain, table[:, p:])
     basis, gamma = orthonormal_basis(stage_two), np.zeros((stage_two.shape[1], p))
@@ -117,7 +117,9 @@ def _check_options(z: Block, excluded: Block, control: str, paper: bool, scored:
             "Without any, use SAR or SARIV."
         )
     if z.constant.any():
-        raise DataError(f"{listing(z.take(z.constant).names)} is constant. Drop it from endogenous.")
+        raise DataError(
+            f"{listing(z.take(z.constant).names)} is constant. Drop it from endogenous."
+        )
     if len(excluded) and control != "linear":
         raise OptionError('A copula control uses no instruments. Pass control="linear" with them.')
     if (scored is not None and control != "copula") or (paper and control == "linear"):
@@ -143,7 +145,9 @@ def _same_ranks(columns: Array, z: Array) -> Array:
     return np.array(found, dtype=bool)
 
 
-def _check_rank(sample: Sample, target: Array, stage_two: Array, block: Block, control: str) -> None:
+def _check_rank(
+    sample: Sample, target: Array, stage_two: Array, block: Block, control: str
+) -> None:
     p = len(block)
     for before, new in ((stage_two, target), (sample.regressors.values, block.values)):
         if np.sum(independent_columns(stack_columns(before, new)) >= before.shape[1]) < p:

@@ -59,7 +59,12 @@ def paper_ml(
     controls: Controls, regressors: Array, found: LagLikelihood, operator: LagOperator
 ) -> Array:
     """Equation (A.1), which counts neither stage and takes U as orthogonal to the regressors."""
-    u, basis, at, scale = controls.block.values, orthonormal_basis(regressors), found.logdet, found.scale
+    u, basis, at, scale = (
+        controls.block.values,
+        orthonormal_basis(regressors),
+        found.logdet,
+        found.scale,
+    )
     (n, p), k = u.shape, basis.rank
     xi, g = u.T @ u / n, found.params[k:-1]
     signal = operator.multiplier(at.rho, regressors @ found.params[:k])

@@ -100,12 +100,19 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
     ) -> None:
-        arrays = {"response": endog, "exog": exog, "controlled": endogenous, "excluded": instruments}
+        arrays = {
+            "response": endog,
+            "exog": exog,
+            "controlled": endogenous,
+            "excluded": instruments,
+        }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
         own = {"control": control, "scores": scores, "scored": scored}
         self._start(sample_from_arrays(arrays, W, **options), own)
 
-    def _prepare(self, control: str = "copula", scores: str = "midrank", scored: Any = None) -> None:
+    def _prepare(
+        self, control: str = "copula", scores: str = "midrank", scored: Any = None
+    ) -> None:
         self._add_controls(control, scores, scored)
 
     @known_options
@@ -131,7 +138,9 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "paper"])
         operator, stages = self._operator, self._stages
         profile = Profile.of(self.sample.y, self.exog, operator)
-        found = qmle.estimate(profile, operator, maximise(profile, operator, self._wants_exact(logdet)))
+        found = qmle.estimate(
+            profile, operator, maximise(profile, operator, self._wants_exact(logdet))
+        )
         k = len(found.params)
         if cov_type == "paper":
             cov = covariance.paper_ml(stages, self.sample.regressors.values, found, operator)
@@ -155,8 +164,8 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         and any excluded instruments. Given the controls, the endogenous W is valid in them.
     lag_controls : bool
         False leaves out the lags of the controls, as the paper does.
-    endog, exog, W, endogenous, control, instruments, scores, scored, ids, transform, durbin, missing
-        As in :class:`CopulaSAR`.
+    endog, exog, W, endogenous, control, instruments, scores, scored
+        As in :class:`CopulaSAR`, like the options that all models share.
 
     Examples
     --------
@@ -186,7 +195,12 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
     ) -> None:
-        arrays = {"response": endog, "exog": exog, "controlled": endogenous, "excluded": instruments}
+        arrays = {
+            "response": endog,
+            "exog": exog,
+            "controlled": endogenous,
+            "excluded": instruments,
+        }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
         own = {"control": control, "scores": scores, "scored": scored}
         own_iv = {"lags": lags, "lag_controls": lag_controls}
@@ -253,7 +267,10 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         naive *= errors.correction(n, k, debiased)
         formula = covariance.paper_iv if cov_type == "paper" else covariance.three_stage
         cov = formula(self._stages, self._control_coefficients(found.params), naive, influence)
-        scale, name = found.resid @ found.resid / (n - k * debiased), "Best 3SIV" if best else "3SIV"
+        scale, name = (
+            found.resid @ found.resid / (n - k * debiased),
+            "Best 3SIV" if best else "3SIV",
+        )
         fit = Fit(found.params, cov[:k, :k], found.resid, scale, name, cov_type)
         results = CopulaSARIVResults(self, fit, self._instruments, errors, use_t)
         results._finish(naive, cov)

@@ -96,12 +96,16 @@ class CopulaResults(LagResults):
         a regressor correlated with it, bends away from it.
         """
         controls, ax = self.model._stages, plots.axes(ax, (6, 4.5))
-        block: Block = controls.scored if len(controls.scored) else self.model.sample.blocks["controlled"]
+        block: Block = (
+            controls.scored if len(controls.scored) else self.model.sample.blocks["controlled"]
+        )
         scores = normal_scores(block.values)
         shown = np.unique(np.linspace(0, len(scores) - 1, 2000).astype(int))
         for name, values, score in zip(block.names, block.values.T, scores.T, strict=True):
             standardised = np.sort(values - values.mean()) / values.std()
-            ax.plot(np.sort(score)[shown], standardised[shown], ".", ms=4, label=plots.literal(name))
+            ax.plot(
+                np.sort(score)[shown], standardised[shown], ".", ms=4, label=plots.literal(name)
+            )
         ax.axline((0, 0), slope=1, **plots.GUIDE)
         ax.set(xlabel="normal score", ylabel="standardised value")
         ax.legend(frameon=False)
@@ -117,7 +121,9 @@ class CopulaResults(LagResults):
     def _impact_notes(self) -> list[Note]:
         dependent: pd.Index = self.params.index[np.flatnonzero(self.model._stages.dependent)]
         if not len(dependent):
-            return [Note(f"{listing(self._variables)} acts through W alone and has no impact here.")]
+            return [
+                Note(f"{listing(self._variables)} acts through W alone and has no impact here.")
+            ]
         text = f"{listing(dependent)}: W held fixed. A change in W that it causes is left out."
         return [Note(text)]
 

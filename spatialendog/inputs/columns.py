@@ -65,7 +65,7 @@ class Block:
             raise DataError(
                 f"{self.names[j]} is non-finite (infinite or NaN) in the rows labelled "
                 f"{listing(index[~finite[:, j]])}. The log of zero or of a negative number, or a "
-                "division by zero, does this. Change the term, or leave those rows out with subset=."
+                "division by zero, does this. Change the term, or drop those rows with subset=."
             )
 
 

@@ -76,7 +76,9 @@ def read_error_structure(
         sample = sample.without(gaps, str(values.name or "groups"))
     codes, levels = pd.factorize(values[~gaps])
     if len(levels) < 2:
-        raise DataError("groups has a single cluster. Clustering needs several, ideally 30 or more.")
+        raise DataError(
+            "groups has a single cluster. Clustering needs several, ideally 30 or more."
+        )
     note = Note(f"Errors are clustered in {len(levels)} groups.")
     if len(levels) < _FEW_CLUSTERS:
         text = f"With only {len(levels)} clusters, the intervals are likely to be too narrow."

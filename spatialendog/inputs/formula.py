@@ -56,7 +56,9 @@ def split_formula(formula: str) -> Parts:
         for block in blocks:
             inner_left, inner_right = _split_once(block, "~")
             if inner_right is None or not inner_left.strip():
-                raise FormulaError(f"[{block}] must name endogenous terms and instruments. {_FORMS}")
+                raise FormulaError(
+                    f"[{block}] must name endogenous terms and instruments. {_FORMS}"
+                )
             endogenous += [term for term in parse_terms(inner_left) if term not in endogenous]
             instruments += [t for t in parse_terms(inner_right) if t not in instruments + exog]
     _refuse_shared(endogenous, exog, "both exogenous and endogenous", "List it only in [ ].")
@@ -89,7 +91,8 @@ def _refuse_shared(first: list, second: list, problem: str, remedy: str) -> None
 
 def _scan(text: str) -> Iterator[tuple[int, str, int]]:
     """Each character outside quotes, with its position and the number of brackets around it."""
-    quote, escaped, opened = "", False, []
+    quote, escaped = "", False
+    opened: list[str] = []
     for position, character in enumerate(text):
         if quote:
             quote = "" if character == quote and not escaped else quote

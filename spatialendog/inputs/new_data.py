@@ -139,15 +139,16 @@ def _new_weights(sample: Sample, given: Any, new_ids: pd.Index) -> tuple[Weights
         positions = match_labels(labels, w_ids, "fitted and new places")
         if cut := len(w_ids) - len(positions):
             warn(f"{cut} units of W are neither fitted nor new and were cut.", MissingRowsWarning)
-        weights = arrange(matrix, w_ids, positions, "by id", "r" if fitted.transform == "r" else None)
+        weights = arrange(
+            matrix, w_ids, positions, "by id", "r" if fitted.transform == "r" else None
+        )
         if fitted.divisor != 1:  # the spatial parameter belongs to the fitted scale
             scaled = LagOperator(weights.matrix / fitted.divisor, weights.operator.units)
             weights = replace(weights, operator=scaled)
-        elif fitted.normalisation in ("row-standardised", "binary"):
-            if weights.normalisation != fitted.normalisation:
-                raise WeightsError(
-                    f"The fitted W is {fitted.normalisation} but the new one is "
-                    f"{weights.normalisation}. Scale the new W in the same way."
-                )
+        elif weights.normalisation != fitted.normalisation in ("row-standardised", "binary"):
+            raise WeightsError(
+                f"The fitted W is {fitted.normalisation} but the new one is "
+                f"{weights.normalisation}. Scale the new W in the same way."
+            )
         arranged.append(weights)
     return tuple(arranged)

@@ -102,7 +102,9 @@ class Sample:
         notes = [Note(note.text) for note in self.notes if note.category]  # already issued
         notes.append(_cut_note([reason], weights[0], self.weights[0].islands))
         rows = replace(source.rows, keep=keep)
-        return _assemble(replace(source, variables=source.variables[~gaps], rows=rows), weights, notes)
+        return _assemble(
+            replace(source, variables=source.variables[~gaps], rows=rows), weights, notes
+        )
 
 
 def sample_from_formula(

@@ -32,7 +32,16 @@ def moran_z(ratio: Array | float, first: Array | float, second: Array | float, d
     return (ratio - first / df) / np.sqrt(variance)
 
 
-def residual_z(resid: Array, symmetric: Sparse, q: Array) -> float:
-    """Moran's z for the residuals of a regression on the orthonormal columns of ``q``."""
-    ratio = resid @ (symmetric @ resid) / (resid @ resid)
-    return float(moran_z(ratio, *residual_traces(symmetric, q), len(resid) - q.shape[1]))
+def residual_z(resid: Array, symmetric: Sparse, q: Array, removed: Array | None = None) -> float:
+    """Moran's z for the residuals of a regression on the orthonormal columns of ``q``.
+
+    ``removed`` holds the eigenvalues of any eigenvectors, orthogonal to ``q``, that it also had.
+    The result is 0 if the ratio cannot vary, as when every unit neighbours every other.
+    """
+    removed = np.zeros(0) if removed is None else removed
+    first, second = residual_traces(symmetric, q)
+    first, second = first - removed.sum(), second - float(removed @ removed)
+    df = len(resid) - q.shape[1] - len(removed)
+    if df * second - first**2 <= 1e-10 * df * (symmetric.data @ symmetric.data):
+        return 0.0
+    return float(moran_z(resid @ (symmetric @ resid) / (resid @ resid), first, second, df))

@@ -229,7 +229,8 @@ class LagOperator:
         if not self.dense and self.similar and self.admits(rho):
             kind, arguments = SparseLDL, self.similar
         with self._lock:  # a factor is updated in place
-            factor, at = self._factors.pop(kind, None) or (kind(*arguments), np.nan)
+            known = kind in self._factors
+            factor, at = self._factors.pop(kind) if known else (kind(*arguments), np.nan)
             if at != rho:
                 factor.factorize(rho)
             self._factors[kind] = factor, rho

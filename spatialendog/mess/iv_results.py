@@ -127,7 +127,7 @@ class MESSIVResults(IVResults):
         return profile.alpha_set(self._unpenalised(), check_level(alpha))
 
     def plot_criterion(self, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Draw the criterion against the spatial parameter, with the cut-off; returns the figure."""
+        """Draw the criterion in the spatial parameter, with the cut-off; returns the figure."""
         return profile.plot(self._unpenalised(), check_level(alpha), ax)
 
     def overidentification_test(self) -> HypothesisTest:

@@ -131,7 +131,7 @@ class MESSResults(LikelihoodResults):
     """
 
     def __init__(self, model: Any, fit: Fit, minima: search.Minima, use_t: bool) -> None:
-        super().__init__(model, fit, gaussian_loglike(fit.resid @ fit.resid, model.nobs), use_t)
+        super().__init__(model, fit, gaussian_loglike(fit.resid), use_t)
         self.minima = minima.frame()
 
     def _spatial_information(self) -> tuple[float, float]:

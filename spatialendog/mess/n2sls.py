@@ -131,7 +131,7 @@ def group_lasso(
 
 
 def _shrink(b: Array, sizes: Array, weight: float) -> Array:
-    """The minimiser of |b - sizes * c|² + weight |c|: a ridge whose constant solves one equation."""
+    """The minimiser of |b - sizes * c|² + weight |c|: a ridge, with one equation to solve."""
     pull, half = sizes * b, weight / 2
     if (excess := np.linalg.norm(pull) - half) <= 0:
         return np.zeros(len(b))

@@ -65,7 +65,7 @@ class Restriction:
         return RestrictionTest(name, _NULL, value, float(pvalue), q, law, *[self.irregular] * 2)
 
     def gradient_test(self) -> RestrictionTest:
-        """Proposition 3.2, written as a difference of projections, which needs no pseudo-inverse."""
+        """Proposition 3.2, as a difference of projections, which needs no pseudo-inverse."""
         if self.irregular and self.size == 1:
             raise NotApplicableError(
                 "With one restriction in the irregular case the gradient is zero under the null "
@@ -85,7 +85,9 @@ class Restriction:
         design, free = self.solution.criterion.design, self.solution.free
         null = stack_columns(design[:, free], self.lagged_trend)
         wider = design if self.irregular else stack_columns(design, self.lagged_trend)
-        return float(np.sum(orthonormal_basis(null).residual(orthonormal_basis(wider).project(moments)) ** 2))
+        return float(
+            np.sum(orthonormal_basis(null).residual(orthonormal_basis(wider).project(moments)) ** 2)
+        )
 
     def limit_draws(
         self,
@@ -109,7 +111,9 @@ class Restriction:
         bend = basis.residual(second)
         square = np.maximum(-2 * bend @ noise[:rank] / (bend @ bend), 0)
         shifted = noise[:rank] + np.outer(second, square) / 2
-        tilt = np.sum(basis.residual(shifted) * (noise[rank:] + np.outer(third, square) / 6), axis=0)
+        tilt = np.sum(
+            basis.residual(shifted) * (noise[rank:] + np.outer(third, square) / 6), axis=0
+        )
         if rank == basis.rank + 1:  # just identified: both signs fit exactly
             tilt = rng.standard_normal(draws)
         step = -np.sign(tilt) * np.sqrt(square)

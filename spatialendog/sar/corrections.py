@@ -147,7 +147,9 @@ def _root(problem: Problem, basis: Array, start: float) -> Array | None:
         resid = problem.y - problem.z @ estimate(rho)
         trace = np.sum(basis * operator.multiplier(rho, basis, tolerance=1e-11))
         lagged = problem.z[:, -1]
-        return (basis.T @ lagged) @ (basis.T @ resid) - trace / n * (problem.y - rho * lagged) @ resid
+        return (basis.T @ lagged) @ (basis.T @ resid) - trace / n * (
+            problem.y - rho * lagged
+        ) @ resid
 
     perron = operator.matrix.data.min() > 0 and np.isfinite(operator.limit(1))
     grid = _GRID * (operator.limit(1) if perron else 1 / operator.radius)

@@ -159,7 +159,9 @@ class SARIV(LagIVModel):
     def _check_combination(self, method: str, cov_type: str, select: Any, tuned: bool) -> None:
         corrected, sample = method.startswith("c2sls"), self.sample
         if tuned and not select:
-            raise OptionError('xi and candidates steer the choice of instruments. Add select="mse".')
+            raise OptionError(
+                'xi and candidates steer the choice of instruments. Add select="mse".'
+            )
         if self.k_spatial > 1 and (select or method != "2sls"):
             raise OptionError('With several weights use method="2sls" and no select.')
         if select and method == "best":
@@ -180,7 +182,9 @@ class SARIV(LagIVModel):
     def _preliminary_notes(self, rho: float) -> list[Note]:
         if self._operator.admits(rho):
             return []
-        text = f"The preliminary rho, {rho:.4g}, is outside its admissible range and was used as is."
+        text = (
+            f"The preliminary rho, {rho:.4g}, is outside its admissible range and was used as is."
+        )
         return [Note(text, BoundaryWarning)]
 
     def _select(self, kind: str, xi: Any, given: Any) -> tuple[Selection, Instruments, list[Note]]:

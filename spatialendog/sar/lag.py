@@ -76,7 +76,9 @@ class LagResults(SpatialResults):
             where = "The estimates of rho are outside their admissible region"
             if model.k_spatial == 1:
                 limit = operator.limit(1 if rho > 0 else -1)
-                where = f"rho = {rho:.6g} is outside its admissible range, which ends at {limit:.6g}"
+                where = (
+                    f"rho = {rho:.6g} is outside its admissible range, which ends at {limit:.6g}"
+                )
             text = f"{where}. The model has no equilibrium there; the instruments may be weak."
             self._add_notes([Note(text, BoundaryWarning)])
         elif model.k_spatial == 1 and rho * operator.radius >= 0.9 and _has_unit_roots(operator):

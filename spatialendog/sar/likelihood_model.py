@@ -116,7 +116,9 @@ class SAR(LagLikelihoodModel):
             text = "Near a unit root the linearized intervals for rho cover too rarely; use QMLE."
             notes.append(Note(text, InferenceWarning))
         name = "Linearized QMLE" if step else "QMLE"
-        fit = Fit(found.params, found.cov[:-1, :-1], found.resid, found.scale, name, cov_type, notes)
+        fit = Fit(
+            found.params, found.cov[:-1, :-1], found.resid, found.scale, name, cov_type, notes
+        )
         return SARResults(self, fit, found, found.cov, use_t)
 
     def _newton_step(self, profile: Profile, exact: bool) -> tuple[LogDet, float] | None:

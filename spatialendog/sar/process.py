@@ -51,7 +51,9 @@ class LagProcess(Process):
         diagonals = np.append(self.n + self.theta @ first, first)  # S⁻¹ = I + sum of rho S⁻¹W
         diagonal_slopes = np.vstack([first + self.theta @ second, second])
         sums, sum_slopes = self._sums()
-        return np.array([diagonals, sums]) / self.n, np.array([diagonal_slopes, sum_slopes]) / self.n
+        return np.array([diagonals, sums]) / self.n, np.array(
+            [diagonal_slopes, sum_slopes]
+        ) / self.n
 
     def _sums(self) -> tuple[Array, Array]:
         """1'S⁻¹v for v = 1, W_1 1, ..., and the derivatives."""

@@ -34,7 +34,7 @@ class Profile:
         """Regress y and Wy on ``exog``."""
         lagged, basis = operator.matrix @ y, orthonormal_basis(exog)
         own, other = basis.residual(y), basis.residual(lagged)
-        curvature = other @ other
+        curvature = float(other @ other)
         if curvature <= 1e-24 * (lagged @ lagged):
             raise IdentificationError(
                 "Wy is a linear combination of the regressors, so rho is not identified. Remove "

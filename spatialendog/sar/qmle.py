@@ -59,7 +59,7 @@ def estimate(
         cov += cov @ _excess(basis.q, free, resid / np.sqrt(scale), operator, at) @ cov
     back = np.diag(np.append(np.ones(k + 1), scale))
     back[:k, :k], back[:k, k] = basis.r_inverse * np.sqrt(scale), -basis.coefficients(signal)
-    llf = gaussian_loglike(resid @ resid, n, scale) + at.value
+    llf = gaussian_loglike(resid, scale) + at.value
     params = np.append(basis.coefficients(filtered), rho)
     return LagLikelihood(params, scale, resid, back @ cov @ back.T, llf, at, signal, gram, precise)
 

@@ -117,7 +117,9 @@ def _columns(instruments: Instruments, wanted: Any) -> Array:
         chosen = origin[own][_named(labels[own], [kept] if isinstance(kept, str) else kept)]
         return (power <= lags) & np.isin(origin, [0, *chosen])
     if not 0 <= int(kept) <= origin.max():
-        raise OptionError(f"A candidate keeps {kept} excluded instruments. Keep 0 to {origin.max()}.")
+        raise OptionError(
+            f"A candidate keeps {kept} excluded instruments. Keep 0 to {origin.max()}."
+        )
     return (power <= lags) & (origin <= kept)
 
 

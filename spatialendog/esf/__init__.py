@@ -1,0 +1,1 @@
+"""Eigenvector spatial filtering: Cherodian's Moran's I Lasso and Mi-2SL."""

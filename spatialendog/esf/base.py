@@ -1,0 +1,173 @@
+"""What ESF and ESFIV share: the basis, the penalty and the record of a filter."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spatialendog._typing import Array, Seed, Sparse
+from spatialendog.base.model import SpatialModel
+from spatialendog.base.results import Fit
+from spatialendog.checks import check_choice, check_count, check_positive
+from spatialendog.esf import lasso
+from spatialendog.esf.eigenbasis import Eigenbasis, check_memory, read_ends
+from spatialendog.esf.refit import bootstrap
+from spatialendog.esf.rotation import Rotation
+from spatialendog.exceptions import InferenceWarning, Note, OptionError
+from spatialendog.linalg import moran
+from spatialendog.linalg.basis import Basis, orthonormal_basis
+
+IGNORES_SELECTION = Note(
+    "These standard errors ignore the selection of eigenvectors and are too small. The default "
+    "covariance allows for it."
+)
+
+
+@dataclass(frozen=True)
+class Filter:
+    """The eigenvectors of a fit, and Moran's z without and with them."""
+
+    selected: Array
+    coefficients: Array
+    eigenvalues: Array
+    values: Array  #: E g, in the sample's rows
+    z_before: float
+    z_after: float
+    projected: bool = False  #: whether the vectors are those of MVM
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The thesis's lambda = |z|^-exponent, by default in units of the residual standard error."""
+
+    exponent: float
+    raw: bool
+
+    @staticmethod
+    def read(exponent: Any, scale: Any) -> "Penalty":
+        """Check the options of ``fit``."""
+        raw = check_choice("penalty_scale", scale, ["residual", "raw"]) == "raw"
+        return Penalty(check_positive("exponent", exponent), raw)
+
+    def __call__(self, y: Array, basis: Basis, symmetric: Sparse) -> tuple[float, float]:
+        """Moran's z of the residuals of ``y`` on ``basis``, and lambda."""
+        resid = basis.residual(y)
+        z = moran.residual_z(resid, symmetric, basis.q)
+        size = 1.0 if self.raw else np.sqrt(resid @ resid / (len(y) - basis.rank))
+        with np.errstate(divide="ignore", over="ignore"):
+            return z, float(size * np.abs(z) ** -self.exponent)
+
+
+class FilterModel(SpatialModel):
+    """A regression with eigenvectors of W as controls."""
+
+    _iv_counterpart = "ESFIV"
+
+    def _take_basis(self, basis: Any, n_vectors: Any) -> None:
+        matrix, self._ends = self.weights.matrix, read_ends(n_vectors)
+        self._symmetric = moran.symmetric_part(matrix)
+        if basis is None:
+            check_memory(self._symmetric, self._ends)
+        elif not isinstance(basis, Eigenbasis) or n_vectors is not None:
+            raise OptionError("basis takes a spatialendog.Eigenbasis, and then no n_vectors.")
+        else:
+            self._ends = basis.n_vectors
+            self.basis, self._place = basis, basis._match(self.weights.ids, self._symmetric)
+        if abs(matrix - self._symmetric).max() > 1e-12 * np.abs(matrix.data).max():
+            self.notes.append(Note("W is not symmetric, so it was symmetrised as (W + W')/2."))
+
+    @cached_property
+    def basis(self) -> Eigenbasis:
+        """The eigenvectors of the rows in use. Pass it as ``basis=`` to save another model work."""
+        return Eigenbasis._of(self.weights, self._ends)
+
+    @cached_property
+    def _place(self) -> tuple[Array, float]:
+        return self._operator.units, 1.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The basis can take gigabytes, and is computed again if a loaded model needs it.
+        state = {key: value for key, value in vars(self).items() if key not in ("basis", "_place")}
+        return {**state, "_options": {"n_vectors": self._ends}}
+
+    def _rotate(self, columns: Array, exogenous: Basis) -> Rotation:
+        positions, factor = self._place
+        return Rotation(self.basis._system, positions, columns, exogenous, factor)
+
+    def _rotation(self, projected: bool = False) -> Rotation:
+        """The rotation of y, the regressors and any instruments."""
+        raise NotImplementedError
+
+    def _unit_thresholds(self, rotation: Rotation, k: int) -> Array:
+        """The thresholds at glmnet's lambda = 1, beside k unpenalised columns."""
+        spreads = lasso.spreads(rotation.sums, 1.0, self.nobs, self.basis._candidates)
+        return (self.nobs + k - self.k_constant) * spreads
+
+    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
+        raise OptionError(
+            f"cov_type={cov_type!r} does not exist for {type(self).__name__}, where the filter is "
+            f"what deals with spatial correlation. Choose from {', '.join(map(repr, choices))}, or "
+            "use SARIV for clustered and HAC errors."
+        )
+
+    def _bootstrap(
+        self,
+        estimate: Callable[[Array, Array], Array],
+        y: Array,
+        exogenous: Array,
+        draws: int,
+        rng: Seed,
+        n_jobs: int | None,
+    ) -> tuple[Array, Note]:
+        cov, failed = bootstrap(estimate, y, exogenous, check_count("draws", draws, 2), rng, n_jobs)
+        text = f"Standard errors from {draws} resamples of the rotated rows, each selected afresh"
+        text += "; simulated, not proved, and their intervals can fall short."
+        text += f" {failed} resamples identified nothing and were replaced." if failed else ""
+        return cov, Note(text, InferenceWarning if failed > draws / 20 else None)
+
+    def _complete(
+        self,
+        rotation: Rotation,
+        params: Array,
+        coefficients: Array,
+        selected: Array,
+        z: float,
+        shrunken: bool = False,
+        projected: bool = False,
+    ) -> tuple[Filter, Array]:
+        """The filter with all n ``coefficients``, and the residuals that it leaves."""
+        exog, removed = self.exog, selected[:0] if shrunken else selected
+        # Residuals are orthogonal to the vectors that were fitted freely; z's moments allow for it.
+        rows = np.zeros((self.nobs, 1 + exog.shape[1] * bool(len(removed) and not projected)))
+        rows[:, 0] = coefficients
+        rows[removed, 1:] = rotation.rows[removed, 1 : rows.shape[1]]
+        back = rotation.backward(rows)
+        resid = self.sample.y - exog @ params - back[:, 0]
+        basis = orthonormal_basis(exog - back[:, 1:] if rows.shape[1] > 1 else exog)
+        after = moran.residual_z(resid, self._symmetric, basis.q, rotation.values[removed])
+        own = selected, coefficients[selected], rotation.values[selected]
+        return Filter(*own, back[:, 0], z, after, projected), resid
+
+    def _record(
+        self,
+        params: Array,
+        cov: Array,
+        resid: Array,
+        count: int,
+        words: tuple[str, str],
+        notes: list,
+    ) -> Fit:
+        """The fit with ``count`` eigenvectors; ``words`` name the method and the covariance."""
+        n, df = self.nobs, self.nobs - len(params) - count
+        if self._ends and self.basis.truncated:
+            kept = len(self.basis.eigenvalues)
+            notes.append(Note(f"The basis is an approximation, with {kept} of {n} eigenvectors."))
+        if count and df < max(10, n / 8):
+            text = (
+                f"Selection leaves only {df} degrees of freedom of {n}, so the fit statistics and "
+                "the intervals are unreliable. Lower the exponent, or pass n_vectors."
+            )
+            notes.append(Note(text, InferenceWarning))
+        return Fit(params, cov, resid, resid @ resid / max(df, 1), *words, notes, count)

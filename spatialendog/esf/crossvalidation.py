@@ -1,0 +1,43 @@
+"""Choosing the Lasso's penalty by cross-validation."""
+
+import numpy as np
+import pandas as pd
+
+from spatialendog import options
+from spatialendog._typing import Array
+from spatialendog.esf import lasso
+from spatialendog.esf.rotation import Rotation
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+
+
+def assign_folds(y: Array, units: Array, count: int, rng: np.random.Generator) -> Array:
+    """Random folds of equal size, which follow the observations when rows are reordered."""
+    folds = np.empty(len(y), dtype=int)
+    folds[np.lexsort([units, y])] = rng.permutation(len(y)) % count
+    return folds
+
+
+def prediction_errors(
+    rotation: Rotation, allowed: Array, folds: Array, penalties: Array, columns: int
+) -> pd.Series:
+    """The mean squared prediction error at each of glmnet's lambdas, given in descending order.
+
+    Folds break the orthogonality of E. One unpenalised dummy for each held-out row restores it,
+    and its coefficient is that row's prediction error. ``columns`` is glmnet's column count.
+    """
+    y, x = rotation.rows[:, 0], rotation.rows[:, 1:]
+    n, total = len(y), np.zeros(len(penalties))
+    remedy = 'Use select="moran".'
+    options.check_size(n, np.bincount(folds).max() + x.shape[1], "A fold's design", remedy)
+    for fold in np.unique(folds):
+        held = np.flatnonzero(folds == fold)
+        dummies, size = np.zeros((n, len(held))), n - len(held)
+        dummies[held, range(len(held))] = 1
+        dummies = rotation.forward(dummies)
+        sums, squares = rotation.sums - dummies.sum(axis=1), 1 - np.sum(dummies**2, axis=1)
+        unit = lasso.spreads(sums, squares, size, allowed) * columns * size / n
+        basis, gaps = orthonormal_basis(stack_columns(dummies, x)), None
+        for i, penalty in enumerate(penalties):
+            fit = lasso.solve(basis, y, penalty * unit, gaps)
+            total[i], gaps = total[i] + np.sum(fit.params[: len(held)] ** 2), fit.gaps
+    return pd.Series(total / n, pd.Index(penalties, name="penalty"), name="mse")

@@ -1,0 +1,163 @@
+"""The eigenvector filter with endogenous regressors."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array, Seed
+from spatialendog.base.iv import SpatialIVModel
+from spatialendog.checks import check_choice, known_options
+from spatialendog.esf.base import IGNORES_SELECTION, FilterModel, Penalty
+from spatialendog.esf.results import ESFIVResults
+from spatialendog.esf.rotation import Rotation
+from spatialendog.esf.two_stage import Stages
+from spatialendog.exceptions import FormulaError, IdentificationError, Note, listing
+from spatialendog.inputs.instruments import spatial_instruments
+from spatialendog.inputs.sample import sample_from_arrays
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+
+
+class ESFIV(FilterModel, SpatialIVModel):
+    """The model of :class:`ESF` with endogenous regressors, by Moran's I two-stage Lasso.
+
+    The instruments are the exogenous regressors and the excluded instruments, without lags.
+    ``momcond`` is that of the regression without the filter.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the exogenous regressors, with the constant if there is one.
+    endogenous, instruments : array or pandas object
+        The endogenous regressors and the excluded instruments.
+    W, basis, n_vectors, ids, transform, durbin, missing
+        As in :class:`ESF`.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> draw = se.simulate.cherodian_iv(0, n=250)
+    >>> res = se.ESFIV.from_formula(draw.formula, draw.data, draw.weights).fit(draws=50)
+    >>> list(res.stages.index)
+    ['x2', 'y']
+    """
+
+    @known_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        endogenous: Any = None,
+        instruments: Any = None,
+        basis: Any = None,
+        n_vectors: Any = None,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+    ) -> None:
+        arrays = {"response": endog, "exog": exog}
+        arrays |= {"endogenous": endogenous, "instruments": instruments}
+        shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        self._start(
+            sample_from_arrays(arrays, W, **shared), {"basis": basis, "n_vectors": n_vectors}
+        )
+
+    def _prepare(self, basis: Any = None, n_vectors: Any = None) -> None:
+        sample = self.sample
+        if not sample.endogenous.any():
+            raise FormulaError("ESFIV needs an endogenous term: y ~ x + [p ~ z]. Or use ESF.")
+        included, excluded = (
+            sample.regressors.take(~sample.endogenous),
+            sample.blocks["instruments"],
+        )
+        instruments = spatial_instruments(included, excluded, sample.weights, 0)
+        if (rank := instruments.basis.rank) < len(sample.regressors):
+            raise IdentificationError(
+                f"Too few instruments: {rank - len(included)} independent excluded ones for "
+                f"{listing(sample.regressors.take(sample.endogenous).names)}. ESFIV uses no "
+                "spatial lags as instruments, so give one for each endogenous regressor."
+            )
+        self._use_instruments(instruments, sample.endogenous)
+        self._take_basis(basis, n_vectors)
+
+    def _rotation(self, projected: bool = False) -> Rotation:
+        basis = self._instruments.basis
+        return self._rotate(stack_columns(self.sample.y, self.exog, basis.q), basis)
+
+    @known_options
+    def fit(
+        self,
+        cov_type: str = "bootstrap",
+        *,
+        exponent: float = 1,
+        first_stage: str = "lasso",
+        penalty_scale: str = "residual",
+        draws: int = 200,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        use_t: bool = False,
+    ) -> ESFIVResults:
+        """Select eigenvectors in both stages, then estimate by 2SLS with them as controls.
+
+        Parameters
+        ----------
+        cov_type : {"bootstrap", "paper", "HC1"}
+            ``"paper"`` (classical) and ``"HC1"`` ignore selection.
+        exponent : float
+            The power a in lambda = 1/|z|^a. Above 1 the estimates are biased towards OLS.
+        first_stage : {"lasso", "post"}
+            Where the second stage's fitted regressors come from.
+        penalty_scale, draws, rng, n_jobs, use_t
+            As in ``ESF.fit``.
+
+        Notes
+        -----
+        Algorithm 3 of Cherodian (2023): a Mi-Lasso of each endogenous regressor on the
+        instruments (3.7), one of y on the fitted regressors (3.8), and 2SLS given the union.
+        """
+        spelled = "paper" if cov_type == "nonrobust" else cov_type
+        cov_type = self._check_cov_type(spelled, ["bootstrap", "paper", "HC1"])
+        post = check_choice("first_stage", first_stage, ["lasso", "post"]) == "post"
+        penalty, rotation, k = (
+            Penalty.read(exponent, penalty_scale),
+            self._rotation(),
+            self.k_params,
+        )
+        y, x, instruments = (
+            rotation.rows[:, 0],
+            rotation.rows[:, 1 : k + 1],
+            rotation.rows[:, k + 1 :],
+        )
+        terms, unit = self._regressors.take(self._endogenous), self._unit_thresholds(rotation, k)
+        sizes = [penalty(p, self._instruments.basis, self._symmetric) for p in terms.values.T]
+        first = np.outer(self._unit_thresholds(rotation, self.nmoms), [size for _, size in sizes])
+
+        def second(fitted: Array) -> Array:
+            basis = orthonormal_basis(rotation.backward(fitted))
+            sizes.append(penalty(self.sample.y, basis, self._symmetric))
+            return unit * sizes[-1][1]
+
+        stages = Stages(x, self._endogenous, instruments, first, post)
+        wide, selections = stages.estimate(y, second)
+        (z, size), params, chosen = sizes[-1], wide.fit.params, np.flatnonzero(wide.selected)
+        if cov_type == "bootstrap":
+            estimate = partial(stages.resampled, unit * size)
+            cov, note = self._bootstrap(estimate, y, instruments, draws, rng, n_jobs)
+        else:
+            cov, note = wide.naive_covariance(rotation, cov_type == "HC1"), IGNORES_SELECTION
+        notes = [note]
+        if penalty.exponent > 1:
+            notes.append(
+                Note("With an exponent above 1 Mi-2SL is biased, and covers far too rarely.")
+            )
+        record, resid = self._complete(rotation, params, wide.filter, chosen, z)
+        fit = self._record(params, cov, resid, len(chosen), ("Mi-2SL", cov_type), notes)
+        table = pd.DataFrame(sizes, [*terms.names, self.sample.y_name], ["moran_z", "penalty"])
+        table["n_selected"] = [int(each.sum()) for each in selections]
+        table["selected"] = [np.flatnonzero(each).tolist() for each in selections]
+        return ESFIVResults(self, fit, record, table, rotation.rows[~wide.selected], use_t)

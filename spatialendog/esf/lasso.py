@@ -1,0 +1,100 @@
+"""The Lasso on all n eigenvectors, solved as a k-dimensional Huber regression of rotated rows.
+
+It minimises |y - X b - E g|²/2 + sum t_j |g_j|. Given b, g soft-thresholds E'(y - X b).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import ConvergenceWarning, warn
+from spatialendog.linalg.basis import Basis
+
+_MOST_STEPS = 1000
+
+
+@dataclass(frozen=True)
+class Lasso:
+    """A solution, in rotated rows."""
+
+    basis: Basis  #: of the regressors
+    params: Array  #: b, for the columns that ``basis`` keeps
+    gaps: Array  #: y - X b
+    thresholds: Array
+
+    @property
+    def resid(self) -> Array:
+        """y - X b - g."""
+        return np.clip(self.gaps, -self.thresholds, self.thresholds)
+
+    @property
+    def filter(self) -> Array:
+        """g."""
+        return self.gaps - self.resid
+
+    @property
+    def selected(self) -> Array:
+        """Where g is not zero. A row that sits on its threshold but for rounding is not."""
+        return np.abs(self.gaps) > self.thresholds * (1 + 1e-9)
+
+
+def spreads(sums: Array, squares: Array | float, n: int, allowed: Array) -> Array:
+    """Each vector's standard deviation; infinite if it is constant or may not be selected."""
+    variance = squares / n - (sums / n) ** 2
+    return np.sqrt(np.where(allowed & (variance * n > 1e-12), variance, np.inf))
+
+
+def solve(basis: Basis, y: Array, thresholds: Array, start: Array | None = None) -> Lasso:
+    """Newton's method with an exact line search, from least squares or from the gaps ``start``."""
+    q, gaps = basis.q, basis.residual(y) if start is None else start
+    sides = None
+    for _ in range(_MOST_STEPS):
+        pull = np.clip(gaps, -thresholds, thresholds)
+        gradient, inside = q.T @ pull, pull == gaps
+        # A Newton step that keeps every row on its side has landed on the minimum.
+        previous, sides = sides, np.sign(gaps - pull)
+        if gradient @ gradient <= 1e-22 * (pull @ pull) or np.array_equal(previous, sides):  # type: ignore[arg-type]
+            break
+        values, vectors = np.linalg.eigh(q[inside].T @ q[inside])
+        along, flat = vectors.T @ gradient, values < 1e-11
+        if along[flat] @ along[flat] > 1e-22 * (pull @ pull):
+            direction, sides = q @ (vectors[:, flat] @ along[flat]), None
+        else:
+            direction = q @ (vectors[:, ~flat] @ (along[~flat] / values[~flat]))
+        gaps = gaps - _line_search(gaps, direction, thresholds, direction @ pull) * direction
+    else:
+        warn("The Lasso did not converge. Lower the exponent.", ConvergenceWarning)
+    return Lasso(basis, basis.coefficients(y - gaps), gaps, thresholds)
+
+
+def _line_search(gaps: Array, direction: Array, thresholds: Array, descent: float) -> float:
+    """The zero of sum u clip(r - step u), which falls piecewise linearly from ``descent``."""
+    kinked = np.isfinite(thresholds) & (np.abs(direction) > 1e-14 * np.abs(direction).max())
+    u = direction[kinked]
+    centres, reach = gaps[kinked] / u, thresholds[kinked] / np.abs(u)
+    kinks = np.maximum(np.concatenate([[0.0], centres - reach, centres + reach]), 0)
+    order = np.argsort(kinks, kind="stable")
+    always = np.sum(direction[np.isinf(thresholds)] ** 2)
+    kinks, slopes = kinks[order], np.cumsum(np.concatenate([[always], u**2, -(u**2)])[order])
+    heights = descent - np.append(0, np.cumsum(slopes[:-1] * np.diff(kinks)))
+    last = int(np.argmax(np.append(heights[1:], 0) <= 0))
+    return float(kinks[last] + (heights[last] / slopes[last] if slopes[last] > 0 else 0))
+
+
+def sandwich(fit: Lasso, exog: Array, resid: Array) -> Array:
+    """The Huber sandwich of b, with ``exog`` and ``resid`` in the original rows.
+
+    The bread counts the rows inside their thresholds. When few are, it looks at the nearest 30%
+    instead and scales them down to match.
+    """
+    basis, sizes = fit.basis, np.abs(fit.gaps)
+    (n, k), floor = exog.shape, np.quantile(sizes, 0.3)
+    weights = np.minimum(fit.thresholds / floor, 1) if floor else np.ones(n)
+    weights = weights * (sizes <= np.maximum(fit.thresholds * (1 + 1e-9), floor))
+    values, vectors = np.linalg.eigh(basis.q.T @ (basis.q * weights[:, None]))
+    if k and values[0] < 1e-12 * values[-1]:
+        return np.full((k, k), np.nan)
+    inverse = (vectors / values) @ vectors.T @ basis.r_inverse.T
+    scores = (exog @ basis.r_inverse) @ inverse * resid[:, None]
+    return scores.T @ scores * n / (n - k)

@@ -1,0 +1,247 @@
+"""The eigenvector filter with exogenous regressors."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog import options
+from spatialendog._typing import Array, Seed
+from spatialendog.base.draws import generator
+from spatialendog.base.likelihood import SpatialLikelihoodModel
+from spatialendog.checks import check_choice, check_count, check_flag, check_positive, known_options
+from spatialendog.esf import lasso
+from spatialendog.esf.base import IGNORES_SELECTION, FilterModel, Penalty
+from spatialendog.esf.crossvalidation import assign_folds, prediction_errors
+from spatialendog.esf.refit import refit, rotated_hc3
+from spatialendog.esf.results import ESFResults
+from spatialendog.esf.rotation import Rotation
+from spatialendog.esf.stepwise import forward_selection
+from spatialendog.exceptions import DataError, Note, OptionError
+from spatialendog.inputs.sample import sample_from_arrays
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.eigenvectors import Eigensystem
+
+
+class ESF(FilterModel, SpatialLikelihoodModel):
+    """y = X beta + E g + e, where E holds eigenvectors of W and most of g is zero.
+
+    The filter E g absorbs spatial dependence of unknown form, so that beta can be read without a
+    model of it. ``loglike``, ``score`` and ``hessian`` are those of the regression without it.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the regressors. Add the constant yourself, or use ``from_formula``.
+    basis : Eigenbasis, optional
+        A decomposition to reuse.
+    n_vectors : int or pair of int, optional
+        Use a truncated basis; see :class:`Eigenbasis`.
+    W, ids, transform, durbin, missing
+        As in ``from_formula``.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> res = se.ESF.from_formula("CRIME ~ INC + HOVAL", *se.datasets.columbus()).fit()
+    >>> round(res.moran_z, 2), len(res.selected)
+    (3.0, 16)
+    """
+
+    @known_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        basis: Any = None,
+        n_vectors: Any = None,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+    ) -> None:
+        shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        sample = sample_from_arrays({"response": endog, "exog": exog}, W, **shared)
+        self._start(sample, {"basis": basis, "n_vectors": n_vectors})
+
+    def _prepare(self, basis: Any = None, n_vectors: Any = None) -> None:
+        self._take_basis(basis, n_vectors)
+
+    def _rotation(self, projected: bool = False) -> Rotation:
+        basis, columns = orthonormal_basis(self.exog), stack_columns(self.sample.y, self.exog)
+        if not projected:
+            return self._rotate(columns, basis)
+        options.check_size(self.nobs, self.nobs, "MWM", 'Use select="moran" with n_vectors.')
+        matrix = basis.residual(basis.residual(self._symmetric.toarray()).T)
+        columns[:, 0] = basis.residual(self.sample.y)
+        return Rotation(Eigensystem.of_dense(matrix), np.arange(self.nobs), columns, basis)
+
+    @known_options
+    def fit(
+        self,
+        select: str = "moran",
+        cov_type: str | None = None,
+        *,
+        exponent: float = 2,
+        post: bool = False,
+        penalty_scale: str = "residual",
+        folds: Any = 10,
+        variant: str = "projected",
+        tolerance: float = 0.1,
+        draws: int = 200,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        use_t: bool = False,
+    ) -> ESFResults:
+        """Select eigenvectors and estimate the model.
+
+        Parameters
+        ----------
+        select : {"moran", "cv", "stepwise"}
+            The Lasso with its penalty from Moran's z or from cross-validation, or forward
+            selection until Moran's z is small.
+        cov_type : {"sandwich", "bootstrap", "paper", "HC1"}, optional
+            The Lasso and the projected stepwise filter have the sandwich, and the other fits the
+            bootstrap; that is the default. ``"paper"`` (classical) and ``"HC1"`` ignore selection.
+        exponent : float
+            The power a in lambda = 1/|z|^a. A higher one selects more.
+        post : bool
+            Refit by least squares with the vectors that the Lasso selected.
+        penalty_scale : {"residual", "raw"}
+            Multiply lambda by the residual standard error, or leave it as in the thesis, where
+            the selection depends on the units of y.
+        folds : int, str or array
+            For ``"cv"``: the number of random folds, or each row's fold.
+        variant : {"projected", "plain", "thesis"}
+            For ``"stepwise"``: eigenvectors of MWM, as spatialreg's ``SpatialFiltering``, which
+            leave beta at least squares; those of W; or those of W selected without the constant.
+        tolerance : float
+            For ``"stepwise"``: the size of z at which to stop.
+        draws, rng, n_jobs
+            The bootstrap's resamples, seed and workers. ``rng`` also draws the folds.
+        use_t : bool
+            Use Student's t for intervals and tests.
+
+        Notes
+        -----
+        The Lasso minimises ‖y - X beta - E g‖²/2 + lambda (n + k - 1) sum sd(e_j) abs(g_j), which
+        is equation (2.17) of Cherodian (2023) on the scale of the tables there.
+        """
+        select = check_choice("select", select, ["moran", "cv", "stepwise"])
+        variant = check_choice("variant", variant, ["projected", "plain", "thesis"])
+        penalty, tolerance = (
+            Penalty.read(exponent, penalty_scale),
+            check_positive("tolerance", tolerance),
+        )
+        stepwise, post = select == "stepwise", check_flag("post", post)
+        projected, shrunken = stepwise and variant == "projected", not (stepwise or post)
+        cov_type = self._read_cov_type(cov_type, shrunken or projected)
+        if stepwise and self._ends and self.basis.truncated:
+            raise OptionError('select="stepwise" needs every eigenvector. Drop n_vectors.')
+
+        rotation, k = self._rotation(projected), self.exog.shape[1]
+        y, x = rotation.rows[:, 0], rotation.rows[:, 1:]
+        z, size = penalty(self.sample.y, orthonormal_basis(self.exog), self._symmetric)
+        errors = None
+        if stepwise:
+            choose = self._stepwise_rule(rotation, variant, tolerance)
+        else:
+            unit = self._unit_thresholds(rotation, k)
+            if select == "cv":
+                errors = self._cross_validate(rotation, unit, folds, rng)
+                size = float(errors.idxmin())
+            choose = partial(_lasso_rule, x, size * unit)
+        if shrunken:
+            found = lasso.solve(orthonormal_basis(x), y, size * unit)
+            params, coefficients, chosen = (
+                found.params,
+                found.filter,
+                np.flatnonzero(found.selected),
+            )
+        else:
+            chosen = choose(np.arange(self.nobs), y)
+            wide = refit(y, x, _mask(chosen, self.nobs))
+            params, coefficients = wide.fit.params, wide.filter
+            if projected:  # y was rotated as residuals, so that X's scale costs it no digits
+                params = orthonormal_basis(self.exog).coefficients(self.sample.y)
+        record, resid = self._complete(
+            rotation, params, coefficients, chosen, z, shrunken, projected
+        )
+
+        if cov_type == "bootstrap":
+            estimate = partial(_estimate, choose, x)
+            cov, note = self._bootstrap(estimate, y, x, draws, rng, n_jobs)
+        elif cov_type == "sandwich" and projected:
+            rows = self._rotation().rows
+            cov, note = rotated_hc3(rows[:, 0], rows[:, 1:]), _LEAST_SQUARES
+        elif cov_type == "sandwich":
+            cov, note = lasso.sandwich(found, self.exog, resid), _SANDWICH
+        else:
+            wide = refit(y, x, _mask(chosen, self.nobs))
+            cov, note = wide.naive_covariance(rotation, cov_type == "HC1"), IGNORES_SELECTION
+        name = {"moran": "Mi-", "cv": "CV-"}.get(select, "") + "p" * post + "Lasso"
+        words = f"Stepwise ({variant})" if stepwise else name, cov_type
+        fit = self._record(params, cov, resid, len(chosen), words, [note])
+        return ESFResults(self, fit, record, None if stepwise else size, errors, use_t)
+
+    def _read_cov_type(self, cov_type: Any, has_sandwich: bool) -> str:
+        if cov_type is None:
+            return "sandwich" if has_sandwich else "bootstrap"
+        choices = ["sandwich" if has_sandwich else "bootstrap", "paper", "HC1"]
+        return self._check_cov_type("paper" if cov_type == "nonrobust" else cov_type, choices)
+
+    def _stepwise_rule(self, rotation: Rotation, variant: str, tolerance: float) -> Any:
+        x, values = rotation.rows[:, 1:], rotation.values
+        # spatialreg's cut-off, for weights that sum to n
+        allowed = np.abs(values) > 1e-4 * np.abs(self._symmetric.data).sum() / self.nobs
+        allowed &= np.isfinite(lasso.spreads(rotation.sums, 1.0, self.nobs, allowed))
+        if variant == "projected":
+            return partial(_stepwise_rule, x[:, :0], values, allowed, tolerance, x.shape[1])
+        columns = ~self._regressors.constant | (variant == "plain")
+        return partial(_stepwise_rule, x[:, columns], values, allowed, tolerance, None)
+
+    def _cross_validate(self, rotation: Rotation, unit: Array, folds: Any, rng: Seed) -> pd.Series:
+        y, x, n = rotation.rows[:, 0], rotation.rows[:, 1:], self.nobs
+        if isinstance(folds, str) or np.ndim(folds):
+            labels = pd.factorize(self.sample.column(folds, "folds"))[0]
+            if labels.min() < 0 or labels.max() < 1:
+                raise DataError("folds must give every row a fold, and name at least two.")
+        else:
+            count = min(check_count("folds", folds, 2), n)
+            labels = assign_folds(self.sample.y, self._operator.units, count, generator(rng))
+        highest = np.max(np.abs(orthonormal_basis(x).residual(y)) / unit)
+        grid, columns = highest * np.geomspace(1, 0.01, 20), n + x.shape[1] - self.k_constant
+        return prediction_errors(rotation, self.basis._candidates, labels, grid, columns)
+
+
+_SANDWICH = Note(
+    "The sandwich allows for selection; it is simulated, not proved, and any bias that the "
+    "filter leaves makes its intervals fall short."
+)
+_LEAST_SQUARES = Note(
+    "These vectors are orthogonal to X, so the estimates are least squares, with any bias that "
+    "it has. The sandwich allows for spatially correlated errors."
+)
+
+
+def _mask(chosen: Array, n: int) -> Array:
+    return np.bincount(chosen, minlength=n) > 0
+
+
+def _lasso_rule(x: Array, thresholds: Array, rows: Array, y: Array) -> Array:
+    return np.flatnonzero(lasso.solve(orthonormal_basis(x[rows]), y, thresholds[rows]).selected)
+
+
+def _stepwise_rule(
+    x: Array, values: Array, allowed: Array, tolerance: float, k: int | None, rows: Array, y: Array
+) -> Array:
+    return forward_selection(y, x[rows], values[rows], allowed[rows], tolerance, k)
+
+
+def _estimate(choose: Any, x: Array, rows: Array, y: Array) -> Array:
+    """Least squares after ``choose``, on some rotated rows."""
+    return refit(y, x[rows], _mask(choose(rows, y), len(rows))).fit.params

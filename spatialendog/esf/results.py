@@ -1,0 +1,178 @@
+"""The results of the eigenvector filters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.base import iv_tests, plots
+from spatialendog.base.iv import IVResults
+from spatialendog.base.likelihood import WithoutInstruments, refusal
+from spatialendog.base.results import Fit, SpatialResults
+from spatialendog.esf.base import Filter
+from spatialendog.exceptions import DataError
+from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.inputs.labels import along_rows
+from spatialendog.linalg.basis import orthonormal_basis
+
+
+class FilterResults(SpatialResults):
+    """A fit with an eigenvector filter. ``params`` holds the regressors only.
+
+    Attributes
+    ----------
+    selected : array of int
+        The eigenvectors in the filter, numbered from 0 by descending eigenvalue. After stepwise
+        selection they are in the order of entry.
+    eigenvector_params, eigenvalues : Series
+        Their coefficients and eigenvalues.
+    spatial_filter : Series
+        E g.
+    moran_z, moran_z_after : float
+        Moran's z of the residuals without and with the filter. The second describes the fit and
+        is no test, since the vectors were chosen on those residuals.
+    rsquared, rsquared_adj : float
+        With the filter, whose vectors count as regressors.
+    """
+
+    model: Any
+    impacts = refusal(
+        "A filter removes spatial dependence without modelling it, so there are no spillovers to "
+        "report; read the coefficients as direct effects. For impacts fit SAR or MESS."
+    )
+    moran_test = refusal(
+        "The eigenvectors were chosen on these residuals, so Moran's test has no known law here. "
+        "Read moran_z, which is from before the filter, and moran_z_after as a description."
+    )
+    lr_test = refusal("A selected filter has no valid likelihood-ratio test. Use wald_test.")
+
+    def _take_filter(self, record: Filter) -> None:
+        sample, numbers = self.model.sample, pd.Index(record.selected, name="eigenvector")
+        self.selected, self._projected = record.selected, record.projected
+        self.eigenvector_params = pd.Series(record.coefficients, numbers, name="coefficient")
+        self.eigenvalues = pd.Series(record.eigenvalues, numbers, name="eigenvalue")
+        self.spatial_filter = pd.Series(record.values, sample.index, name="filter")
+        self.moran_z, self.moran_z_after = record.z_before, record.z_after
+        constant = self.model.k_constant
+        total = np.sum((sample.y - constant * sample.y.mean()) ** 2)
+        self.rsquared = float(1 - self.resid @ self.resid / total)
+        self.rsquared_adj = float(1 - self.scale * (self.nobs - constant) / total)
+
+    def eigenvectors(self) -> pd.DataFrame:
+        """The selected vectors. Times ``eigenvector_params`` they give ``spatial_filter``."""
+        index, units = self.model.sample.index, np.zeros((self.nobs, len(self.selected)))
+        units[self.selected, range(len(self.selected))] = 1
+        vectors = self.model._rotation(self._projected).backward(units) if units.size else units
+        return pd.DataFrame(vectors, index, self.eigenvector_params.index)
+
+    def plot_filter(self, geometry: Any, ax: Any = None) -> Any:
+        """Map the filter; returns the figure.
+
+        Parameters
+        ----------
+        geometry : GeoDataFrame, GeoSeries, or two columns of coordinates
+            For the rows of the data, or for those in use. pandas objects are matched by index.
+        ax : matplotlib axes, optional
+        """
+        sample, values = self.model.sample, self.spatial_filter.to_numpy()
+        rows, shapes = sample.source.rows, getattr(geometry, "geometry", geometry)
+        if np.ndim(shapes) and len(shapes) == len(rows.index):
+            shapes = along_rows(shapes, rows.index, rows.labelled, "geometry")[rows.keep]
+        else:
+            shapes = along_rows(shapes, sample.index, rows.labelled, "geometry")
+        if not hasattr(shapes, "geom_type") and np.shape(shapes) != (len(values), 2):
+            raise DataError("geometry must be a GeoSeries or GeoDataFrame, or columns x and y.")
+        return plots.signed_map(values, shapes, "spatial filter", ax)
+
+    def _fixed_trend(self) -> Array:
+        return self.spatial_filter.to_numpy()
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            *super()._facts(),
+            ("Eigenvectors", str(len(self.selected))),
+            ("Adj. R-squared", f"{self.rsquared_adj:.4f}"),
+            ("Moran's z Before", f"{self.moran_z:.3f}"),
+            ("Moran's z After", f"{self.moran_z_after:.3f}"),
+        ]
+
+
+class ESFResults(WithoutInstruments, FilterResults):
+    """A filtered regression.
+
+    Attributes
+    ----------
+    penalty : float or None
+        The Lasso's lambda, on glmnet's scale.
+    cv_errors : Series or None
+        The mean squared prediction error at each penalty that cross-validation tried.
+    """
+
+    _row_attributes = (*SpatialResults._row_attributes, "spatial_filter")
+
+    def __init__(
+        self,
+        model: Any,
+        fit: Fit,
+        record: Filter,
+        penalty: float | None,
+        cv_errors: pd.Series | None,
+        use_t: bool,
+    ) -> None:
+        super().__init__(model, fit, use_t)
+        self._take_filter(record)
+        self.penalty, self.cv_errors = penalty, cv_errors
+
+
+class ESFIVResults(FilterResults, IVResults):
+    """A filtered regression by instrumental variables.
+
+    The IV diagnostics take the selected vectors as given and the variance as constant.
+
+    Attributes
+    ----------
+    stages : DataFrame
+        A row for each endogenous regressor's first stage, and last one for the second stage:
+        ``moran_z``, ``penalty``, ``n_selected`` and the list ``selected``.
+    """
+
+    _row_attributes = (*IVResults._row_attributes, "spatial_filter", "_rows")
+
+    def __init__(
+        self, model: Any, fit: Fit, record: Filter, stages: pd.DataFrame, rows: Array, use_t: bool
+    ) -> None:
+        super().__init__(model, fit, model._instruments, ErrorStructure(), use_t)
+        self._take_filter(record)
+        self.stages, self._rows = stages, rows
+
+    def _system(self) -> iv_tests.System:
+        """The regression with the selected vectors partialled out, in the rows left."""
+        model, k = self.model, len(self.params)
+        regressors = replace(model._regressors, values=self._rows[:, 1 : k + 1])
+        basis = orthonormal_basis(self._rows[:, k + 1 :]).q
+        return iv_tests.System(self._rows[:, 0], regressors, model._endogenous, basis, self._errors)
+
+    @property
+    def first_stage(self) -> iv_tests.FirstStage:
+        """The first stage given the selected vectors. ``full_f`` tests them and all instruments."""
+        system, constant = self._system(), self.model.k_constant
+        stage, basis = iv_tests.first_stage(system), system.instruments
+        own, whole = (x[:, system.endogenous] for x in (system.regressors.values, self.model.exog))
+        left = np.sum((own - basis @ (basis.T @ own)) ** 2, axis=0)
+        total, df = np.sum((whole - constant * whole.mean(axis=0)) ** 2, axis=0), stage.df[1]
+        full = (total - left) / (self.nobs - constant - df) / (left / df)
+        return replace(stage, table=stage.table.assign(full_f=full))
+
+    def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
+        table = self.first_stage.table
+        lines: list[str] = []
+        for name, z, count in self.stages[["moran_z", "n_selected"]].itertuples():
+            first = len(lines) < len(table)
+            line = f"{'First' if first else 'Second'} stage, {name}: z = {z:.3f}, {count} vectors"
+            if first:
+                full, partial = table.iloc[len(lines)][["full_f", "partial_f"]]
+                line += f", full F = {full:.2f}, partial F = {partial:.2f}"
+            lines.append(line + ".")
+        return lines + super()._diagnostic_lines(system)

@@ -1,0 +1,78 @@
+"""The change of basis that turns filtering into a problem in rows.
+
+Adding eigenvector j as a regressor deletes row j of E'y and E'X, and a Lasso penalty on it
+bounds that row's influence.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from spatialendog._typing import Array
+from spatialendog.linalg.basis import Basis, stack_columns
+from spatialendog.linalg.eigenvectors import Eigensystem
+
+
+class Rotation:
+    """E, made unique for one sample, with the sample's rotated ``columns``.
+
+    Within a tie any orthonormal basis would do, and the selection would depend on which. So E is
+    made to diagonalise the leverages of ``exogenous`` there too. Each vector is signed to agree
+    with the residuals of the first column.
+
+    Attributes
+    ----------
+    rows : array
+        E' @ columns.
+    values : array
+        The eigenvalues.
+    sums : array
+        Each vector's sum.
+    """
+
+    def __init__(
+        self,
+        system: Eigensystem,
+        positions: Array,
+        columns: Array,
+        exogenous: Basis,
+        factor: float = 1.0,
+    ) -> None:
+        self._system, self._positions, self._order = system, positions, np.argsort(positions)
+        self.values, resid = system.values * factor, exogenous.residual(columns[:, 0])
+        leverage, shares = np.sum(exogenous.q**2, axis=1), resid**2 / (resid @ resid)
+        self._turn = _break_ties(system, leverage[self._order], shares[self._order])
+        self._signs = np.ones((len(resid), 1))
+        rows = self.forward(stack_columns(columns, np.ones(len(resid)), resid))
+        self._signs[rows[:, -1] < 0] = -1
+        rows *= self._signs
+        self.rows, self.sums = rows[:, :-2], rows[:, -2]
+
+    def forward(self, block: Array) -> Array:
+        """E' @ block."""
+        rows = self._system.forward(block[self._order])
+        return self._signs * (rows if self._turn is None else self._turn @ rows)
+
+    def backward(self, rows: Array) -> Array:
+        """E @ rows."""
+        block = self._signs * rows.reshape(len(rows), -1)
+        block = self._system.backward(block if self._turn is None else self._turn.T @ block)
+        return block[self._positions].reshape(rows.shape)
+
+
+def _break_ties(system: Eigensystem, leverage: Array, shares: Array) -> sparse.csr_array | None:
+    """The orthogonal matrix that turns the coordinates within each tie, if there is any."""
+    untied, entries = np.ones(len(leverage), dtype=bool), []
+    for numbers, rows, vectors in system.ties():
+        values, turns = np.linalg.eigh(vectors * leverage[rows][:, None] @ vectors.swapaxes(1, 2))
+        # Dummies alone leave the leverages tied too; the squared residuals then decide.
+        if (tied := np.diff(values).min(axis=1) <= 1e-7 * values[:, -1]).any():
+            weights, own = (leverage + shares)[rows[tied]], vectors[tied]
+            turns[tied] = np.linalg.eigh(own * weights[:, None] @ own.swapaxes(1, 2))[1]
+        old, new = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
+        entries.append((turns.ravel(), new.ravel(), old.ravel()))
+        untied[numbers] = False
+    if not entries:
+        return None
+    entries.append((np.ones(untied.sum()), np.flatnonzero(untied), np.flatnonzero(untied)))
+    data, new, old = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((data, (new, old)), shape=(len(untied), len(untied)))

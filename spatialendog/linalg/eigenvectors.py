@@ -1,0 +1,157 @@
+"""Eigenvectors of a symmetric matrix, one connected component at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import eigsh
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.linalg import spectrum
+
+TIE = 1e-9  #: eigenvalues that differ by less than this share of the largest are equal
+
+
+@dataclass(frozen=True)
+class Part:
+    """Components of one size, stacked along the first axis.
+
+    If only some eigenvectors are known, Householder reflections complete them to an orthonormal
+    basis that is never formed. Such a part holds a single component.
+    """
+
+    rows: Array  #: components x size
+    values: Array  #: components x known vectors, in descending order
+    vectors: Array  #: components x size x known vectors
+    reflections: tuple[Array, Array] | None = None
+
+    def forward(self, block: Array) -> Array:
+        """Coordinates of ``block``, which is components x size x columns."""
+        known = (block.transpose(0, 2, 1) @ self.vectors).transpose(0, 2, 1)
+        if self.reflections is None:
+            return known
+        return np.hstack([known, self._reflect(block[0], "T")[None, known.shape[1] :]])
+
+    def backward(self, coordinates: Array) -> Array:
+        """The inverse of ``forward``."""
+        count = self.values.shape[1]
+        block = self.vectors @ coordinates[:, :count]
+        if self.reflections is not None:
+            rest = coordinates[0].copy()
+            rest[:count] = 0
+            block += self._reflect(rest, "N")
+        return block
+
+    def _reflect(self, block: Array, transpose: str) -> Array:
+        assert self.reflections is not None
+        work = 64 * block.shape[1] + 4160
+        return linalg.lapack.dormqr("L", transpose, *self.reflections, block, work)[0]
+
+
+class Eigensystem:
+    """An orthonormal basis of n vectors, by descending eigenvalue; those without one come last."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self.parts = parts
+        padded = [np.full(part.rows.shape, np.nan) for part in parts]
+        for values, part in zip(padded, parts, strict=True):
+            values[:, : part.values.shape[1]] = part.values
+        values = np.concatenate([each.ravel() for each in padded])
+        self.gap = TIE * np.nanmax(np.abs(values))
+        order = np.argsort(-values, kind="stable")
+        self.values, ranks = values[order], np.argsort(order)
+        pieces = np.split(ranks, np.cumsum([part.rows.size for part in parts])[:-1])
+        #: For each part, the numbers of its vectors.
+        self.numbers = [a.reshape(part.rows.shape) for a, part in zip(pieces, parts, strict=True)]
+
+    @staticmethod
+    def of_dense(matrix: Array) -> "Eigensystem":
+        """The full system of a dense matrix."""
+        return Eigensystem([_dense_part(np.arange(len(matrix))[None], matrix[None])])
+
+    @staticmethod
+    def of_sparse(matrix: Sparse, ends: tuple[int, int] | None = None) -> "Eigensystem":
+        """All eigenvectors, or at least one more than ``ends`` counts at the top and bottom."""
+        parts = []
+        for rows in components(matrix):
+            count, size = rows.shape
+            if known_vectors(size, ends) < size:
+                parts += [_sparse_part(own, matrix[own][:, own], ends) for own in rows]
+                continue
+            entries, blocks = (
+                matrix[rows.ravel()][:, rows.ravel()].tocoo(),
+                np.zeros((count, size, size)),
+            )
+            blocks[entries.row // size, entries.row % size, entries.col % size] = entries.data
+            parts.append(_dense_part(rows, blocks))
+        return Eigensystem(parts)
+
+    def forward(self, block: Array) -> Array:
+        """E' @ block."""
+        result = np.empty(block.shape)
+        for part, numbers in zip(self.parts, self.numbers, strict=True):
+            result[numbers] = part.forward(block[part.rows])
+        return result
+
+    def backward(self, coordinates: Array) -> Array:
+        """E @ coordinates."""
+        result = np.empty(coordinates.shape)
+        for part, numbers in zip(self.parts, self.numbers, strict=True):
+            result[part.rows] = part.backward(coordinates[numbers])
+        return result
+
+    def ties(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Batches of equally long runs of one eigenvalue within one component.
+
+        Each is (the vectors' numbers, the component's rows, the vectors), with a run in each row.
+        Vectors of different components never mix, so their ties leave no choice.
+        """
+        for part, numbers in zip(self.parts, self.numbers, strict=True):
+            starts = np.flatnonzero(-np.diff(part.values, prepend=np.inf) > self.gap)
+            lengths = np.diff(starts, append=part.values.size)
+            for length in np.unique(lengths[lengths > 1]):
+                chosen = starts[lengths == length]
+                entries = len(chosen) * length * part.rows.shape[1]
+                for batch in np.array_split(chosen, min(entries // 2**22 + 1, len(chosen))):
+                    component, first = np.divmod(batch[:, None], part.values.shape[1])
+                    columns = first + np.arange(length)
+                    vectors = part.vectors[component, :, columns]
+                    yield numbers[component, columns], part.rows[component[:, 0]], vectors
+
+
+def components(matrix: Sparse) -> list[Array]:
+    """The rows of the connected components: one array, components x size, for each size."""
+    labels = csgraph.connected_components(matrix, directed=False)[1]
+    sizes = np.bincount(labels)[labels]
+    order = np.lexsort([labels, sizes])
+    return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
+
+
+def known_vectors(size: int, ends: tuple[int, int] | None) -> int:
+    """How many eigenvectors are computed for a component; all, where that is the quicker way."""
+    if ends is None or size <= max(spectrum.DENSE_ROWS, 4 * sum(ends)):
+        return size
+    return sum(count + 1 for count in ends if count)
+
+
+def _dense_part(rows: Array, blocks: Array) -> Part:
+    values, vectors = np.linalg.eigh(np.negative(blocks, out=blocks))
+    return Part(rows, -values, vectors)
+
+
+def _sparse_part(rows: Array, matrix: Sparse, ends: tuple[int, int] | None) -> Part:
+    assert ends is not None
+    found, start = [], np.random.default_rng(0).uniform(0.5, 1.5, len(rows))
+    for count, which in zip(ends, ("largest", "smallest"), strict=True):
+        if count:
+            # Inverting just beyond an end of the spectrum spreads the eigenvalues near it.
+            shift = 1.001 * spectrum.extreme_eigenvalue(matrix, which, True)
+            found.append(eigsh(matrix.tocsc(), count + 1, sigma=shift, v0=start))
+    values, vectors = (np.hstack(each) for each in zip(*found, strict=True))
+    order = np.argsort(-values)
+    reflections, triangle = linalg.qr(vectors[:, order], mode="raw")
+    # Both ends can reach into one large tie, and their vectors need not be orthogonal there.
+    vectors = linalg.blas.dtrsm(1.0, triangle, vectors[:, order], side=1)
+    return Part(rows[None], values[order][None], vectors[None], reflections)
