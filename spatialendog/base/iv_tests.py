@@ -81,22 +81,29 @@ def first_stage(system: System) -> FirstStage:
     return FirstStage(pd.DataFrame(table, list(terms.names)), float(cragg_donald), df)
 
 
-def whitener(cov: Array) -> Array:
-    """L⁻¹, where LL' is the covariance of the moments."""
-    values = np.linalg.eigvalsh(cov)
-    if not values[0] > 1e-12 * values[-1]:
+def whitener(cov: Array, design: Array) -> Array:
+    """L⁻¹, where LL' is the covariance of moments whose derivative is ``design``.
+
+    A dummy for a single row, or for a cluster, fits its own moment exactly and leaves it no
+    variance. Any weight then gives the same estimates, and such a moment gets the average.
+    """
+    values, vectors = np.linalg.eigh(cov)
+    null = vectors[:, values <= 1e-12 * values[-1]]
+    stray = orthonormal_basis(design).residual(null) if null.size else null
+    if values[0] < -1e-12 * values[-1] or np.sum(stray**2) > 1e-8:
         raise NotApplicableError(
             "The estimated covariance of the moments is not positive definite. That happens with "
-            "fewer clusters than instruments, with dummies for single rows or clusters, and with "
-            "some HAC kernels. Use fewer instruments, merge such categories, or change the kernel."
+            "fewer clusters than instruments, and with some HAC kernels. Use fewer instruments, "
+            "or change the clusters or the kernel."
         )
-    return linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(len(cov)), lower=True)
+    root = np.linalg.cholesky(cov + values.mean() * null @ null.T)
+    return linalg.solve_triangular(root, np.eye(len(cov)), lower=True)
 
 
 def _minimum(system: System, basis: Array, cov: Array) -> float:
     """The GMM criterion, minimised under the weighting ``cov``⁻¹."""
-    white = whitener(cov)
-    moments = white @ (basis.T @ stack_columns(system.regressors.values, system.y))
+    moments = basis.T @ stack_columns(system.regressors.values, system.y)
+    moments = whitener(cov, moments[:, :-1]) @ moments
     return float(np.sum(orthonormal_basis(moments[:, :-1]).residual(moments[:, -1]) ** 2))
 
 

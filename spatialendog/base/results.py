@@ -192,7 +192,7 @@ class SpatialResults(Estimates):
         >>> import spatialendog as se
         >>> res = se.SAR.from_formula("CRIME ~ INC", *se.datasets.columbus(), transform="r").fit()
         >>> res.impacts().total.params.round(2)
-        INC   -2.61
+        INC   -2.55
         dtype: float64
         """
         return compute_impacts(self, method, draws, rng, self._impact_notes())

@@ -47,7 +47,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
     >>> import spatialendog as se
     >>> res = se.ESF.from_formula("CRIME ~ INC + HOVAL", *se.datasets.columbus()).fit()
     >>> round(res.moran_z, 2), len(res.selected)
-    (3.0, 16)
+    (3.2, 20)
     """
 
     @known_options

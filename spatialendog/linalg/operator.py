@@ -150,7 +150,7 @@ class LagOperator:
         if self.dense:
             shifted = 1 - rho * self.eigenvalues
             g = self.eigenvalues / shifted
-            value = np.log(np.abs(shifted)).sum()
+            value = float(np.log(np.abs(shifted)).sum())
             return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
         if tolerance > 0 and abs(rho) * self.radius < 1:
             approximate = self._expanded_logdet(rho, tolerance)

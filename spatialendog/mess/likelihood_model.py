@@ -40,7 +40,7 @@ class MESS(SpatialLikelihoodModel):
     >>> data, w = se.datasets.columbus()
     >>> res = se.MESS.from_formula("CRIME ~ INC + HOVAL", data, w, transform="r").fit()
     >>> round(float(res.params["alpha"]), 3)
-    -0.479
+    -0.515
     """
 
     _spatial_parameter = "alpha"

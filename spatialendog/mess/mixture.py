@@ -92,7 +92,7 @@ def local_power(
     Examples
     --------
     >>> round(local_power(8.0, 2), 3), round(local_power(8.0, 2, test="gradient"), 3)
-    (0.743, 0.807)
+    (0.745, 0.807)
     """
     test = check_choice("test", test, ["distance-difference", "gradient"])
     shift, alpha = check_positive("noncentrality", noncentrality, zero=True), check_level(alpha)

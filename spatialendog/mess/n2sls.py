@@ -92,7 +92,7 @@ class Problem:
         """Feasible N2SLS, weighted by the residuals of a first step with the same coefficients."""
         plain = self._plain
         resid = self.resid(plain.minimise(free).params)
-        white = whitener(self._errors.covariance(self._instruments, resid))
+        white = whitener(self._errors.covariance(self._instruments, resid), plain.design[:, free])
         moments = plain.moments.map(lambda terms: white @ terms)
         return Criterion(moments, white @ plain.design, white).minimise(free)
 

@@ -20,19 +20,26 @@ _GRID = np.concatenate([-_EDGE[::-1], np.linspace(-0.9, 0.9, 19), _EDGE])
 
 @dataclass(frozen=True)
 class Problem:
-    """y and Z, with Z2 made orthonormal so that its units and origins cost no digits."""
+    """y and Z, with Z2 orthonormal and y centred, so that units and origins cost no digits."""
 
     y: Array
     z: Array
-    back: Array  #: maps coefficients of ``z`` to those of the model's regressors
+    back: Array  #: the model's coefficients are ``back @ d + offset``, for d those of ``z``
+    offset: Array
     operator: LagOperator
 
     @staticmethod
     def of(y: Array, exog: Array, operator: LagOperator) -> "Problem":
         """The problem for the regressors ``exog`` and Wy."""
-        basis = orthonormal_basis(exog)
-        z = stack_columns(basis.q, operator.matrix @ y)
-        return Problem(y, z, linalg.block_diag(basis.r_inverse, 1.0), operator)
+        basis, ones = orthonormal_basis(exog), np.ones(len(y))
+        both = stack_columns(ones, operator.matrix @ ones)
+        # The mean of y may go only if the regressors absorb it, and its lag.
+        centre = y.mean() if np.abs(basis.residual(both)).max() < 1e-12 else 0.0
+        back = linalg.block_diag(basis.r_inverse, 1.0)
+        own, lagged = centre * basis.coefficients(both).T
+        back[:-1, -1] = -lagged
+        z = stack_columns(basis.q, operator.matrix @ (y - centre))
+        return Problem(y - centre, z, back, np.append(own, 0), operator)
 
     def two_stage(self, instruments: Array) -> TwoStage:
         """2SLS with an orthonormal basis of instruments."""
@@ -99,7 +106,7 @@ def _moments(problem: Problem, basis: Array, d: Array) -> _Moments:
 
 def _report(problem: Problem, d: Array, cov: Array) -> Corrected:
     back = problem.back
-    return Corrected(back @ d, problem.y - problem.z @ d, back @ cov @ back.T)
+    return Corrected(back @ d + problem.offset, problem.y - problem.z @ d, back @ cov @ back.T)
 
 
 def one_step(problem: Problem, basis: Array, start: TwoStage, paper: bool) -> Corrected:

@@ -73,7 +73,7 @@ class SARIV(LagIVModel):
     >>> data, w = se.datasets.columbus()
     >>> model = se.SARIV.from_formula("CRIME ~ INC + [HOVAL ~ DISCBD]", data, w, transform="r")
     >>> model.fit(cov_type="HC1").params.round(3).to_dict()
-    {'Intercept': 43.145, 'INC': -0.491, 'HOVAL': -0.517, 'rho': 0.543}
+    {'Intercept': 41.26, 'INC': -0.522, 'HOVAL': -0.478, 'rho': 0.563}
     """
 
     _takes_several_weights = True

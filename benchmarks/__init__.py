@@ -1,0 +1,1 @@
+"""Times this package beside spreg and R's spatialreg: python -m benchmarks."""

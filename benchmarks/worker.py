@@ -1,0 +1,71 @@
+"""Runs one Python job in a process of its own, and prints its time, memory and estimates."""
+
+import json
+import re
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import spatialendog as se
+from benchmarks.data import BOSTON, FORMULA, read
+from spatialendog.inputs.matrices import as_pysal
+
+MANY = "yp ~ x1 + x2 + x3 + x4 + [p ~ " + " + ".join(f"z{j}" for j in range(1, 11)) + "]"
+
+
+def ours(job: str, data: Any, w: Any) -> Callable[[], Any]:
+    """A call that goes from the formula to the standard errors, and returns the estimates."""
+    name, _, extra = job.partition("+")
+    formula, build, fit = FORMULA, {}, {}
+    if name == "selection":
+        name, formula, build, fit = "SARIV", MANY, {"lags": 3}, {"select": "mse"}
+    elif name == "stepwise":
+        name, formula, fit = "ESF", BOSTON, {"select": "stepwise"}
+    elif name == "ESF":
+        build, fit = {"basis": se.Eigenbasis(w)}, {"penalty_scale": "raw", "exponent": 1}
+    elif name == "MESSIV":
+        build = {"durbin": True, "lags": 1}
+    elif name.startswith("Copula"):
+        formula, build = "yp ~ x1 + x2 + x3 + p", {"endogenous": "p"}
+
+    def run() -> Any:
+        res = getattr(se, name).from_formula(formula, data, w, **build).fit(**fit)
+        res.bse.to_numpy()
+        if name == "MESSIV":
+            res.distance_difference_test(), res.gradient_test()
+        if extra:
+            res.impacts().summary_frame()
+        return res.params.to_numpy()
+
+    return run
+
+
+def spreg_job(job: str, data: Any, w: Any) -> Callable[[], Any]:
+    import spreg
+
+    options = {"SAR": {"method": "LU"}, "SARIV": {"w_lags": 2}}[job]
+    model = partial(spreg.ML_Lag if job == "SAR" else spreg.GM_Lag, spat_impacts=None, **options)
+    return lambda: model(data[["y"]].values, data.filter(like="x").values, w=w).betas.ravel()
+
+
+def main(program: str, job: str, stem: str) -> None:
+    data, w = read(Path(stem))
+    if len(data) <= 100_000:  # a libpysal W of a million units would itself take a gigabyte
+        w = as_pysal(w, data.index)
+        w.sparse.sort_indices()
+    run, times = (ours if program == "ours" else spreg_job)(job, data, w), []
+    while len(times) < 15 and sum(times) < 5:
+        start = time.process_time()
+        estimates = run()
+        times.append(time.process_time() - start)
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    print(json.dumps({"seconds": np.median(times), "kb": int(peak), "params": list(estimates)}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,16 @@
+import matplotlib
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+threadpool_limits(1)  # the test workers already use every core
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if hasattr(matplotlib, "pyplot"):
+        matplotlib.pyplot.close("all")

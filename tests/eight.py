@@ -1,0 +1,58 @@
+"""One small problem that all eight models can fit, for tests of what they share."""
+
+import warnings
+from functools import cache
+
+import pandas as pd
+import pytest
+
+import spatialendog as se
+from spatialendog.inputs.matrices import as_pysal
+from tests.support import close, graph, lag_data
+
+NAMES = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV", "ESF", "ESFIV"]
+BRACKETS = ["SARIV", "MESSIV", "ESFIV"]
+N = 120
+IDS = pd.Index(1001 + 7 * pd.RangeIndex(N))
+
+all_models = pytest.mark.parametrize("name", NAMES)
+iv_models = pytest.mark.parametrize("name", BRACKETS)
+
+
+def problem(kind="delaunay"):
+    """A frame with an ``id`` column and a plain index, and its weights as a sparse matrix."""
+    w = graph(kind, N)
+    return lag_data(w, 0.1 if kind == "binary" else 0.6).assign(id=IDS), w
+
+
+def labelled(matrix, ids=IDS):
+    return as_pysal(matrix, pd.Index(ids))
+
+
+def build(name, data, w, x="x", y="y", p="p", z="z1 + z2", **options):
+    """The model ``name`` of y on x and p, with p endogenous where the model allows it."""
+    formula = f"{y} ~ {x} + [{p} ~ {z}]" if name in BRACKETS else f"{y} ~ {x} + {p}"
+    own = {"endogenous": p} if name.startswith("Copula") else {}
+    return getattr(se, name).from_formula(formula, data, w, **own, **options)
+
+
+def finish(model, **options):
+    """Fit a model. The copula is weakly identified at this size, which is not at issue here."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Identification strength")
+        return model.fit(**{"draws": 20} if isinstance(model, se.ESFIV) else {}, **options)
+
+
+def fit(name, data, w, **options):
+    return finish(build(name, data, w, **options))
+
+
+@cache
+def clean(name):
+    return fit(name, *problem())
+
+
+def assert_same(actual, expected, rtol=1e-8):
+    close(actual.params, expected.params, rtol)
+    close(actual.bse, expected.bse, rtol)
+    assert actual.nobs == expected.nobs

@@ -1,0 +1,33 @@
+"""Save one result of each model in the current format: python -m tests.saved.make.
+
+Files that exist are never rewritten: every later release must load them as they are. Run it under
+the oldest pandas that CI uses, since pandas reads older pickles but not newer ones.
+"""
+
+import json
+from pathlib import Path
+
+from spatialendog.base.results import FORMAT_VERSION
+from tests.eight import NAMES, build, finish, labelled, problem
+
+OPTIONS = {"SARIV": {"select": "mse", "cov_type": "HC1"}, "ESF": {"post": True}}
+
+
+def describe(res):
+    """What a loaded result must still give. The prediction needs the formula, the data and W."""
+    data = problem()[0]
+    values = [*res.params, *res.bse, res.scale, *res.resid, *res.predict(data.assign(x=data.x + 1))]
+    return values + (list(res.impacts().total.bse) if res.model.k_spatial else [])
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"format-{FORMAT_VERSION}"
+    folder.mkdir()
+    data, w = problem()
+    for name in NAMES:
+        model = build(
+            name, data, labelled(w), x="center(x) + group", ids="id", durbin=["center(x)"]
+        )
+        res = finish(model, **OPTIONS.get(name, {}))
+        res.save(folder / f"{name}.pickle")
+        (folder / f"{name}.json").write_text(json.dumps(describe(res)))

@@ -1,0 +1,92 @@
+"""Impacts against spatialreg and against dense effect matrices."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+import spatialendog as se
+from spatialendog import exceptions as ex
+from tests.eight import NAMES, clean, fit, problem
+from tests.support import close, columbus, columbus_knn, graph, lag_data, numerical_jacobian, peer
+
+KINDS = ["direct", "indirect", "total"]
+
+
+@pytest.mark.parametrize(
+    "name, model, options",
+    [
+        ("sar", se.SAR, {}),
+        ("durbin", se.SAR, {"durbin": True}),
+        ("partial_durbin", se.SAR, {"durbin": ["INC"]}),
+        ("sar_knn", se.SAR, {"w": columbus_knn()}),
+        ("stsls", se.SARIV, {}),
+    ],
+)
+def test_agree_with_spatialreg(name, model, options):
+    impacts = columbus(model, **options).fit().impacts()
+    for kind in KINDS:
+        close(getattr(impacts, kind).params, peer("r")[name]["impacts"][kind], 1e-6)
+
+
+def check_against_dense(res, matrices, rtol=1e-6):
+    names, n = list(res.params.index), res.nobs
+    prefixes = ["W"] if len(matrices) == 1 else ["W1", "W2"]
+
+    def effects(params):
+        named, combined = (
+            dict(zip(names, params, strict=True)),
+            np.tensordot(params[-len(matrices) :], matrices, 1),
+        )
+        inverse = (
+            linalg.expm(-combined) if "alpha" in names else np.linalg.inv(np.eye(n) - combined)
+        )
+        rows = []
+        for x in ("x", "p"):
+            lags = np.tensordot([named.get(f"{w}_{x}", 0) for w in prefixes], matrices, 1)
+            effect = inverse @ (named[x] * np.eye(n) + lags)
+            rows.append([effect.trace(), effect.sum() - effect.trace(), effect.sum()])
+        return np.array(rows).T.ravel() / n
+
+    frame, jacobian = res.impacts().summary_frame(), numerical_jacobian(effects, res.params, 1e-6)
+    close(frame["estimate"], effects(res.params.to_numpy()), rtol)
+    close(frame["std_err"], np.sqrt(np.diag(jacobian @ res.cov_params() @ jacobian.T)), 10 * rtol)
+
+
+@pytest.mark.parametrize("name", NAMES[:6])
+@pytest.mark.parametrize("kind", ["delaunay", "binary", "islands", "knn"])
+def test_match_dense_effect_matrices(name, kind):
+    data, w = problem(kind)
+    check_against_dense(fit(name, data, w, durbin=["x"]), [w.toarray()])
+
+
+@pytest.mark.parametrize(
+    "name, kind", [("SAR", "islands"), ("SAR", "knn"), ("MESS", "binary"), ("MESS", "knn")]
+)
+def test_sparse_paths_match_too(name, kind):
+    w = graph(kind, 600)
+    check_against_dense(
+        fit(name, lag_data(w, 0.1 if kind == "binary" else 0.6), w, durbin=["p"]), [w.toarray()]
+    )
+
+
+def test_higher_order():
+    weights = [graph("islands", 150), graph("knn", 150, seed=1)]
+    res = fit("SARIV", lag_data(0.4 * weights[0] + 0.3 * weights[1], 1), weights, durbin=["x"])
+    check_against_dense(res, [w.toarray() for w in weights])
+    with pytest.warns(ex.InferenceWarning, match="outside the admissible range"):
+        limits = res.impacts("simulation", draws=50).total.conf_int()
+    assert limits.loc["x", 0] < res.impacts().total.params["x"] < limits.loc["x", 1]
+
+
+def test_simulated_intervals_are_percentiles_of_the_effect():
+    res = clean("SAR")
+    drawn = np.random.default_rng(1).multivariate_normal(res.params, res.cov_params(), 200_000)
+    limits = res.impacts("simulation", draws=20_000).total.conf_int()
+    close(limits.loc["x"], np.quantile(drawn[:, 1] / (1 - drawn[:, -1]), [0.025, 0.975]), 0.01)
+    assert limits.equals(res.impacts("simulation", draws=20_000).total.conf_int())
+
+
+@pytest.mark.parametrize("name", ["ESF", "ESFIV"])
+def test_filters_say_why_they_have_none(name):
+    with pytest.raises(ex.NotApplicableError, match="no spillovers"):
+        clean(name).impacts()

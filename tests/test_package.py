@@ -1,0 +1,47 @@
+"""The contract of the package as a whole."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import pytest
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.sandbox.regression.gmm import GMM
+
+import spatialendog as se
+from tests.eight import NAMES, all_models, fit
+from tests.support import close, graph, lag_data
+
+
+@all_models
+def test_models_subclass_statsmodels(name):
+    assert issubclass(getattr(se, name), GMM if name.endswith("IV") else LikelihoodModel)
+
+
+def test_import_loads_nothing_heavy():
+    code = "import sys, spatialendog; print(sorted(set(sys.modules) & set(sys.argv)))"
+    heavy = ["libpysal", "matplotlib", "geopandas", "joblib", "qdldl", "tqdm"]
+    assert subprocess.check_output([sys.executable, "-c", code, *heavy], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    "load, links",
+    [(se.datasets.columbus, 236), (se.datasets.boston, 2152), (se.datasets.elect80, 18126)],
+)
+def test_datasets_are_matched_and_silent(load, links, capsys):
+    data, w = load()
+    assert list(data.index) == w.id_order and w.sparse.nnz == links
+    assert (w.sparse != w.sparse.T).nnz == 0 and capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("name", NAMES[:6])
+def test_no_square_array_at_25000_rows(name):
+    w = graph("delaunay", 25_000)
+    data = lag_data(w, 0.6)
+    tracemalloc.start()
+    res = fit(name, data, w)
+    total = res.impacts().total.params["x"]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 25_000**2 / 4
+    close(total, (res.predict(data.assign(x=data.x + 1)) - res.predict()).mean())

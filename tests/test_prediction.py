@@ -1,0 +1,80 @@
+"""Predictions against spatialreg and dense conditional means."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+import spatialendog as se
+from spatialendog import exceptions as ex
+from tests.eight import N, NAMES, all_models, clean, fit, labelled, problem
+from tests.support import CRIME, close, columbus, peer
+
+
+@pytest.mark.parametrize(
+    "kind, in_r", [("reduced", "TC"), ("conditional", "TS"), ("blp", "BP"), ("trend", "trend")]
+)
+def test_in_sample_agrees_with_spatialreg(kind, in_r):
+    close(columbus(se.SAR).fit().predict(kind=kind), peer("r")["sar"]["predict"][in_r], 1e-6)
+
+
+@pytest.mark.parametrize("kind, in_r", [("reduced", "TC"), ("blp", "BP"), ("trend", "trend")])
+def test_new_places_agree_with_spatialreg(kind, in_r):
+    data, w = se.datasets.columbus()
+    with pytest.warns(ex.MissingRowsWarning):
+        res = se.SAR.from_formula(CRIME, data.iloc[:42], w, ids="POLYID", transform="r").fit()
+    new = data.iloc[:41:-1].drop(columns="CRIME").reset_index(drop=True)
+    predicted = res.predict(new, kind=kind, W=w)
+    close(predicted, peer("r")["new_places"][in_r][::-1], 1e-6)
+    assert predicted.index.equals(new.index)
+
+
+@all_models
+def test_fitted_values_are_the_trend_plus_the_signal(name):
+    res = clean(name)
+    close(res.fittedvalues + res.resid, res.model.endog)
+    close(res.predict(kind="trend") + res.predict(kind="signal"), res.fittedvalues)
+
+
+@pytest.mark.parametrize("name", NAMES[:6])
+def test_counterfactual_moves_the_mean_by_the_total_impact(name):
+    data, w = problem("islands")
+    res = fit(name, data, labelled(w), ids="id", durbin=["x"])
+    new = data.assign(x=data.x + 1).iloc[::-1].reset_index(drop=True)
+    close(res.predict(new).mean() - res.predict().mean(), res.impacts().total.params["x"])
+    close(res.predict(new.assign(x=new.x - 1)), res.predict().iloc[::-1])
+
+
+def test_mess_best_linear_predictor_is_the_conditional_mean():
+    data, w = problem("binary")
+    with pytest.warns(ex.MissingRowsWarning):
+        res = fit("MESS", data.iloc[:100], labelled(w), ids="id", transform="max", durbin=["x"])
+    w = w.toarray() / w[:100][:, :100].sum(axis=1).max()
+    inverse = linalg.expm(-res.params["alpha"] * w)
+    mean = inverse @ np.column_stack([np.ones(N), data.x, data.p, w @ data.x]) @ res.params[:-1]
+    cov = inverse @ inverse.T
+    expected = mean[100:] + cov[100:, :100] @ np.linalg.solve(
+        cov[:100, :100], (data.y - mean)[:100]
+    )
+    close(res.predict(data.iloc[100:], kind="blp", W=labelled(problem("binary")[1])), expected)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda d: d.iloc[:-1], "lack or repeat"),
+        (lambda d: d.drop(columns="x"), "lack x"),
+        (lambda d: d.assign(x=d.x.where(d.x > 0)), "missing values in x"),
+        (lambda d: d.assign(group="new"), "new"),
+    ],
+)
+def test_bad_new_data(change, message):
+    data, w = problem()
+    with pytest.raises(ex.SpatialEndogError, match=message):
+        fit("SAR", data, w, x="x + group").predict(change(data))
+
+
+def test_new_weights_on_another_scale_are_refused():
+    data, w = problem()
+    res = fit("SAR", data, labelled(w), ids="id")
+    with pytest.raises(ex.WeightsError, match="row-standardised but the new one is binary"):
+        res.predict(W=labelled(problem("binary")[1]))

@@ -1,0 +1,64 @@
+"""Saving, loading and removing data."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+
+import spatialendog as se
+from spatialendog import exceptions as ex
+from spatialendog.base import results
+from tests.eight import all_models, build, clean, finish, problem
+from tests.saved.make import describe
+from tests.support import close, graph, lag_data
+
+
+@all_models
+@pytest.mark.parametrize("version", range(1, results.FORMAT_VERSION + 1))
+def test_results_of_every_released_format_load_whole(name, version):
+    path = Path(__file__).parent / "saved" / f"format-{version}" / name
+    res = se.load(path.with_suffix(".pickle"))
+    close(describe(res), json.loads(path.with_suffix(".json").read_text()), 1e-7)
+    assert f"{name} Regression Results" in str(res.summary())
+    assert finish(res.model).nobs == 120
+
+
+@all_models
+def test_round_trip(name, tmp_path):
+    clean(name).save(tmp_path / "fit")
+    res = type(clean(name)).load(tmp_path / "fit")
+    assert str(res.summary()) == str(clean(name).summary())
+    assert res.predict().equals(clean(name).predict())
+
+
+@all_models
+def test_remove_data_shrinks_one_result_only(name, tmp_path):
+    w = graph("delaunay", 1200)
+    model = build(name, lag_data(w, 0.3), w)
+    res, other = finish(model), finish(model)
+    text = str(res.summary())
+    res.save(tmp_path / "fit", remove_data=True)
+    assert len(res.resid) == 1200
+    res.remove_data()
+    for small in (res, se.load(tmp_path / "fit")):
+        assert str(small.summary()) == text and small.t_test("x = 0").pvalue < 0.01
+        assert len(pickle.dumps(small)) < 25_000 + 40 * len(getattr(res, "selected", ()))
+        with pytest.raises(ex.NotApplicableError, match="remove_data"):
+            small.predict()
+    assert len(other.predict()) == 1200
+
+
+def test_unused_columns_are_not_saved():
+    data, w = problem()
+    assert b"confidential" not in pickle.dumps(
+        build("SAR", data.assign(note="confidential"), w).fit()
+    )
+
+
+def test_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(results, "FORMAT_VERSION", 99)
+        saved = pickle.dumps(clean("SAR"))
+    with pytest.raises(ex.FormatError, match="Upgrade"):
+        pickle.loads(saved)
