@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from replication.cells import Effort
 from replication.pages import write_pages
 
 HERE = Path(__file__).parent
@@ -29,7 +30,7 @@ def main() -> None:
         for step in ("tables", "rates"):
             if args.only in (None, step):
                 run = getattr(importlib.import_module(f"replication.{paper}"), step)
-                rows = [asdict(row) for row in run(args.share, args.jobs)]
+                rows = [asdict(row) for row in run(Effort(args.share, args.jobs))]
                 if rows:
                     path = results / f"{paper}-{step}.csv"
                     pd.DataFrame(rows).to_csv(path, index=False, float_format="%.6g")

@@ -1,10 +1,33 @@
-"""The rows of the replication page.
+"""The rows of the replication and coverage pages, and how runs become them.
 
-Each paper's module defines ``TITLE`` and two generators that take ``(share, n_jobs)``, where
-``share`` scales the number of draws: ``tables`` yields ``Cell`` and ``rates`` yields ``Rate``.
+Each paper's module defines ``TITLE``, ``ABOUT`` and two generators that take an ``Effort``:
+``tables`` yields ``Cell`` and ``rates`` yields ``Rate``.
 """
 
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog.simulate import Draw, MonteCarloResults, monte_carlo
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What share of the usual draws to take, and on how many workers."""
+
+    share: float = 1.0
+    n_jobs: int = -1
+
+    def run(self, design: Any, estimators: Any, draws: int) -> MonteCarloResults:
+        with warnings.catch_warnings():  # the pages count the failures
+            warnings.filterwarnings("ignore", r"\d+ of \d+ fits failed")
+            count = max(round(draws * self.share), 10)
+            return monte_carlo(design, estimators, count, n_jobs=self.n_jobs, progress=False)
 
 
 @dataclass(frozen=True)
@@ -19,7 +42,7 @@ class Cell:
     error: float  # Monte Carlo standard error of ours
     draws: int
     paper_draws: int
-    rounding: float = 0.0005  # half a unit in the paper's last printed digit
+    rounding: float  # half a unit in the paper's last printed digit
     why: str = ""  # the reason, where known, if the cell does not reproduce
 
     @property
@@ -41,3 +64,57 @@ class Rate:
     error: float
     draws: int
     failed: int = 0
+
+
+def build(model: Any, draw: Draw, formula: str = "", **options: Any) -> Any:
+    """The model of a draw."""
+    return model.from_formula(formula or draw.formula, draw.data, draw.weights, **options)
+
+
+def published(paper: str) -> pd.DataFrame:
+    """A paper's figures, as text so that their number of decimals is kept."""
+    return pd.read_csv(Path(__file__).parent / "published" / f"{paper}.csv", dtype=str)
+
+
+def compare(
+    run: MonteCarloResults,
+    figures: pd.DataFrame,
+    heading: Callable[[Any], tuple[str, str]],
+    paper_draws: int,
+    why: Callable[[Any], str] = lambda figure: "",
+) -> Iterator[Cell]:
+    """A cell for each published figure. ``heading`` gives a figure's table and row."""
+    summary = run.summary_frame()
+    for figure in figures.itertuples():
+        row, statistic = summary.loc[figure.estimator, figure.name], figure.statistic
+        paper, draws = float(figure.value), int(row["draws"])
+        rounding = 0.5 * 10.0 ** -len(figure.value.partition(".")[2])
+        if statistic in ("q25", "q50", "q75"):  # of whole numbers, so one step is rounding
+            values = run.values(figure.name, figure.estimator)
+            ours = np.quantile(values, int(statistic[1:]) / 100, method="nearest")
+            error, rounding = 0.0, 1.0
+        elif statistic == "mse":
+            ours, error = row["rmse"] ** 2, 2 * row["rmse"] * row["rmse_mcse"]
+        else:
+            ours, error = row[statistic], row[f"{statistic}_mcse"]
+        if not error and rounding != 1:  # a rate of 0 or 1 is not known exactly
+            error = np.sqrt(max(paper * (1 - paper), 0) / draws)
+        label = f"{figure.name} {statistic.replace('_', ' ')}"
+        yield Cell(
+            *heading(figure), label, paper, ours, error, draws, paper_draws, rounding, why(figure)
+        )
+
+
+def measure(
+    effort: Effort, label: str, design: Any, calls: Mapping[str, Callable[[Draw], Any]], draws: int
+) -> list[Rate]:
+    """The coverage of every interval with a true value, and the size of every test."""
+    rates = []
+    for (call, name), row in effort.run(design, calls, draws).summary_frame().iterrows():
+        for kind, column in (("coverage", "coverage"), ("size", "rejection")):
+            if np.isfinite(row.get(column, np.nan)):
+                figures = row[column], row[f"{column}_mcse"], int(row["draws"]), int(row["failed"])
+                rates.append(Rate(kind, call, label, name, *figures))
+    if lost := set(calls) - {rate.call for rate in rates}:
+        raise RuntimeError(f"{sorted(lost)} gave no interval or test in the design {label}.")
+    return rates

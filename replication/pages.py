@@ -16,9 +16,9 @@ page and [the coverage page](coverage.md). Name papers to run only those
 (`python -m replication lee_yu`); `--share 0.1` takes a tenth of the draws. The seeds are fixed,
 and the figures do not depend on the number of workers.
 
-The error is the Monte Carlo standard error of our figure. A cell reproduces when the gap is within
-three standard errors of the difference between two simulations, plus the paper's rounding. Cells
-that do not are marked **no**, with the reason where it is known.
+Each cell reads: the paper's figure / ours ± its Monte Carlo standard error. A cell reproduces when
+the gap is within three standard errors of the difference between two simulations, plus the paper's
+rounding. Those that do not are **bold**, with the number of their likely reason.
 """
 
 COVERAGE = """# Coverage of intervals and size of tests
@@ -41,7 +41,8 @@ def write_pages(papers: list[str], results: Path, docs: Path) -> None:
             path = results / f"{paper}-{step}.csv"
             if path.exists():
                 rows = pd.read_csv(path, keep_default_na=False).to_dict("records")
-                lines.append(f"## {importlib.import_module(f'replication.{paper}').TITLE}\n")
+                module = importlib.import_module(f"replication.{paper}")
+                lines += [f"## {module.TITLE}\n", *[module.ABOUT + "\n"] * (step == "tables")]
                 lines += render([record(**row) for row in rows])
         (docs / name).write_text("\n".join(lines), encoding="utf-8")
 
@@ -54,31 +55,36 @@ def _table(header: list[str], rows: Iterable[list]) -> Iterator[str]:
 
 def _cell_lines(cells: list[Cell]) -> Iterator[str]:
     yield f"{sum(cell.reproduces for cell in cells)} of {len(cells)} cells reproduce.\n"
+    reasons = list(dict.fromkeys(_reason(cell) for cell in cells if not cell.reproduces))
+    yield from (f"{i}. {reason}" for i, reason in enumerate(reasons, 1))
+    yield ""
     for title in dict.fromkeys(cell.table for cell in cells):
-        group = [cell for cell in cells if cell.table == title]
-        reasons = list(dict.fromkeys(c.why or "Reason unknown." for c in group if not c.reproduces))
+        rows: dict[str, dict[str, Cell]] = {}
+        for cell in cells:
+            if cell.table == title:
+                rows.setdefault(cell.row, {})[cell.statistic] = cell
+        columns = list(dict.fromkeys(name for row in rows.values() for name in row))
         yield f"### {title}\n"
         yield from _table(
-            ["row", "statistic", "paper", "ours", "error", "draws", "reproduces"],
+            ["", *columns, "draws"],
             (
-                [
-                    c.row,
-                    c.statistic,
-                    f"{c.paper:g}",
-                    _like(c.ours, c.error),
-                    _like(c.error, c.error),
-                ]
-                + [c.draws]
-                + ["yes" if c.reproduces else f"**no** ({_number(c, reasons)})"]
-                for c in group
+                [label, *(_entry(row.get(name), reasons) for name in columns)]
+                + [min(cell.draws for cell in row.values())]
+                for label, row in rows.items()
             ),
         )
-        yield from (f"{i}. {reason}" for i, reason in enumerate(reasons, 1))
-        yield ""
 
 
-def _number(cell: Cell, reasons: list[str]) -> int:
-    return reasons.index(cell.why or "Reason unknown.") + 1
+def _reason(cell: Cell) -> str:
+    return cell.why or "No reason is known; among so many cells a few miss by chance."
+
+
+def _entry(cell: Cell | None, reasons: list[str]) -> str:
+    if cell is None:
+        return ""
+    ours = f"{_like(cell.ours, cell.error)} ± {_like(cell.error, cell.error)}"
+    text = f"{cell.paper:g} / " + (ours if cell.error else f"{cell.ours:g}")
+    return text if cell.reproduces else f"**{text}** ({reasons.index(_reason(cell)) + 1})"
 
 
 def _like(value: float, error: float) -> str:

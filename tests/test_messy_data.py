@@ -70,7 +70,7 @@ def test_names_and_symbols_inside_terms(name):
     res = fit(name, odd, w, y="Q('año [t]')", x='Q("a ~ b | c")', p="Q('R&D 50%')")
     assert_same(res, clean(name))
     close(res.t_test(f"{res.params.index[1]} = 0").tvalue, [[res.tvalues.iloc[1]]])
-    scale = {"x": [1.0]}  # noqa: F841
+    scale = {"x": [1.0]}
     term = "I(x * scale['x'][0] * (~(x > 99) | (x < -99)))"
     assert_same(fit(name, data, w, x=term, eval_env=locals()), clean(name))
 

@@ -6,7 +6,7 @@ from scipy import linalg
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import N, NAMES, all_models, clean, fit, labelled, problem
+from tests.eight import NAMES, N, all_models, clean, fit, labelled, problem
 from tests.support import CRIME, close, columbus, peer
 
 

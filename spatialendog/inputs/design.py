@@ -4,6 +4,7 @@ import ast
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -111,6 +112,8 @@ class Design:
         """Evaluate every role on complete rows."""
         roles, data = self.roles, _plain(variables)
         self._screen(data, len(variables))
+        if all(_is_numeric_column(term, data) for terms in roles.values() for term in terms):
+            return {role: _numeric(terms, data, len(variables)) for role, terms in roles.items()}
         for name in _read_all(roles["response"]):
             if name in data and data[name].dtype == bool:
                 data[name] = data[name].astype(float)
@@ -219,6 +222,24 @@ def _plain(variables: Any) -> dict[str, pd.Series]:
     return {name: plain_column(column) for name, column in variables.items()}
 
 
+def _is_numeric_column(term: patsy.Term, data: dict) -> bool:
+    name = term.name()
+    plain = len(term.factors) == 1 and name.isidentifier() and name in data
+    return not term.factors or (plain and data[name].dtype.kind in "if")
+
+
+def _numeric(terms: list, data: dict, n: int) -> Block:
+    """Terms that are plain numeric columns, for which patsy would cost more than a small fit."""
+    terms, values = (
+        sorted(terms, key=lambda term: len(term.factors)),
+        np.ones((n, len(terms)), order="F"),
+    )
+    for j, term in enumerate(terms):
+        if term.factors:
+            values[:, j] = data[term.name()].to_numpy()
+    return Block.named(values, [term.name() for term in terms])
+
+
 def _evaluate(info: Any, terms: list, data: dict, n: int, patsy_order: bool) -> Block:
     """The columns of ``terms``: in patsy's order, as statsmodels has them, or as written."""
     if not terms:
@@ -241,6 +262,7 @@ def _is_call(node: ast.AST, name: str) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name and bool(node.args)
 
 
+@lru_cache(1024)
 def _read(code: str) -> tuple[list[str], set[str]]:
     """The variable names in a factor's code, those inside Q() too, and the functions it calls."""
     try:

@@ -84,7 +84,9 @@ class Curve:
         # Panels that were compressed separately may differ in height; zeros pad them.
         values = np.zeros((max(map(len, self.panels)), len(place)))
         for i, panel in enumerate(self.panels):
-            here, orders = number == i, np.arange(panel.shape[1])[:, None]
-            powers = (place[here] - 2 * i - 1) ** np.maximum(orders - slope, 0)
-            values[: len(panel), here] = panel @ (powers * orders / half if slope else powers)
+            here = number == i if len(self.panels) > 1 else slice(None)
+            terms = panel[:, 1:] if slope else panel
+            powers = np.vander(place[here] - 2 * i - 1, terms.shape[1], increasing=True)
+            powers *= np.arange(1, panel.shape[1]) / half if slope else 1
+            values[: len(panel), here] = terms @ powers.T
         return values if np.ndim(alpha) else values[:, 0]

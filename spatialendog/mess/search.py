@@ -70,7 +70,7 @@ def squared_length(curve: Curve) -> Objective:
     return objective
 
 
-def grid_over(curve: Curve, points: int = 800) -> Array:
+def grid_over(curve: Curve, points: int = 400) -> Array:
     """Equally spaced alphas, ``points`` steps to a panel."""
     return np.linspace(*curve.bounds, points * len(curve.panels) + 1)
 

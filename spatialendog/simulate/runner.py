@@ -17,7 +17,7 @@ from spatialendog.exceptions import InferenceWarning, OptionError, warn
 from spatialendog.simulate.outcomes import MonteCarloResults
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Draw:
     """One simulated data set.
 
@@ -138,7 +138,7 @@ def _rows(value: Any, key: str, truth: Mapping[str, float], alpha: float) -> lis
     nan = np.nan
     if isinstance(value, Mapping):
         return [row for name, item in value.items() for row in _rows(item, name, truth, alpha)]
-    if hasattr(value, "pvalue"):
+    if hasattr(value, "pvalue") and not isinstance(value, pd.DataFrame):
         return [(key or "test", nan, float(value.statistic), nan, nan, float(value.pvalue))]
     if isinstance(value, pd.DataFrame):
         names, table = value.index, value[["estimate", "lower", "upper"]].to_numpy(float)

@@ -1,0 +1,143 @@
+"""Cherodian: Moran's I Lasso and Mi-2SL."""
+
+from functools import lru_cache, partial
+
+import numpy as np
+
+import spatialendog as se
+from replication.cells import build, compare, measure, published
+from spatialendog.simulate import cherodian, cherodian_iv
+
+TITLE = "Cherodian: eigenvector filters"
+ABOUT = """\
+With the thesis's penalty, `penalty_scale="raw"`; the digit in an estimator's name is the
+exponent. We draw a new graph each time, where the thesis keeps one for each cell. Table 3.3 has
+misspecified links, at the rate c. Tables 3.2 and 3.4 (denser graphs) and cross-validation above
+n = 100 are left out. Table 2.4, on Boston, is a test of the package."""
+KEYS = ["table", "n", "links", "correlation", "misspecified"]
+
+
+def why(figure):
+    if "CV" in figure.estimator or figure.estimator == "FstepZ":
+        return "The thesis's folds, penalty search and stepwise rule are not fully described."
+    return "The thesis's figure is for a single graph, and figures vary widely between graphs."
+
+
+@lru_cache(1)
+def _model(draw):
+    return build(se.ESFIV if "z" in draw.data else se.ESF, draw)
+
+
+def _filtered(draw, **options):
+    res = _model(draw).fit(penalty_scale="raw", **options)
+    return {"": res, "vectors": len(res.selected)}
+
+
+def _simple_iv(draw):
+    d = draw.data.assign(one=1.0)
+    h, x = d[["one", "x1", "z"]].to_numpy(), d[["one", "x1", "x2"]].to_numpy()
+    return {"x2": np.linalg.solve(h.T @ x, h.T @ d.y)[-1]}
+
+
+def _gs2sls(order, draw):
+    """2SLS of a lag model of this order, with z and the first order + 2 lags of x1."""
+    d, powers = draw.data, [draw.weights]
+    for _ in range(order + 1):
+        powers.append(powers[-1] @ draw.weights)
+    # Powers of W have a diagonal, so the lags go in as ordinary endogenous regressors.
+    lags = d[["x2"]].assign(**{f"lag{i + 1}": w @ d.y for i, w in enumerate(powers[1:order], 1)})
+    instruments = np.column_stack([d.z, *(w @ d.x1 for w in powers)])
+    exog = d[["x1"]].assign(Intercept=1.0)
+    return se.SARIV(d.y, exog, draw.weights, endogenous=lags, instruments=instruments, lags=0).fit()
+
+
+ESTIMATORS = {
+    **{f"Mi-Lasso{a}": partial(_filtered, exponent=a) for a in (1, 2)},
+    **{
+        f"Mi-pLasso{a}": partial(_filtered, exponent=a, post=True, cov_type="paper") for a in (1, 2)
+    },
+    "CV-Lasso": partial(_filtered, select="cv"),
+    "CV-pLasso": partial(_filtered, select="cv", post=True, cov_type="paper"),
+    "FstepZ": partial(_filtered, select="stepwise", variant="thesis", cov_type="paper"),
+    **{f"Mi-2SL-a{a}": partial(_filtered, exponent=a, cov_type="paper") for a in (1, 2)},
+    "simpleIV": _simple_iv,
+    **{f"GS2SLSa-SAR({order})": partial(_gs2sls, order) for order in (1, 4)},
+}
+
+
+def _heading(f):
+    detail = {
+        "2.1": f"{f.links} links",
+        "3.1": f"correlation {f.correlation}",
+        "3.3": f"c = {f.misspecified}",
+    }
+    return f"Table {f.table}", f"n = {f.n}, {detail[f.table]}, {f.estimator}"
+
+
+def cells(effort, figures):
+    """The cells of the published ``figures``."""
+    for (table, n, links, correlation, c), own in figures.groupby(KEYS, sort=False):
+        design = partial(cherodian, n=int(n), links=int(links))
+        if table != "2.1":
+            design = partial(
+                cherodian_iv,
+                n=int(n),
+                correlation=float(correlation),
+                misspecified=float(c) or None,
+            )
+        run = effort.run(
+            design, {name: ESTIMATORS[name] for name in own["estimator"].unique()}, 500
+        )
+        yield from compare(run, own, _heading, 1000, why)
+
+
+def tables(effort):
+    return cells(effort, published("cherodian"))
+
+
+def _call(name, **options):
+    words = ", ".join(f"{key}={value!r}".replace("'", '"') for key, value in options.items())
+    return {f"{name}.fit({words})": lambda draw: _model(draw).fit(**options)}
+
+
+def default_rates(effort, name):
+    if name == "ESFIV":
+        return measure(effort, "section 3.5, n = 500", cherodian_iv, _call(name), 500)
+    return measure(
+        effort, "setup B, n = 500", cherodian, _call(name) | _call(name, post=True), 1000
+    )
+
+
+def _iv_tests(draw):
+    res = build(se.ESFIV, draw, "y ~ x1 + [x2 ~ z + I(z**3)]").fit("paper")
+    return {
+        "Sargan": res.overidentification_test(),
+        "Durbin-Wu-Hausman": res.durbin_wu_hausman_test(),
+    }
+
+
+def rates(effort):
+    yield from default_rates(effort, "ESF")
+    calls = _call("ESF", post=True, cov_type="paper") | _call("ESF", post=True, cov_type="HC1")
+    yield from measure(
+        effort, "setup B, n = 500", cherodian, calls | _call("ESF", select="stepwise"), 500
+    )
+    calls = _call("ESF", select="cv") | _call("ESF", select="stepwise", variant="plain", draws=50)
+    yield from measure(effort, "setup B, n = 250", partial(cherodian, n=250), calls, 300)
+    calls = {"ESF(n_vectors=100).fit()": lambda draw: build(se.ESF, draw, n_vectors=100).fit()}
+    yield from measure(effort, "setup B, n = 500", cherodian, calls, 500)
+    for rho in (0.3, 0.9):
+        yield from measure(
+            effort,
+            f"setup A, n = 500, rho = {rho}",
+            partial(cherodian, rho=[rho]),
+            _call("ESF"),
+            500,
+        )
+    yield from default_rates(effort, "ESFIV")
+    calls = _call("ESFIV", cov_type="paper") | _call("ESFIV", exponent=2, draws=50)
+    yield from measure(effort, "section 3.5, n = 500", cherodian_iv, calls, 500)
+    design = partial(cherodian_iv, correlation=0)
+    yield from measure(
+        effort, "section 3.5, n = 500, x2 exogenous", design, {"ESFIV.fit()": _iv_tests}, 500
+    )
