@@ -14,7 +14,7 @@ from replication.cells import build, measure
 from spatialendog.simulate import Draw, lattice, lin_song
 from spatialendog.simulate.graphs import standardised
 
-TITLE = "Impacts, robust covariances and diagnostics"
+TITLE = "Small samples, impacts, robust covariances and diagnostics"
 ABOUT = ""
 N = 400
 IV = "y ~ x + [p ~ z1 + z2]"
@@ -120,7 +120,31 @@ def _lm(draw):
     return vars(se.lm_tests(smf.ols(draw.formula, draw.data).fit(), draw.weights))
 
 
+@cache
+def _columbus(kind):
+    data, w = se.datasets.columbus()
+    w = standardised(sparse.csr_array(w.sparse))
+    dense = w.toarray()
+    inverse = np.linalg.inv(np.eye(49) - 0.4 * dense) if kind == "rho" else linalg.expm(dense / 2)
+    return data[["INC", "HOVAL"]].reset_index(drop=True), w, inverse
+
+
+def _like_columbus(kind, rng):
+    """The real regressors and weights, with parameters near their estimates."""
+    data, w, inverse = _columbus(kind)
+    y = inverse @ (45 - data.INC - 0.3 * data.HOVAL + 10 * rng.standard_normal(49))
+    truth = {"Intercept": 45.0, "INC": -1.0, "HOVAL": -0.3, "rho": 0.4, "alpha": -0.5}
+    return Draw(data.assign(y=y), w, "y ~ INC + HOVAL", truth)
+
+
+def small_sample_rates(effort):
+    for kind, models in (("rho", (se.SAR, se.SARIV)), ("alpha", (se.MESS, se.MESSIV))):
+        calls = {f"{m.__name__}.fit()": lambda draw, m=m: build(m, draw).fit() for m in models}
+        yield from measure(effort, "Columbus, n = 49", partial(_like_columbus, kind), calls, 1000)
+
+
 def rates(effort):
+    yield from small_sample_rates(effort)
     for name in ("SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV"):
         yield from impact_rates(effort, name)
     yield from impact_rates(effort, "SAR", "simulation")

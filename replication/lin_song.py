@@ -137,6 +137,7 @@ def rates(effort):
     yield from measure(effort, "z has an instrument", _instrumented, linear, 1000)
     robust = {'CopulaSARIV.fit("HC1")': partial(_fit, se.CopulaSARIV, cov_type="HC1")}
     for label, design, calls in (
+        ("Table 1, n = 49", partial(lin_song, side=7), _both(_estimates)),
         ("Table 1", lin_song, _both(_residual_tests)),
         ("Table 1, z exogenous", partial(lin_song, correlation=0), _both(_endogeneity)),
         (

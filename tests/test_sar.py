@@ -187,6 +187,13 @@ def test_warns_near_a_unit_root_only_if_x_spans_it():
         se.SAR.from_formula(five.formula + " + C(block)", five.data, five.weights).fit()
 
 
+@pytest.mark.parametrize("errors", ["normal", "exponential"])
+def test_summary_doubts_the_variance_only_under_heavy_tails(errors):
+    draw = se.simulate.lee_yu(0, blocks=20, errors=errors)
+    text = str(se.SAR.from_formula(draw.formula, draw.data, draw.weights).fit().summary())
+    assert ("heavy tails" in text) == (errors == "exponential")
+
+
 def test_joint_confidence_set_is_the_wald_ellipsoid():
     res = columbus(se.SAR).fit()
     gap = np.array([3, 0.1, -0.05, 0.1, 10])

@@ -90,6 +90,12 @@ def test_all_eight_and_ols_in_one_table():
     assert all(f"({res.bse['x']:.3f})" in page for res in fits)
 
 
+def test_aic_is_comparable_between_ols_and_spatial_fits():
+    ols, sar = smf.ols("y ~ x + p", problem()[0]).fit(), clean("SAR")
+    shown = se.summary_col([ols, sar]).tables[0].loc["AIC"].astype(float).to_numpy()
+    assert shown[0] - shown[1] == pytest.approx(sar.lr_test(ols).statistic - 2, abs=0.011)
+
+
 def test_impacts_go_into_tables():
     impacts = clean("SAR").impacts()
     fits = [impacts.direct, impacts.indirect, impacts.total]

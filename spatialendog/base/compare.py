@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
+from statsmodels.regression.linear_model import WLS
 
 from spatialendog.base.tables import Summary2, format_number
 from spatialendog.checks import check_flag, known_options
@@ -22,8 +23,14 @@ def _figure(name: str, decimals: int) -> Callable[[Any], str]:
     return cell
 
 
+def _aic(results: Any) -> str:
+    # statsmodels' OLS does not count the error variance, which would flatter it by 2.
+    value = getattr(results, "aic", None)
+    return "" if value is None else f"{value + 2 * isinstance(results.model, WLS):.2f}"
+
+
 #: Rows of model information that suit these models, their impacts and OLS. Pass it as
-#: ``info_dict`` to statsmodels' ``summary_col``.
+#: ``info_dict`` to statsmodels' ``summary_col``. Every AIC counts the error variance.
 MODEL_INFO: dict[str, Callable[[Any], str]] = {
     "Model": _model,
     "Method": lambda results: getattr(results, "method", ""),
@@ -31,7 +38,7 @@ MODEL_INFO: dict[str, Callable[[Any], str]] = {
     "N": _figure("nobs", 0),
     "Pseudo R-squared": _figure("prsquared", 3),
     "Log-likelihood": _figure("llf", 2),
-    "AIC": _figure("aic", 2),
+    "AIC": _aic,
 }
 
 
@@ -83,6 +90,8 @@ def summary_col(
     table = Summary2()
     table.add_df(pd.DataFrame([row for _, row in rows], [name for name, _ in rows], model_names))
     table.add_text("Standard errors in parentheses." + " * p<.1, ** p<.05, *** p<.01" * stars)
+    if info["AIC"] is _aic and any(isinstance(fit.model, WLS) for fit in fits):
+        table.add_text("AIC counts the error variance as a parameter, for least squares too.")
     for label, fit in zip(model_names, fits, strict=True):
         if any(note.category for note in getattr(fit, "notes", ())):
             table.add_text(f"{label} has warnings; see its summary().")

@@ -115,6 +115,7 @@ class SAR(LagLikelihoodModel):
         if step and at.rho * operator.radius >= 0.9:
             text = "Near a unit root the linearized intervals for rho cover too rarely; use QMLE."
             notes.append(Note(text, InferenceWarning))
+        notes += _heavy_tails(found.resid, cov_type)
         name = "Linearized QMLE" if step else "QMLE"
         fit = Fit(
             found.params, found.cov[:-1, :-1], found.resid, found.scale, name, cov_type, notes
@@ -130,6 +131,18 @@ class SAR(LagLikelihoodModel):
             return None
         error = np.sqrt(np.mean(start.resid**2) * start.bread[-1, -1])
         return qmle.newton_step(profile, self._operator, start.params[-1], error, exact)
+
+
+def _heavy_tails(resid: Array, cov_type: str) -> list[Note]:
+    """A remark if the residuals' excess kurtosis is both sizeable and significant."""
+    squares = resid**2
+    excess = len(resid) * (squares @ squares) / squares.sum() ** 2 - 3
+    if excess < max(0.5, 2 * np.sqrt(24 / len(resid))):
+        return []
+    text = "The residuals have heavy tails, so the variance's S.E. and joint tests of it are "
+    if cov_type == "sandwich":
+        return [Note(text + "somewhat optimistic, even with the sandwich.")]
+    return [Note(text + 'too optimistic; cov_type="sandwich" helps.')]
 
 
 class SARResults(LagResults, LikelihoodResults):
