@@ -87,7 +87,7 @@ def summary_col(
     for label, cell in info.items():
         if any(values := [_information(cell, fit) for fit in fits]):
             rows.append((label, values))
-    table = Summary2()
+    table = Summary2(estimates=2 * len(names))
     table.add_df(pd.DataFrame([row for _, row in rows], [name for name, _ in rows], model_names))
     table.add_text("Standard errors in parentheses." + " * p<.1, ** p<.05, *** p<.01" * stars)
     if info["AIC"] is _aic and any(isinstance(fit.model, WLS) for fit in fits):

@@ -198,9 +198,8 @@ class IVResults(SpatialResults):
         lines, system = super()._details(), self._system()
         instrumented = system.regressors.take(system.endogenous).names
         lines.append(f"Instrumented: {listing(instrumented, 20)}.")
-        lines.append(
-            f"Instruments ({len(names)}): the exogenous regressors, {listing(names[k:], 30)}."
-        )
+        included = "the exogenous regressors and " if k else ""
+        lines.append(f"Instruments ({len(names)}): {included}{listing(names[k:], 30)}.")
         return lines + self._diagnostic_lines(system)
 
     def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:

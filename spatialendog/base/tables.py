@@ -5,7 +5,7 @@ import math
 import re
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -13,10 +13,10 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 _WIDTH = 78
+_NUMBER = re.compile(r"\(?-?[0-9.]+(e[-+][0-9]+)?")
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "#$%&_{}"},
     **{symbol: f"${symbol}$" for symbol in "<>|"},
-    **{symbol: f"{{{symbol}}}" for symbol in "[]*"},  # after \\ these would start an argument
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
@@ -43,13 +43,41 @@ class Table:
     rows: list[list[str]]
     align: str
     header: bool
+    #: In a comparison, how many rows hold estimates. A rule follows them, and their stars and
+    #: brackets hang to the right, so that the digits line up.
+    estimates: int = 0
+
+    def cells(self, i: int) -> list[tuple[str, str | None]]:
+        """Row i as pairs of a text and what hangs after it, which is None in other columns."""
+        row = self.rows[i]
+        if not self.estimates:
+            return [(text, None) for text in row]
+        bodies = [text.rstrip("*)") if 0 < i <= self.estimates else text for text in row[1:]]
+        tails = [text[len(body) :] for text, body in zip(row[1:], bodies, strict=True)]
+        return [(row[0], None), *zip(bodies, tails, strict=True)]
+
+    def ruled(self, i: int) -> bool:
+        """Whether a rule follows row i."""
+        return self.header and i in (0, self.estimates)
 
 
 def latex_escape(text: str) -> str:
     """Text that LaTeX typesets as it reads."""
-    if re.fullmatch(r"\(?-[0-9.]+(e[-+][0-9]+)?\)?\**", text):
-        return "$-$".join(map(latex_escape, text.split("-", 1)))
-    return "".join(_LATEX.get(character, character) for character in text)
+    if _NUMBER.fullmatch(text):
+        return re.sub(r"(?<!e)-", "$-$", text)
+    guard = "{}" * text.startswith(("[", "*"))  # after \\ these would start an argument
+    return guard + "".join(_LATEX.get(character, character) for character in text)
+
+
+def _latex_cell(text: str, tail: str | None) -> str:
+    if not tail:
+        return latex_escape(text)
+    return latex_escape(text) + (r"\rlap{)}" if tail == ")" else rf"\rlap{{$^{{{tail}}}$}}")
+
+
+def _html_cell(text: str, tail: str | None) -> str:
+    style = "display:inline-block;width:1.6em;text-align:left"
+    return html.escape(text) + ("" if tail is None else f'<span style="{style}">{tail}</span>')
 
 
 def format_number(value: float, error: float | None = None) -> str:
@@ -108,15 +136,16 @@ class _Escaped:
         tables, notes = self._content()
         lines = []
         for number, table in enumerate(tables):
-            lines.append('<table class="simpletable">')
+            lines.append('<table class="simpletable" style="border-collapse:collapse">')
             if number == 0 and self.title:
                 lines.append(f"<caption>{html.escape(self.title)}</caption>")
-            for i, row in enumerate(table.rows):
+            for i in range(len(table.rows)):
                 cells = []
-                for text, side in zip(row, table.align, strict=True):
+                for cell, side in zip(table.cells(i), table.align, strict=True):
                     tag = "th" if side == "l" or (table.header and i == 0) else "td"
                     style = f"text-align:{'left' if side == 'l' else 'right'};padding:0 .6em"
-                    cells.append(f'<{tag} style="{style}">{html.escape(text)}</{tag}>')
+                    style += ";border-bottom:1px solid" * table.ruled(i)
+                    cells.append(f'<{tag} style="{style}">{_html_cell(*cell)}</{tag}>')
                 lines.append(f"<tr>{''.join(cells)}</tr>")
             lines.append("</table>")
         lines.append(f"<p>{'<br>'.join(html.escape(note) for note in notes)}</p>")
@@ -130,18 +159,20 @@ class _Escaped:
         if label:
             lines = [r"\begin{table}", r"\centering", rf"\caption{{{title}}}\label{{{label}}}"]
         else:
-            lines = [r"\begin{center}", *([rf"\textbf{{{title}}}\par\smallskip"] if title else [])]
+            lines = [r"\begin{center}\begin{minipage}{\linewidth}\centering"]  # on one page
+            lines += [rf"\textbf{{{title}}}\par\smallskip"] if title else []
         lines.append(r"\small")
         for table in tables:
-            lines += [rf"\begin{{tabular}}{{{table.align}}}", r"\toprule"]
-            for i, row in enumerate(table.rows):
-                lines.append(" & ".join(map(latex_escape, row)) + r" \\")
-                lines += [r"\midrule"] if table.header and i == 0 else []
-            lines += [r"\bottomrule", r"\end{tabular}\par\smallskip"]
-        if notes:
-            lines.append(r"\begin{minipage}{0.9\linewidth}\footnotesize\raggedright")
+            columns = table.align.replace("r", r"r@{\hspace{1.7em}}" if table.estimates else "r")
+            lines += [rf"\sbox0{{\begin{{tabular}}{{{columns}}}", r"\toprule"]
+            for i in range(len(table.rows)):
+                lines.append(" & ".join(_latex_cell(*cell) for cell in table.cells(i)) + r" \\")
+                lines += [r"\midrule"] * table.ruled(i)
+            lines += [r"\bottomrule", r"\end{tabular}}\usebox0\par\smallskip"]
+        if notes:  # as wide as the last table
+            lines.append(r"\begin{minipage}{\wd0}\footnotesize\raggedright")
             lines += [latex_escape(note) + r"\par" for note in notes] + [r"\end{minipage}"]
-        return "\n".join([*lines, r"\end{table}" if label else r"\end{center}"])
+        return "\n".join([*lines, r"\end{table}" if label else r"\end{minipage}\end{center}"])
 
 
 class Summary(_Escaped, summary.Summary):
@@ -161,6 +192,7 @@ class Summary(_Escaped, summary.Summary):
     def as_text(self) -> str:
         """The summary as plain text."""
         tables, notes = self._content()
+        tables = [replace(table, rows=_padded_rows(table)) for table in tables]
         sizes = [[max(map(len, column)) for column in zip(*t.rows, strict=True)] for t in tables]
         width = max(_WIDTH, *(sum(size) + 2 * (len(size) - 1) for size in sizes))
         lines = [(self.title or "").center(width).rstrip()]
@@ -172,7 +204,7 @@ class Summary(_Escaped, summary.Summary):
                 cells = zip(row, size, table.align, strict=True)
                 padded = (c.ljust(n) if side == "l" else c.rjust(n) for c, n, side in cells)
                 lines.append((" " * gap).join(padded).rstrip())
-                lines += ["-" * width] if table.header and i == 0 else []
+                lines += ["-" * width] * table.ruled(i)
         lines.append("=" * width)
         for note in notes:
             lines += textwrap.wrap(note, width, subsequent_indent="  ", break_on_hyphens=False)
@@ -182,8 +214,9 @@ class Summary(_Escaped, summary.Summary):
 class Summary2(_Escaped, summary2.Summary):
     """What ``summary2()`` and ``summary_col`` return; ``tables`` holds DataFrames."""
 
-    def __init__(self) -> None:
+    def __init__(self, estimates: int = 0) -> None:
         summary2.Summary.__init__(self)
+        self._estimates = estimates
 
     def _content(self) -> tuple[list[Table], list[str]]:
         tables = []
@@ -193,12 +226,20 @@ class Summary2(_Escaped, summary2.Summary):
             if settings["index"]:
                 rows = [[str(name), *row] for name, row in zip(frame.index, rows, strict=True)]
                 names, align = ["", *names], "l" + "r" * frame.shape[1]
-            tables.append(Table([names] * settings["header"] + rows, align, settings["header"]))
+            header, estimates = settings["header"], 0 if tables else self._estimates
+            tables.append(Table([names] * header + rows, align, header, estimates))
         return tables, list(self.extra_txt)
 
     def as_text(self) -> str:
         """The summary as plain text."""
         return Summary(self.title or "", *self._content()).as_text().lstrip("\n")
+
+
+def _padded_rows(table: Table) -> list[list[str]]:
+    return [
+        [text if tail is None else text + tail.ljust(3) for text, tail in table.cells(i)]
+        for i in range(len(table.rows))
+    ]
 
 
 def _cell(value: Any, float_format: str | None) -> str:

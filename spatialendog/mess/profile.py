@@ -60,7 +60,7 @@ def plot(solution: Solution, alpha: float, ax: Any) -> Any:
         ax.axvspan(*piece, color="C0", alpha=0.1, linewidth=0)
     ax.plot(solution.params[-1], solution.value, "o", color="C0", label="estimate")
     span = height - solution.value
-    ax.set(xlabel="alpha", ylabel="criterion, with coefficients concentrated out")
+    ax.set(xlabel="alpha", ylabel="profile criterion")
     ax.set_ylim(solution.value - 0.15 * span, height + 2.5 * span)
     ax.legend(frameon=False)
     return ax.figure
