@@ -67,7 +67,7 @@ def summary_col(
     >>> summary_col(fits).tables[0].loc["Method"].tolist()
     ['QMLE', '2SLS']
     """
-    fits = list(results) if isinstance(results, list | tuple) else [results]
+    fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
     if model_names is None:
         model_names = [f"({i + 1})" for i in range(len(fits))]
     if len(model_names) != len(fits):

@@ -219,7 +219,7 @@ class Summary2(_Escaped, summary2.Summary):
         self._estimates = estimates
 
     def _content(self) -> tuple[list[Table], list[str]]:
-        tables = []
+        tables: list[Table] = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             rows = [[_cell(x, settings["float_format"]) for x in row] for row in frame.to_numpy()]
             names, align = list(map(str, frame.columns)), ("lr" * frame.shape[1])[: frame.shape[1]]

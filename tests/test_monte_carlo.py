@@ -1,0 +1,92 @@
+"""Coverage, size and the papers' tables, on the designs of replication/. Run with -m slow."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from replication import after_fit, cherodian, jin_lee, lee_yu, lin_song, liu_lee
+from replication.cells import Effort, published
+
+pytestmark = pytest.mark.slow
+EFFORT = Effort()
+
+
+def within(rates, names, low, high):
+    chosen = [rate for rate in rates if rate.quantity in names]
+    assert {rate.quantity for rate in chosen} == set(names)
+    assert not [rate for rate in chosen if rate.failed or not low <= rate.rate <= high]
+
+
+def reproduce(paper, query):
+    figures = published(paper.__name__.split(".")[1]).query(query)
+    cells = list(paper.cells(EFFORT, figures))
+    assert len(cells) == len(figures) > 0
+    assert not [cell for cell in cells if not cell.reproduces]
+
+
+@pytest.mark.parametrize("rho", [0.6, 0.99, 0.999])
+def test_qmle_covers_near_a_unit_root(rho):
+    within(lee_yu.qmle_rates(EFFORT, rho), ["x1", "x2", "x3", "rho"], 0.92, 0.97)
+
+
+@pytest.mark.parametrize("n", ["98", "490"])
+def test_liu_and_lee_tables_2_5_and_7(n):
+    # C2SLS-op is left out because the paper computed it with a misprinted criterion.
+    design = f"model == '1' and r2 == '0.1' and correlation == '0.5' and n == '{n}'"
+    reproduce(liu_lee, f"{design} and table in ['2', '5', '7'] and estimator != 'C2SLS-op'")
+
+
+@pytest.mark.parametrize("correlation", [0.1, 0.5, 0.9])
+def test_self_consistent_correction_covers_rho(correlation):
+    within(liu_lee.root_rates(EFFORT, correlation), ["rho"], 0.92, 0.98)
+
+
+def test_jin_and_lee_tables_1_4_and_6():
+    # The restricted fit of a false model, and the power, depend on what the paper leaves unsaid.
+    cells = (
+        "table == '1' or (table == '4' and estimator == 'N2SLS') "
+        "or (table == '6' and zeta == '0 0')"
+    )
+    reproduce(jin_lee, f"n == '144' and contiguity == 'queen' and ({cells})")
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("durbin", [True, ["x"]], ids=["full", "partial"])
+def test_tests_of_zeta_hold_their_size(binary, durbin):
+    rates = jin_lee.size_rates(EFFORT, binary, durbin)
+    within(rates, ["distance difference", "gradient"], 0.035, 0.075)
+
+
+@pytest.mark.parametrize("case", ["n = 361", "two z", "gamma", "exponential"])
+def test_lin_and_song_tables_1_2_and_4(case):
+    reproduce(lin_song, f"case == '{case}' and estimator in ['MLE', 'IV']")
+
+
+@pytest.mark.parametrize("case", ["n = 361", "gamma", "exponential"])
+def test_copula_intervals_cover(case):
+    names = ["Intercept", "x1", "x2", "rho"] + ["z"] * (case != "n = 361")
+    within(lin_song.default_rates(EFFORT, case), names, 0.92, 0.97)
+
+
+@pytest.mark.parametrize("name, slopes", [("ESF", ["x"]), ("ESFIV", ["x1", "x2"])])
+def test_filter_intervals_cover(name, slopes):
+    within(cherodian.default_rates(EFFORT, name), slopes, 0.88, 0.99)
+
+
+@pytest.mark.parametrize("name", ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV"])
+def test_impact_intervals_cover(name):
+    x = "x1" if "Copula" in name else "x"
+    names = [f"{kind}: {x}" for kind in ("direct", "indirect", "total")]
+    within(after_fit.impact_rates(EFFORT, name), names, 0.92, 0.97)
+
+
+def test_replication_command_writes_both_pages(tmp_path):
+    command = [sys.executable, "-m", "replication", "--share", "0.001", "--out", tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+    tables, rates = (
+        (tmp_path / name).read_text(encoding="utf-8") for name in ("replication.md", "coverage.md")
+    )
+    for paper in (lee_yu, liu_lee, jin_lee, lin_song, cherodian):
+        assert paper.TITLE in tables and paper.TITLE in rates
