@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from scipy import linalg, sparse
+from scipy import linalg, signal, sparse
 from scipy.spatial import KDTree
 
 import spatialendog as se
@@ -43,7 +43,10 @@ def _process(kind, strength, nearest):
         if kind == "rho"
         else linalg.expm(-strength * dense)
     )
-    return w, inverse, _true_impacts(inverse, dense, "x", 1.0, 0.5)
+    impacts = _true_impacts(inverse, dense, "x", 1.0, 0.5) | _true_impacts(
+        inverse, dense, "p", -1.0
+    )
+    return w, inverse, impacts
 
 
 @cache
@@ -116,6 +119,18 @@ def _likelihood(model, draw):
     return {"moran_test": small.moran_test(), "lr_test": large.lr_test(small), "wald_test": wald}
 
 
+def _chain(rng):
+    """Each unit follows the one before it, with rho = 0.5."""
+    x, e = rng.standard_normal((2, N))
+    y = signal.lfilter([1], [1, -0.5], 1 + x / 2 + e)
+    return Draw(pd.DataFrame({"y": y, "x": x}), sparse.eye(N, k=-1), "y ~ x")
+
+
+def _morans(draw):
+    res = build(se.SARIV, draw).fit()
+    return {"moran_test": res.moran_test(), "symmetric": res.moran_test(symmetric=True)}
+
+
 def _lm(draw):
     return vars(se.lm_tests(smf.ols(draw.formula, draw.data).fit(), draw.weights))
 
@@ -166,16 +181,11 @@ def rates(effort):
             )
         calls = {f"{model.__name__}.fit()": partial(_likelihood, model)}
         yield from measure(effort, "n = 400", plain, calls, 1000)
-    calls = {
-        "SARIV.fit()": lambda draw: {"moran_test": build(se.SARIV, draw, IV).fit().moran_test()}
-    }
-    yield from measure(
-        effort,
-        "n = 400, five nearest neighbours",
-        partial(design, lag=0, nearest=True),
-        calls,
-        1000,
-    )
+    for label, directed in (
+        ("five nearest neighbours", partial(design, lag=0, nearest=True)),
+        ("one-way chain", _chain),
+    ):
+        yield from measure(effort, f"n = 400, {label}", directed, {"SARIV.fit()": _morans}, 1000)
     yield from measure(
         effort, "n = 400", partial(design, strength=0, lag=0), {"lm_tests()": _lm}, 2000
     )

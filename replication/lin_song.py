@@ -84,7 +84,8 @@ def _both(report, arguments="", **options):
 
 def default_rates(effort, case):
     label = "Table 1" if case == "n = 361" else f"Table 4, {case}"
-    return measure(effort, label, partial(lin_song, **CASES[case]), _both(_estimates), 2000)
+    draws = 2000 if case == "n = 361" else 10_000  # Table 4's rates lie near the mark of 0.92
+    return measure(effort, label, partial(lin_song, **CASES[case]), _both(_estimates), draws)
 
 
 def _with_errors(draw, errors):
@@ -135,10 +136,13 @@ def rates(effort):
         yield from default_rates(effort, case)
     linear = _both(_estimates, '(control="linear")', control="linear", instruments="iv")
     yield from measure(effort, "z has an instrument", _instrumented, linear, 1000)
+    linear = _both(_residual_tests, '(control="linear")', control="linear", instruments="iv")
+    yield from measure(effort, "z has an instrument", _instrumented, linear, 1000)
     robust = {'CopulaSARIV.fit("HC1")': partial(_fit, se.CopulaSARIV, cov_type="HC1")}
     for label, design, calls in (
         ("Table 1, n = 49", partial(lin_song, side=7), _both(_estimates)),
         ("Table 1", lin_song, _both(_residual_tests)),
+        ("Table 1, correlation 0.8", partial(lin_song, correlation=0.8), _both(_residual_tests)),
         ("Table 1, z exogenous", partial(lin_song, correlation=0), _both(_endogeneity)),
         (
             "Table 4, gamma, z exogenous",

@@ -79,6 +79,13 @@ def _call(**options):
     return {f"SARIV.fit({words})": lambda draw: _model(draw).fit(**options)}
 
 
+def _sargan(method):
+    def test(draw):
+        return {"Sargan": _model(draw).fit(method).overidentification_test()}
+
+    return {f'SARIV.fit(method="{method}").overidentification_test()': test}
+
+
 def root_rates(effort, correlation):
     design, label = (
         design_of(490, correlation=correlation),
@@ -93,6 +100,8 @@ def rates(effort):
         | _call(select="mse")
         | _call(method="c2sls")
         | _call(method="c2sls-root", select="mse")
+        | _sargan("2sls")
+        | _sargan("c2sls-root")
     )
     for correlation in (0.1, 0.5, 0.9):
         yield from root_rates(effort, correlation)

@@ -68,6 +68,10 @@ class RowOrderWarning(SpatialEndogWarning):
     """Rows were matched by position although the index suggests another order."""
 
 
+class WeightsWarning(SpatialEndogWarning):
+    """New weights or a kernel may be on another scale than the computation assumes."""
+
+
 class RenamedWarning(SpatialEndogWarning):
     """A regressor has the name of a parameter that the model adds, and is listed under another."""
 

@@ -182,3 +182,35 @@ def test_economic_weights_refuse_ties_without_a_floor():
     with pytest.raises(ex.WeightsError, match="floor="):
         se.economic_weights(path, [1, 1, 4])
     close(se.economic_weights(path, [1, 1, 4], floor=1)[1], [0.75, 0, 0.25])
+
+
+@pytest.mark.filterwarnings("ignore:Identification strength")
+@pytest.mark.parametrize("term", ["(z - 1)**2", "(z - 1) * x1", "1.0 * (z > 0.5)"])
+def test_ready_made_functions_of_z_are_endogenous(term):
+    draw = se.simulate.lin_song(0, regressor="gamma")
+    expected = build(se.CopulaSAR, draw, f"y ~ x1 + x2 + z + I({term})", durbin=True).fit()
+    data = draw.data.assign(made=draw.data.eval(term), const=1.0)
+    exog = data[["const", "made", "x1", "x2", "z"]]
+    res = se.CopulaSAR(data.y, exog, draw.weights, endogenous=data.z, durbin=True).fit()
+    order = ["const", "x1", "x2", "z", "made", "W_x1", "W_x2", "control_z", "rho"]
+    assert sorted(res.params.index) == sorted(order)
+    close(res.params[order], expected.params, 1e-6)
+    close(res.bse[order], expected.bse, 1e-6)
+
+
+def test_endogenous_must_name_z():
+    draw = se.simulate.lin_song(0)
+    with pytest.raises(ex.OptionError, match="holds the response"):
+        build(se.CopulaSAR, draw, endogenous="y")
+    with pytest.raises(ex.OptionError, match="holds formula terms"):
+        build(se.CopulaSAR, draw, endogenous=draw.data.z)
+    with pytest.raises(ex.DataError, match="endogenous must hold values"):
+        se.CopulaSAR(draw.data.y, draw.data.x1, draw.weights, endogenous="z")
+
+
+@pytest.mark.parametrize("method", ["impacts", "plot_marginals", "predict"])
+def test_what_needs_removed_data_says_so(method):
+    res = build(se.CopulaSAR, se.simulate.lin_song(0)).fit()
+    res.remove_data()
+    with pytest.raises(ex.NotApplicableError, match="remove_data"):
+        getattr(res, method)()

@@ -1,7 +1,9 @@
 """LM, Moran, likelihood-ratio and Wald tests."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 
@@ -103,3 +105,55 @@ def test_each_diagnostic_gives_numbers_or_a_reason(name, diagnostic):
     else:
         with pytest.raises(ex.NotApplicableError, match=r"\. \w+"):
             value()
+
+
+@pytest.mark.filterwarnings("ignore:Rows were dropped")
+def test_lm_tests_keep_the_labels_of_an_array_fit():
+    data, w = se.datasets.columbus()
+    data.loc[7, "INC"] = np.nan
+    expected = se.lm_tests(smf.ols(CRIME, data).fit(), w).lag.statistic
+    data = data.iloc[::-1].assign(const=1.0)
+    ols = sm.OLS(data.CRIME, data[["const", "INC", "HOVAL"]], missing="drop").fit()
+    close(se.lm_tests(ols, w, ids="index").lag.statistic, expected)
+    close(se.lm_tests(ols, w, ids=data.POLYID.to_numpy()).lag.statistic, expected)
+    with pytest.raises(ex.MatchingError, match="48 rows but W has 49"):
+        se.lm_tests(ols, w)
+
+
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
+@pytest.mark.parametrize("ignore_index", [False, True])
+def test_lm_tests_are_not_misled_by_a_frame_sorted_after_the_fit(ignore_index):
+    data, w = se.datasets.columbus()
+    data = data.reset_index(drop=True)
+    ols = smf.ols(CRIME, data).fit()
+    expected = se.lm_tests(ols, w, ids="POLYID").lag.statistic
+    data.sort_values("INC", inplace=True, ignore_index=ignore_index)
+    close(se.lm_tests(ols, w).lag.statistic, expected)
+    try:  # some versions of statsmodels keep a copy of the frame
+        close(se.lm_tests(ols, w, ids="POLYID").lag.statistic, expected)
+    except ex.MatchingError as error:
+        assert "array of labels" in str(error)
+
+
+def test_labelled_restrictions_and_selections_go_by_name():
+    res = clean("SAR")
+    expected = res.t_test("rho - 2 * x = 0").tvalue
+    weights = pd.Series({"rho": 1.0, "x": -2.0})
+    close(res.t_test(weights).tvalue, expected)
+    close(
+        res.t_test(weights.to_frame().T, cov_p=res.cov_params().iloc[::-1, ::-1]).tvalue, expected
+    )
+    for chosen in (["x", "rho"], (1, 3), [False, True, False, True]):
+        close(res.conf_int(cols=chosen), res.conf_int().iloc[[1, 3]])
+    close(res.cov_params(column="x"), res.bse["x"] ** 2)
+    with pytest.raises(ex.OptionError, match="does not select"):
+        res.t_test(pd.Series({"lambda": 1.0}))
+
+
+def test_a_model_without_regressors():
+    data, w = problem()
+    model = se.SAR.from_formula("y ~ 0", data, w)
+    res = model.fit()
+    close(res.lr_test().statistic, 2 * (res.llf - model.loglike([0.0])))
+    with pytest.warns(ex.ConvergenceWarning, match="this is the QMLE"):
+        close(model.fit("linearized").params, res.params)

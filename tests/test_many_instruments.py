@@ -159,3 +159,17 @@ def test_instruments_near_n_are_refused():
     draw = se.simulate.liu_lee(0, blocks=1, n_instruments=12)
     with pytest.raises(ex.IdentificationError, match="Too many instruments"):
         se.SARIV.from_formula(draw.formula, draw.data, draw.weights, lags=3)
+
+
+def test_root_is_found_below_minus_one():
+    w = graph("delaunay", 400)  # row-standardised, so rho may go down to about -2
+    res = se.SARIV.from_formula("y ~ x + [p ~ z1 + z2]", lag_data(w, -1.3), w).fit("c2sls-root")
+    assert res.method == "C2SLS (root)" and abs(res.params["rho"] + 1.3) < 3 * res.bse["rho"] < 0.3
+
+
+@pytest.mark.parametrize("method", ["c2sls", "c2sls-root"])
+def test_sargan_after_a_correction_is_taken_at_the_root(method):
+    dense = Dense("paper")
+    e = dense.model.fit("c2sls-root").resid.to_numpy()
+    test = dense.model.fit(method).overidentification_test()
+    close([test.statistic, test.df], [e @ dense.p() @ e / np.mean(e**2), dense.p().trace() - 2])

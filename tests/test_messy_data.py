@@ -319,3 +319,19 @@ def test_array_constructor_is_the_same_model(name, capsys):
     assert_same(res, clean(name))
     assert list(res.params.index[:2]) == ["const", "x1"]
     assert capsys.readouterr() == ("", "")
+
+
+def test_powers_of_integers_do_not_overflow():
+    data, w = problem()
+    data["people"] = np.rint(3e6 + 1e6 * data.x).astype(np.int64)
+    whole, real = (
+        fit("SAR", d, w, x="I(people**3)") for d in (data, data.astype({"people": float}))
+    )
+    assert_same(whole, real)
+    close(whole.predict(data), real.predict())
+
+
+def test_numbers_as_text_are_refused_inside_a_term():
+    data, w = problem()
+    with pytest.raises(ex.DataError, match="stored as text"):
+        build("SAR", data.assign(t=data.x.round(1).astype(str)), w, x="I(t)")

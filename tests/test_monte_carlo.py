@@ -70,6 +70,23 @@ def test_copula_intervals_cover(case):
     within(lin_song.default_rates(EFFORT, case), names, 0.92, 0.97)
 
 
+@pytest.mark.parametrize(
+    "cells",
+    [
+        "table == '2.1' and links == '4' and estimator in ['Mi-Lasso2', 'Mi-pLasso2']",
+        "table == '3.1' and correlation == '0.6' and estimator == 'Mi-2SL-a1'",
+    ],
+    ids=["2.1", "3.1"],
+)
+def test_cherodian_tables(cells):
+    figures = f"n == '500' and {cells}"
+    found = list(cherodian.cells(EFFORT, published("cherodian").query(figures)))
+    counts = [cell for cell in found if cell.statistic == "vectors mean"]
+    assert counts and all(cell.reproduces for cell in found if cell not in counts)
+    # The thesis's count is for one graph, and a graph's mean is 0.5 to 1.5 times that over all.
+    assert all(0.5 < cell.paper / cell.ours < 1.5 for cell in counts)
+
+
 @pytest.mark.parametrize("name, slopes", [("ESF", ["x"]), ("ESFIV", ["x1", "x2"])])
 def test_filter_intervals_cover(name, slopes):
     within(cherodian.default_rates(EFFORT, name), slopes, 0.88, 0.99)
@@ -77,8 +94,8 @@ def test_filter_intervals_cover(name, slopes):
 
 @pytest.mark.parametrize("name", ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV"])
 def test_impact_intervals_cover(name):
-    x = "x1" if "Copula" in name else "x"
-    names = [f"{kind}: {x}" for kind in ("direct", "indirect", "total")]
+    slopes = ["x1"] if "Copula" in name else ["x", "p"]
+    names = [f"{kind}: {x}" for kind in ("direct", "indirect", "total") for x in slopes]
     within(after_fit.impact_rates(EFFORT, name), names, 0.92, 0.97)
 
 

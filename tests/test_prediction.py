@@ -1,6 +1,7 @@
 """Predictions against spatialreg and dense conditional means."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg
 
@@ -65,6 +66,8 @@ def test_mess_best_linear_predictor_is_the_conditional_mean():
         (lambda d: d.drop(columns="x"), "lack x"),
         (lambda d: d.assign(x=d.x.where(d.x > 0)), "missing values in x"),
         (lambda d: d.assign(group="new"), "new"),
+        (lambda d: d.assign(x="1,5"), "x was numeric"),
+        (lambda d: {"x": 1, "p": 2}, "a row for each unit"),
     ],
 )
 def test_bad_new_data(change, message):
@@ -78,3 +81,56 @@ def test_new_weights_on_another_scale_are_refused():
     res = fit("SAR", data, labelled(w), ids="id")
     with pytest.raises(ex.WeightsError, match="row-standardised but the new one is binary"):
         res.predict(W=labelled(problem("binary")[1]))
+
+
+def test_new_weights_scaled_otherwise_warn():
+    data, w = problem("binary")
+    res = fit("SAR", data, labelled(w), ids="id", transform="spectral")
+    close(res.predict(W=labelled(w)), res.predict())
+    with pytest.warns(ex.WeightsWarning, match="typically 0.1 times"):
+        res.predict(W=labelled(w / 10))
+
+
+@pytest.mark.parametrize("term", ["I(grade >= 'mid')", "I(grade.cat.codes)", "grade"])
+def test_ordered_categories_keep_their_order(term):
+    data, w = problem()
+    levels = ["low", "unused", "mid", "high"]
+    words = data.group.map({"a": "low", "b": "mid", "c": "high", "d": "high"})
+    data["grade"] = pd.Categorical(words, levels, ordered=True)
+    res = fit("SAR", data, w, x=f"x + {term}")
+    close(res.predict(data), res.predict())
+    close(res.predict(data.assign(grade=words)), res.predict())
+    if "codes" in term:
+        close(
+            res.params[term],
+            fit("SAR", data.assign(c=words.map(levels.index)), w, x="x + c").params["c"],
+        )
+
+
+@pytest.mark.parametrize("ids", [None, False, "series"])
+def test_labelled_new_data_are_matched_by_label(ids):
+    data, w = problem()
+    res = fit("SAR", data, labelled(w) if ids else w, ids=data["id"] if ids else ids)
+    shuffled = data.sample(frac=1, random_state=0)
+    expected = res.predict()[shuffled.index]
+    close(res.predict(shuffled), expected)
+    close(res.predict(dict(shuffled.items())), expected)
+    if ids:
+        close(res.predict(shuffled.reset_index(drop=True)), expected)
+
+
+def test_a_fresh_index_against_a_permuted_one_is_refused():
+    data, w = problem()
+    data.index = data.index[::-1]
+    res = fit("SAR", data, w, ids=False)
+    with pytest.raises(ex.MatchingError, match="labels or positions"):
+        res.predict(data.reset_index(drop=True))
+    close(res.predict(data.reset_index(drop=True), ids=False), res.predict())
+
+
+def test_model_predict_reads_labels():
+    res = clean("SAR")
+    design = problem()[0].assign(Intercept=1.0)[["p", "x", "Intercept"]].iloc[::-1]
+    close(res.model.predict(res.params, design), res.predict())
+    with pytest.raises(ex.DataError, match="all 120 rows"):
+        res.model.predict(res.params, res.model.exog[:5])

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from libpysal.graph import Graph
+from scipy import sparse, stats
+from scipy.spatial import distance_matrix
 
 import spatialendog as se
 from spatialendog import exceptions as ex
@@ -13,6 +15,7 @@ from tests.support import (
     columbus_kernel,
     graph,
     lag_data,
+    numerical_jacobian,
     peer,
     projection,
 )
@@ -170,3 +173,43 @@ def test_higher_order_model_is_2sls_on_products_of_the_weights():
 def test_bad_fit_options(options, message):
     with pytest.raises(ex.SpatialEndogError, match=message):
         columbus(se.SARIV, CRIME_IV).fit(**options)
+
+
+def test_clustered_t_has_one_degree_of_freedom_less_than_clusters():
+    w = graph("delaunay", 200)
+    data = lag_data(w, 0.5)
+    model = se.SARIV.from_formula("y ~ x + [p ~ z1 + z2]", data, w)
+    res = model.fit(cov_type="cluster", groups=np.arange(200) % 40, use_t=True)
+    for fit in (res, res.impacts().total):
+        close(fit.conf_int()[1], fit.params + stats.t.ppf(0.975, 39) * fit.bse)
+        close(fit.t_test("x = 0").pvalue, fit.pvalues["x"])
+        assert fit.f_test("x = 0").df_denom == 39
+
+
+def test_kernel_whose_peak_is_unknown():
+    data, model = se.datasets.columbus()[0], columbus(se.SARIV, CRIME_IV)
+    distance = distance_matrix(data[["X", "Y"]], data[["X", "Y"]])
+    parabolic = 0.75 * np.maximum(1 - (distance / 5) ** 2, 0)
+    expected = model.fit(cov_type="HAC", kernel=parabolic / 0.75).bse
+    close(model.fit(cov_type="HAC", kernel=parabolic).bse, expected)
+    with pytest.warns(ex.WeightsWarning, match="assign_self_weight"):
+        model.fit(cov_type="HAC", kernel=parabolic - 0.75 * np.eye(49))
+    with pytest.raises(ex.WeightsError, match="row-standardised"):
+        model.fit(cov_type="HAC", kernel=model.weights.matrix)
+
+
+def test_symmetric_moran_test_uses_the_whole_derivative():
+    w = sparse.csr_array(sparse.eye(300, k=-1))  # each unit follows the one before
+    model = se.SARIV.from_formula("y ~ x", lag_data(w, 0.5), w)  # rho is noisy without p
+    res, (y, w, z, _) = model.fit(), parts(model)
+    e = res.resid.to_numpy()
+    slope = numerical_jacobian(lambda d: (y - z @ d) @ w @ (y - z @ d), res.params)
+    variance = res.scale**2 * np.trace(w @ w + w.T @ w) + slope @ res.cov_params() @ slope
+    close(res.moran_test(symmetric=True).statistic, (e @ w @ e) ** 2 / variance, 1e-6)
+    with pytest.warns(ex.InferenceWarning, match="symmetric=True"):
+        assert res.moran_test().statistic > 1.2 * res.moran_test(symmetric=True).statistic
+
+
+def test_an_exogenous_term_built_from_an_endogenous_one_warns():
+    with pytest.warns(ex.InferenceWarning, match="HOVAL:INC is treated as exogenous"):
+        columbus(se.SARIV, "CRIME ~ INC + HOVAL:INC + [HOVAL ~ DISCBD]")

@@ -118,3 +118,15 @@ def test_interval_plots_draw_the_intervals():
     close([segment[:, 0] for segment in segments[:3]], res.conf_int()[1:])
     segments = res.impacts().plot().axes[0].collections[2].get_segments()
     close([segment[:, 0] for segment in segments], res.impacts().total.conf_int())
+
+
+def test_summary_col_takes_any_collection_of_fits():
+    fits = {name: clean(name) for name in ("SAR", "MESS")}
+    table = se.summary_col(fits, float_format="{:.2f}").tables[0]
+    assert list(table) == ["SAR", "MESS"]
+    assert table.loc["x", "SAR"] == f"{fits['SAR'].params['x']:.2f}***"
+    assert se.summary_col(iter(fits.values())).tables[0].shape == table.shape
+    effects = se.summary_col(fits["SAR"].impacts()).tables[0]
+    assert effects.loc["Dep. variable"].tolist() == ["Direct", "Indirect", "Total"]
+    with pytest.raises(se.exceptions.OptionError, match=r"call \.fit"):
+        se.summary_col([fits["SAR"].model])

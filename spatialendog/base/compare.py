@@ -1,8 +1,9 @@
 """Several fits side by side in one table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
@@ -44,7 +45,7 @@ MODEL_INFO: dict[str, Callable[[Any], str]] = {
 
 @known_options
 def summary_col(
-    results: Sequence[Any],
+    results: Any,
     *,
     model_names: Sequence[str] | None = None,
     stars: bool = True,
@@ -57,6 +58,7 @@ def summary_col(
 
     Unlike that function it fills the information rows for OLS too, lists the spatial parameters
     last, keeps tiny and huge coefficients readable, and escapes every name in HTML and LaTeX.
+    ``results`` is one fit, several, a dict of them by name, or ``impacts()``.
 
     Examples
     --------
@@ -67,11 +69,13 @@ def summary_col(
     >>> summary_col(fits).tables[0].loc["Method"].tolist()
     ['QMLE', '2SLS']
     """
-    fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
+    fits, keys = listed_fits(results)
     if model_names is None:
-        model_names = [f"({i + 1})" for i in range(len(fits))]
+        model_names = keys or [f"({i + 1})" for i in range(len(fits))]
     if len(model_names) != len(fits):
         raise OptionError(f"model_names needs {len(fits)} names, one for each fit.")
+    if not all(map(callable, (info_dict or {}).values())):
+        raise OptionError("info_dict must map each row's label to a function of one fit.")
     stars, frames = check_flag("stars", stars), [coefficients(fit) for fit in fits]
     names = ordered_names(fits, regressor_order, drop_omitted)
     rows = []
@@ -96,6 +100,20 @@ def summary_col(
         if any(note.category for note in getattr(fit, "notes", ())):
             table.add_text(f"{label} has warnings; see its summary().")
     return table
+
+
+def listed_fits(results: Any) -> tuple[list[Any], list[str]]:
+    """The fits that ``results`` holds, and their names if it has any."""
+    if hasattr(results, "indirect"):
+        return [results.direct, results.indirect, results.total], []
+    names = [str(name) for name in results] if isinstance(results, Mapping) else []
+    fits = list(results.values() if names else results if np.iterable(results) else [results])
+    if not fits or not all(hasattr(fit, "bse") for fit in fits):
+        raise OptionError(
+            "Give fitted results: call .fit() on a model, and of impacts take .direct, .indirect "
+            "or .total."
+        )
+    return fits, names
 
 
 def coefficients(fit: Any, alpha: float = 0.05) -> pd.DataFrame:
@@ -134,6 +152,13 @@ def _cells(frame: pd.DataFrame, name: str, stars: bool, style: str | None) -> tu
     value, error, pvalue = frame.loc[name, ["estimate", "std_err", "pvalue"]]
     if value == 0 and error == 0:
         return "0", "(fixed)"
-    texts = [style % x if style else format_number(x, error) for x in (value, error)]
+    texts = [_styled(x, style) if style else format_number(x, error) for x in (value, error)]
     marks = "*" * sum(pvalue < level for level in (0.1, 0.05, 0.01)) if stars else ""
     return texts[0] + marks, f"({texts[1]})"
+
+
+def _styled(value: float, style: str) -> str:
+    try:
+        return style.format(value) if "{" in style else style % value
+    except (TypeError, ValueError, LookupError) as error:
+        raise OptionError(f'float_format={style!r} is not a format such as "%.3f".') from error

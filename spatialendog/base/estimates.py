@@ -33,7 +33,7 @@ class Estimates(LabelledResults):
         names = pd.Index(model.exog_names, dtype=object)
         super().__init__(model, pd.Series(params, names, dtype=float))
         self.cov_params_default = pd.DataFrame((cov + cov.T) / 2, names, names)
-        self.df_resid = df_resid
+        self.df_resid = self.df_resid_inference = df_resid
 
     @staticmethod
     def labels(title: str, names: Sequence[str]) -> Any:
@@ -67,7 +67,7 @@ class Estimates(LabelledResults):
         """Wald intervals at level ``1 - alpha``, in columns 0 and 1."""
         reach = self._law(self.use_t).isf(check_level(alpha) / 2) * self.bse
         limits = pd.DataFrame({0: self.params - reach, 1: self.params + reach})
-        return limits if cols is None else limits.iloc[cols]
+        return limits if cols is None else limits.iloc[self._positions(cols)]
 
     def cov_params(
         self,
@@ -80,6 +80,9 @@ class Estimates(LabelledResults):
         """The covariance of ``params``; of ``r_matrix @ params`` or some ``column`` if given."""
         if r_matrix is None and column is None and cov_p is None:
             return self.cov_params_default.copy()
+        if column is not None:
+            column = self._positions(column)
+        r_matrix, other = self._by_name(r_matrix), self._by_name(other)
         return super().cov_params(r_matrix, column, scale, self._cov(cov_p), other)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -92,13 +95,13 @@ class Estimates(LabelledResults):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each linear restriction, given as a string such as ``"rho = 0.5"`` or a matrix."""
         effect, target, cov = self._restrictions(r_matrix, cov_p)
-        sd = np.sqrt(np.diag(cov))
+        sd, df = np.sqrt(np.diag(cov)), self.df_resid_inference
         shape = (1, 1) if len(sd) == 1 else (-1,)  # as statsmodels returns them
         ratio, sd = ((effect - target) / sd).reshape(shape), sd.reshape(shape)
         if self.use_t if use_t is None else use_t:
-            return ContrastResults(effect=effect, t=ratio, sd=sd, df_denom=self.df_resid)
+            return ContrastResults(effect=effect, t=ratio, sd=sd, df_denom=df)
         return ContrastResults(
-            effect=effect, statistic=ratio, sd=sd, df_denom=self.df_resid, distribution="norm"
+            effect=effect, statistic=ratio, sd=sd, df_denom=df, distribution="norm"
         )
 
     def wald_test(
@@ -117,7 +120,7 @@ class Estimates(LabelledResults):
         df = df_constraints or df
         statistic = float(value) if scalar else np.array([[value]])
         if self.use_t if use_f is None else use_f:
-            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
         return ContrastResults(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
         )
@@ -153,16 +156,44 @@ class Estimates(LabelledResults):
         raise NotApplicableError('Compare levels with t_test, as in "C(g)[T.b] = C(g)[T.c]".')
 
     def _law(self, use_t: bool) -> Any:
-        return stats.t(self.df_resid) if use_t else stats.norm
+        return stats.t(self.df_resid_inference) if use_t else stats.norm
 
     def _cov(self, cov_p: Any) -> Array:
+        names = self.params.index
+        if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p) == set(names):
+            cov_p = cov_p.loc[names, names]
         return np.asarray(self.cov_params_default if cov_p is None else cov_p, dtype=float)
+
+    def _positions(self, chosen: Any) -> Array:
+        """The positions of parameters given by name, position, mask or slice."""
+        positions = pd.Series(range(len(self.params)), self.params.index)
+        try:
+            if (wanted := np.asarray(chosen)).dtype.kind in "UO":  # names, or a slice
+                return np.asarray(positions[wanted.tolist()])
+            return np.asarray(positions.to_numpy()[wanted])
+        except (KeyError, IndexError) as error:
+            raise OptionError(
+                f"{chosen!r} does not select parameters. Give positions, or names from "
+                f"{listing(positions.index, 20)}."
+            ) from error
+
+    def _by_name(self, weights: Any) -> Any:
+        """Labelled weights on the parameters as an array in their order, with 0 for the rest."""
+        if not isinstance(weights, pd.DataFrame | pd.Series):
+            return weights
+        labels = weights.axes[-1]
+        if labels.equals(pd.RangeIndex(len(labels))):
+            return weights.to_numpy()
+        ordered = np.zeros((*weights.shape[:-1], len(self.params)))
+        ordered[..., self._positions(labels.astype(str))] = weights.to_numpy(float)
+        return ordered
 
     def _restrictions(self, given: Any, cov_p: Any) -> tuple[Array, Array, Array]:
         """R @ params, its hypothesised value, and its covariance."""
         names = list(self.params.index)
-        if isinstance(given, pd.DataFrame | pd.Series):
-            given = given.to_numpy()
+        if isinstance(given, tuple) and len(given) == 2:
+            given = (self._by_name(given[0]), given[1])
+        given = self._by_name(given)
         try:
             parsed = patsy.DesignInfo(names).linear_constraint(
                 dict(given) if isinstance(given, Mapping) else given

@@ -31,7 +31,7 @@ class Effects(Estimates):
         super().__init__(self.labels(kind.capitalize(), names), values, cov, results.df_resid)
         self.nobs, self.use_t, self.cov_type = results.nobs, results.use_t, results.cov_type
         self.model_name, self.method = type(results.model).__name__, results.method
-        self._draws = draws
+        self._draws, self.df_resid_inference = draws, results.df_resid_inference
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Delta-method intervals, or percentile intervals if the effects were simulated."""
@@ -39,7 +39,7 @@ class Effects(Estimates):
             return super().conf_int(alpha, cols)
         shares = [check_level(alpha) / 2, 1 - alpha / 2]
         limits = pd.DataFrame(np.quantile(self._draws, shares, axis=0).T, self.params.index)
-        return limits if cols is None else limits.iloc[cols]
+        return limits if cols is None else limits.iloc[self._positions(cols)]
 
     def __repr__(self) -> str:
         return f"{self.model.endog_names} effects\n{self.summary_frame()}"

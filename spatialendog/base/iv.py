@@ -13,7 +13,7 @@ from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.likelihood import refusal
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
-from spatialendog.checks import check_count, known_options
+from spatialendog.checks import check_count, check_flag, known_options
 from spatialendog.exceptions import (
     NotApplicableError,
     Note,
@@ -109,6 +109,12 @@ class SpatialIVModel(SpatialModel, GMM):
             raise OptionError('Only weights_method="cov" exists here. Pass cov_type to fit().')
         return score_covariance(moms) / len(moms)
 
+    def fitgmm(
+        self, start: Any, weights: Any = None, optim_method: str = "bfgs", optim_args: Any = None
+    ) -> Array:
+        """statsmodels' numerical minimiser of the GMM criterion, silenced. ``fit`` needs none."""
+        return super().fitgmm(start, weights, optim_method, {"disp": 0, **(optim_args or {})})
+
     def _error_structure(
         self, kind: str, groups: Any, kernel: Any, cov_kwds: Any
     ) -> tuple[ErrorStructure, Any]:
@@ -145,6 +151,8 @@ class IVResults(SpatialResults):
     ) -> None:
         super().__init__(model, fit, use_t)
         self._instruments, self._errors = instruments, errors
+        if errors.groups is not None:
+            self.df_resid_inference = int(errors.groups.max())  # the clusters less one
         self.instrument_names = instruments.names
         self._add_notes(errors.notes)
 
@@ -186,12 +194,21 @@ class IVResults(SpatialResults):
             tested &= np.isin(columns.names, wanted) | np.isin(columns.terms, wanted)
         return iv_tests.durbin_wu_hausman_test(system, tested)
 
-    def moran_test(self) -> HypothesisTest:
+    @known_options
+    def moran_test(self, symmetric: bool = False) -> HypothesisTest:
         """Anselin and Kelejian's form of Moran's test on the residuals of 2SLS.
 
         It assumes errors of constant variance. A higher-order model is tested on its first W.
+
+        Parameters
+        ----------
+        symmetric : bool
+            Take the noise of the estimates from (W + W')/2, as Kelejian and Prucha (2001) do.
+            The original form, which is spreg's, takes it from W. That rejects too often when
+            many links run one way, and then warns.
         """
-        return iv_tests.anselin_kelejian_test(self._system(), self.model.weights.matrix)
+        matrix, symmetric = self.model.weights.matrix, check_flag("symmetric", symmetric)
+        return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric)
 
     def _details(self) -> list[str]:
         names, k = self.instrument_names, self._instruments.k_included
@@ -206,7 +223,7 @@ class IVResults(SpatialResults):
         strength = iv_tests.first_stage(replace(system, errors=ErrorStructure())).cragg_donald
         lines = [f"First stage: Cragg-Donald F = {strength:.2f}."]
         if strength < _WEAK_F:
-            lines[0] += " Under 10, the instruments are weak and the intervals may mislead."
+            lines[0] += " Under 10, the instruments are weak and intervals and tests may mislead."
         try:
             test = self.overidentification_test()
         except NotApplicableError:

@@ -9,12 +9,14 @@ from scipy import linalg, stats
 from spatialendog._typing import Array, Sparse
 from spatialendog.base.estimates import wald
 from spatialendog.base.hypothesis import HypothesisTest
-from spatialendog.exceptions import NotApplicableError
+from spatialendog.exceptions import InferenceWarning, NotApplicableError, warn
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import two_stage
 from spatialendog.linalg.moran import square_trace
+
+_TOO_SMALL_A_VARIANCE = 1.2  # a variance short by this factor makes a 5% test reject 7.4%
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ def whitener(cov: Array, design: Array) -> Array:
     return linalg.solve_triangular(root, np.eye(len(cov)), lower=True)
 
 
-def _minimum(system: System, basis: Array, cov: Array) -> float:
+def minimum(system: System, basis: Array, cov: Array) -> float:
     """The GMM criterion, minimised under the weighting ``cov``⁻¹."""
     moments = basis.T @ stack_columns(system.regressors.values, system.y)
     moments = whitener(cov, moments[:, :-1]) @ moments
@@ -118,7 +120,7 @@ def overidentification_test(system: System, statistic: float | None = None) -> H
         )
     if statistic is None:
         resid = two_stage(system.y, system.regressors.values, basis).resid
-        statistic = _minimum(system, basis, system.errors.covariance(basis, resid))
+        statistic = minimum(system, basis, system.errors.covariance(basis, resid))
     name = "Sargan's test" if system.errors.kind == "nonrobust" else "Hansen's J test"
     return HypothesisTest.chi2(name, "all instruments are exogenous", statistic, df)
 
@@ -130,17 +132,24 @@ def durbin_wu_hausman_test(system: System, tested: Array) -> HypothesisTest:
     cov = system.errors.covariance(
         wider, two_stage(system.y, system.regressors.values, wider).resid
     )
-    rise = _minimum(system, wider, cov) - _minimum(system, wider[:, :rank], cov[:rank, :rank])
+    rise = minimum(system, wider, cov) - minimum(system, wider[:, :rank], cov[:rank, :rank])
     null = f"{', '.join(terms.names)} {'is' if len(terms) == 1 else 'are'} exogenous"
     return HypothesisTest.chi2("Durbin-Wu-Hausman test", null, rise, wider.shape[1] - rank)
 
 
-def anselin_kelejian_test(system: System, matrix: Sparse) -> HypothesisTest:
+def anselin_kelejian_test(system: System, matrix: Sparse, symmetric: bool) -> HypothesisTest:
     """Moran's test on 2SLS residuals, with the variance of Anselin and Kelejian (1997)."""
     regressors = system.regressors.values
     fit = two_stage(system.y, regressors, system.instruments)
     scale, lagged = fit.resid @ fit.resid / len(fit.resid), matrix.T @ fit.resid
-    estimation = 4 * np.sum((lagged @ regressors @ fit.loading) ** 2) / scale
-    statistic = (lagged @ fit.resid / scale) ** 2 / (square_trace(matrix) + estimation)
+    slopes = np.array([2 * lagged, lagged + matrix @ fit.resid]) @ regressors @ fit.loading
+    original, valid = square_trace(matrix) + np.sum(slopes**2, axis=1) / scale
+    if not symmetric and valid > _TOO_SMALL_A_VARIANCE * original:
+        warn(
+            "W is so far from symmetric that Anselin and Kelejian's variance is too small here, "
+            "and the test rejects too often. Use moran_test(symmetric=True).",
+            InferenceWarning,
+        )
+    statistic = (lagged @ fit.resid / scale) ** 2 / (valid if symmetric else original)
     null = "the errors are spatially uncorrelated"
     return HypothesisTest.chi2("Anselin-Kelejian test", null, statistic, 1)

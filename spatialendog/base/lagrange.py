@@ -68,7 +68,8 @@ def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = N
             "lm_tests needs a statsmodels OLS fit with its data. For a spatial model use its "
             "moran_test()."
         )
-    frame, labelled, keep = rows_of_ols(results)
+    plain_ids = isinstance(ids, list | np.ndarray) and len(ids) > results.nobs
+    frame, labelled, keep = rows_of_ols(results, by_position=ids is False or plain_ids)
     reasons = [f"{(~keep).sum()} that OLS left out"] if not keep.all() else []
     rows = Rows.of(frame, labelled, keep, ids)
     weights, notes = match_weights(W, rows, frame, transform, reasons)

@@ -11,7 +11,7 @@ from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, OptionError, warn
-from spatialendog.linalg.basis import in_span
+from spatialendog.linalg.basis import in_span, orthonormal_basis
 from spatialendog.linalg.moran import square_trace
 
 
@@ -178,17 +178,20 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         9.407
         """
         model, null = self.model, "the restricted model holds"
+        if "Linearized QMLE" in (self.method, getattr(restricted, "method", "")):
+            raise NotApplicableError(
+                "The linearized estimate does not maximise the likelihood. Use wald_test, or QMLE."
+            )
         if restricted is None:
-            from statsmodels.regression.linear_model import OLS
-
-            restricted = OLS(model.sample.y, model.exog if model.exog.size else None).fit()
-            null = f"{model.exog_names[-1]} = 0"
-        df = len(self.params) - self._nested_size(restricted)
+            resid = orthonormal_basis(model._regressors.values).residual(model.sample.y)
+            llf, df, null = gaussian_loglike(resid), 1, f"{model.exog_names[-1]} = 0"
+        else:
+            df, llf = len(self.params) - self._nested_size(restricted), restricted.llf
         if df < 1:
             raise NotApplicableError("Call lr_test on the larger fit and pass the smaller one.")
         if self.cov_type == "HC0":
             warn("The likelihood-ratio test assumes constant variance.", InferenceWarning)
-        statistic = max(2 * (self.llf - restricted.llf), 0.0)
+        statistic = max(2 * (self.llf - llf), 0.0)
         return HypothesisTest.chi2("Likelihood-ratio test", null, statistic, df)
 
     def _nested_size(self, other: Any) -> int:
@@ -200,8 +203,6 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             is_ols or (spatial and inner._process_class is model._process_class)
         ):
             problem = "the restricted fit is neither OLS nor a likelihood fit of this family"
-        elif "Linearized QMLE" in (self.method, getattr(other, "method", "")):
-            problem = "the linearized estimate does not maximise the likelihood"
         elif np.shape(inner.endog) != y.shape or not np.array_equal(inner.endog, y):
             problem = "the fits differ in their response, their rows or the order of the rows"
         elif spatial and abs(inner.weights.matrix - model.weights.matrix).max() > 1e-12:

@@ -16,6 +16,7 @@ from spatialendog.base.compat import attach_data
 from spatialendog.base.process import Process
 from spatialendog.checks import check_choice, check_names, known_options
 from spatialendog.exceptions import (
+    DataError,
     FormulaError,
     NotApplicableError,
     Note,
@@ -23,9 +24,12 @@ from spatialendog.exceptions import (
     RenamedWarning,
     WeightsError,
     issue,
+    listing,
     user_frame,
 )
+from spatialendog.inputs.arrays import ArrayDesign
 from spatialendog.inputs.columns import Block
+from spatialendog.inputs.labels import along_rows
 from spatialendog.inputs.sample import Sample, sample_from_arrays, sample_from_formula
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import in_span
@@ -115,6 +119,12 @@ class SpatialModel(Model):
         shared = list(inspect.signature(cls.from_formula).parameters)[:-1]
         check_names(f"{cls.__name__}.from_formula", options, shared + own)
         terms = {role: options.pop(name, None) for name, role in cls._term_options.items()}
+        for name, role in cls._term_options.items():
+            if terms[role] is not None and not _holds_terms(terms[role]):
+                raise OptionError(
+                    f'In from_formula, {name} holds formula terms, such as {name}="z". Put the '
+                    "values in the data and name their column."
+                )
         sample = sample_from_formula(
             formula,
             data,
@@ -236,9 +246,22 @@ class SpatialModel(Model):
         """Raise an ``OptionError`` here, if there is more to say than a list of choices."""
 
     def predict(self, params: Any, exog: Any = None) -> Array:
-        """The reduced form at ``params``. ``results.predict`` takes frames and new places."""
-        vector, own = self._vector(params), self._regressors.values
-        trend = np.asarray(own if exog is None else exog) @ vector[: own.shape[1]]
+        """The reduced form at ``params``, from a full design matrix; in ESF, X beta alone.
+
+        ``results.predict`` takes the data's own columns, and new places.
+        """
+        vector, design = self._vector(params), self._regressors.values
+        if exog is not None:
+            names, shape = self.exog_names[: design.shape[1]], design.shape
+            if isinstance(exog, pd.DataFrame):
+                exog = along_rows(exog, self.sample.index, self.sample.source.rows.labelled, "exog")
+                design = ArrayDesign({}).regressors(exog, names).values
+            elif (design := np.asarray(exog, dtype=float)).shape != shape:
+                raise DataError(
+                    f"exog has shape {design.shape}. It needs all {shape[0]} rows, and the "
+                    f"columns {listing(names, 20)}. For other data use results.predict."
+                )
+        trend = design @ vector[: design.shape[1]]
         return self._process(vector).unfilter(trend) if self.k_spatial else trend
 
     def _without_data(self) -> Self:
@@ -251,6 +274,10 @@ class SpatialModel(Model):
             if name not in keep and not isinstance(value, str | int | float):
                 setattr(model, name, None)
         return model
+
+
+def _holds_terms(value: Any) -> bool:
+    return np.ndim(value) < 2 and all(isinstance(term, str) for term in np.atleast_1d(value))
 
 
 def _namespace(eval_env: Any) -> Mapping[str, Any]:

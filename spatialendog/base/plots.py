@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.base.compare import coefficients, ordered_names
+from spatialendog.base.compare import coefficients, listed_fits, ordered_names
 from spatialendog.checks import known_options
 from spatialendog.exceptions import OptionError
 
@@ -86,8 +86,8 @@ def plot_coefficients(
         The intervals have level ``1 - alpha``.
     ax : matplotlib axes, optional
     """
-    fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
-    model_names = model_names or [type(fit.model).__name__ for fit in fits]
+    fits, keys = listed_fits(results)
+    model_names = model_names or keys or [type(fit.model).__name__ for fit in fits]
     if len(model_names) != len(fits):
         raise OptionError(f"model_names needs {len(fits)} names, one for each fit.")
     names = ordered_names(fits, params or (), params is not None)

@@ -28,6 +28,7 @@ from spatialendog.inputs.regressors import weight_names
 
 #: Raise this, and migrate in ``__setstate__``, whenever what a saved result holds changes.
 FORMAT_VERSION = 1
+_SMALL_SAMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ class SpatialResults(Estimates):
         self.notes = list(model.notes)
         self._frozen_details: list[str] | None = None
         self._add_notes(fit.notes)
+        if self.nobs < _SMALL_SAMPLE:
+            self._add_notes([Note("With so few rows, the intervals tend to be too short.")])
         if (undefined := ~np.isfinite(self.bse)).any():
             text = (
                 f"The standard errors of {listing(self.params.index[undefined])} are undefined, "

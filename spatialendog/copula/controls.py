@@ -9,6 +9,7 @@ from scipy import linalg
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
+from spatialendog.copula.relations import functions_of, monotone, several_values
 from spatialendog.copula.scores import normal_scores
 from spatialendog.exceptions import (
     DataError,
@@ -77,9 +78,11 @@ def build_controls(sample: Sample, control: str, scores: str, scored: Any) -> Co
     columns = sample.regressors.take(np.arange(sample.k_formula))
     z, excluded = (sample.blocks.get(role, columns.take([])) for role in ("controlled", "excluded"))
     _check_options(z, excluded, control, paper, scored)
-    dependent = sample.endogenous[: sample.k_formula] | _same_ranks(columns.values, z.values)
+    if any(monotone(sample.y, column) for column in z.values.T):
+        raise OptionError(f"endogenous holds the response, {sample.y_name}. Name z there instead.")
+    dependent = sample.endogenous[: sample.k_formula] | functions_of(z.values, columns.values)
     x, ones = columns.take(~dependent & ~columns.constant), np.ones(len(sample.y))
-    continuous = np.array([_several_values(column) for column in x.values.T], dtype=bool)
+    continuous = np.array([several_values(column) for column in x.values.T], dtype=bool)
     chosen = continuous & (control == "copula")
     if scored is not None:
         chosen = np.isin(np.arange(len(x)), named_columns(x, scored, "scored"))
@@ -126,23 +129,6 @@ def _check_options(z: Block, excluded: Block, control: str, paper: bool, scored:
         raise OptionError(f"control={control!r} scores no regressor. Drop scored= and scores=.")
     if shared := set(z.names) & set(excluded.names):
         raise OptionError(f"{listing(shared)} is both endogenous and an instrument. Choose one.")
-
-
-def _several_values(column: Array) -> bool:
-    """Whether a column is more than a dummy."""
-    return bool(((column > column.min()) & (column < column.max())).any())
-
-
-def _same_ranks(columns: Array, z: Array) -> Array:
-    """Which columns are a strictly monotone function of some z, under whatever name."""
-
-    def monotone(a: Array, b: Array) -> bool:
-        order = np.argsort(b)
-        steps, expected = np.sign(np.diff(a[order])), np.sign(np.diff(b[order]))
-        return np.array_equal(steps, expected) or np.array_equal(-steps, expected)
-
-    found = [any(monotone(a[:50], b[:50]) and monotone(a, b) for b in z.T) for a in columns.T]
-    return np.array(found, dtype=bool)
 
 
 def _check_rank(

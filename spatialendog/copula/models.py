@@ -32,6 +32,8 @@ class CopulaModel(SpatialModel):
 
     def _add_controls(self, control: str, scores: str, scored: Any) -> None:
         self._stages = build_controls(self.sample, control, scores, scored)
+        if self.sample.source.durbin is True:  # which means the exogenous regressors only
+            self._sample = self.sample.without_lags_of(self._stages.dependent)
         self._controls = self._stages.block
         self.notes += self._stages.notes
 
@@ -163,7 +165,7 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         The instruments are [C, WC, ..., W^lags C], where C holds the regressors, the controls
         and any excluded instruments. Given the controls, the endogenous W is valid in them.
     lag_controls : bool
-        False leaves out the lags of the controls, as the paper does.
+        False leaves out the lags of the controls, as the paper's simulations appear to.
     endog, exog, W, endogenous, control, instruments, scores, scored
         As in :class:`CopulaSAR`, like the options that all models share.
 

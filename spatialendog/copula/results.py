@@ -3,18 +3,16 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.base import plots
+from spatialendog.base import iv_tests, plots
 from spatialendog.base.estimates import Estimates, wald
 from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.tables import format_number
 from spatialendog.checks import check_flag
-from spatialendog.copula.covariance import dependence
+from spatialendog.copula.covariance import dependence, three_stage
 from spatialendog.copula.scores import normal_scores
 from spatialendog.exceptions import InferenceWarning, Note, listing
-from spatialendog.inputs.columns import Block
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import two_stage
 from spatialendog.sar.iv_model import SARIVResults
@@ -40,6 +38,7 @@ class CopulaResults(LagResults):
         """Take the covariance that treats U as data, and that of (params, eta², vec Xi)."""
         controls = self.model._stages
         u, p = controls.block.values, len(controls.block)
+        self._dependent = self.params.index[np.flatnonzero(controls.dependent)]
         self._names = self.params.index[-1 - p : -1]
         self._naive = naive[-2 - p : -2, -2 - p : -2]
         g, unit = self.params[self._names].to_numpy(), len(controls.scored) > 0
@@ -55,8 +54,12 @@ class CopulaResults(LagResults):
             notes.append(Note(text, InferenceWarning))
         else:
             text = "The standard errors count the noise of the ranks and of the controls."
-            more = " The interval of sigma_v is somewhat too short." * int(controls.dependent.any())
-            notes.append(Note(text + more))
+            if len(self._dependent):
+                text += (
+                    " The slopes keep a small-sample bias that grows with rho_vz, so their "
+                    "intervals and that of sigma_v cover somewhat too rarely."
+                )
+            notes.append(Note(text))
         self._add_notes(notes)
 
     def endogeneity_test(self, robust: bool | None = None) -> HypothesisTest:
@@ -95,10 +98,8 @@ class CopulaResults(LagResults):
         A normal variable lies on the diagonal. An endogenous slope is identified only if z, or
         a regressor correlated with it, bends away from it.
         """
-        controls, ax = self.model._stages, plots.axes(ax, (6, 4.5))
-        block: Block = (
-            controls.scored if len(controls.scored) else self.model.sample.blocks["controlled"]
-        )
+        z, scored = self.model.sample.blocks["controlled"], self.model._stages.scored
+        block, ax = scored if len(scored) else z, plots.axes(ax, (6, 4.5))
         scores = normal_scores(block.values)
         shown = np.unique(np.linspace(0, len(scores) - 1, 2000).astype(int))
         for name, values, score in zip(block.names, block.values.T, scores.T, strict=True):
@@ -119,8 +120,7 @@ class CopulaResults(LagResults):
         return [*super()._details(), ", ".join(figures) + ".", self.endogeneity_test().line()]
 
     def _impact_notes(self) -> list[Note]:
-        dependent: pd.Index = self.params.index[np.flatnonzero(self.model._stages.dependent)]
-        if not len(dependent):
+        if not len(dependent := self._dependent):
             return [
                 Note(f"{listing(self._variables)} acts through W alone and has no impact here.")
             ]
@@ -134,6 +134,14 @@ class CopulaSARResults(CopulaResults, SARResults):
 
 class CopulaSARIVResults(CopulaResults, SARIVResults):
     """A copula fit by instrumental variables."""
+
+    def overidentification_test(self) -> HypothesisTest:
+        """Sargan's test or Hansen's J, weighted to count the noise of the controls."""
+        system, model = self._system(), self.model
+        basis, g = system.instruments, self.params[self._names].to_numpy()
+        naive = system.errors.covariance(basis, self.resid.to_numpy())
+        cov = three_stage(model._stages, g, naive, basis)[: len(naive), : len(naive)]
+        return iv_tests.overidentification_test(system, iv_tests.minimum(system, basis, cov))
 
     def durbin_wu_hausman_test(self, terms: Any = None) -> HypothesisTest:
         """The test that the controls have no effect, which is ``endogeneity_test()``."""

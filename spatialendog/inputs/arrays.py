@@ -13,12 +13,13 @@ from spatialendog.inputs.labels import along_rows
 
 _PREFIXES = {"response": "y", "exog": "x", "endogenous": "p", "instruments": "z"}
 _EXTRA_PREFIXES = {"controlled": "z", "excluded": "iv"}
+_ARGUMENTS = {"response": "endog", "controlled": "endogenous", "excluded": "instruments"}
 
 
 class ArrayDesign:
     """Remembers which columns of a frame play which role, and under what names."""
 
-    formula, instrumented = None, False
+    formula, instrumented, notes = None, False, ()
 
     def __init__(self, names: dict[str, list[str]]) -> None:
         self.names = names
@@ -57,7 +58,9 @@ def gather_arrays(arrays: Mapping[str, Any]) -> tuple[ArrayDesign, pd.DataFrame,
         if values is None:
             names[role] = []
             continue
-        label = "endog" if role == "response" else role
+        label = _ARGUMENTS.get(role, role)
+        if isinstance(values, str):
+            raise DataError(f"{label} must hold values here. For names use from_formula.")
         values = along_rows(values, index, bool(pandas), label)
         if values.ndim > 2:
             raise DataError(f"{label} has {values.ndim} dimensions. Give a vector or a matrix.")

@@ -90,6 +90,25 @@ def plain_column(column: pd.Series) -> pd.Series:
     return values
 
 
+def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> pd.Series:
+    """A plain column of new data, with the levels and their order that the fit had."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = plain_column(column.astype(object))
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        if (unseen := ~column.isin(fitted.cat.categories)).any():
+            raise DataError(
+                f"{name} has levels in the new data that the fit lacks: "
+                f"{listing(column[unseen].unique())}. Use {listing(fitted.cat.categories)}."
+            )
+        return column.astype(fitted.dtype)
+    if fitted.dtype.kind in "biuf" and column.dtype.kind not in "biuf":
+        raise DataError(
+            f"{name} was numeric in the fit, but the new data hold values such as "
+            f"{column.iloc[0]!r}. Convert it with pd.to_numeric."
+        )
+    return column
+
+
 def refuse_numbers_as_text(name: str, column: pd.Series) -> None:
     """Raise if a text column mostly holds numbers, which patsy would turn into dummies."""
     distinct = pd.Series(pd.unique(column.to_numpy()), dtype=object).astype(str)

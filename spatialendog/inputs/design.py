@@ -4,7 +4,6 @@ import ast
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,16 @@ import patsy.builtins
 
 from spatialendog import options
 from spatialendog._typing import Array
-from spatialendog.exceptions import DataError, FormulaError, SpatialEndogError, listing
-from spatialendog.inputs.columns import Block, plain_column, refuse_numbers_as_text
+from spatialendog.exceptions import (
+    DataError,
+    FormulaError,
+    InferenceWarning,
+    Note,
+    SpatialEndogError,
+    listing,
+)
+from spatialendog.inputs.columns import Block, like_fitted, plain_column, refuse_numbers_as_text
+from spatialendog.inputs.factors import built_from, is_call, multiplied, read_factor, variables_of
 from spatialendog.inputs.formula import parse_terms, split_formula
 from spatialendog.inputs.labels import along_rows
 
@@ -40,7 +47,7 @@ class Design:
         self.formula, self._extra = formula, dict(extra)
         self._parse()
         used = {name: namespace[name] for name in self._names() if name in namespace}
-        for name in set().union(*(_read(code)[1] for code in self._codes())):
+        for name in set().union(*(read_factor(code)[1] for code in self._codes())):
             if callable(namespace.get(name)):  # a variable called C or Q must not hide patsy's
                 used[name] = namespace[name]
         self._namespace: dict[str, Any] | bytes | None = used
@@ -50,11 +57,19 @@ class Design:
         self.instrumented = bool(self.roles["endogenous"] or self.roles["instruments"])
         self.roles.update({role: parse_terms(terms) for role, terms in self._extra.items()})
         # A regressor built from a term that needs a control, such as z:x, is endogenous too.
-        sources = [set(_read_all([term])) - {"np"} for term in self.roles.get("controlled", [])]
-        for term in list(self.roles["exog"]):
-            if any(source and source <= set(_read_all([term])) for source in sources):
-                self.roles["exog"].remove(term)
-                self.roles["endogenous"].append(term)
+        for term in built_from(self.roles["exog"], self.roles.get("controlled", [])):
+            self.roles["exog"].remove(term)
+            self.roles["endogenous"].append(term)
+
+    @property
+    def notes(self) -> list[Note]:
+        """A warning of regressors that are called exogenous, yet contain an endogenous one."""
+        names = [term.name() for term in built_from(self.roles["exog"], self.roles["endogenous"])]
+        text = (
+            f"{listing(names)} is treated as exogenous, but is built from an endogenous term. "
+            "Instrument it too, as in [p + p:x ~ z + z:x]."
+        )
+        return [Note(text, InferenceWarning)] if names else []
 
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle
@@ -104,17 +119,17 @@ class Design:
         """Where each variable that matters is missing."""
         needed = set()
         for code in self._codes():
-            names, calls = _read(code)
+            names, calls = read_factor(code)
             needed |= set() if calls & _HANDLES_MISSING else set(names)
         return variables[[name for name in variables if name in needed]].isna()
 
     def build(self, variables: pd.DataFrame) -> dict[str, Block]:
         """Evaluate every role on complete rows."""
-        roles, data = self.roles, _plain(variables)
+        roles, data = self.roles, self._plain(variables)
         self._screen(data, len(variables))
         if all(_is_numeric_column(term, data) for terms in roles.values() for term in terms):
             return {role: _numeric(terms, data, len(variables)) for role, terms in roles.items()}
-        for name in _read_all(roles["response"]):
+        for name in variables_of(roles["response"]):
             if name in data and data[name].dtype == bool:
                 data[name] = data[name].astype(float)
         with self._explained(data):
@@ -132,7 +147,7 @@ class Design:
     def regressors(self, fitted: pd.DataFrame, new: pd.DataFrame) -> Block:
         """The formula's regressors on ``new`` rows, coded and centred as on the ``fitted`` ones."""
         exog, endogenous = self.roles["exog"], self.roles["endogenous"]
-        needed = [name for name in _read_all(exog + endogenous) if name in fitted]
+        needed = [name for name in variables_of(exog + endogenous) if name in fitted]
         if absent := [name for name in needed if name not in new]:
             raise DataError(f"The new data lack {listing(absent)}. Add those columns.")
         gaps = self.missing(new[needed]).any()
@@ -141,21 +156,29 @@ class Design:
                 f"The new data have missing values in {listing(gaps.index[gaps])}. Every "
                 "prediction depends on every unit's regressors, so fill them in."
             )
-        data = _plain(self._columns(new, needed))
-        for name, column in data.items():
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                data[name] = column.astype(object)  # its levels must be the fitted ones
+        old, given = self._plain(fitted), self._plain(self._columns(new, needed))
+        data = {name: like_fitted(name, column, old[name]) for name, column in given.items()}
         with self._explained(data):
-            (info,) = self._infos([exog + endogenous], _plain(fitted))
+            (info,) = self._infos([exog + endogenous], old)
             parts = [_evaluate(info, t, data, len(new), t is exog) for t in (exog, endogenous)]
         return Block.join(*parts)
+
+    def _plain(self, variables: Any) -> dict[str, pd.Series]:
+        data, codes = {}, self._codes()
+        products = multiplied(codes)
+        for name, column in variables.items():
+            coded = any(f"{name}.cat." in code for code in codes)  # codes count unused levels too
+            data[name] = column if coded else plain_column(column)
+            if name in products and data[name].dtype.kind == "i":  # integers overflow silently
+                data[name] = data[name].astype(float)
+        return data
 
     def _codes(self) -> list[str]:
         terms = (term for terms in self.roles.values() for term in terms)
         return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
 
     def _names(self) -> list[str]:
-        return list(dict.fromkeys(name for code in self._codes() for name in _read(code)[0]))
+        return list(dict.fromkeys(name for code in self._codes() for name in read_factor(code)[0]))
 
     @staticmethod
     def _columns(data: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
@@ -174,9 +197,10 @@ class Design:
         levels = {}
         for code in self._codes():
             tree = ast.parse(code, mode="eval").body
-            declared = _is_call(tree, "C")
+            declared = is_call(tree, "C")
+            inner = tree.args[0] if declared or is_call(tree, "I") else tree  # type: ignore[attr-defined]
             with self._explained(data):
-                value = self._peek(tree.args[0] if declared else tree, data, declared)  # type: ignore[attr-defined]
+                value = self._peek(inner, data, declared)
             if value is None:
                 continue
             if not declared and value.dtype.kind in "mMc":
@@ -194,8 +218,8 @@ class Design:
 
     def _peek(self, node: ast.expr, data: dict[str, pd.Series], evaluate: bool) -> pd.Series | None:
         """The values of a bare variable; of any other expression only if asked to evaluate."""
-        if isinstance(node, ast.Name) or _is_call(node, "Q"):
-            names = _read(ast.unparse(node))[0]
+        if isinstance(node, ast.Name) or is_call(node, "Q"):
+            names = read_factor(ast.unparse(node))[0]
             return data.get(names[-1]) if names else None
         if not evaluate:
             return None
@@ -216,10 +240,6 @@ class Design:
                 f"Cannot evaluate {self.formula!r}. {reason}. Check each term against the data's "
                 "columns; write names with spaces or symbols as Q('my name')."
             ) from error
-
-
-def _plain(variables: Any) -> dict[str, pd.Series]:
-    return {name: plain_column(column) for name, column in variables.items()}
 
 
 def _is_numeric_column(term: patsy.Term, data: dict) -> bool:
@@ -252,33 +272,8 @@ def _evaluate(info: Any, terms: list, data: dict, n: int, patsy_order: bool) -> 
     if len(values) != n:
         raise DataError(
             f"{listing(part.term_names)} has {len(values)} rows but {n} rows of the data are in "
-            "use. Make every variable a column of the data."
+            "use. Make every variable a column of the data. If a term leaves a row without a "
+            "category, as pd.cut does outside its bins, give it one."
         )
     labels = [name for name, s in part.term_name_slices.items() for _ in range(s.start, s.stop)]
     return Block(np.asfortranarray(values), tuple(part.column_names), tuple(labels))
-
-
-def _is_call(node: ast.AST, name: str) -> bool:
-    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name and bool(node.args)
-
-
-@lru_cache(1024)
-def _read(code: str) -> tuple[list[str], set[str]]:
-    """The variable names in a factor's code, those inside Q() too, and the functions it calls."""
-    try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError as error:
-        raise FormulaError(
-            f"{code!r} is not a valid term. Write names with spaces or symbols as Q('my name')."
-        ) from error
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    called = [call.func for call in calls]  # so that a column named C does not hide C()
-    names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
-    quoted = [call.args[0] for call in calls if _is_call(call, "Q")]
-    names += [str(node.value) for node in quoted if isinstance(node, ast.Constant)]
-    return names, {getattr(node, "attr", getattr(node, "id", "")) for node in called}
-
-
-def _read_all(terms: list) -> list[str]:
-    codes = (factor.code for term in terms for factor in term.factors)
-    return list(dict.fromkeys(name for code in codes for name in _read(code)[0]))

@@ -16,14 +16,20 @@ from spatialendog.exceptions import (
     Note,
     OptionError,
     WeightsError,
+    WeightsWarning,
 )
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import read_matrix
 from spatialendog.inputs.sample import Sample
-from spatialendog.inputs.weights import take
+from spatialendog.inputs.weights import is_row_standardised, take
 from spatialendog.linalg.iv import TwoStage, score_covariance
 
 _FEW_CLUSTERS = 30
+_HIGHEST_PEAK_UNDER_ONE = 15 / 16  # among libpysal's kernels, the bisquare's
+_RAW_KERNEL = (
+    "Pass untransformed kernel weights, such as "
+    "libpysal.weights.Kernel(points, function='triangular')."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,8 @@ def read_error_structure(
 ) -> tuple[ErrorStructure, Sample]:
     """Read the covariance options. Rows without a cluster are cut from the returned sample."""
     given = {"groups": groups, "kernel": kernel}
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise OptionError('cov_kwds must be a dict, such as {"groups": "region"}.')
     for name, value in (cov_kwds or {}).items():
         if name not in given or given[name] is not None:
             raise OptionError(f"cov_kwds has {name!r}. It takes 'groups' or 'kernel', once.")
@@ -68,7 +76,9 @@ def read_error_structure(
         if (given[name] is None) == (kind == needed_by):
             raise OptionError(f'{name}= and cov_type="{needed_by}" go together. Pass both.')
     if kind == "HAC":
-        return ErrorStructure(kind, kernel=_kernel(given["kernel"], sample)), sample
+        matrix, doubts = _with_unit_diagonal(_kernel(given["kernel"], sample))
+        note = Note("HAC intervals tend to be too short, most of all for the spatial parameter.")
+        return ErrorStructure(kind, kernel=matrix, notes=(note, *doubts)), sample
     if kind != "cluster":
         return ErrorStructure(kind), sample
     values = sample.column(given["groups"], "groups")
@@ -87,7 +97,7 @@ def read_error_structure(
 
 
 def _kernel(given: Any, sample: Sample) -> Sparse:
-    """Kernel weights in the sample's order, scaled so that K(0) = 1."""
+    """Kernel weights in the sample's order."""
     matrix, ids = read_matrix(given, "kernel", allow_diagonal=True)
     rows: Rows = sample.source.rows
     if rows.labels is None and len(ids) == len(sample.y):  # built on the rows in use
@@ -100,15 +110,27 @@ def _kernel(given: Any, sample: Sample) -> Sparse:
         ) from error
     if match.how == "by position" != sample.weights[0].matched and match.notes:
         raise MatchingError("The rows look reordered and the kernel has no ids. Give it W's ids.")
-    matrix = take(matrix, match.positions)
-    diagonal = matrix.diagonal()
+    if is_row_standardised(matrix) and matrix.data.min(initial=1) < 1:
+        raise WeightsError(f"kernel is row-standardised. {_RAW_KERNEL}")
+    return take(matrix, match.positions)
+
+
+def _with_unit_diagonal(matrix: Sparse) -> tuple[Sparse, list[Note]]:
+    """The kernel scaled so that K(0) = 1, and a warning if K(0) had to be guessed."""
+    diagonal, notes = matrix.diagonal(), []
     if not diagonal.any():  # libpysal's Graph leaves K(0) out
+        if matrix.data.max(initial=0) <= _HIGHEST_PEAK_UNDER_ONE:
+            text = (
+                "kernel has no diagonal, so its weight at distance zero was taken to be 1. That "
+                "suits a triangular kernel. For others set it with Graph.assign_self_weight: "
+                "0.75 (parabolic), 0.9375 (bisquare), 0.7854 (cosine) or 0.3990 (gaussian)."
+            )
+            notes.append(Note(text, WeightsWarning))
         matrix = matrix + sparse.identity(len(diagonal), format="csr")
     elif np.ptp(diagonal) < 1e-9 * diagonal[0]:
         matrix = matrix / diagonal[0]
     if np.abs(matrix.diagonal() - 1).max() > 1e-8 or np.abs(matrix.data).max() > 1 + 1e-8:
         raise WeightsError(
-            "kernel must have a constant diagonal and no larger weight off it. Pass untransformed "
-            "kernel weights, such as libpysal.weights.Kernel(points, function='triangular')."
+            f"kernel must have a constant diagonal and no larger weight off it. {_RAW_KERNEL}"
         )
-    return sparse.csr_array(matrix)
+    return sparse.csr_array(matrix), notes

@@ -1,6 +1,7 @@
 """Comparing ids that were stored in different ways."""
 
 import re
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -23,6 +24,19 @@ def as_index(labels: Any) -> pd.Index:
             return pd.RangeIndex(first, first + len(labels))
         return pd.Index(labels, tupleize_cols=False)
     return pd.Index(np.array(labels), tupleize_cols=False)
+
+
+def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
+    """``data`` as a frame of our own, and whether its index came from the user."""
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    try:
+        frame = pd.DataFrame(data).copy(deep=False)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The data cannot be read as a table: {error}. Pass a DataFrame with a row for each "
+            "unit."
+        ) from error
+    return frame, any(isinstance(part, pd.DataFrame | pd.Series) for part in parts)
 
 
 def canonical(labels: pd.Index) -> pd.Index:

@@ -41,6 +41,7 @@ class Rows:
     def match(self, w_ids: pd.Index) -> Match:
         """Match the rows in use to ``w_ids``."""
         if self.labels is not None:
+            _refuse_counting_from_one(self.labels, w_ids, self.source)
             positions = match_labels(self.labels[self.keep], w_ids, self.source)
             return Match(positions, f"by {self.source}")
         if len(self.index) != len(w_ids):
@@ -85,9 +86,9 @@ def row_labels(frame: pd.DataFrame, labelled: bool, ids: Any) -> tuple[pd.Index,
         return as_index(frame[ids]), f"column {ids}"
     if ids in frame.index.names:
         return as_index(frame.index.get_level_values(ids)), f"index {ids}"
+    columns = f", or name one of {listing(frame.columns, 12)}" if len(frame.columns) else ""
     raise MatchingError(
-        f"ids={ids!r} is not a column of the data. Name one of {listing(frame.columns, 12)}, "
-        'or pass "index" or an array of labels.'
+        f'ids={ids!r} is not a column of the data. Pass "index" or an array of labels{columns}.'
     )
 
 
@@ -111,6 +112,18 @@ def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
             f"{listing(map(repr, labels[repeated].unique().tolist()))}. Keep one row for each unit."
         )
     return positions
+
+
+def _refuse_counting_from_one(labels: pd.Index, w_ids: pd.Index, source: str) -> None:
+    """Without its last row, 1..n would match 0..n-1 with every row shifted by one."""
+    if not isinstance(w_ids, pd.RangeIndex) or not _counts_from_zero(w_ids):
+        return
+    plain = canonical(labels.dropna())
+    if len(w_ids) in plain and 0 not in plain:
+        raise MatchingError(
+            f"The ids in the data ({source}) run from 1 to {len(w_ids)}, but W's run from 0, so "
+            f"{len(w_ids)} is not in W. Build W with the data's ids, or subtract 1 from them."
+        )
 
 
 def _counts_from_zero(labels: pd.Index) -> bool:

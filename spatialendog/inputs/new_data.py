@@ -12,16 +12,18 @@ from spatialendog.exceptions import (
     MatchingError,
     MissingRowsWarning,
     WeightsError,
+    WeightsWarning,
     listing,
     warn,
 )
 from spatialendog.inputs.arrays import ArrayDesign
-from spatialendog.inputs.labels import as_index, locate
+from spatialendog.inputs.labels import as_frame, as_index, locate
 from spatialendog.inputs.matching import match_labels, row_labels
 from spatialendog.inputs.matrices import is_several, read_matrix
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.weights import Weights, arrange
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.spectrum import with_data
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,7 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
     columns = sample.regressors.values[:, : sample.k_formula]
     reported, index, new_ids = np.arange(n), sample.index, sample.weights[0].ids[:0]
     if exog is not None:
-        labelled = isinstance(exog, pd.DataFrame | pd.Series)
-        frame = pd.DataFrame(exog)
+        frame, labelled = as_frame(exog)
         ids = sample.source.ids if ids is None else ids
         if weights is None:
             reported = _same_units(sample, frame, labelled, ids)
@@ -86,6 +87,12 @@ def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -
         return np.arange(n) if len(frame) == n else np.where(rows.keep, rows.keep.cumsum() - 1, -1)
     elif rows.labels is not None or not rows.index.is_unique:
         raise MatchingError("The fit's index does not identify these rows. Pass ids= to predict.")
+    elif frame.index.equals(pd.RangeIndex(len(rows.index))) and frame.index.isin(rows.index).all():
+        raise MatchingError(
+            "The new data are numbered 0, 1, ..., and the fit's index holds those numbers in "
+            "another order, so they could be labels or positions. Put the rows in the fit's "
+            "order, with its index or with ids=False."
+        )
     else:
         labels = frame.index
         positions, known = sample.index.get_indexer(labels), labels.isin(rows.index)
@@ -150,5 +157,20 @@ def _new_weights(sample: Sample, given: Any, new_ids: pd.Index) -> tuple[Weights
                 f"The fitted W is {fitted.normalisation} but the new one is "
                 f"{weights.normalisation}. Scale the new W in the same way."
             )
+        if fitted.normalisation != "row-standardised":
+            _check_scale(weights, fitted)
         arranged.append(weights)
     return tuple(arranged)
+
+
+def _check_scale(new: Weights, fitted: Weights) -> None:
+    """Warn if the links that both matrices have are typically heavier or lighter in the new one."""
+    n, old = len(fitted.ids), fitted.matrix
+    ratios = new.matrix[:n, :n].multiply(with_data(old, 1 / old.data)).data
+    if len(ratios) and abs((ratio := np.median(ratios)) - 1) > 0.01:
+        warn(
+            f"On the links that they share, the new W's weights are typically {ratio:.3g} times "
+            "the fitted ones. The spatial parameter holds for the fitted scale only: unless that "
+            "change is meant, pass the new W scaled like the one given to the model.",
+            WeightsWarning,
+        )

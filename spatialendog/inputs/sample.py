@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from spatialendog.exceptions import DataError, FormulaError, MissingRowsWarning,
 from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
-from spatialendog.inputs.labels import along_rows
+from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows, misplaced_ids
 from spatialendog.inputs.matrices import is_several, read_matrix
 from spatialendog.inputs.regressors import Lag, check_regressors, durbin_lags
@@ -29,7 +30,7 @@ class Source:
     rows: Rows
     durbin: Any
     missing: str
-    ids: Any  #: the ``ids`` argument if it was a name or False, else None
+    ids: str | None  #: where new data have their ids, if the fit read them from the frame
     frame: pd.DataFrame | None  #: the user's frame, for looking up columns; never saved
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,6 +85,17 @@ class Sample:
             raise DataError(f"{name} must be one variable. Give one value for each row.")
         return pd.Series(along_rows(values, rows.index, rows.labelled, name))[rows.keep]
 
+    def without_lags_of(self, columns: Array) -> "Sample":
+        """The sample without the Durbin lags of the formula columns in this mask."""
+        lags = [not columns[lag.column] for lag in self.lags]
+        kept = np.array([True] * self.k_formula + lags, dtype=bool)
+        return replace(
+            self,
+            regressors=self.regressors.take(kept),
+            endogenous=self.endogenous[kept],
+            lags=tuple(compress(self.lags, lags)),
+        )
+
     def without(self, gaps: Array, name: str) -> "Sample":
         """The sample built again without the rows where the variable ``name`` is missing."""
         source, positions = self.source, np.flatnonzero(~gaps)
@@ -118,14 +130,9 @@ def sample_from_formula(
     **options: Any,
 ) -> Sample:
     """Build a sample from a formula. ``extra`` holds further terms that share its rows."""
-    labelled = isinstance(data, pd.DataFrame)
-    if labelled:
-        frame = pd.DataFrame(data).copy(deep=False)
-    elif isinstance(data, Mapping):
-        frame = pd.DataFrame(data)
-        labelled = any(isinstance(column, pd.Series) for column in data.values())
-    else:
+    if not isinstance(data, pd.DataFrame | Mapping):
         raise DataError(f"data is a {type(data).__name__}. Pass a pandas DataFrame.")
+    frame, labelled = as_frame(data)
     design = Design(formula, extra, namespace)
     keep = _subset_mask(frame, subset, namespace)
     return _build(design, design.gather(frame), frame, labelled, keep, weights, **options)
@@ -161,11 +168,17 @@ def _build(
     _require_rows(keep, reasons)
     rows = Rows.of(frame, labelled, keep, ids)
     arranged, notes = match_weights(weights, rows, frame, transform, reasons)
-    remembered = ids if isinstance(ids, str) or ids is False else None
+    notes += design.notes
     variables = variables.copy() if keep.all() else variables[keep]
     durbin = list(durbin) if np.iterable(durbin) and not isinstance(durbin, str) else durbin
-    source = Source(design, variables, rows, durbin, missing, remembered, frame)
+    source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame)
     return _assemble(source, arranged, notes)
+
+
+def _id_name(ids: Any, frame: pd.DataFrame) -> str | None:
+    if isinstance(ids, pd.Series) and isinstance(ids.name, str) and ids.equals(frame.get(ids.name)):
+        return ids.name
+    return ids if isinstance(ids, str) else None
 
 
 def match_weights(

@@ -4,6 +4,7 @@ With Z = [Z2, Wy], P the projection on the K instruments, G = W (I - rho W)⁻¹
 2SLS moment Z'Pe has the mean diag(K, ..., K, tr M) R'e / n, where R = [Z2, y - rho Wy].
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -137,7 +138,7 @@ def self_consistent(problem: Problem, basis: Array) -> tuple[Corrected, bool]:
 
 
 def _root(problem: Problem, basis: Array, start: float) -> Array | None:
-    """The downward crossing of the rho equation that is nearest to ``start``."""
+    """The downward crossing of the rho equation nearest to ``start``, grid by grid."""
     operator, (n, rank) = problem.operator, basis.shape
     columns = stack_columns(problem.z, problem.y)
     inside, total = basis.T @ columns, columns.T @ columns
@@ -158,11 +159,22 @@ def _root(problem: Problem, basis: Array, start: float) -> Array | None:
             problem.y - rho * lagged
         ) @ resid
 
-    perron = operator.matrix.data.min() > 0 and np.isfinite(operator.limit(1))
-    grid = _GRID * (operator.limit(1) if perron else 1 / operator.radius)
-    values: dict[int, float] = {}
-    for i in np.argsort(np.abs((grid[:-1] + grid[1:]) / 2 - start)):
-        values.update({j: equation(grid[j]) for j in (i, i + 1) if j not in values})
-        if values[i] > 0 >= values[i + 1]:
-            return estimate(optimize.brentq(equation, grid[i], grid[i + 1], xtol=1e-11 * grid[-1]))
+    values: dict[float, float] = {}
+    for grid in _grids(operator):
+        for i in np.argsort(np.abs((grid[:-1] + grid[1:]) / 2 - start)):
+            low, high = grid[i : i + 2]
+            values.update({rho: equation(rho) for rho in (low, high) if rho not in values})
+            if values[low] > 0 >= values[high]:
+                return estimate(optimize.brentq(equation, low, high, xtol=1e-11 * np.ptp(grid)))
     return None
+
+
+def _grids(operator: LagOperator) -> Iterator[Array]:
+    """Points where the series for G converges; then the rest of rho's range, which costs more."""
+    perron = operator.matrix.data.min() > 0 and np.isfinite(operator.limit(1))
+    inner = _GRID * (operator.limit(1) if perron else 1 / operator.radius)
+    yield inner
+    for side, edge in ((-1, inner[0]), (1, inner[-1])):
+        limit = operator.limit(side)
+        if np.isfinite(limit) and 0.999 * abs(limit) > 1.001 * abs(edge):
+            yield np.sort(edge + (limit - edge) * _GRID[_GRID > -1e-9])

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
+from spatialendog.base import iv_tests
+from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, known_options
@@ -32,6 +34,7 @@ from spatialendog.sar.process import LagProcess
 from spatialendog.sar.selection import Selection, identified_candidates, read_xi
 
 _METHODS = {"2sls": "2SLS", "best": "Best 2SLS", "c2sls": "C2SLS", "c2sls-root": "C2SLS (root)"}
+_NO_ROOT = "2SLS (no root)"
 
 
 class LagIVModel(SpatialIVModel):
@@ -216,7 +219,7 @@ class SARIV(LagIVModel):
                 "The corrected equations have no root, a sign of weak instruments. These are the "
                 "uncorrected 2SLS estimates, with the corrected covariance."
             )
-            return found, "2SLS (no root)", [Note(text, WeakIdentificationWarning)]
+            return found, _NO_ROOT, [Note(text, WeakIdentificationWarning)]
         needed = min(self.sample.endogenous.sum(), self._instruments.origin.max())
         sets = identified_candidates(self._instruments, problem.z).values()
         enough = (each for each in sets if each.n_instruments >= needed)
@@ -253,6 +256,27 @@ class SARIVResults(LagResults, IVResults):
         super().__init__(model, fit, instruments, errors, use_t)
         self.selection = selection
         self._check_rho()
+
+    def overidentification_test(self) -> HypothesisTest:
+        """Sargan's test of the instruments; Hansen's J if the covariance is robust.
+
+        After a bias correction it is taken at the ``"c2sls-root"`` estimate, since the bias of
+        2SLS, or the noise of the one-step correction, would make it reject too often.
+        """
+        if not self.method.startswith("C2SLS") and self.method != _NO_ROOT:
+            return super().overidentification_test()
+        system, model, resid = self._system(), self.model, self.resid.to_numpy()
+        if self.method != _METHODS["c2sls-root"]:
+            problem = corrections.Problem.of(model.sample.y, model.exog, model._operator)
+            found, exists = corrections.self_consistent(problem, system.instruments)
+            if not exists:
+                raise NotApplicableError(
+                    "The corrected equations have no root, so there is no estimate to test at. "
+                    "Use fewer or stronger instruments."
+                )
+            resid = found.resid
+        statistic = np.sum((system.instruments.T @ resid) ** 2) / np.mean(resid**2)
+        return iv_tests.overidentification_test(system, statistic)
 
     def plot_selection(self, ax: Any = None) -> Any:
         """Draw the criterion over the candidate instrument sets; returns the figure."""

@@ -124,6 +124,8 @@ class SAR(LagLikelihoodModel):
 
     def _newton_step(self, profile: Profile, exact: bool) -> tuple[LogDet, float] | None:
         columns = self._regressors
+        if not len(columns):
+            return None
         basis = spatial_instruments(columns, columns.take([]), self.sample.weights, 2).basis
         try:
             start = two_stage(profile.y, stack_columns(self.exog, profile.lagged), basis.q)
