@@ -79,7 +79,7 @@ def cells(effort, figures):
         }
         design = partial(jin_lee, side=int(int(n) ** 0.5), **options)
         run = effort.run(
-            design, {name: ESTIMATORS[name] for name in own["estimator"].unique()}, 1000
+            design, {name: ESTIMATORS[name] for name in own["estimator"].unique()}, 2000
         )
         yield from compare(run, own, _heading, 2000, why)
 

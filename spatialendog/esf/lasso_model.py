@@ -224,7 +224,8 @@ _SANDWICH = Note(
 )
 _LEAST_SQUARES = Note(
     "These vectors are orthogonal to X, so the estimates are least squares, with any bias that "
-    "it has. The sandwich allows for spatially correlated errors."
+    "it has. The sandwich allows for spatially correlated errors but not for that bias, so its "
+    "intervals fall short."
 )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.base import iv_tests, plots
+from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.iv import IVResults
 from spatialendog.base.likelihood import WithoutInstruments, refusal
 from spatialendog.base.results import Fit, SpatialResults
@@ -129,7 +130,8 @@ class ESFResults(WithoutInstruments, FilterResults):
 class ESFIVResults(FilterResults, IVResults):
     """A filtered regression by instrumental variables.
 
-    The IV diagnostics take the selected vectors as given and the variance as constant.
+    The IV diagnostics take the selected vectors as given and the variance as constant; the
+    Durbin-Wu-Hausman test then rejects too often.
 
     Attributes
     ----------
@@ -164,6 +166,11 @@ class ESFIVResults(FilterResults, IVResults):
         total, df = np.sum((whole - constant * whole.mean(axis=0)) ** 2, axis=0), stage.df[1]
         full = (total - left) / (self.nobs - constant - df) / (left / df)
         return replace(stage, table=stage.table.assign(full_f=full))
+
+    def durbin_wu_hausman_test(self, terms: Any = None) -> HypothesisTest:
+        """Test whether the endogenous regressors are exogenous, given the selected vectors."""
+        test = super().durbin_wu_hausman_test(terms)
+        return replace(test, name=f"{test.name} (after selection it rejects too often)")
 
     def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
         table = self.first_stage.table

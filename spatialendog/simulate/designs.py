@@ -116,7 +116,8 @@ def jin_lee(
     """
     rng = generator(rng)
     w = graphs.standardised(graphs.lattice(side, contiguity)) if weights is None else weights
-    n, sd = w.shape[0], _odds(r2) ** -0.5
+    n = w.shape[0]
+    sd = np.sqrt((1 + zeta[0] ** 2 * w.power(2).sum() / n) / _odds(r2))  # from var(x + zeta[0] Wx)
     (x, zbar), (e, u) = rng.standard_normal((2, n)), _correlated(rng, n, 0.5)
     z = sd * (zbar + u)
     y = expm_multiply(-alpha * w, 1 + x + zeta[0] * (w @ x) + zeta[1] * z + np.abs(x) * e)
