@@ -82,7 +82,7 @@ def _reason(cell: Cell) -> str:
 def _entry(cell: Cell | None, reasons: list[str]) -> str:
     if cell is None:
         return ""
-    ours = f"{_like(cell.ours, cell.error)} ± {_like(cell.error, cell.error)}"
+    ours = f"{_like(cell.ours, cell.error)}\N{NBSP}±\N{NBSP}{_like(cell.error, cell.error)}"
     text = f"{cell.paper:g} / " + (ours if cell.error else f"{cell.ours:g}")
     return text if cell.reproduces else f"**{text}** ({reasons.index(_reason(cell)) + 1})"
 
@@ -99,7 +99,7 @@ def _rate_lines(rates: list[Rate]) -> Iterator[str]:
         rows = []
         for (call, design), members in groupby(chosen, lambda rate: (rate.call, rate.design)):
             group = list(members)
-            figures = "; ".join(f"{r.quantity} {r.rate:.3f}{_flag(r)}" for r in group)
+            figures = "; ".join(f"{r.quantity}\N{NBSP}{r.rate:.3f}{_flag(r)}" for r in group)
             error, failed = max(r.error for r in group), max(r.failed for r in group)
             rows.append([f"`{call}`", design, figures, f"{error:.3f}", group[0].draws, failed])
         if rows:

@@ -49,7 +49,7 @@ def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = N
 
     Notes
     -----
-    With s² = e'e/n, T = tr(W'W + W²), d_e = e'We/s², d_l = e'Wy/s² and D = T + |M W X b|²/s²,
+    With s² = e'e/n, T = tr(W'W + W²), d_e = e'We/s², d_l = e'Wy/s² and D = T + ‖MWXb‖²/s²,
     the error test is d_e²/T and the lag test d_l²/D. The robust forms (Anselin, Bera, Florax
     and Yoon, 1996) are (d_e - T d_l/D)²/(T - T²/D) and (d_l - d_e)²/(D - T). All assume errors
     of constant variance.

@@ -109,7 +109,7 @@ class ESFIV(FilterModel, SpatialIVModel):
         cov_type : {"bootstrap", "paper", "HC1"}
             ``"paper"`` (classical) and ``"HC1"`` ignore selection.
         exponent : float
-            The power a in lambda = 1/|z|^a. Above 1 the estimates are biased towards OLS.
+            The power a in lambda = 1/abs(z)^a. Above 1 the estimates are biased towards OLS.
         first_stage : {"lasso", "post"}
             Where the second stage's fitted regressors come from.
         penalty_scale, draws, rng, n_jobs, use_t

@@ -108,7 +108,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             The Lasso and the projected stepwise filter have the sandwich, and the other fits the
             bootstrap; that is the default. ``"paper"`` (classical) and ``"HC1"`` ignore selection.
         exponent : float
-            The power a in lambda = 1/|z|^a. A higher one selects more.
+            The power a in lambda = 1/abs(z)^a. A higher one selects more.
         post : bool
             Refit by least squares with the vectors that the Lasso selected.
         penalty_scale : {"residual", "raw"}
