@@ -188,9 +188,9 @@ class LagOperator:
         """(I - rho W)⁻¹ @ block, or the same with the transpose."""
         columns, weights = np.asarray(block, dtype=float).reshape(self.n, -1), None
         if not self.dense and abs(rho) * self.radius < 1:
-            weights = self.expansion.coefficients(
-                lambda x: 1 / (1 - rho * x), tolerance, self._longest_series
-            )
+            # Most of a factorisation's cost is the ordering, which a second one reuses.
+            most = self._longest_series // (4 if SparseLDL in self._factors else 1)
+            weights = self.expansion.coefficients(lambda x: 1 / (1 - rho * x), tolerance, most)
         if weights is None:
             solution = self._with_factor(rho, lambda factor: factor.solve(columns, transpose))
         elif self.similar:

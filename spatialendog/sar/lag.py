@@ -10,7 +10,7 @@ from spatialendog.base.results import SpatialResults
 from spatialendog.exceptions import BoundaryWarning, NearUnitRootWarning, NotApplicableError, Note
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.unit_roots import perron_projection, stochastic_projection
+from spatialendog.linalg.unit_roots import closed_classes, perron_projection, stochastic_projection
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,8 +87,9 @@ class LagResults(SpatialResults):
             if limit - rho <= reach and _spans_unstable(operator, model.exog):
                 text = (
                     "rho is near a unit root, and the regressors (an intercept, or dummies for "
-                    "components) absorb the unstable part of y. rho is then biased downwards, and "
-                    "the intervals for rho and the intercept cover too rarely; slopes are unharmed."
+                    "components) absorb the unstable part of y. Unless the sample is very large, "
+                    "rho is then biased downwards, and the intervals for rho and the intercept "
+                    "cover too rarely; slopes are unharmed."
                 )
                 self._add_notes([Note(text, NearUnitRootWarning)])
 
@@ -107,6 +108,12 @@ def _project(operator: LagOperator, values: Array) -> tuple[Array, int]:
 
 def _spans_unstable(operator: LagOperator, exog: Array) -> bool:
     generic = np.random.default_rng(0).uniform(0.5, 1.5, operator.n)[operator.units]
-    direction = _project(operator, generic)[0]
+    if not operator.stochastic_root:
+        direction = _project(operator, generic)[0]
+    elif np.diff(operator.matrix.indptr).all() and closed_classes(operator.matrix).max() == 0:
+        direction = np.ones(operator.n)
+    else:  # any weights give a generic vector of the eigenspace, and the stationary ones are dear
+        matrix = operator.matrix * operator.limit(1)
+        direction = stochastic_projection(matrix, generic, np.ones(operator.n))[0]
     left = orthonormal_basis(exog).residual(direction)
     return bool(left @ left < 1e-6 * (direction @ direction))
