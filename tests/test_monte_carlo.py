@@ -33,9 +33,8 @@ def test_qmle_covers_near_a_unit_root(rho):
 
 @pytest.mark.parametrize("n", ["98", "490"])
 def test_liu_and_lee_tables_2_5_and_7(n):
-    # C2SLS-op is left out because the paper computed it with a misprinted criterion.
     design = f"model == '1' and r2 == '0.1' and correlation == '0.5' and n == '{n}'"
-    reproduce(liu_lee, f"{design} and table in ['2', '5', '7'] and estimator != 'C2SLS-op'")
+    reproduce(liu_lee, f"{design} and table in ['2', '5', '7']")
 
 
 @pytest.mark.parametrize("correlation", [0.1, 0.5, 0.9])

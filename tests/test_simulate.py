@@ -85,7 +85,8 @@ def test_designs_have_their_stated_errors():
     draw = simulate.jin_lee(0, side=30, zeta=(1, 2), alpha=-1)
     d, w = draw.data, draw.weights
     v = (linalg.expm(-w.toarray()) @ d.y - 1 - d.x - w @ d.x - 2 * d.z) / d.x.abs()
-    close([v.std(), v.corr(d.z - d.zbar), d.zbar.std() / 2], [1, 0.5, 1], atol=0.08)
+    sigma = (d.x + w @ d.x).std() * 2  # the signal's share of 0.2 makes it twice the signal's
+    close([v.std(), v.corr(d.z - d.zbar), d.zbar.std() / sigma], [1, 0.5, 1], atol=0.08)
 
     draw = simulate.lin_song(0, side=100)
     d, w = draw.data, draw.weights
