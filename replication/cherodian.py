@@ -20,7 +20,10 @@ KEYS = ["table", "n", "links", "correlation", "misspecified"]
 def why(figure):
     if "CV" in figure.estimator or figure.estimator == "FstepZ":
         return "The thesis's folds, penalty search and stepwise rule are not fully described."
-    return "The thesis's figure is for a single graph, and figures vary widely between graphs."
+    return (
+        "The thesis's figure is for a single graph, and figures vary widely between graphs. That "
+        "does not explain why it selects more vectors in most cells."
+    )
 
 
 @lru_cache(1)
