@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
@@ -67,6 +67,26 @@ def test_sparse_paths_match_too(name, kind):
     check_against_dense(
         fit(name, lag_data(w, 0.1 if kind == "binary" else 0.6), w, durbin=["p"]), [w.toarray()]
     )
+
+
+@pytest.mark.parametrize("name", ["SAR", "SARIV", "MESS", "MESSIV"])
+def test_series_at_scale_match_the_known_spectrum_of_a_torus(name):
+    side = 230
+    ring = sum(sparse.eye(side, k=k) for k in (1, -1, side - 1, 1 - side))
+    w = sparse.csr_array(sparse.kronsum(ring, ring) / 4)
+    cosines = np.cos(2 * np.pi * np.arange(side) / side)
+    roots = np.add.outer(cosines, cosines) / 2
+    res = fit(name, lag_data(w, 0.6), w, durbin=["x"])
+
+    def direct(params):
+        named, theta = dict(zip(res.params.index, params, strict=True)), params[-1]
+        inverse = np.exp(-theta * roots) if "alpha" in named else 1 / (1 - theta * roots)
+        return np.mean(inverse * (named["x"] + named["W_x"] * roots))
+
+    slope, found = numerical_jacobian(direct, res.params), res.impacts().direct
+    error = np.sqrt(slope @ res.cov_params() @ slope)
+    close(found.params["x"], direct(res.params.to_numpy()), 0, 0.01 * error)
+    close(found.bse["x"], error, 5e-3)
 
 
 def test_higher_order():

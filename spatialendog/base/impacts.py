@@ -88,7 +88,7 @@ def compute_impacts(
     method = check_choice("method", method, ["delta", "simulation"])
     model, params, cov = results.model, results.params.to_numpy(), results.cov_params().to_numpy()
     columns, selector = _coefficient_selector(model)
-    process = model._process(params)
+    process = results._fitted_process()
     if not process.admissible:
         raise NotApplicableError(
             "The spatial estimate is outside its admissible range, where effects do not converge "

@@ -15,6 +15,7 @@ from spatialendog.base.compare import MODEL_INFO
 from spatialendog.base.estimates import Estimates
 from spatialendog.base.impacts import Impacts, compute_impacts
 from spatialendog.base.model import SpatialModel
+from spatialendog.base.process import Process
 from spatialendog.checks import check_flag, known_options
 from spatialendog.exceptions import (
     FormatError,
@@ -199,6 +200,9 @@ class SpatialResults(Estimates):
         dtype: float64
         """
         return compute_impacts(self, method, draws, rng, self._impact_notes())
+
+    def _fitted_process(self) -> Process:
+        return self.model._process(self.params)
 
     def _impact_notes(self) -> list[Note]:
         return []

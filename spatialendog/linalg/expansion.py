@@ -4,9 +4,11 @@ A symmetric matrix is expanded in Chebyshev polynomials, any other in powers. Th
 tr P_j(W) are exact and the rest are estimated from fixed random probes.
 """
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice, pairwise
 
 import numpy as np
 from scipy import fft, sparse
@@ -18,7 +20,7 @@ from spatialendog.linalg.spectrum import with_data
 Function = Callable[[Array], Array]
 
 # Levels of refinement, as (exact moments, probes).
-_LEVELS = ((4, 8), (8, 16), (12, 32))
+_LEVELS = ((4, 8), (6, 8), (8, 16), (12, 32))
 _NODES = 2048
 _CHEBYSHEV_NODES = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
 _CIRCLE = np.exp(2j * np.pi * np.arange(_NODES) / _NODES)
@@ -62,7 +64,9 @@ class Expansion:
             )
             units = units[self._order]
         self._matrix, self._units = with_data(matrix, matrix.data / radius), units
-        self._probed: dict[int, Array] = {}
+        self._probed: dict[int, list[Array]] = {}
+        self._paused: dict[int, Iterator[Array]] = {}
+        self._lock = threading.Lock()
         self._exact: dict[int, Array] = {}
 
     def coefficients(self, function: Function, tolerance: float, most: int) -> Array | None:
@@ -118,6 +122,11 @@ class Expansion:
                     return trace
         return None
 
+    def release(self) -> None:
+        """Free the vectors from which the probes' series would resume; their moments stay."""
+        with self._lock:
+            self._paused.clear()
+
     @cached_property
     def _transposed(self) -> Sparse:
         return self._matrix if self.symmetric else self._matrix.T.tocsr()
@@ -136,22 +145,29 @@ class Expansion:
 
     def _probe_moments(self, number: int, terms: int) -> Array:
         """z' P_j(W) z for j < terms, one column for each probe in block ``number``."""
-        if len(self._probed.get(number, ())) < terms:
-            wanted = terms + terms // 3 + 2  # a search asks for slightly more on its next step
-            probes = probe_block(self.n, number)[self._units].astype(float)
-            series, rows = self._polynomials(self._matrix, probes), [_dots(probes, probes)]
-            previous = next(series)
-            while len(rows) < wanted:
-                current = next(series)
-                if self.symmetric:  # T_i T_j = (T_{i+j} + T_{|i-j|}) / 2 halves the products
-                    cross = _dots(previous, current)
-                    rows.append(cross if len(rows) == 1 else 2 * cross - rows[1])
-                    rows.append(2 * _dots(current, current) - rows[0])
-                else:
-                    rows.append(_dots(probes, current))
-                previous = current
-            self._probed[number] = np.array(rows)
-        return self._probed[number][:terms]
+        with self._lock:  # a series is resumed in place
+            rows = self._probed.setdefault(number, [])
+            if len(rows) < terms:
+                # Taken out while it runs, so that an interrupt cannot leave a dead one behind.
+                series = self._paused.pop(number, None)
+                series = series or islice(self._moment_series(number), len(rows), None)
+                rows.extend(islice(series, terms - len(rows)))
+                self._paused[number] = series
+            return np.array(rows[:terms])
+
+    def _moment_series(self, number: int) -> Iterator[Array]:
+        probes = probe_block(self.n, number)[self._units].astype(float)
+        series = self._polynomials(self._matrix, probes)
+        if self.symmetric:  # T_i T_j = (T_{i+j} + T_{|i-j|}) / 2 halves the products
+            zeroth, first = _dots(probes, probes), None
+            yield zeroth
+            for previous, current in pairwise(series):
+                cross = _dots(previous, current)
+                first = cross if first is None else first
+                yield 2 * cross - first
+                yield 2 * _dots(current, current) - zeroth
+        else:
+            yield from (_dots(probes, current) for current in series)
 
     def _exact_moments(self, highest: int) -> Array:
         if highest not in self._exact:

@@ -170,14 +170,14 @@ class LagOperator:
             return self.logdet(rho).value
         return self._with_factor(rho, lambda factor: factor.logdet())
 
-    def trace(self, function: Function) -> float:
-        """tr f(W) for an entire function such as the exponential."""
+    def trace(self, function: Function, slack: float = 1.0) -> float:
+        """tr f(W) for an entire function; ``slack`` multiplies the error that is allowed."""
         if self.dense:
             return float(function(self.eigenvalues).sum().real)
         # For large n a thousandth of sqrt(n), the scale of a trace's sampling error, is enough.
         tolerance = 1e-3 * self.n**0.5 if self.n > EXACT_LOGDET_ROWS else 1e-7 * self.n
         size = np.sqrt(np.abs(function(np.array([-self.radius, self.radius]))).prod())
-        trace = self.expansion.refined_trace(function, 512, tolerance * size)
+        trace = self.expansion.refined_trace(function, 512, slack * tolerance * size)
         trace = trace or self.expansion.trace(function, 512, level=-1)
         assert trace is not None
         return trace.value
@@ -208,8 +208,10 @@ class LagOperator:
         return matrix @ self.solve(rho, block, transpose, tolerance)
 
     def release(self) -> None:
-        """Free the factorisations, which can be many times the size of W."""
+        """Free the factorisations and probes, which can be many times the size of W."""
         self._factors.clear()
+        if "expansion" in vars(self):
+            self.expansion.release()
 
     def _expanded_logdet(self, rho: float, tolerance: float) -> LogDet | None:
         series, most = self.expansion, max(2 * self._longest_series, 60)

@@ -1,5 +1,7 @@
 """The MESS filter S = exp(alpha W)."""
 
+from functools import partial
+
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
@@ -23,6 +25,11 @@ class ExponentialProcess(Process):
         operator, alpha = self.operators[0], self.theta[0]
         moments, vector = np.empty((2, 3)), self.unfilter(np.ones(self.n))
         for j in range(3):  # the mean diagonal and mean row sum of W^j exp(-alpha W)
-            trace = operator.trace(lambda x, j=j: x**j * np.exp(-alpha * x))  # type: ignore[misc]
+            slack = 10.0 if j == 2 else 1.0  # the last enters the standard errors only
+            trace = operator.trace(partial(_power_times_exp, j, -alpha), slack)
             moments[:, j], vector = (trace / self.n, vector.mean()), operator.matrix @ vector
         return moments[:, :2], -moments[:, 1:, None]
+
+
+def _power_times_exp(power: int, rate: float, x: Array) -> Array:
+    return x**power * np.exp(rate * x)

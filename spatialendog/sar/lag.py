@@ -72,7 +72,7 @@ class LagResults(SpatialResults):
     def _check_rho(self) -> None:
         """Warn of an estimate outside its range, or too near a root that X absorbs."""
         model, rho, operator = self.model, self.params.iloc[-1], self.model._operator
-        if not model._process(self.params).admissible:
+        if not self._fitted_process().admissible:
             where = "The estimates of rho are outside their admissible region"
             if model.k_spatial == 1:
                 limit = operator.limit(1 if rho > 0 else -1)

@@ -158,12 +158,14 @@ class SARResults(LagResults, LikelihoodResults):
         How log|I - rho W| was computed.
     """
 
+    _logdet: LogDet | None = None
+
     def __init__(
         self, model: Any, fit: Fit, found: qmle.LagLikelihood, joint: Array, use_t: bool
     ) -> None:
         super().__init__(model, fit, found.llf, use_t)
         self._joint, self.scale_bse = joint, float(np.sqrt(joint[-1, -1]))
-        self.logdet_method = found.logdet.method
+        self._logdet, self.logdet_method = found.logdet, found.logdet.method
         if not self.logdet_method.startswith("exact"):
             share = found.logdet.error * np.sqrt(found.cov[-2, -2])
             text = (
@@ -197,6 +199,11 @@ class SARResults(LagResults, LikelihoodResults):
 
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("S.E. of Variance", f"{self.scale_bse:.4g}")]
+
+    def _fitted_process(self) -> LagProcess:
+        process = LagProcess([self.model._operator], self.params.to_numpy()[-1:])
+        process.known = self._logdet
+        return process
 
     def _spatial_information(self) -> tuple[float, float]:
         operator, rho = self.model._operator, self.params.iloc[-1]

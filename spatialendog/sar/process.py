@@ -8,11 +8,13 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.base.process import Process
 from spatialendog.linalg import traces
-from spatialendog.linalg.operator import EXACT_LOGDET_ROWS, LagOperator
+from spatialendog.linalg.operator import EXACT_LOGDET_ROWS, LagOperator, LogDet
 
 
 class LagProcess(Process):
     """S for the lag and copula models."""
+
+    known: LogDet | None = None  #: the log-determinant at ``theta``, if a fit has found it
 
     @cached_property
     def _single(self) -> tuple[LagOperator, float]:
@@ -72,7 +74,9 @@ class LagProcess(Process):
         if len(self.operators) == 1:
             # A hundredth of sqrt(n) is that share of the sampling error of a direct effect.
             tolerance = 1e-2 * self.n**0.5 * operator.radius * (self.n > EXACT_LOGDET_ROWS)
-            logdet = operator.logdet(rho, tolerance)
+            logdet = self.known
+            if logdet is None or logdet.rho != rho or logdet.error > tolerance:
+                logdet = operator.logdet(rho, tolerance)
             return np.array([logdet.trace]), np.array([[logdet.trace_square]])
         matrices = [each.matrix for each in self.operators]
         first = np.array([traces.resolvent_trace(operator, rho, matrix) for matrix in matrices])
