@@ -126,6 +126,16 @@ def test_series_log_determinant_is_named_close_and_can_be_overridden(kind):
     assert quick.params.equals(model.fit().params)
 
 
+def test_likelihood_ratio_is_exact_though_the_fits_use_a_series():
+    w = graph("delaunay", 52_000)
+    data = lag_data(w, 0.6).assign(noise=np.random.default_rng(1).normal(size=52_000))
+    large, small = (se.SAR.from_formula(f"y ~ x + p{more}", data, w) for more in (" + noise", ""))
+    exact = small.fit(logdet="exact")
+    expected = 2 * (large.fit(logdet="exact").llf - exact.llf)
+    for restricted in (exact, small.fit()):
+        close(large.fit().lr_test(restricted).statistic, expected, 0, 2e-4)
+
+
 @pytest.mark.parametrize("extra", [[], [80.0]])
 def test_score_and_hessian_are_derivatives_of_loglike(extra):
     model = columbus(se.SAR)

@@ -191,8 +191,15 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             raise NotApplicableError("Call lr_test on the larger fit and pass the smaller one.")
         if self.cov_type == "HC0":
             warn("The likelihood-ratio test assumes constant variance.", InferenceWarning)
-        statistic = max(2 * (self.llf - llf), 0.0)
+        gain = self.llf - llf
+        if isinstance(restricted, LikelihoodResults):  # here a series' error could rival the gain
+            gain += self._llf_correction() - restricted._llf_correction()
+        statistic = max(2 * gain, 0.0)
         return HypothesisTest.chi2("Likelihood-ratio test", null, statistic, df)
+
+    def _llf_correction(self) -> float:
+        """The exact log-likelihood at the estimates, less ``llf``."""
+        return 0.0
 
     def _nested_size(self, other: Any) -> int:
         """The number of parameters of a fit that this one nests."""

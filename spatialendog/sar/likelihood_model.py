@@ -170,7 +170,8 @@ class SARResults(LagResults, LikelihoodResults):
             share = found.logdet.error * np.sqrt(found.cov[-2, -2])
             text = (
                 f"Approximate log-determinant ({self.logdet_method}); its estimated error in rho "
-                f'is {share:.2%} of a standard error. logdet="exact" avoids it.'
+                f"is {share:.2%} of a standard error. The log-likelihood, AIC and BIC are "
+                'approximate too. logdet="exact" avoids both.'
             )
             self._add_notes([Note(text)])
         if not found.precise:
@@ -204,6 +205,14 @@ class SARResults(LagResults, LikelihoodResults):
         process = LagProcess([self.model._operator], self.params.to_numpy()[-1:])
         process.known = self._logdet
         return process
+
+    def _llf_correction(self) -> float:
+        if self._logdet is None or self.logdet_method.startswith("exact"):
+            return 0.0
+        operator = self.model._operator
+        exact = operator.exact_logdet(self._logdet.rho)
+        operator.release()
+        return exact - self._logdet.value
 
     def _spatial_information(self) -> tuple[float, float]:
         operator, rho = self.model._operator, self.params.iloc[-1]
