@@ -170,12 +170,17 @@ class LagOperator:
             return self.logdet(rho).value
         return self._with_factor(rho, lambda factor: factor.logdet())
 
+    @property
+    def trace_tolerance(self) -> float:
+        """The error allowed in the trace of an effect matrix whose diagonal is about 1."""
+        # A hundredth of sqrt(n) is that share of the sampling error of a direct effect.
+        return 1e-2 * self.n**0.5 if self.n > EXACT_LOGDET_ROWS else 0.0
+
     def trace(self, function: Function, slack: float = 1.0) -> float:
         """tr f(W) for an entire function; ``slack`` multiplies the error that is allowed."""
         if self.dense:
             return float(function(self.eigenvalues).sum().real)
-        # For large n a thousandth of sqrt(n), the scale of a trace's sampling error, is enough.
-        tolerance = 1e-3 * self.n**0.5 if self.n > EXACT_LOGDET_ROWS else 1e-7 * self.n
+        tolerance = self.trace_tolerance or 1e-7 * self.n
         size = np.sqrt(np.abs(function(np.array([-self.radius, self.radius]))).prod())
         trace = self.expansion.refined_trace(function, 512, slack * tolerance * size)
         trace = trace or self.expansion.trace(function, 512, level=-1)

@@ -8,7 +8,7 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.base.process import Process
 from spatialendog.linalg import traces
-from spatialendog.linalg.operator import EXACT_LOGDET_ROWS, LagOperator, LogDet
+from spatialendog.linalg.operator import LagOperator, LogDet
 
 
 class LagProcess(Process):
@@ -72,9 +72,7 @@ class LagProcess(Process):
         """tr(S⁻¹W_i) and tr(S⁻¹W_i S⁻¹W_j)."""
         operator, rho = self._single
         if len(self.operators) == 1:
-            # A hundredth of sqrt(n) is that share of the sampling error of a direct effect.
-            tolerance = 1e-2 * self.n**0.5 * operator.radius * (self.n > EXACT_LOGDET_ROWS)
-            logdet = self.known
+            logdet, tolerance = self.known, operator.trace_tolerance * operator.radius
             if logdet is None or logdet.rho != rho or logdet.error > tolerance:
                 logdet = operator.logdet(rho, tolerance)
             return np.array([logdet.trace]), np.array([[logdet.trace_square]])
