@@ -1,6 +1,6 @@
 """The spatial-lag model by quasi-maximum likelihood."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -202,7 +202,7 @@ class SARResults(LagResults, LikelihoodResults):
         return [*super()._facts(), ("S.E. of Variance", f"{self.scale_bse:.4g}")]
 
     def _fitted_process(self) -> LagProcess:
-        process = LagProcess([self.model._operator], self.params.to_numpy()[-1:])
+        process = cast(LagProcess, super()._fitted_process())
         process.known = self._logdet
         return process
 
