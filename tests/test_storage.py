@@ -10,6 +10,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.base import results
 from tests.eight import all_models, build, clean, finish, problem
+from tests.saved import options
 from tests.saved.make import describe
 from tests.support import close, graph, lag_data
 
@@ -22,6 +23,21 @@ def test_results_of_every_released_format_load_whole(name, version):
     close(describe(res), json.loads(path.with_suffix(".json").read_text()), 1e-7)
     assert f"{name} Regression Results" in str(res.summary())
     assert finish(res.model).nobs == 120
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
+@pytest.mark.parametrize(
+    "path",
+    sorted(Path(__file__).parent.glob("saved/options-*/*-small.pickle")),
+    ids=lambda p: p.stem,
+)
+def test_released_results_load_whole_under_every_option(path):
+    name = path.stem.removesuffix("-small")
+    res, small = se.load(path.with_stem(name)), se.load(path)
+    expected = json.loads(path.with_name("expected.json").read_text())[name]
+    close(options.describe(res), expected, 1e-7, 1e-10)
+    close(small.bse, res.bse)
+    assert all("Regression Results" in str(each.summary()) for each in (res, small))
 
 
 @all_models
