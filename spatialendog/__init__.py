@@ -1,18 +1,18 @@
 """Spatial regression with endogeneity, as a statsmodels extension."""
 
 from spatialendog import datasets, exceptions, options, simulate
-from spatialendog.base.compare import MODEL_INFO, summary_col
-from spatialendog.base.lagrange import lm_tests
-from spatialendog.base.plots import plot_coefficients
 from spatialendog.base.results import load
 from spatialendog.copula.models import CopulaSAR, CopulaSARIV
 from spatialendog.copula.weights import economic_weights
 from spatialendog.esf.eigenbasis import Eigenbasis
 from spatialendog.esf.iv_model import ESFIV
 from spatialendog.esf.lasso_model import ESF
+from spatialendog.inference.lagrange import lm_tests
 from spatialendog.mess.iv_model import MESSIV
 from spatialendog.mess.likelihood_model import MESS
 from spatialendog.mess.mixture import ChiSquareMixture, local_power
+from spatialendog.report.compare import MODEL_INFO, summary_col
+from spatialendog.report.plots import plot_coefficients
 from spatialendog.sar.iv_model import SARIV
 from spatialendog.sar.likelihood_model import SAR
 

@@ -1,8 +1,10 @@
 """The contract of the package as a whole."""
 
+import re
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import pytest
 from statsmodels.base.model import LikelihoodModel
@@ -45,3 +47,12 @@ def test_no_square_array_at_25000_rows(name):
     tracemalloc.stop()
     assert peak < 25_000**2 / 4
     close(total, (res.predict(data.assign(x=data.x + 1)) - res.predict()).mean())
+
+
+def test_imports_point_down_the_layers():
+    layers = ["linalg", "inputs", "report", "inference", "base", "sar"]
+    for path in Path(se.__file__).parent.glob("*/*.py"):
+        if path.parent.name in layers:
+            used = re.findall(r"^\s*(?:from|import) spatialendog\.(\w+)", path.read_text(), re.M)
+            folders = {name for name in used if (path.parents[1] / name).is_dir()}
+            assert folders <= set(layers[: layers.index(path.parent.name) + 1]), path

@@ -12,7 +12,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib import summary2
 
 import spatialendog as se
-from spatialendog.base.tables import format_number
+from spatialendog.report.tables import format_number
 from tests.eight import NAMES, all_models, clean, fit, problem
 from tests.support import close
 

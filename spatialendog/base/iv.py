@@ -8,8 +8,6 @@ import numpy as np
 from statsmodels.sandbox.regression.gmm import GMM
 
 from spatialendog._typing import Array
-from spatialendog.base import iv_tests
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.likelihood import refusal
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
@@ -21,6 +19,8 @@ from spatialendog.exceptions import (
     WeakIdentificationWarning,
     listing,
 )
+from spatialendog.inference import iv_tests
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure, read_error_structure
 from spatialendog.inputs.instruments import Instruments, check_instruments, spatial_instruments

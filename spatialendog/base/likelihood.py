@@ -7,10 +7,10 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from spatialendog._typing import Array
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, OptionError, warn
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import in_span, orthonormal_basis
 from spatialendog.linalg.moran import square_trace
 

@@ -13,7 +13,6 @@ from statsmodels.base.model import Model
 
 from spatialendog._typing import Array
 from spatialendog.base.compat import attach_data
-from spatialendog.base.process import Process
 from spatialendog.checks import check_choice, check_names, known_options
 from spatialendog.exceptions import (
     DataError,
@@ -27,6 +26,7 @@ from spatialendog.exceptions import (
     listing,
     user_frame,
 )
+from spatialendog.inference.process import Process
 from spatialendog.inputs.arrays import ArrayDesign
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.labels import along_rows

@@ -10,12 +10,7 @@ import pandas as pd
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 from spatialendog._typing import Array, Seed
-from spatialendog.base import plots, prediction, tables
-from spatialendog.base.compare import MODEL_INFO
-from spatialendog.base.estimates import Estimates
-from spatialendog.base.impacts import Impacts, compute_impacts
 from spatialendog.base.model import SpatialModel
-from spatialendog.base.process import Process
 from spatialendog.checks import check_flag, known_options
 from spatialendog.exceptions import (
     FormatError,
@@ -25,7 +20,13 @@ from spatialendog.exceptions import (
     issue,
     listing,
 )
+from spatialendog.inference import prediction
+from spatialendog.inference.estimates import Estimates
+from spatialendog.inference.impacts import Impacts, compute_impacts
+from spatialendog.inference.process import Process
 from spatialendog.inputs.regressors import weight_names
+from spatialendog.report import plots, tables
+from spatialendog.report.compare import MODEL_INFO
 
 #: Raise this, and migrate in ``__setstate__``, whenever what a saved result holds changes.
 FORMAT_VERSION = 1

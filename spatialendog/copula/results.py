@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 
 from spatialendog._typing import Array
-from spatialendog.base import iv_tests, plots
-from spatialendog.base.estimates import Estimates, wald
-from spatialendog.base.hypothesis import HypothesisTest
-from spatialendog.base.tables import format_number
 from spatialendog.checks import check_flag
 from spatialendog.copula.covariance import dependence, three_stage
 from spatialendog.copula.scores import normal_scores
 from spatialendog.exceptions import InferenceWarning, Note, listing
+from spatialendog.inference import iv_tests
+from spatialendog.inference.estimates import Estimates, wald
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import two_stage
+from spatialendog.report import plots
+from spatialendog.report.tables import format_number
 from spatialendog.sar.iv_model import SARIVResults
 from spatialendog.sar.lag import LagResults
 from spatialendog.sar.likelihood_model import SARResults

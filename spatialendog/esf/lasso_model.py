@@ -9,7 +9,6 @@ import pandas as pd
 
 from spatialendog import options
 from spatialendog._typing import Array, Seed
-from spatialendog.base.draws import generator
 from spatialendog.base.likelihood import SpatialLikelihoodModel
 from spatialendog.checks import check_choice, check_count, check_flag, check_positive, known_options
 from spatialendog.esf import lasso
@@ -20,6 +19,7 @@ from spatialendog.esf.results import ESFResults
 from spatialendog.esf.rotation import Rotation
 from spatialendog.esf.stepwise import forward_selection
 from spatialendog.exceptions import DataError, Note, OptionError
+from spatialendog.inference.draws import generator
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.eigenvectors import Eigensystem

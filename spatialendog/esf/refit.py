@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from spatialendog._typing import Array, Seed
-from spatialendog.base.draws import run_draws
 from spatialendog.esf.rotation import Rotation
 from spatialendog.exceptions import IdentificationError
+from spatialendog.inference.draws import run_draws
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import TwoStage, two_stage
 

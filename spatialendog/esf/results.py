@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.base import iv_tests, plots
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.iv import IVResults
 from spatialendog.base.likelihood import WithoutInstruments, refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.esf.base import Filter
 from spatialendog.exceptions import DataError
+from spatialendog.inference import iv_tests
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.labels import along_rows
 from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.report import plots
 
 
 class FilterResults(SpatialResults):

@@ -7,9 +7,6 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Seed
-from spatialendog.base import iv_tests
-from spatialendog.base.draws import generator
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.iv import IVResults
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_level, known_options
@@ -21,6 +18,9 @@ from spatialendog.exceptions import (
     OptionError,
     warn,
 )
+from spatialendog.inference import iv_tests
+from spatialendog.inference.draws import generator
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.mess import profile
 from spatialendog.mess.n2sls import Solution

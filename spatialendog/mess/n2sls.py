@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from spatialendog._typing import Array
-from spatialendog.base.iv_tests import whitener
 from spatialendog.exceptions import IdentificationError
+from spatialendog.inference.iv_tests import whitener
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import Basis, orthonormal_basis, triangular_factor
 from spatialendog.linalg.exponential import Curve

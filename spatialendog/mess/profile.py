@@ -6,9 +6,9 @@ import numpy as np
 from scipy import optimize, stats
 
 from spatialendog._typing import Array
-from spatialendog.base import plots
 from spatialendog.mess import search
 from spatialendog.mess.n2sls import Solution
+from spatialendog.report import plots
 
 
 def cutoff(solution: Solution, alpha: float) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.exceptions import NotApplicableError
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.mess.mixture import ChiSquareMixture

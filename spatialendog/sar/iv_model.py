@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.base import iv_tests
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, known_options
@@ -20,6 +18,8 @@ from spatialendog.exceptions import (
     OptionError,
     WeakIdentificationWarning,
 )
+from spatialendog.inference import iv_tests
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.instruments import Instruments

@@ -6,8 +6,6 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.base.estimates import wald
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.base.likelihood import (
     LikelihoodResults,
     SpatialLikelihoodModel,
@@ -16,6 +14,8 @@ from spatialendog.base.likelihood import (
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_level, check_positive, known_options
 from spatialendog.exceptions import ConvergenceWarning, IdentificationError, InferenceWarning, Note
+from spatialendog.inference.estimates import wald
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.instruments import spatial_instruments
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.base.process import Process
+from spatialendog.inference.process import Process
 from spatialendog.linalg import traces
 from spatialendog.linalg.operator import LagOperator, LogDet
 

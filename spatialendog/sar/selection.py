@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.base import plots
 from spatialendog.exceptions import IdentificationError, OptionError, listing
 from spatialendog.inputs.instruments import Instruments
 from spatialendog.linalg.basis import independent_columns
+from spatialendog.report import plots
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from scipy import sparse, special, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
 
 from spatialendog._typing import Array, Seed, Sparse
-from spatialendog.base.draws import generator
 from spatialendog.checks import check_choice, check_count
 from spatialendog.copula.weights import economic_weights
 from spatialendog.exceptions import OptionError
+from spatialendog.inference.draws import generator
 from spatialendog.simulate import graphs
 from spatialendog.simulate.runner import Draw
 

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from spatialendog import datasets
 from spatialendog._typing import Array, Seed, Sparse
-from spatialendog.base.draws import generator
 from spatialendog.checks import check_choice, check_count, check_positive
+from spatialendog.inference.draws import generator
 
 
 def standardised(matrix: Sparse) -> Sparse:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Seed
-from spatialendog.base.draws import run_draws
 from spatialendog.checks import check_level
 from spatialendog.exceptions import InferenceWarning, OptionError, warn
+from spatialendog.inference.draws import run_draws
 from spatialendog.simulate.outcomes import MonteCarloResults
 
 

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import linalg, stats
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.base.estimates import wald
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, warn
+from spatialendog.inference.estimates import wald
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
-from spatialendog.base.tables import Summary2, format_number
 from spatialendog.checks import check_flag, known_options
 from spatialendog.exceptions import OptionError, listing
+from spatialendog.report.tables import Summary2, format_number
 
 
 def _model(results: Any) -> str:

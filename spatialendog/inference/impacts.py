@@ -9,12 +9,12 @@ import pandas as pd
 from scipy.interpolate import CubicHermiteSpline
 
 from spatialendog._typing import Array, Seed
-from spatialendog.base import plots, tables
-from spatialendog.base.compare import MODEL_INFO
-from spatialendog.base.draws import generator
-from spatialendog.base.estimates import Estimates
 from spatialendog.checks import check_choice, check_count, check_level
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, issue
+from spatialendog.inference.draws import generator
+from spatialendog.inference.estimates import Estimates
+from spatialendog.report import plots, tables
+from spatialendog.report.compare import MODEL_INFO
 
 _KINDS = ("direct", "indirect", "total")
 _FROM_DIRECT_AND_TOTAL = np.array([[1, 0], [-1, 1], [0, 1]])

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import patsy
 from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from spatialendog._typing import Array
-from spatialendog.base.compat import LabelledResults
 from spatialendog.checks import check_level
 from spatialendog.exceptions import (
     InferenceWarning,
@@ -20,6 +21,21 @@ from spatialendog.exceptions import (
     listing,
     warn,
 )
+
+
+class LabelledResults(LikelihoodModelResults, ResultsWrapper):
+    """Results that hold pandas objects themselves, and so need no separate wrapper.
+
+    Table makers such as stargazer recognise results by ``ResultsWrapper``. Being one directly
+    also means that attributes set by the user, such as ``use_t``, take effect.
+    """
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    @property
+    def _results(self) -> "LabelledResults":
+        return self
 
 
 class Estimates(LabelledResults):

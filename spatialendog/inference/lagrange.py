@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog.base.compat import rows_of_ols
-from spatialendog.base.hypothesis import HypothesisTest
 from spatialendog.checks import known_options
 from spatialendog.exceptions import NotApplicableError, WeightsError, issue
+from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.matching import Rows
+from spatialendog.inputs.ols import rows_of_ols
 from spatialendog.inputs.sample import match_weights
 from spatialendog.linalg import moran
 from spatialendog.linalg.basis import in_span, orthonormal_basis

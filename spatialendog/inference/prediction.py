@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.sparse.linalg import spsolve
 
 from spatialendog._typing import Array
-from spatialendog.base.process import Process
 from spatialendog.checks import check_choice
 from spatialendog.exceptions import BoundaryWarning, NotApplicableError, warn
+from spatialendog.inference.process import Process
 from spatialendog.inputs.new_data import places
 
 _COLUMNS_AT_ONCE = 2000

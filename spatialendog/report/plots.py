@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.base.compare import coefficients, listed_fits, ordered_names
 from spatialendog.checks import known_options
 from spatialendog.exceptions import OptionError
+from spatialendog.report.compare import coefficients, listed_fits, ordered_names
 
 _MARKERS = "osD^vP<>"
 GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}  #: the style of reference lines

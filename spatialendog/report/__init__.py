@@ -1,0 +1,1 @@
+"""From numbers to something to read: summaries, comparison tables and plots."""
