@@ -1,10 +1,13 @@
-"""Summary tables as text, HTML and LaTeX, with every name escaped."""
+"""Summary tables as text, HTML, LaTeX and CSV, with every name escaped."""
 
+import copy
+import csv
 import html
+import io
 import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -80,6 +83,20 @@ def _html_cell(text: str, tail: str | None) -> str:
     return html.escape(text) + ("" if tail is None else f'<span style="{style}">{tail}</span>')
 
 
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Rows as CSV. A cell that a spreadsheet would run as a formula gets a leading apostrophe."""
+    text = io.StringIO()
+    cells = ([_defused(str(cell)) for cell in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(cells)
+    return text.getvalue().removesuffix("\n")
+
+
+def _defused(cell: str) -> str:
+    cell = cell.replace("\r", "\n")  # the csv module would leave a lone one unquoted
+    runs = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+    return "'" * (runs and cell != "-inf") + cell
+
+
 def format_number(value: float, error: float | None = None) -> str:
     """Four decimals, more if the standard ``error`` needs them, or an exponent at the extremes."""
     size = abs(value) if error is None else max(abs(value), error)
@@ -120,8 +137,30 @@ def estimates_table(frame: pd.DataFrame, alpha: float, corner: str = "") -> Tabl
     return Table(rows, "l" + "r" * 6, True)
 
 
+class _SubTable(SimpleTable):
+    """An item of ``summary().tables``, whose exports keep text as text too."""
+
+    def _escaped(self, escape: Any) -> SimpleTable:
+        table = copy.deepcopy(self)
+        for row in table:
+            for cell in row:
+                cell.data = escape(cell.data) if isinstance(cell.data, str) else cell.data
+        table.title = table.title and escape(table.title)
+        return table
+
+    def as_csv(self, **fmt_dict: Any) -> str:
+        return csv_text(self.data)
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        return SimpleTable.as_html(self._escaped(html.escape), **fmt_dict)
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        table = self._escaped(lambda text: latex_escape(text).replace("$$", "${}$"))
+        return SimpleTable.as_latex_tabular(table, center, **{"replacements": {}, **fmt_dict})
+
+
 class _Escaped:
-    """HTML and LaTeX for both kinds of summary. statsmodels' own leave names unescaped."""
+    """HTML, LaTeX and CSV for both kinds of summary. statsmodels' own leave names unescaped."""
 
     title: str | None
 
@@ -130,6 +169,12 @@ class _Escaped:
 
     def __repr__(self) -> str:
         return str(self)
+
+    def as_csv(self) -> str:
+        """The summary as CSV: its tables, an empty line, then one note to a row."""
+        tables, notes = self._content()
+        rows = [row for table in tables for row in table.rows]
+        return csv_text(rows + [[]] * bool(notes) + [[note] for note in notes])
 
     def as_html(self) -> str:
         """The summary as an HTML fragment."""
@@ -182,9 +227,14 @@ class Summary(_Escaped, summary.Summary):
         summary.Summary.__init__(self)
         self.title, self._tables, self.extra_txt = title, tables, "\n".join(notes)
         self.tables = [
-            SimpleTable(table.rows[1:], table.rows[0]) if table.header else SimpleTable(table.rows)
+            _SubTable(table.rows[1:], table.rows[0]) if table.header else _SubTable(table.rows)
             for table in tables
         ]
+
+    def add_extra_txt(self, etext: str | Sequence[str]) -> None:
+        """Add lines below the fit's own notes and warnings, which stay."""
+        lines = [etext] if isinstance(etext, str) else list(etext)
+        self.extra_txt = "\n".join([*self._content()[1], *lines])
 
     def _content(self) -> tuple[list[Table], list[str]]:
         return self._tables, (self.extra_txt or "").splitlines()
