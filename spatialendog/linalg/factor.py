@@ -1,7 +1,5 @@
 """Factorisations of S = I - rho W, for its log-determinant and for solves."""
 
-import warnings
-
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
@@ -26,9 +24,8 @@ class DenseLU:
     def factorize(self, rho: float) -> None:
         shifted = -rho * self._matrix.toarray(order="F")
         np.fill_diagonal(shifted, shifted.diagonal() + 1)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", linalg.LinAlgWarning)
-            self._lu = linalg.lu_factor(shifted, overwrite_a=True, check_finite=False)
+        # lu_factor warns of a zero pivot, and silencing that would alter every thread's filters.
+        self._lu = linalg.lapack.dgetrf(shifted, overwrite_a=True)[:2]
         if not self._lu[0].diagonal().all():
             raise _singular(rho)
 
