@@ -1,5 +1,7 @@
 """Symmetry and extreme eigenvalues of a sparse matrix."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -96,8 +98,10 @@ def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool) -> float:
     n = matrix.shape[0]
     if n <= DENSE_ROWS:
         values = (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(matrix.toarray())
-    elif csgraph.connected_components(matrix, connection="strong")[0] == n:
+    elif (parts := csgraph.connected_components(matrix, connection="strong")[0]) == n:
         values = np.zeros(1)  # no cycles, so every eigenvalue is zero
+    elif parts == 1 and matrix.nnz == n:  # a ring, on which Arnoldi would take long to fail
+        return _crowded_extreme(matrix, which)
     else:
         if which == "radius" and matrix.data.min() > 0:
             which = "largest"
@@ -107,14 +111,32 @@ def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool) -> float:
             values = (eigsh if symmetric else eigs)(
                 matrix, 1, which=codes[symmetric], v0=start, ncv=40, tol=1e-10, maxiter=3000
             )[0]
-        except ArpackError as error:
-            raise WeightsError(
-                "The extreme eigenvalues of W could not be computed, so its admissible range is "
-                'unknown. Row-standardise it with transform="r", or make it symmetric.'
-            ) from error
+        except ArpackError:
+            return _crowded_extreme(matrix, which)
     if which == "radius":
         return float(np.abs(values).max())
     return float(values.real.max() if which == "largest" else values.real.min())
+
+
+def _crowded_extreme(matrix: Sparse, which: str) -> float:
+    """The same where eigenvalues crowd at the edge, as on a directed ring, and Arnoldi fails.
+
+    A real part is replaced by a bound on the radius, which can only narrow rho's range.
+    """
+    bound = radius_bound(matrix)
+    if matrix.data.min() > 0:
+        if common_row_sum(matrix) is not None and np.diff(matrix.indptr).all():
+            return -bound if which == "smallest" else bound
+        # Of all eigenvalues of a non-negative matrix, the largest is nearest to a point above it.
+        start = np.ones(matrix.shape[0])
+        with suppress(ArpackError):
+            nearest = eigs(matrix.tocsc(), 1, sigma=bound * (1 + 1e-6), v0=start, tol=1e-12)[0]
+            return float(nearest.real[0]) * (-1 if which == "smallest" else 1)
+    if which == "radius":
+        raise WeightsError(
+            'The largest eigenvalue of W could not be computed. Scale W with transform="max".'
+        )
+    return -bound if which == "smallest" else bound
 
 
 def spectral_radius(matrix: Sparse) -> float:
