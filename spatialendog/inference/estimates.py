@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,10 @@ from spatialendog.exceptions import (
     listing,
     warn,
 )
+from spatialendog.report.compare import MODEL_INFO
+
+if TYPE_CHECKING:
+    from spatialendog.inference.delta import DeltaResults, Functions
 
 
 class LabelledResults(LikelihoodModelResults, ResultsWrapper):
@@ -167,6 +171,34 @@ class Estimates(LabelledResults):
         frame = pd.DataFrame(list(table.values()), list(table), columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
 
+    def delta_method(self, function: "Functions") -> "DeltaResults":
+        """Estimate smooth functions of ``params``, with standard errors and intervals.
+
+        Parameters
+        ----------
+        function : callable, str, or a list or dict of them
+            A callable takes ``params`` as a Series and returns a number, or a list, Series or
+            dict of numbers. A string is a Python expression in the parameters' names, with
+            ``exp``, ``log``, ``sqrt`` and ``np``; write other names as ``Q('I(x ** 2)')``.
+            A dict's keys name the results.
+
+        Notes
+        -----
+        The covariance is G V G', where V is ``cov_params()`` and G the numerical derivative at
+        the estimates. It warns of a function that is far from linear within its own interval.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> res = se.SAR.from_formula("CRIME ~ INC", *se.datasets.columbus(), transform="r").fit()
+        >>> res.delta_method({"long run": "INC / (1 - rho)"}).params.round(2)
+        long run   -2.55
+        dtype: float64
+        """
+        from spatialendog.inference.delta import delta_method
+
+        return delta_method(self, function)
+
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
         """Not available; compare levels with ``t_test``."""
         raise NotApplicableError('Compare levels with t_test, as in "C(g)[T.b] = C(g)[T.c]".')
@@ -230,6 +262,20 @@ class Estimates(LabelledResults):
                 "Test it in a fit that leaves it free."
             )
         return matrix @ self.params.to_numpy()[used], parsed.constants.ravel(), cov
+
+
+class DerivedEstimates(Estimates):
+    """Estimates computed from a fit. They keep its covariance type and degrees of freedom."""
+
+    default_model_infos = MODEL_INFO
+
+    def __init__(
+        self, source: Any, title: str, names: Sequence[str], values: Array, cov: Array
+    ) -> None:
+        super().__init__(self.labels(title, names), values, cov, source.df_resid)
+        self.nobs, self.use_t, self.cov_type = source.nobs, source.use_t, source.cov_type
+        self.model_name = getattr(source, "model_name", type(source.model).__name__)
+        self.method, self.df_resid_inference = source.method, source.df_resid_inference
 
 
 def wald(gap: Array, cov: Array) -> tuple[float, int]:

@@ -12,26 +12,21 @@ from spatialendog._typing import Array, Seed
 from spatialendog.checks import check_choice, check_count, check_level
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, issue
 from spatialendog.inference.draws import generator
-from spatialendog.inference.estimates import Estimates
+from spatialendog.inference.estimates import DerivedEstimates
 from spatialendog.report import plots, tables
-from spatialendog.report.compare import MODEL_INFO
 
 _KINDS = ("direct", "indirect", "total")
 _FROM_DIRECT_AND_TOTAL = np.array([[1, 0], [-1, 1], [0, 1]])
 
 
-class Effects(Estimates):
+class Effects(DerivedEstimates):
     """One kind of effect for every regressor. It goes into tables like a fitted model."""
-
-    default_model_infos = MODEL_INFO
 
     def __init__(
         self, results: Any, kind: str, names: list[str], values: Array, cov: Array, draws: Any
     ) -> None:
-        super().__init__(self.labels(kind.capitalize(), names), values, cov, results.df_resid)
-        self.nobs, self.use_t, self.cov_type = results.nobs, results.use_t, results.cov_type
-        self.model_name, self.method = type(results.model).__name__, results.method
-        self._draws, self.df_resid_inference = draws, results.df_resid_inference
+        super().__init__(results, kind.capitalize(), names, values, cov)
+        self._draws = draws
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Delta-method intervals, or percentile intervals if the effects were simulated."""
