@@ -77,7 +77,8 @@ class SpatialIVModel(SpatialModel, GMM):
         self._instruments, self._endogenous = instruments, endogenous
         self.k_params = len(regressors) + len(self._spatial_names())
         self.nmoms, self.epsilon_iter = instruments.basis.rank, 1e-6
-        check_instruments(instruments, regressors.take(endogenous), self.k_params)
+        linear = self.k_params - self._spatial_names().count("lambda")  # it has its own moments
+        check_instruments(instruments, regressors.take(endogenous), linear)
         needed = int(endogenous[: self.sample.k_formula].sum())
         unlagged = np.sum(self._instruments.power[self._instruments.basis.kept] == 0)
         if (own := unlagged - self._instruments.k_included) < needed:
@@ -181,7 +182,7 @@ class IVResults(SpatialResults):
         """
         system = self._system()
         tested, columns = system.endogenous.copy(), system.regressors
-        tested[len(tested) - self.model.k_spatial :] = False
+        tested[len(tested) - self.model._k_lags :] = False
         if not tested.any():
             raise NotApplicableError(
                 "The formula has no endogenous regressor to test. The spatial term is endogenous "
@@ -211,10 +212,13 @@ class IVResults(SpatialResults):
         return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric)
 
     def _details(self) -> list[str]:
+        return super()._details() + self._instrument_lines()
+
+    def _instrument_lines(self) -> list[str]:
         names, k = self.instrument_names, self._instruments.k_included
-        lines, system = super()._details(), self._system()
+        system = self._system()
         instrumented = system.regressors.take(system.endogenous).names
-        lines.append(f"Instrumented: {listing(instrumented, 20)}.")
+        lines = [f"Instrumented: {listing(instrumented, 20)}."]
         included = "the exogenous regressors and " if k else ""
         lines.append(f"Instruments ({len(names)}): {included}{listing(names[k:], 30)}.")
         return lines + self._diagnostic_lines(system)

@@ -146,7 +146,7 @@ class SpatialModel(Model):
                 f"{name} takes no instruments in its formula. {self._bracket_advice()}"
             )
         if len(sample.weights) > 1 and not self._takes_several_weights:
-            raise WeightsError(f"{name} takes a single W. For a list of weights use SARIV.")
+            raise WeightsError(f"{name} takes a single W. {self._weights_advice()}")
         self._sample: Sample | None = sample
         self._options, self.notes = options, list(sample.notes)
         self.formula, self.nobs = sample.source.design.formula, len(sample.y)
@@ -171,6 +171,9 @@ class SpatialModel(Model):
 
     def _bracket_advice(self) -> str:
         return f"Use {self._iv_counterpart}."
+
+    def _weights_advice(self) -> str:
+        return "For a list of weights use SARIV."
 
     def _spatial_names(self) -> list[str]:
         name, count = self._spatial_parameter, len(self.sample.weights)
@@ -203,6 +206,16 @@ class SpatialModel(Model):
     def weights(self) -> Weights:
         """The model's own copy of W; the first, in a higher-order model."""
         return self.sample.weights[0]
+
+    @property
+    def _all_weights(self) -> tuple[Weights, ...]:
+        """The sample's weights, then any that only the errors have."""
+        return self.sample.weights
+
+    @property
+    def _k_lags(self) -> int:
+        """How many spatial parameters shape the mean of y. The errors' own follows them."""
+        return self.k_spatial
 
     @property
     def _operator(self) -> LagOperator:

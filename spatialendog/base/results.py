@@ -55,7 +55,8 @@ class SpatialResults(Estimates):
     params, bse, tvalues, pvalues : Series
     resid : Series
         The estimated errors, S y - X beta: y - rho Wy - X beta in the lag and copula models,
-        exp(alpha W) y - X beta in MESS, and y - X beta - filter in ESF.
+        exp(alpha W) y - X beta in MESS, and y - X beta - filter in ESF. With spatial errors they
+        are the innovations, (I - lambda W)(y - rho Wy - X beta).
     fittedvalues : Series
         y - resid. It uses the neighbours' observed y; ``predict()`` does not.
     scale : float
@@ -92,7 +93,10 @@ class SpatialResults(Estimates):
                 "because the estimated covariance is singular or not positive definite."
             )
             self._add_notes([Note(text, InferenceWarning)])
-        for weights in sample.weights:
+        self._release()
+
+    def _release(self) -> None:
+        for weights in self.model._all_weights:
             weights.operator.release()
 
     def _add_notes(self, notes: Sequence[Note]) -> None:
@@ -120,11 +124,11 @@ class SpatialResults(Estimates):
 
     def _details(self) -> list[str]:
         """The lines below the coefficients that need the data."""
-        weights = self.model.sample.weights
+        names = [*weight_names(len(self.model.sample.weights)), "W_error"]
         return [
             f"{name}: {w.normalisation}, {w.matrix.nnz} links, {len(w.islands)} islands; "
             f"rows matched {w.matched}."
-            for name, w in zip(weight_names(len(weights)), weights, strict=True)
+            for name, w in zip(names, self.model._all_weights, strict=False)
         ]
 
     def _footer(self) -> list[str]:

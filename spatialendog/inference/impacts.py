@@ -141,12 +141,14 @@ def _simulate(
     drawn = drawn[[model._process(row).admissible for row in drawn]]
     if len(drawn) < 2:
         raise NotApplicableError("Almost no draw was admissible. Raise draws.")
-    if model.k_spatial == 1 and np.ptp(drawn[:, -1]) > 0:
+    first, others = drawn[:, -model.k_spatial], params[len(params) - model.k_spatial + 1 :]
+    if model._k_lags <= 1 and np.ptp(first) > 0:
         # The averages are smooth in one parameter, so a few evaluations serve every draw.
         shares = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2
-        nodes = np.unique(np.quantile(drawn[:, -1], shares))
-        heights, slopes = zip(*(model._process([node]).averages() for node in nodes), strict=True)
-        averages = CubicHermiteSpline(nodes, heights, np.array(slopes)[..., 0])(drawn[:, -1])
+        nodes = np.unique(np.quantile(first, shares))
+        processes = (model._process([node, *others]) for node in nodes)
+        heights, slopes = zip(*(process.averages() for process in processes), strict=True)
+        averages = CubicHermiteSpline(nodes, heights, np.array(slopes)[..., 0])(first)
     else:
         averages = np.array([model._process(row).averages()[0] for row in drawn])
     coefficients = np.einsum("jmp,dp->djm", selector, drawn)

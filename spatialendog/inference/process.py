@@ -26,9 +26,13 @@ class Process(ABC):
     def unfilter(self, values: Array) -> Array:
         """S⁻¹ @ values."""
 
+    def whiten(self, values: Array, transpose: bool = False) -> Array:
+        """B @ values or B' @ values, where B turns the errors into uncorrelated innovations."""
+        return values
+
     @abstractmethod
     def columns(self, positions: Array) -> Sparse:
-        """Those columns of S."""
+        """Those columns of BS."""
 
     @abstractmethod
     def averages(self) -> tuple[Array, Array]:

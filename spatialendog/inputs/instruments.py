@@ -65,12 +65,19 @@ class Instruments:
 
 
 def spatial_instruments(
-    included: Block, excluded: Block, weights: Sequence[Weights], lags: int
+    included: Block,
+    excluded: Block,
+    weights: Sequence[Weights],
+    lags: int,
+    of_errors: Weights | None = None,
 ) -> Instruments:
-    """Lag C = [included, excluded] by every product of up to ``lags`` of the weights."""
+    """Lag C = [included, excluded] by every product of up to ``lags`` of the weights.
+
+    Where the errors have weights M of their own, M times each of those columns is added.
+    """
     base = Block.join(included, excluded)
     (n, k), count = base.values.shape, len(weights)
-    products = sum(count**power for power in range(lags + 1))
+    products = sum(count**power for power in range(lags + 1)) * (1 if of_errors is None else 2)
     options.check_size(n, k * products, "The instrument set", "Lower lags or use fewer terms.")
     values = np.empty((n, k * products), order="F")
     values[:, :k] = base.values
@@ -85,6 +92,10 @@ def spatial_instruments(
             values[:, k * len(powers) : k * (len(powers) + 1)] = block
             prefixes.append(f"{prefix}_")
             powers.append(power)
+    if of_errors is not None:
+        values[:, k * len(powers) :] = of_errors.lag(values[:, : k * len(powers)])
+        prefixes += [f"M{prefix or '_'}" for prefix in prefixes]
+        powers += [power + 1 for power in powers]
     basis = orthonormal_basis(values)
     coordinates = np.empty((basis.rank, values.shape[1]))
     dropped = np.setdiff1d(np.arange(values.shape[1]), basis.kept)
