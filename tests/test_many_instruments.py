@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
+from spatialendog.simulate.graphs import standardised
 from tests.support import close, graph, lag_data, projection
 
 pytestmark = pytest.mark.filterwarnings("ignore:The paper's covariance", "ignore:The preliminary")
@@ -14,11 +17,12 @@ DESIGNS = {
     "several": ("y ~ x + [p + q ~ z1 + z2 + z3]", "knn", {}),
     "durbin and islands": ("y ~ x + [p ~ z1 + z2]", "islands", {"durbin": ["x"]}),
     "only Wy": ("y ~ x + z1", "delaunay", {}),
+    "dummies": ("y ~ x + group + [p ~ z1 + z2]", "delaunay", {}),
 }
 
 
 class Dense:
-    def __init__(self, design):
+    def __init__(self, design, partial_out=True):
         formula, kind, options = DESIGNS[design]
         w, rng = graph(kind, 160), np.random.default_rng(5)
         data = lag_data(w, 0.5).assign(z3=rng.normal(size=160))
@@ -30,6 +34,8 @@ class Dense:
         self.excluded = data[
             formula.partition("~ z")[2] and formula[:-1].split("~ ")[2].split(" + ") or []
         ].to_numpy()
+        self.px = projection(self.included) * partial_out
+        self.df = self.n - self.px.trace()
 
     def p(self, lags=3, count=None):
         c = np.hstack([self.included, self.excluded[:, :count]])
@@ -45,9 +51,10 @@ class Dense:
 
     def moments(self, d):
         """C, J and Phi of the corrected moment C'e."""
-        p, g, z, n = self.p(), self.g(d), self.z, self.n
-        e, m, rank = self.y - z @ d, p @ g, p.trace()
+        p, g, z, n = self.p(), self.g(d), self.z, self.df
+        e, m, rank = self.y - z @ d, (p - self.px) @ g, (p - self.px).trace()
         r, t, k = np.column_stack([self.y - d[0] * z[:, 0], z[:, 1:]]), m.trace() / n, rank / n
+        r -= self.px @ r
         c, s = p @ z - r * np.r_[t, np.full(len(d) - 1, k)], r.T @ e / n
         j = c.T @ z
         j[0, 0] += np.trace(m @ g) * s[0] - t * z[:, 0] @ e
@@ -57,11 +64,11 @@ class Dense:
         return c, j, e @ e / n * c.T @ c + traces * np.outer(s, s), e
 
     def criterion(self, p, kind, xi):
-        z, n, whole = self.z, self.n, self.p()
+        z, n, whole = self.z, self.df, self.p()
         d = self.two_stage(whole)
         e, v, g, gamma = self.y - z @ d, z - whole @ z, self.g(d), d[1:]
         s2, su, uu = e @ e / n, v[:, 1:].T @ e / n, v[:, 1:].T @ v[:, 1:] / n
-        m, rank, h = p @ g, p.trace(), z.T @ whole @ z / n
+        m, rank, h = (p - self.px) @ g, (p - self.px).trace(), z.T @ whole @ z / n
         c, var, edge = su @ gamma + s2, gamma @ uu @ gamma + 2 * su @ gamma + s2, uu @ gamma + su
 
         def block(corner, side, rest):
@@ -76,9 +83,10 @@ class Dense:
             bias = block(
                 corner, m.trace() * (c * su + s2 * edge), rank * (np.outer(su, su) + s2 * uu)
             )
-            both = m.trace() * g.trace() / n
+            mean = (g - self.px @ g).trace() / n
+            both = m.trace() * mean
             corner = 2 * s2 * ((both - np.trace(m.T @ m)) * var + (both - np.trace(m @ g)) * c)
-            bias += block(corner, (rank / n * g.trace() - m.trace()) * s2 * edge, 0 * uu)
+            bias += block(corner, (rank * mean - m.trace()) * s2 * edge, 0 * uu)
         else:
             bias, omega2 = rank**2 * np.outer(v.T @ e / n, v.T @ e / n), rank * v.T @ v / n
         inverse = np.linalg.inv(h)
@@ -93,12 +101,12 @@ def rho_first(res):
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("kind", ["2sls", "c2sls", "donald-newey"])
-@pytest.mark.parametrize("weighted", [False, True])
-def test_criteria(design, kind, weighted):
-    dense = Dense(design)
+@pytest.mark.parametrize("weighted, partial_out", [(False, True), (True, True), (True, False)])
+def test_criteria(design, kind, weighted, partial_out):
+    dense = Dense(design, partial_out)
     xi = np.arange(1.0, dense.z.shape[1] + 1) if weighted else None
     options = {"select": kind} if kind == "donald-newey" else {"select": "mse", "method": kind}
-    res = dense.model.fit(xi=xi, **options)
+    res = dense.model.fit(xi=xi, partial_out=partial_out, **options)
     table = res.selection.table
     sets = [dense.p(row.lags, row.n_instruments) for row in table.itertuples()]
     close(table["K"], [p.trace() for p in sets])
@@ -111,25 +119,27 @@ def test_criteria(design, kind, weighted):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_one_step_correction(design):
-    dense = Dense(design)
+@pytest.mark.parametrize("partial_out", [True, False])
+def test_one_step_correction(design, partial_out):
+    dense = Dense(design, partial_out)
     z, p, small = dense.z, dense.p(), dense.p(1, 2 if design == "several" else 1)
     start, a = dense.two_stage(small), z.T @ p @ z
     c, j, phi, e = dense.moments(start)
     bias = np.linalg.solve(a, (p @ z - c).T @ e)
-    params, cov = rho_first(dense.model.fit(method="c2sls"))
+    params, cov = rho_first(dense.model.fit(method="c2sls", partial_out=partial_out))
     close(params, dense.two_stage(p) - bias)
     noise = small @ z @ np.linalg.solve(z.T @ small @ z, (a - j).T)
-    meat = phi + np.mean(e**2) * (c.T @ noise + noise.T @ c + noise.T @ noise)
+    meat = phi + e @ e / dense.df * (c.T @ noise + noise.T @ c + noise.T @ noise)
     close(cov, np.linalg.inv(a) @ meat @ np.linalg.inv(a), 1e-7)
-    paper = dense.model.fit(method="c2sls", cov_type="paper")
-    close(rho_first(paper)[1], paper.scale * np.linalg.inv(a))
+    paper = dense.model.fit(method="c2sls", cov_type="paper", partial_out=partial_out)
+    close(rho_first(paper)[1], paper.resid @ paper.resid / dense.df * np.linalg.inv(a))
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_self_consistent_correction(design):
-    dense = Dense(design)
-    params, cov = rho_first(dense.model.fit(method="c2sls-root"))
+@pytest.mark.parametrize("partial_out", [True, False])
+def test_self_consistent_correction(design, partial_out):
+    dense = Dense(design, partial_out)
+    params, cov = rho_first(dense.model.fit(method="c2sls-root", partial_out=partial_out))
     c, j, phi, e = dense.moments(params)
     close(c.T @ e, 0 * params, atol=1e-6)
     close(cov, np.linalg.inv(j) @ phi @ np.linalg.inv(j).T, 1e-7)
@@ -144,6 +154,17 @@ def test_without_a_root_the_summary_says_what_was_returned():
         res = model.fit(method="c2sls-root")
     close(res.params, model.fit().params)
     assert "uncorrected 2SLS" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize("method", ["c2sls", "c2sls-root"])
+def test_dummies_for_separate_blocks_leave_rho_unbiased(method):
+    w = sparse.block_diag([standardised(se.simulate.lattice(5, "rook"))] * 100, "csr")
+    x, e = np.random.default_rng(0).standard_normal((2, 2500))
+    y = spsolve(sparse.csc_matrix(sparse.identity(2500) - 0.5 * w), x + e)
+    model = se.SARIV(y, np.column_stack([np.eye(100)[np.arange(2500) // 25], x]), w)
+    res = model.fit(method)
+    assert abs(res.params["rho"] - 0.5) < 3 * res.bse["rho"] < 0.15
+    assert model.fit(method, partial_out=False).params["rho"] < res.params["rho"] - 0.1
 
 
 def test_own_candidates_and_xi_by_name():

@@ -2,6 +2,9 @@
 
 With Z = [Z2, Wy], P the projection on the K instruments, G = W (I - rho W)⁻¹ and M = PG, the
 2SLS moment Z'Pe has the mean diag(K, ..., K, tr M) R'e / n, where R = [Z2, y - rho Wy].
+
+The k included regressors fit their own moments exactly and cause no bias. So K and M count the
+excluded instruments only, R is taken as a residual on those regressors, and n - k stands for n.
 """
 
 from collections.abc import Iterator
@@ -28,9 +31,10 @@ class Problem:
     back: Array  #: the model's coefficients are ``back @ d + offset``, for d those of ``z``
     offset: Array
     operator: LagOperator
+    included: int = 0  #: how many leading columns of every instrument basis are partialled out
 
     @staticmethod
-    def of(y: Array, exog: Array, operator: LagOperator) -> "Problem":
+    def of(y: Array, exog: Array, operator: LagOperator, included: int = 0) -> "Problem":
         """The problem for the regressors ``exog`` and Wy."""
         basis, ones = orthonormal_basis(exog), np.ones(len(y))
         both = stack_columns(ones, operator.matrix @ ones)
@@ -40,7 +44,17 @@ class Problem:
         own, lagged = centre * basis.coefficients(both).T
         back[:-1, -1] = -lagged
         z = stack_columns(basis.q, operator.matrix @ (y - centre))
-        return Problem(y - centre, z, back, np.append(own, 0), operator)
+        return Problem(y - centre, z, back, np.append(own, 0), operator, included)
+
+    @property
+    def df(self) -> int:
+        """The rows, less what is partialled out."""
+        return len(self.y) - self.included
+
+    def partialled(self, basis: Array, values: Array) -> Array:
+        """``values`` less their fit on the included regressors, which lead ``basis``."""
+        own = basis[:, : self.included]
+        return values - own @ (own.T @ values)
 
     def two_stage(self, instruments: Array) -> TwoStage:
         """2SLS with an orthonormal basis of instruments."""
@@ -92,9 +106,10 @@ class _Moments:
 
 
 def _moments(problem: Problem, basis: Array, d: Array) -> _Moments:
-    y, z, (n, rank) = problem.y, problem.z, basis.shape
-    trace, square, _, derivative = Compression.of(problem.operator, d[-1], basis).traces()
-    resid, r = y - z @ d, stack_columns(z[:, :-1], y - d[-1] * z[:, -1])
+    y, z, n, excluded = problem.y, problem.z, problem.df, basis[:, problem.included :]
+    trace, square, _, derivative = Compression.of(problem.operator, d[-1], excluded).traces()
+    resid, rank = y - z @ d, excluded.shape[1]
+    r = problem.partialled(basis, stack_columns(z[:, :-1], y - d[-1] * z[:, -1]))
     t, k, s, scale = trace / n, rank / n, r.T @ resid / n, resid @ resid / n
     c = basis @ (basis.T @ z) - r * np.append(np.full(len(d) - 1, k), t)
     slope = c.T @ z
@@ -119,7 +134,7 @@ def one_step(problem: Problem, basis: Array, start: TwoStage, paper: bool) -> Co
     moments, bread = _moments(problem, basis, start.params), problem.two_stage(basis).bread
     d = start.params + bread @ moments.value
     if paper:
-        return _report(problem, d, np.mean((problem.y - problem.z @ d) ** 2) * bread)
+        return _report(problem, d, np.sum((problem.y - problem.z @ d) ** 2) / problem.df * bread)
     projected = basis.T @ problem.z
     noise = start.influence @ (projected.T @ projected - moments.slope).T
     cross = moments.c.T @ noise
@@ -139,11 +154,10 @@ def self_consistent(problem: Problem, basis: Array) -> tuple[Corrected, bool]:
 
 def _root(problem: Problem, basis: Array, start: float) -> Array | None:
     """The downward crossing of the rho equation nearest to ``start``, grid by grid."""
-    operator, (n, rank) = problem.operator, basis.shape
+    operator, n, excluded = problem.operator, problem.df, basis[:, problem.included :]
     columns = stack_columns(problem.z, problem.y)
-    inside, total = basis.T @ columns, columns.T @ columns
-    inside = inside.T @ inside
-    shrunk = inside - rank / n * total
+    inside, left = basis.T @ columns, problem.partialled(basis, columns)
+    shrunk = inside.T @ inside - excluded.shape[1] / n * (left.T @ left)
     if len(shrunk) > 2 and np.linalg.eigvalsh(shrunk[:-2, :-2])[0] <= 0:
         return None
     gammas = np.linalg.solve(shrunk[:-2, :-2], shrunk[:-2, -2:])
@@ -153,11 +167,9 @@ def _root(problem: Problem, basis: Array, start: float) -> Array | None:
 
     def equation(rho: float) -> float:
         resid = problem.y - problem.z @ estimate(rho)
-        trace = np.sum(basis * operator.multiplier(rho, basis, tolerance=1e-11))
-        lagged = problem.z[:, -1]
-        return (basis.T @ lagged) @ (basis.T @ resid) - trace / n * (
-            problem.y - rho * lagged
-        ) @ resid
+        trace = np.sum(excluded * operator.multiplier(rho, excluded, tolerance=1e-11))
+        filtered = left[:, -1] - rho * left[:, -2]
+        return inside[:, -2] @ (basis.T @ resid) - trace / n * filtered @ resid
 
     values: dict[float, float] = {}
     for grid in _grids(operator):

@@ -15,9 +15,9 @@ def criterion_terms(
     ``"donald-newey"``. Everything unknown is estimated by 2SLS on the whole basis. Without
     ``xi`` the criterion is tr(S H), which no change of units can move.
     """
-    z, operator, n = problem.z, problem.operator, len(problem.y)
+    z, operator, n = problem.z, problem.operator, problem.df
     start, coordinates = problem.two_stage(basis), basis.T @ z
-    gamma, rho, scale = start.params[:-1], start.params[-1], np.mean(start.resid**2)
+    gamma, rho, scale = start.params[:-1], start.params[-1], start.resid @ start.resid / n
     outside = z - basis @ coordinates
     covariance, spread = outside.T @ start.resid / n, outside.T @ outside / n
     direction = None if xi is None else start.bread @ problem.back.T @ xi
@@ -29,15 +29,18 @@ def criterion_terms(
         su, uu = covariance[:-1], spread[:-1, :-1]
         c, h = su @ gamma + scale, uu @ gamma + su
         v = gamma @ h + c
-        mean_g = operator.logdet(rho, 1e-2 * n**0.5).trace / n if kind == "c2sls" else 0.0
+        mean_g, own = 0.0, np.trace(compression.first[: problem.included, : problem.included])
+        if kind == "c2sls":
+            mean_g = (operator.logdet(rho, 1e-2 * n**0.5).trace - own) / n
     terms = []
     for part in parts:
-        rank, lost = part.shape[1], coordinates - part @ (part.T @ coordinates)
+        excluded, lost = part[:, problem.included :], coordinates - part @ (part.T @ coordinates)
+        rank = excluded.shape[1]
         unexplained = n * spread + lost.T @ lost  # Z'(I - P)Z
         if kind == "donald-newey":
             bias, noise = rank**2 * np.outer(covariance, covariance), rank * spread
         else:
-            m, mm, mtm, pgg = compression.traces(part)
+            m, mm, mtm, pgg = compression.traces(excluded)
             noise = _bordered(rank * uu, m * h, mtm * v)
             if kind == "2sls":
                 shift = np.append(rank * su, m * c)

@@ -90,6 +90,7 @@ class SARIV(LagIVModel):
         select: str | None = None,
         xi: Any = None,
         candidates: Sequence[Any] | None = None,
+        partial_out: bool = True,
         groups: Any = None,
         kernel: Any = None,
         cov_kwds: Mapping[str, Any] | None = None,
@@ -116,6 +117,9 @@ class SARIV(LagIVModel):
             Sets for ``select`` to compare instead of the grid. Each is ``(lags, count)``,
             ``(lags, [excluded instruments])`` or a list from ``instrument_names``. The exogenous
             regressors are in every set.
+        partial_out : bool
+            Count only the excluded instruments in the correction and in ``select``. False counts
+            the exogenous regressors too, as the paper does, and over-corrects if they are many.
         groups : str or array, optional
             The clusters.
         kernel : weights, optional
@@ -142,22 +146,26 @@ class SARIV(LagIVModel):
         kind = "nonrobust" if cov_type == "paper" else cov_type
         errors, model = self._error_structure(kind, groups, kernel, cov_kwds)
         instruments, selection, notes = model._instruments, None, []
+        included = instruments.k_included * check_flag("partial_out", partial_out)
         if select:
             criterion = select if select != "mse" else "c2sls" if corrected else "2sls"
-            selection, instruments, notes = model._select(criterion, xi, candidates)
+            selection, instruments, notes = model._select(criterion, xi, candidates, included)
             if kind != "nonrobust":
                 notes.append(Note("The choice of instruments assumed errors of constant variance."))
         if corrected:
-            found, name, more = model._correct(method, instruments, cov_type == "paper")
+            found, name, more = model._correct(method, instruments, cov_type == "paper", included)
             cov, notes = found.cov, notes + more
         else:
             found, name = model._two_stage(instruments, method == "best"), _METHODS[method]
             cov = errors.sandwich(found)
         n, k = model.nobs, len(found.params)
         scale = found.resid @ found.resid / (n - k * debiased)
-        cov = cov * errors.correction(n, k, debiased)
+        counted = included * corrected  # the corrected covariances already divide by n less these
+        cov = cov * errors.correction(n - counted, k - counted, debiased)
         fit = Fit(found.params, cov, found.resid, scale, name, cov_type, notes)
-        return SARIVResults(model, fit, instruments, errors, use_t, selection)
+        results = SARIVResults(model, fit, instruments, errors, use_t, selection)
+        results._included = included
+        return results
 
     def _check_combination(self, method: str, cov_type: str, select: Any, tuned: bool) -> None:
         corrected, sample = method.startswith("c2sls"), self.sample
@@ -190,8 +198,13 @@ class SARIV(LagIVModel):
         )
         return [Note(text, BoundaryWarning)]
 
-    def _select(self, kind: str, xi: Any, given: Any) -> tuple[Selection, Instruments, list[Note]]:
-        problem = corrections.Problem.of(self.sample.y, self.exog, self._operator)
+    def _problem(self, included: int) -> corrections.Problem:
+        return corrections.Problem.of(self.sample.y, self.exog, self._operator, included)
+
+    def _select(
+        self, kind: str, xi: Any, given: Any, included: int
+    ) -> tuple[Selection, Instruments, list[Note]]:
+        problem = self._problem(included)
         sets = identified_candidates(self._instruments, problem.z, given)
         parts, weights = [each.part for each in sets.values()], read_xi(xi, self.exog_names)
         terms, rho = criterion_terms(problem, self._instruments.basis.q, parts, kind, weights)
@@ -208,9 +221,9 @@ class SARIV(LagIVModel):
         return selection, chosen, [Note(selection.line()), *notes]
 
     def _correct(
-        self, method: str, instruments: Instruments, paper: bool
+        self, method: str, instruments: Instruments, paper: bool, included: int
     ) -> tuple[corrections.Corrected, str, list[Note]]:
-        problem = corrections.Problem.of(self.sample.y, self.exog, self._operator)
+        problem = self._problem(included)
         if method == "c2sls-root":
             found, exists = corrections.self_consistent(problem, instruments.basis.q)
             if exists:
@@ -244,6 +257,8 @@ class SARIVResults(LagResults, IVResults):
         The choice of instruments, if ``select`` was given.
     """
 
+    _included = 0  #: how many regressors a correction partialled out
+
     def __init__(
         self,
         model: Any,
@@ -266,8 +281,8 @@ class SARIVResults(LagResults, IVResults):
         if not self.method.startswith("C2SLS") and self.method != _NO_ROOT:
             return super().overidentification_test()
         system, model, resid = self._system(), self.model, self.resid.to_numpy()
+        problem = model._problem(self._included)
         if self.method != _METHODS["c2sls-root"]:
-            problem = corrections.Problem.of(model.sample.y, model.exog, model._operator)
             found, exists = corrections.self_consistent(problem, system.instruments)
             if not exists:
                 raise NotApplicableError(
@@ -275,7 +290,7 @@ class SARIVResults(LagResults, IVResults):
                     "Use fewer or stronger instruments."
                 )
             resid = found.resid
-        statistic = np.sum((system.instruments.T @ resid) ** 2) / np.mean(resid**2)
+        statistic = np.sum((system.instruments.T @ resid) ** 2) / (resid @ resid / problem.df)
         return iv_tests.overidentification_test(system, statistic)
 
     def plot_selection(self, ax: Any = None) -> Any:
