@@ -1,7 +1,7 @@
 """Stages one and two: from the endogenous variables to the controls U."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import linalg
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
 from spatialendog.copula.relations import functions_of, monotone, several_values
-from spatialendog.copula.scores import normal_scores
+from spatialendog.copula.scores import normal_scores, with_ties_restored
 from spatialendog.exceptions import (
     DataError,
     IdentificationError,
@@ -71,8 +71,22 @@ class Controls:
     notes: tuple[Note, ...]
 
 
-def build_controls(sample: Sample, control: str, scores: str, scored: Any) -> Controls:
-    """Regress the endogenous variables, or their scores, on what is exogenous."""
+def dependent_columns(sample: Sample) -> Array:
+    """Which formula columns are endogenous: the variables z, and what is built from them."""
+    k, z = sample.k_formula, sample.blocks.get("controlled")
+    if z is None or not len(z) or z.constant.any():  # build_controls says what is wrong
+        return sample.endogenous[:k]
+    return sample.endogenous[:k] | functions_of(z.values, sample.regressors.values[:, :k])
+
+
+def build_controls(
+    sample: Sample, control: str, scores: str, scored: Any, dependent: Array | None = None
+) -> Controls:
+    """Regress the endogenous variables, or their scores, on what is exogenous.
+
+    That includes the Durbin lags of exogenous regressors: a control that is correlated with any
+    regressor biases its coefficient.
+    """
     control = check_choice("control", control, ["copula", "park-gupta", "linear"])
     paper = check_choice("scores", scores, ["midrank", "paper"]) == "paper"
     columns = sample.regressors.take(np.arange(sample.k_formula))
@@ -80,8 +94,11 @@ def build_controls(sample: Sample, control: str, scores: str, scored: Any) -> Co
     _check_options(z, excluded, control, paper, scored)
     if any(monotone(sample.y, column) for column in z.values.T):
         raise OptionError(f"endogenous holds the response, {sample.y_name}. Name z there instead.")
-    dependent = sample.endogenous[: sample.k_formula] | functions_of(z.values, columns.values)
-    x, ones = columns.take(~dependent & ~columns.constant), np.ones(len(sample.y))
+    dependent = dependent_columns(sample) if dependent is None else dependent
+    origin = [*range(len(columns)), *(lag.column for lag in sample.lags)]
+    exogenous = ~dependent[origin] & ~sample.regressors.constant
+    x, ones = sample.regressors.take(exogenous), np.ones(len(sample.y))
+    x = replace(x, values=with_ties_restored(x.values))
     continuous = np.array([several_values(column) for column in x.values.T], dtype=bool)
     chosen = continuous & (control == "copula")
     if scored is not None:

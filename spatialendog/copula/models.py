@@ -10,7 +10,7 @@ from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_flag, known_options
 from spatialendog.copula import covariance
-from spatialendog.copula.controls import build_controls
+from spatialendog.copula.controls import build_controls, dependent_columns
 from spatialendog.copula.results import CopulaSARIVResults, CopulaSARResults
 from spatialendog.exceptions import OptionError
 from spatialendog.inputs.errors import ErrorStructure
@@ -31,9 +31,10 @@ class CopulaModel(SpatialModel):
     _term_options = {"endogenous": "controlled", "instruments": "excluded"}
 
     def _add_controls(self, control: str, scores: str, scored: Any) -> None:
-        self._stages = build_controls(self.sample, control, scores, scored)
+        dependent = dependent_columns(self.sample)
         if self.sample.source.durbin is True:  # which means the exogenous regressors only
-            self._sample = self.sample.without_lags_of(self._stages.dependent)
+            self._sample = self.sample.without_lags_of(dependent)
+        self._stages = build_controls(self.sample, control, scores, scored, dependent)
         self._controls = self._stages.block
         self.notes += self._stages.notes
 

@@ -23,6 +23,17 @@ def normal_scores(values: Array, paper: bool = False) -> Array:
     return scores
 
 
+def with_ties_restored(values: Array) -> Array:
+    """Each column with values that differ only by rounding made equal, as lags of dummies do."""
+    restored = np.array(values, order="F")
+    for column in restored.T:
+        levels, level = np.unique(column, return_inverse=True)
+        noise = min(1e-14 * np.abs(levels).max(), 1e-12 * np.ptp(levels))
+        new = np.diff(levels, prepend=-np.inf) > noise
+        column[:] = levels[new][np.cumsum(new) - 1][level]
+    return restored
+
+
 def rank_influence(scores: Array, weights: Array) -> Array:
     """Row j's influence, through the ranks of one variable, on ``weights.T @ scores``.
 
