@@ -248,7 +248,8 @@ def test_hac_weighting():
     dense, k = Dense(model), kernel.sparse.toarray()
     scores = dense.f * dense.minimise(slice(None), dense.f.T @ dense.f)[2][:, None]
     expected = dense.minimise(slice(None), scores.T @ (k + k.T) @ scores / 2)[0]
-    close(model.fit("HAC", kernel=kernel).params, expected, 1e-6)
+    with pytest.warns(ex.InferenceWarning, match="many moments"):
+        close(model.fit("HAC", kernel=kernel, weighting="efficient").params, expected, 1e-6)
 
 
 @pytest.mark.parametrize("df", [1, 2, 7])

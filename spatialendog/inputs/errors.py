@@ -53,6 +53,12 @@ class ErrorStructure:
             return fit.resid @ fit.resid / len(fit.resid) * fit.bread
         return self.covariance(fit.influence, fit.resid)
 
+    def independent_sums(self, n: int) -> float:
+        """How many independent terms a covariance is estimated from, in effect."""
+        if self.kernel is not None:
+            return float(n**2 / (self.kernel.data @ self.kernel.data))
+        return float(n if self.groups is None else self.groups.max() + 1)
+
     def correction(self, n: int, k: int, debiased: bool) -> float:
         """The small-sample factor for k parameters."""
         if self.groups is not None and debiased:

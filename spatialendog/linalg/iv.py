@@ -65,6 +65,21 @@ def score_covariance(
     return scores.T @ scores
 
 
+def jackknife_residuals(resid: Array, q: Array, groups: Array) -> Array:
+    """Each cluster's residuals from a fit without it, given a basis ``q`` of the fitted regressors.
+
+    They are (I - q_g q_g')⁻¹ e_g. A direction that lives in one cluster, such as its dummy, has no
+    such fit and is left as it is.
+    """
+    adjusted, order = resid.copy(), np.argsort(groups, kind="stable")
+    for rows in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
+        directions, sizes, _ = np.linalg.svd(q[rows], full_matrices=False)
+        free = 1 - sizes**2
+        gains = np.divide(sizes**2, free, out=np.zeros(len(free)), where=free > 1e-8)
+        adjusted[rows] += directions @ (gains * (directions.T @ resid[rows]))
+    return adjusted
+
+
 def equilibrated_inverse(matrix: Array) -> Array:
     """Invert a small matrix after scaling it to a unit diagonal, so that units cost no digits."""
     scale = np.sqrt(np.abs(np.diag(matrix)))

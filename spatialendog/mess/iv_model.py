@@ -9,7 +9,12 @@ from spatialendog._typing import Array
 from spatialendog.base.iv import SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, check_positive, known_options
-from spatialendog.exceptions import NotApplicableError, Note, WeakIdentificationWarning
+from spatialendog.exceptions import (
+    InferenceWarning,
+    NotApplicableError,
+    Note,
+    WeakIdentificationWarning,
+)
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
@@ -19,6 +24,10 @@ from spatialendog.mess.iv_results import MESSIVResults
 from spatialendog.mess.n2sls import Problem, Solution, group_lasso
 from spatialendog.mess.process import ExponentialProcess
 from spatialendog.mess.restriction import Restriction
+
+# The share of surplus moments among the independent sums up to which two-step intervals cover about
+# 0.92. Clusters and kernels lose some coverage by themselves, and so allow fewer.
+_MOST_SURPLUS = {"HC0": 0.1, "HC1": 0.1, "cluster": 0.05, "HAC": 0.05}
 
 
 class MESSIV(SpatialIVModel):
@@ -63,6 +72,7 @@ class MESSIV(SpatialIVModel):
         self,
         cov_type: str = "HC0",
         *,
+        weighting: str = "auto",
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
@@ -74,7 +84,11 @@ class MESSIV(SpatialIVModel):
         Parameters
         ----------
         cov_type : {"HC0", "nonrobust", "cluster", "HAC"}
-            What is assumed of the errors. It sets the weighting as well as the covariance.
+            What is assumed of the errors.
+        weighting : {"auto", "efficient", "first-step"}
+            Weight the moments by their estimated covariance, or as if the errors were independent,
+            with a sandwich. The first gives short intervals unless the moments are few beside the
+            clusters, so ``"auto"`` takes it only then.
         bounds : pair of float, optional
             The range of alpha to search; ±4 over the spectral radius of W by default.
         groups, kernel, cov_kwds, use_t
@@ -85,7 +99,7 @@ class MESSIV(SpatialIVModel):
         Minimises e'F Pi⁻¹ F'e, equation (13) of Jin and Lee (2018), globally in alpha. F holds
         the instruments, and Pi estimates the covariance of F'e from a first step with Pi = F'F.
         """
-        run = _Run(self, cov_type, bounds, groups, kernel, cov_kwds, use_t)
+        run = _Run(self, cov_type, weighting, bounds, groups, kernel, cov_kwds, use_t)
         return run.results(run.unrestricted(), "N2SLS")
 
     @known_options
@@ -93,6 +107,7 @@ class MESSIV(SpatialIVModel):
         self,
         cov_type: str = "HC0",
         *,
+        weighting: str = "auto",
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
@@ -103,8 +118,8 @@ class MESSIV(SpatialIVModel):
 
         The Durbin and endogenous coefficients stay in ``params``, fixed at zero.
         """
-        run = _Run(self, cov_type, bounds, groups, kernel, cov_kwds, use_t)
-        return run.results(run.required().solution, "Restricted N2SLS")
+        run = _Run(self, cov_type, weighting, bounds, groups, kernel, cov_kwds, use_t)
+        return run.results(run.restricted(), "Restricted N2SLS")
 
     @known_options
     def fit_regularized(
@@ -116,6 +131,7 @@ class MESSIV(SpatialIVModel):
         power: float = 1.0,
         norm: str = "standardized",
         cov_type: str = "HC0",
+        weighting: str = "auto",
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
@@ -138,7 +154,7 @@ class MESSIV(SpatialIVModel):
         norm : {"standardized", "raw"}
             For a fixed penalty, measure zeta by its effect on the criterion, which is free of
             units, or by its Euclidean length as the paper does.
-        cov_type, bounds, groups, kernel, cov_kwds, use_t
+        cov_type, weighting, bounds, groups, kernel, cov_kwds, use_t
             As in ``fit``.
 
         Notes
@@ -149,13 +165,13 @@ class MESSIV(SpatialIVModel):
         """
         standardise = check_choice("norm", norm, ["standardized", "raw"]) == "standardized"
         gamma, power = check_positive("gamma", gamma), check_positive("power", power)
-        run = _Run(self, cov_type, bounds, groups, kernel, cov_kwds, use_t)
+        run = _Run(self, cov_type, weighting, bounds, groups, kernel, cov_kwds, use_t)
         null, n = run.required(), run.model.nobs
         if penalty is None:
             threshold = gamma * n**0.75
             if check_flag("guard", guard):
                 threshold = max(threshold, null.distance_difference_test().critical_value())
-            solution = null.solution if null.difference < threshold else run.unrestricted()
+            solution = run.restricted() if null.difference < threshold else run.unrestricted()
             how = f"distance difference {null.difference:.3f}, threshold {threshold:.3f}"
         else:
             penalty = check_positive("penalty", penalty, zero=True)
@@ -175,6 +191,7 @@ class _Run:
         self,
         model: MESSIV,
         cov_type: str,
+        weighting: str,
         bounds: Any,
         groups: Any,
         kernel: Any,
@@ -186,6 +203,7 @@ class _Run:
         self.errors: ErrorStructure
         self.errors, self.model = model._error_structure(kind, groups, kernel, cov_kwds)
         model, self.use_t = self.model, use_t
+        self.weighting = check_choice("weighting", weighting, ["auto", "efficient", "first-step"])
         bounds = search.read_bounds(bounds, model._operator.radius)
         series = Curve.exponential(model._operator, model.sample.y, bounds)
         self.problem = Problem(series, model.exog, model._instruments.basis.q, self.errors)
@@ -195,7 +213,8 @@ class _Run:
         except NotApplicableError as error:
             self.restriction = str(error)
 
-    def _restrict(self) -> Restriction:
+    def _lagged_regressors(self) -> tuple[Array, bool]:
+        """WX, and whether the regressors span it; an error if zeta = 0 cannot be imposed."""
         model, zeta = self.model, self.model._zeta
         if not zeta.any():
             raise NotApplicableError(
@@ -210,9 +229,13 @@ class _Run:
                 "The lags of the exogenous regressors add nothing to them, so alpha is not "
                 "identified when zeta = 0. Add an exogenous regressor that varies."
             )
-        solution = self.problem.two_step(~zeta)
-        moments = model._instruments.basis.q.T @ (lagged @ solution.params[own])
-        return Restriction.of(solution, len(independent_columns(small)) == k, moments)
+        return lagged, len(independent_columns(small)) == k
+
+    def _restrict(self) -> Restriction:
+        (lagged, irregular), own = self._lagged_regressors(), ~self.model._zeta
+        solution = self.problem.two_step(own)
+        moments = self.model._instruments.basis.q.T @ (lagged @ solution.params[:-1][own])
+        return Restriction.of(solution, irregular, moments)
 
     def required(self) -> Restriction:
         if isinstance(self.restriction, str):
@@ -220,7 +243,40 @@ class _Run:
         return self.restriction
 
     def unrestricted(self) -> Solution:
-        return self.problem.two_step(np.ones(len(self.model._zeta), dtype=bool))
+        return self._solve(np.ones(len(self.model._zeta), dtype=bool))
+
+    def restricted(self) -> Solution:
+        self._lagged_regressors()
+        return self._solve(~self.model._zeta)
+
+    def _solve(self, free: Array) -> Solution:
+        efficient = self.weighting == "efficient" or self.errors.kind == "nonrobust"
+        if self.weighting == "auto" and not efficient:
+            efficient = not self._crowded(free)
+        return self.problem.two_step(free) if efficient else self.problem.first_step(free)
+
+    def _crowded(self, free: Array) -> bool:
+        """Whether the weighting would be estimated too poorly for its covariance to hold."""
+        sums, moments = self.errors.independent_sums(self.model.nobs), self.model.nmoms
+        surplus = moments - free.sum() - 1
+        return bool(surplus > _MOST_SURPLUS[self.errors.kind] * sums or moments >= sums)
+
+    def _weighting_notes(self, solution: Solution) -> list[Note]:
+        moments, sums = self.model.nmoms, self.errors.independent_sums(self.model.nobs)
+        unit = {"cluster": "clusters", "HAC": "effective clusters"}.get(self.errors.kind, "rows")
+        sizes = f"{moments} moments, {sums:.0f} {unit}"
+        if solution.criterion.meat is not None:
+            kind = "sandwich" if self.errors.groups is None else "cluster-jackknife"
+            return [Note(f"First-step weights, with a {kind} covariance ({sizes}).")]
+        if self.errors.kind == "nonrobust":
+            return []
+        if not self._crowded(solution.free):
+            return [Note(f"Efficient two-step weights ({sizes}).")]
+        text = (
+            f"Efficient weights from so many moments ({sizes}) make the intervals too short. "
+            'Use weighting="first-step", or lower lags.'
+        )
+        return [Note(text, InferenceWarning)]
 
     def results(self, solution: Solution, method: str, *remarks: Note) -> MESSIVResults:
         model, resid = self.model, self.problem.resid(solution.params)
@@ -231,6 +287,7 @@ class _Run:
                 "alpha is then arbitrary. Raise lags or add instruments."
             )
             notes.append(Note(text, WeakIdentificationWarning))
+        notes += self._weighting_notes(solution)
         cov = solution.cov * self.errors.correction(model.nobs, k, False)
         hidden, scale = k - len(solution.params), float(np.mean(resid**2))
         fit = Fit(solution.params, cov, resid, scale, method, self.errors.kind, notes, hidden)

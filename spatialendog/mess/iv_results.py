@@ -54,10 +54,17 @@ class MESSIVResults(IVResults):
         self.criterion, self.minima = solution.value, solution.minima.frame()
         self.penalty: float | None = None
         minima = solution.minima
-        close = minima.alphas[1:][minima.values[1:] <= minima.values[0] + 3.84]
+        close = minima.alphas[1:][
+            minima.values[1:] <= minima.values[0] + 3.84 * solution.inflation[-1]
+        ]
         if len(close):
             places = ", ".join(f"{alpha:.4g}" for alpha in close)
             self._add_notes([Note(f"A rival minimum fits almost as well, at alpha = {places}.")])
+
+    @property
+    def weighting(self) -> str:
+        """How the moments were weighted: ``"efficient"`` or ``"first-step"``."""
+        return "efficient" if self._solution.criterion.meat is None else "first-step"
 
     @property
     def _null(self) -> Restriction:
@@ -131,8 +138,10 @@ class MESSIVResults(IVResults):
         return profile.plot(self._unpenalised(), check_level(alpha), ax)
 
     def overidentification_test(self) -> HypothesisTest:
-        """Hansen's J, which is the criterion; Sargan's test under ``cov_type="nonrobust"``."""
-        return iv_tests.overidentification_test(self._system(), self._unpenalised().value)
+        """Hansen's J, efficiently weighted; Sargan's test under ``cov_type="nonrobust"``."""
+        value = self._unpenalised().value  # which is J only under the efficient weighting
+        known = value if self.weighting == "efficient" else None
+        return iv_tests.overidentification_test(self._system(), known)
 
     def _unpenalised(self) -> Solution:
         if self.penalty and self._solution.free.all():
@@ -164,6 +173,8 @@ class MESSIVResults(IVResults):
         params, matrix = null.solution.params, model.weights.matrix
         trend, resid = model.exog @ params[:-1], model._errors(params)
         basis = self._instruments.basis.q
+        if self.weighting == "first-step":
+            null = null.weighted_as(self._solution.criterion)
         return null.limit_draws(trend, resid, matrix, basis, self._errors, draws, generator(rng))
 
     def _system(self) -> iv_tests.System:

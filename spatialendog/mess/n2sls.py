@@ -1,6 +1,6 @@
 """Jin and Lee's nonlinear 2SLS: equation (13), and the adaptive group LASSO of equation (18)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
@@ -9,8 +9,9 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import IdentificationError
 from spatialendog.inference.iv_tests import whitener
 from spatialendog.inputs.errors import ErrorStructure
-from spatialendog.linalg.basis import Basis, orthonormal_basis, triangular_factor
+from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.exponential import Curve
+from spatialendog.linalg.iv import jackknife_residuals
 from spatialendog.mess import search
 
 
@@ -21,6 +22,7 @@ class Criterion:
     moments: Curve
     design: Array
     white: Array  #: takes instruments' @ vector to whitened moments
+    meat: Array | None = None  #: their covariance, if the weighting does not make it the identity
 
     def basis(self, free: Array) -> Basis:
         """A basis of the whitened columns that are ``free``."""
@@ -65,12 +67,31 @@ class Solution:
 
     @property
     def cov(self) -> Array:
-        """(G' Pi⁻¹ G)⁻¹ of Proposition 2.2, with zeros for coefficients that are fixed."""
+        """(G' Pi⁻¹ G)⁻¹ of Proposition 2.2, or the sandwich; zero for fixed coefficients."""
+        loading, meat = self._loading(), self.criterion.meat
+        return loading @ loading.T if meat is None else loading @ meat @ loading.T
+
+    @property
+    def inflation(self) -> Array:
+        """For each parameter, the factor by which the rise in Q exceeds a chi2(1) variable."""
+        plain = np.sum(self._loading() ** 2, axis=1)
+        ratios = np.ones(len(plain))
+        if self.criterion.meat is not None:
+            np.divide(np.diag(self.cov), plain, out=ratios, where=plain > 0)
+        return ratios
+
+    @property
+    def slopes(self) -> Array:
+        """Minus the derivatives of the whitened moments in the free parameters."""
         slope = self.criterion.moments(self.params[-1], slope=True)
-        r = triangular_factor(np.column_stack([self.criterion.design[:, self.free], -slope]))
+        return np.column_stack([self.criterion.design[:, self.free], -slope])
+
+    def _loading(self) -> Array:
+        """The first-order effect of the whitened moments on the parameters."""
+        q, r = np.linalg.qr(self.slopes)
         root = np.zeros((len(self.params), len(r)))
         root[np.append(self.free, True)] = linalg.lapack.dtrtri(r)[0] if r[-1, -1] else np.nan
-        return root @ root.T
+        return root @ q.T
 
 
 class Problem:
@@ -93,8 +114,25 @@ class Problem:
         plain = self._plain
         resid = self.resid(plain.minimise(free).params)
         white = whitener(self._errors.covariance(self._instruments, resid), plain.design[:, free])
-        moments = plain.moments.map(lambda terms: white @ terms)
-        return Criterion(moments, white @ plain.design, white).minimise(free)
+        return self._weighted(white).minimise(free)
+
+    def first_step(self, free: Array) -> Solution:
+        """N2SLS weighted as if the errors were independent, with the moments' own covariance.
+
+        With clusters that comes from the jackknife, since a few large ones can hide their errors.
+        """
+        first = self._plain.minimise(free)
+        resid, groups = self.resid(first.params), self._errors.groups
+        white = self._plain.white / np.sqrt(np.mean(resid**2))
+        if groups is not None:
+            fitted = self._instruments @ orthonormal_basis(first.slopes).q
+            resid = jackknife_residuals(resid, fitted, groups)
+        meat = white @ self._errors.covariance(self._instruments, resid) @ white
+        return replace(self._weighted(white), meat=meat).minimise(free)
+
+    def _weighted(self, white: Array) -> Criterion:
+        moments = self._plain.moments.map(lambda terms: white @ terms)
+        return Criterion(moments, white @ self._plain.design, white)
 
 
 def group_lasso(

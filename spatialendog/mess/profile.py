@@ -11,14 +11,14 @@ from spatialendog.mess.n2sls import Solution
 from spatialendog.report import plots
 
 
-def cutoff(solution: Solution, alpha: float) -> float:
-    """The height of the criterion below which a value is not rejected."""
-    return solution.value + float(stats.chi2.isf(alpha, 1))
+def cutoff(solution: Solution, alpha: float, tested: int = -1) -> float:
+    """The height of the criterion below which a value of the ``tested`` parameter is accepted."""
+    return solution.value + float(stats.chi2.isf(alpha, 1) * solution.inflation[tested])
 
 
-def alpha_set(solution: Solution, alpha: float) -> list[tuple[float, float]]:
+def alpha_set(solution: Solution, alpha: float, tested: int = -1) -> list[tuple[float, float]]:
     """The intervals of the spatial parameter on which the criterion is under its cut-off."""
-    profile, height = solution.criterion.profile(solution.free), cutoff(solution, alpha)
+    profile, height = solution.criterion.profile(solution.free), cutoff(solution, alpha, tested)
     grid = np.union1d(search.grid_over(solution.criterion.moments), solution.minima.alphas)
     inside = profile(grid)[0] <= height
     ends = [
@@ -35,10 +35,19 @@ def limits(solution: Solution, alpha: float, pieces: list[tuple[float, float]]) 
     Given the spatial parameter the criterion is quadratic in each coefficient, so a coefficient's
     set is a union of intervals over ``pieces``.
     """
+    table = _limits(solution, cutoff(solution, alpha), pieces)
+    if solution.criterion.meat is not None:  # each parameter then has a cut-off of its own
+        for j in np.flatnonzero(solution.free).tolist():
+            own = alpha_set(solution, alpha, j)
+            table[j] = _limits(solution, cutoff(solution, alpha, j), own)[j]
+    return table
+
+
+def _limits(solution: Solution, height: float, pieces: list[tuple[float, float]]) -> Array:
     criterion, free = solution.criterion, solution.free
     shares = (1 - np.cos(np.linspace(0, np.pi, 2001))) / 2
     grid = np.concatenate([low + (high - low) * shares for low, high in pieces])
-    room = np.maximum(cutoff(solution, alpha) - criterion.profile(free)(grid)[0], 0)
+    room = np.maximum(height - criterion.profile(free)(grid)[0], 0)
     basis = criterion.basis(free)
     centres = basis.coefficients(criterion.moments(grid))
     reach = np.outer(np.linalg.norm(basis.r_inverse, axis=1), np.sqrt(room))

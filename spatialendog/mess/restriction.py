@@ -1,6 +1,6 @@
 """Inference at zeta = 0, where zeta holds the Durbin and endogenous coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -11,7 +11,7 @@ from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.mess.mixture import ChiSquareMixture
-from spatialendog.mess.n2sls import Solution
+from spatialendog.mess.n2sls import Criterion, Solution
 
 _NULL = "the coefficients of all Durbin and endogenous regressors are zero"
 
@@ -50,6 +50,12 @@ class Restriction:
         wider = criterion.minimise(np.ones(len(solution.free), dtype=bool))
         difference = max(solution.value - wider.value, 0.0)
         return Restriction(solution, irregular, criterion.white @ moments_of_lag, difference)
+
+    def weighted_as(self, criterion: Criterion) -> "Restriction":
+        """The same estimates in the moments of another weighting, for the law of its minimiser."""
+        lagged = criterion.white @ np.linalg.solve(self.solution.criterion.white, self.lagged_trend)
+        solution = replace(self.solution, criterion=criterion)
+        return replace(self, solution=solution, lagged_trend=lagged)
 
     @property
     def size(self) -> int:
