@@ -189,8 +189,12 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             df, llf = len(self.params) - self._nested_size(restricted), restricted.llf
         if df < 1:
             raise NotApplicableError("Call lr_test on the larger fit and pass the smaller one.")
-        if self.cov_type == "HC0":
-            warn("The likelihood-ratio test assumes constant variance.", InferenceWarning)
+        kinds = (getattr(fit, "cov_type", "").lower() for fit in (self, restricted))
+        if any(kind.startswith(("hc", "cluster", "hac")) for kind in kinds):
+            warn(
+                "The likelihood-ratio test assumes independent errors of constant variance.",
+                InferenceWarning,
+            )
         gain = self.llf - llf
         if isinstance(restricted, LikelihoodResults):  # here a series' error could rival the gain
             gain += self._llf_correction() - restricted._llf_correction()

@@ -12,6 +12,9 @@ from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.unit_roots import closed_classes, perron_projection, stochastic_projection
 
+_UNCENTRED = ("QMLE", "Linearized QMLE", "3SPML")  # 2SLS has no such bias
+_HARMLESS_BIAS = 0.25  # in standard errors
+
 
 @dataclass(frozen=True, repr=False)
 class Decomposition:
@@ -81,17 +84,22 @@ class LagResults(SpatialResults):
                 )
             text = f"{where}. The model has no equilibrium there; the instruments may be weak."
             self._add_notes([Note(text, BoundaryWarning)])
-        elif model.k_spatial == 1 and rho * operator.radius >= 0.9 and _has_unit_roots(operator):
-            limit = operator.limit(1)
-            reach = max(0.01 * limit, min(0.1 * limit, 10 * self.bse.iloc[-1]))
-            if limit - rho <= reach and _spans_unstable(operator, model.exog):
-                text = (
-                    "rho is near a unit root, and the regressors (an intercept, or dummies for "
-                    "components) absorb the unstable part of y. Unless the sample is very large, "
-                    "rho is then biased downwards, and the intervals for rho and the intercept "
-                    "cover too rarely; slopes are unharmed."
-                )
-                self._add_notes([Note(text, NearUnitRootWarning)])
+        elif self.method in _UNCENTRED and rho * operator.radius >= 0.9 and self._biased_by_root():
+            text = (
+                "rho is near a unit root, and the regressors (an intercept, or dummies for "
+                "components) absorb the unstable part of y. rho is then biased downwards, and the "
+                "intervals for rho and the intercept cover too rarely; slopes are unharmed."
+            )
+            self._add_notes([Note(text, NearUnitRootWarning)])
+
+    def _biased_by_root(self) -> bool:
+        """Each unit root that X absorbs lowers rho by about its variance over the gap to it."""
+        operator, rho = self.model._operator, self.params.iloc[-1]
+        if not _has_unit_roots(operator) or (gap := operator.limit(1) - rho) > rho / 9:
+            return False
+        roots = closed_classes(operator.matrix).max() + 1 if operator.stochastic_root else 1
+        sizeable = roots * self.bse.iloc[-1] / gap > _HARMLESS_BIAS
+        return bool(sizeable and _spans_unstable(operator, self.model.exog))
 
 
 def _has_unit_roots(operator: LagOperator) -> bool:
