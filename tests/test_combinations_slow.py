@@ -1,0 +1,27 @@
+"""Coverage where two options meet, on the designs of replication/. Run with -m slow."""
+
+import pytest
+
+from replication import combinations
+from replication.cells import Effort
+
+pytestmark = pytest.mark.slow
+
+
+def covers(rates, high=0.975):
+    assert rates and not [rate for rate in rates if rate.failed or not 0.92 <= rate.rate <= high]
+
+
+@pytest.mark.parametrize("separate", [True, False])
+def test_corrections_cover_with_dummies(separate):
+    covers(combinations.correction_rates(Effort(), separate))
+
+
+@pytest.mark.parametrize("linear", [True, False])
+def test_copula_models_cover_with_durbin_terms(linear):
+    covers(combinations.durbin_rates(Effort(), linear))
+
+
+@pytest.mark.parametrize("label", combinations.MANY_MOMENTS)
+def test_messiv_covers_with_many_moments(label):
+    covers(combinations.moment_rates(Effort(), label), 0.985)  # the jackknife errs on the long side
