@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Sparse
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, OptionError, warn
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import in_span, orthonormal_basis
 from spatialendog.linalg.moran import square_trace
+
+_OTHER_FAMILY = (
+    "the restricted fit is neither OLS nor a likelihood fit of this family or a part of it"
+)
 
 
 def gaussian_loglike(resid: Array, scale: float | None = None) -> float:
@@ -54,6 +58,25 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         """Score and Hessian in (params, scale)."""
         return gaussian_derivatives(resid, self.exog, scale)
+
+    def _filters(self) -> dict[str, Sparse]:
+        """The weights that each spatial parameter multiplies."""
+        return dict.fromkeys(self._spatial_names(), self.weights.matrix)
+
+    def _lacks(self, filters: dict[str, Sparse], exog: Array) -> str | None:
+        """Why this model does not nest one with these filters and regressors, if it does not."""
+        own = self._filters()
+        if set(filters) - set(own):
+            return _OTHER_FAMILY
+        if any(abs(matrix - own[name]).max() > 1e-12 for name, matrix in filters.items()):
+            return "the fits have different weights"
+        if not in_span(exog, self.exog):
+            return "the restricted fit has regressors that this one lacks"
+        return None
+
+    def _obstacle_to(self, larger: "SpatialLikelihoodModel") -> str | None:
+        """Why ``larger`` does not nest this model, if it does not."""
+        return larger._lacks(self._filters(), self.exog)
 
     def _split(self, params: Any) -> tuple[Array, Array, float, int]:
         vector, k = self._vector(params, extra=1), len(self.exog_names)
@@ -168,6 +191,8 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         """The likelihood-ratio test against a nested fit, which may be a statsmodels OLS fit.
 
         Without an argument, the restricted model is least squares on the same regressors.
+        ``SARAR`` nests ``SAR`` and ``SEM``. A ``SAR`` with every Durbin term nests ``SEM`` too,
+        which gives the test of a common factor.
 
         Examples
         --------
@@ -184,7 +209,8 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             )
         if restricted is None:
             resid = orthonormal_basis(model._regressors.values).residual(model.sample.y)
-            llf, df, null = gaussian_loglike(resid), 1, f"{model.exog_names[-1]} = 0"
+            llf, df = gaussian_loglike(resid), model.k_spatial
+            null = " = ".join([*model._spatial_names(), "0"])
         else:
             df, llf = len(self.params) - self._nested_size(restricted), restricted.llf
         if df < 1:
@@ -210,19 +236,16 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         model, inner = self.model, getattr(other, "model", None)
         y, is_ols = model.sample.y, type(inner).__name__ == "OLS"
         spatial = isinstance(other, LikelihoodResults)
-        if inner is None or not (
-            is_ols or (spatial and inner._process_class is model._process_class)
-        ):
-            problem = "the restricted fit is neither OLS nor a likelihood fit of this family"
+        problem: str | None
+        if inner is None or not (is_ols or spatial):
+            problem = _OTHER_FAMILY
         elif np.shape(inner.endog) != y.shape or not np.array_equal(inner.endog, y):
             problem = "the fits differ in their response, their rows or the order of the rows"
-        elif spatial and abs(inner.weights.matrix - model.weights.matrix).max() > 1e-12:
-            problem = "the fits have different weights"
         elif spatial and len(inner._controls):
             problem = "both fits have estimated controls, whose noise the likelihood ignores"
-        elif not in_span(inner.exog, model.exog):
-            problem = "the restricted fit has regressors that this one lacks"
         else:
+            problem = inner._obstacle_to(model) if spatial else model._lacks({}, inner.exog)
+        if problem is None and inner is not None:
             return len(other.params) if spatial else int(inner.rank)
         raise NotApplicableError(
             f"No likelihood-ratio test: {problem}. Use wald_test, or nested fits on the same rows."

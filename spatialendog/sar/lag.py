@@ -60,7 +60,7 @@ class LagResults(SpatialResults):
                 "W has no dominant root. Use such a W."
             )
         projection, count = _project(operator, sample.y)
-        unstable = self.params.iloc[-1] / operator.limit(1) * projection
+        unstable = self.params["rho"] / operator.limit(1) * projection
         return Decomposition(
             pd.Series(sample.y - unstable, sample.index, name="stable"),
             pd.Series(unstable, sample.index, name="unstable"),
@@ -68,16 +68,17 @@ class LagResults(SpatialResults):
         )
 
     def _single_operator(self, what: str) -> LagOperator:
-        if self.model.k_spatial > 1:
+        if self.model._k_lags > 1:
             raise NotApplicableError(f"{what} exists for a single W only. Fit a first-order model.")
         return self.model._operator
 
     def _check_rho(self) -> None:
         """Warn of an estimate outside its range, or too near a root that X absorbs."""
-        model, rho, operator = self.model, self.params.iloc[-1], self.model._operator
+        model, operator = self.model, self.model._operator
+        rho = self.params.iloc[-model.k_spatial]
         if not self._fitted_process().admissible:
             where = "The estimates of rho are outside their admissible region"
-            if model.k_spatial == 1:
+            if model._k_lags == 1:
                 limit = operator.limit(1 if rho > 0 else -1)
                 where = (
                     f"rho = {rho:.6g} is outside its admissible range, which ends at {limit:.6g}"
@@ -94,11 +95,11 @@ class LagResults(SpatialResults):
 
     def _biased_by_root(self) -> bool:
         """Each unit root that X absorbs lowers rho by about its variance over the gap to it."""
-        operator, rho = self.model._operator, self.params.iloc[-1]
+        operator, rho = self.model._operator, self.params["rho"]
         if not _has_unit_roots(operator) or (gap := operator.limit(1) - rho) > rho / 9:
             return False
         roots = closed_classes(operator.matrix).max() + 1 if operator.stochastic_root else 1
-        sizeable = roots * self.bse.iloc[-1] / gap > _HARMLESS_BIAS
+        sizeable = roots * self.bse["rho"] / gap > _HARMLESS_BIAS
         return bool(sizeable and _spans_unstable(operator, self.model.exog))
 
 
