@@ -1,0 +1,110 @@
+"""Choosing, ordering and labelling the rows of tables and plots."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from spatialendog.exceptions import OptionError, listing
+from spatialendog.report.markup import Label
+
+Patterns: TypeAlias = str | re.Pattern[str] | Sequence[str | re.Pattern[str]]
+
+_LEVEL = re.compile(r"\[[^\[\]]*\](?=:|$)")
+_FACTOR = re.compile(r"(?:[^:\[(]|\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\))+")
+_CATEGORY = re.compile(r"(?:C\(([^,]+?)(?:,.*)?\)|([^\[]+))\[(?:T\.)?(.*)\]")
+_LAG = re.compile(r"(W\d*)_(.+)")
+
+
+def term_of(name: str) -> str:
+    """``C(g):x`` for the column ``C(g)[T.b]:x``."""
+    return _LEVEL.sub("", name)
+
+
+def factors_of(name: str) -> set[str]:
+    """The categories of a dummy: g and h for ``C(g)[T.b]:h[T.c]``. Empty for other columns."""
+    matches = [_CATEGORY.fullmatch(factor) for factor in _FACTOR.findall(name)]
+    return {_unquoted(m[1] or m[2]) for m in matches if m} if all(matches) else set()
+
+
+def select(names: Sequence[str], patterns: Any, option: str) -> list[str]:
+    """The ``names`` that match, in the order of the patterns.
+
+    A pattern is a name; a term or a category, for all its dummies; text in which ``*`` stands for
+    anything; or a compiled regular expression. One that matches nothing is an error.
+    """
+    chosen: list[str] = []
+    for pattern in (
+        [patterns] if isinstance(patterns, str) or not np.iterable(patterns) else patterns
+    ):
+        if isinstance(pattern, re.Pattern):
+            found = [name for name in names if pattern.search(name)]
+        elif isinstance(pattern, str):
+            found = _matching(names, pattern)
+        else:
+            raise OptionError(f"{option}={patterns!r} is not allowed. Give a list of names.")
+        if not found:
+            raise OptionError(
+                f"No fit has {pattern}, which {option} names. Choose from {listing(names, 20)}."
+            )
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def _matching(names: Sequence[str], pattern: str) -> list[str]:
+    if pattern in names:
+        return [pattern]
+    wanted = pattern.replace(" ", "")  # patsy respaces I(x**2)
+    squeezed = {name: name.replace(" ", "") for name in names}
+    found = [
+        name
+        for name, short in squeezed.items()
+        if wanted in (short, term_of(short)) or factors_of(name) == {pattern}
+    ]
+    wildcard = re.compile(".*".join(map(re.escape, re.split(r"(?<!\*)\*(?!\*)", wanted))))
+    return found or [name for name, short in squeezed.items() if wildcard.fullmatch(short)]
+
+
+class Labels:
+    """The user's labels. A variable's label carries over to its lags, levels, logs and products."""
+
+    def __init__(self, given: Mapping[str, Any] | None, known: Collection[str] = ()) -> None:
+        if given is not None and not isinstance(given, Mapping):
+            raise OptionError('labels must be a dict, such as {"INC": "Income"}.')
+        self._given = {str(name): Label(text) for name, text in (given or {}).items()}
+        self._squeezed = {name.replace(" ", ""): text for name, text in self._given.items()}
+        self._known = known
+
+    def __call__(self, name: str) -> str:
+        """The label of ``name``, or ``name`` as it is."""
+        found = self._find(name)
+        return name if found is None else found
+
+    def _find(self, name: str) -> Label | None:
+        if name in self._given:
+            return self._given[name]
+        if not name.isidentifier() and name.replace(" ", "") in self._squeezed:
+            return self._squeezed[name.replace(" ", "")]
+        if (lag := _LAG.fullmatch(name)) and lag[2] in self._known:
+            return self._around(f"{lag[1]} × ", lag[2], "")
+        if len(factors := _FACTOR.findall(name)) > 1 and ":".join(factors) == name:
+            if all(self._find(factor) is None for factor in factors):
+                return None
+            return Label.of(*[part for factor in factors for part in (" × ", self(factor))][1:])
+        if category := _CATEGORY.fullmatch(name):
+            return self._around("", category[1] or category[2], f": {category[3]}")
+        if logarithm := re.fullmatch(r"(?:np\.)?log\((.+)\)", name):
+            return self._around("log(", logarithm[1], ")")
+        if power := re.fullmatch(r"I\((.+?) ?\*\* ?(\d)\)", name):
+            return self._around("", power[1], Label(f"$^{power[2]}$"))
+        return None if _unquoted(name) == name else self._find(_unquoted(name))
+
+    def _around(self, before: str, name: str, after: str) -> Label | None:
+        inner = self._find(name)
+        return None if inner is None else Label.of(before, inner, after)
+
+
+def _unquoted(name: str) -> str:
+    quoted = re.fullmatch(r"""Q\((['"])(.*)\1\)""", name)
+    return quoted[2] if quoted else name
