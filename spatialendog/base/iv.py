@@ -20,6 +20,7 @@ from spatialendog.exceptions import (
     listing,
 )
 from spatialendog.inference import iv_tests
+from spatialendog.inference.diagnostics import tabled_diagnostics
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure, read_error_structure
@@ -210,6 +211,9 @@ class IVResults(SpatialResults):
         """
         matrix, symmetric = self.model.weights.matrix, check_flag("symmetric", symmetric)
         return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric)
+
+    def _diagnostics(self) -> dict[str, Any]:
+        return tabled_diagnostics(self, self._errors)
 
     def _details(self) -> list[str]:
         return super()._details() + self._instrument_lines()
