@@ -1,9 +1,9 @@
 """What the results of all eight models share."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from spatialendog.inference.process import Process
 from spatialendog.inputs.regressors import weight_names
 from spatialendog.report import plots, tables
 from spatialendog.report.compare import MODEL_INFO
+from spatialendog.report.names import Patterns
 
 #: Raise this, and migrate in ``__setstate__``, whenever what a saved result holds changes.
 FORMAT_VERSION = 1
@@ -70,6 +71,7 @@ class SpatialResults(Estimates):
     default_model_infos = MODEL_INFO
     model: SpatialModel
     _row_attributes: tuple[str, ...] = ("resid", "fittedvalues")  #: what remove_data discards
+    _frozen_diagnostics: Mapping[str, Any] = {}
 
     def __init__(self, model: Any, fit: Fit, use_t: bool = False) -> None:
         sample, k = model.sample, len(fit.params) + fit.k_hidden
@@ -131,6 +133,17 @@ class SpatialResults(Estimates):
             for name, w in zip(names, self.model._all_weights, strict=False)
         ]
 
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The clusters, first-stage F and J, as ``summary_col`` shows them, where they exist.
+
+        They survive ``remove_data``.
+        """
+        return dict(self._frozen_diagnostics) if self._frozen_details else self._diagnostics()
+
+    def _diagnostics(self) -> dict[str, Any]:
+        return {}
+
     def _footer(self) -> list[str]:
         notes = [("Warning: " if note.category else "") + note.text for note in self.notes]
         return (self._frozen_details or self._details()) + notes
@@ -179,7 +192,15 @@ class SpatialResults(Estimates):
     # After the fit
 
     @known_options
-    def impacts(self, method: str = "delta", *, draws: int = 2000, rng: Seed = None) -> Impacts:
+    def impacts(
+        self,
+        method: Literal["delta", "simulation"] = "delta",
+        *,
+        by: Literal["column", "variable"] = "column",
+        terms: Patterns | None = None,
+        draws: int = 2000,
+        rng: Seed = None,
+    ) -> Impacts:
         """Average direct, indirect and total effects of each regressor.
 
         Parameters
@@ -187,6 +208,11 @@ class SpatialResults(Estimates):
         method : {"delta", "simulation"}
             ``"simulation"`` takes the intervals from percentiles of effects at parameters drawn
             from their estimated normal law. Standard errors use the delta method either way.
+        by : {"column", "variable"}
+            Change one column of the design at a time, or one variable of the data in every term
+            that reads it. A category, or a variable of zeros and ones, moves from its base level.
+        terms : list of str, optional
+            The effects to report: names, categories, or text in which ``*`` stands for anything.
         draws, rng
             The number of draws and their seed.
 
@@ -194,7 +220,9 @@ class SpatialResults(Estimates):
         -----
         A regressor with coefficient beta and lag coefficient gamma has the effect matrix
         S⁻¹(beta I + gamma W). The direct effect is the mean of its diagonal, the total effect
-        its mean row sum, and the indirect effect their difference.
+        its mean row sum, and the indirect effect their difference. By variable, beta I and
+        gamma W become diag(D beta) and W diag(D gamma), where D holds each unit's derivatives of
+        the columns. The standard errors take the regressors as given.
 
         Examples
         --------
@@ -204,7 +232,7 @@ class SpatialResults(Estimates):
         INC   -2.55
         dtype: float64
         """
-        return compute_impacts(self, method, draws, rng, self._impact_notes())
+        return compute_impacts(self, method, draws, rng, self._impact_notes(), by, terms)
 
     def _fitted_process(self) -> Process:
         return self.model._process(self.params)
@@ -258,6 +286,7 @@ class SpatialResults(Estimates):
         Other results of the same model keep their data.
         """
         if self._frozen_details is None:
+            self._frozen_diagnostics = self._diagnostics()
             self._frozen_details = self._details()
             self.model = self.model._without_data()
             for name in self._row_attributes:

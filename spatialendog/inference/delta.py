@@ -51,9 +51,9 @@ def delta_method(source: Estimates, functions: Functions) -> DeltaResults:
             return _evaluate(named, pd.Series(vector, params.index))[1]
 
         slopes = jacobian(function, params.to_numpy(), source.bse.to_numpy())
-        if (undefined := ~np.isfinite(slopes).all(axis=1)).any():
+        if (kinked := ~np.isfinite(slopes).all(axis=1)).any():
             raise OptionError(
-                f"{listing(np.array(names)[undefined])} has no derivative at the estimates, so "
+                f"{listing(np.array(names)[kinked])} has no derivative at the estimates, so "
                 "the delta method does not apply. Choose a smooth function."
             )
         cov = source.cov_params().to_numpy()

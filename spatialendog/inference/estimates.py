@@ -268,6 +268,7 @@ class DerivedEstimates(Estimates):
     """Estimates computed from a fit. They keep its covariance type and degrees of freedom."""
 
     default_model_infos = MODEL_INFO
+    response = ""  #: the name of the fit's dependent variable
 
     def __init__(
         self, source: Any, title: str, names: Sequence[str], values: Array, cov: Array
@@ -276,6 +277,8 @@ class DerivedEstimates(Estimates):
         self.nobs, self.use_t, self.cov_type = source.nobs, source.use_t, source.cov_type
         self.model_name = getattr(source, "model_name", type(source.model).__name__)
         self.method, self.df_resid_inference = source.method, source.df_resid_inference
+        self.response = getattr(source, "response", source.model.endog_names)
+        self.absorbed = dict(getattr(source, "absorbed", None) or {})
 
 
 def wald(gap: Array, cov: Array) -> tuple[float, int]:

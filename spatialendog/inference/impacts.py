@@ -13,7 +13,10 @@ from spatialendog.checks import check_choice, check_count, check_level
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, issue
 from spatialendog.inference.draws import generator
 from spatialendog.inference.estimates import DerivedEstimates
+from spatialendog.inference.targets import read_targets
+from spatialendog.inference.variation import Variation, interpolation_nodes
 from spatialendog.report import plots, tables
+from spatialendog.report.names import Patterns
 
 _KINDS = ("direct", "indirect", "total")
 _FROM_DIRECT_AND_TOTAL = np.array([[1, 0], [-1, 1], [0, 1]])
@@ -62,10 +65,10 @@ class Impacts:
         title = f"{self.direct.model_name} Impacts"
         return tables.Summary(title, [tables.estimates_table(frame, alpha)], notes)
 
-    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Draw the effects with their intervals; returns the figure."""
+    def plot(self, alpha: float = 0.05, ax: Any = None, *, terms: Patterns | None = None) -> Any:
+        """Draw the effects, or those of ``terms``, with their intervals; returns the figure."""
         fits = [getattr(self, kind) for kind in _KINDS]
-        figure = plots.plot_coefficients(fits, model_names=_KINDS, alpha=alpha, ax=ax)
+        figure = plots.plot_coefficients(fits, model_names=_KINDS, params=terms, alpha=alpha, ax=ax)
         (ax or figure.axes[0]).set_xlabel(f"effect, with {100 * (1 - alpha):g}% interval")
         return figure
 
@@ -77,12 +80,19 @@ class Impacts:
 
 
 def compute_impacts(
-    results: Any, method: str, draws: int, rng: Seed, notes: Sequence[Note]
+    results: Any,
+    method: str,
+    draws: int,
+    rng: Seed,
+    notes: Sequence[Note],
+    by: str = "column",
+    terms: Patterns | None = None,
 ) -> Impacts:
     """The impacts of a fit; see ``SpatialResults.impacts``."""
     method = check_choice("method", method, ["delta", "simulation"])
     model, params, cov = results.model, results.params.to_numpy(), results.cov_params().to_numpy()
-    columns, selector = _coefficient_selector(model)
+    targets = read_targets(results, check_choice("by", by, ["column", "variable"]), terms)
+    names, selector = targets.names, targets.selector
     process = results._fitted_process()
     if not process.admissible:
         raise NotApplicableError(
@@ -97,40 +107,34 @@ def compute_impacts(
     gradient[:, :, -model.k_spatial :] = np.einsum(
         "ka,ams,jm->kjs", _FROM_DIRECT_AND_TOTAL, slopes, selector @ params
     )
+    variation = Variation(model, targets.parts, len(names)) if targets.parts else None
+    if variation:
+        added, added_gradient = variation.expand(params, results.bse.to_numpy())
+        values += _FROM_DIRECT_AND_TOTAL @ added
+        gradient += np.tensordot(_FROM_DIRECT_AND_TOTAL, added_gradient, 1)
     simulated: Any = [None] * 3
-    notes = [Note("Standard errors are by the delta method."), *notes]
+    notes = [Note("Standard errors are by the delta method."), *targets.notes, *notes]
     if method == "simulation":
-        simulated, note = _simulate(
-            model, params, cov, selector, check_count("draws", draws, 2), rng
-        )
+        draws = check_count("draws", draws, 2)
+        simulated, note = _simulate(model, params, cov, selector, variation, draws, rng)
         notes.append(note)
     issue(notes)
-    names = list(results.params.index[columns])
     effects = [
         Effects(results, kind, names, value, slope @ cov @ slope.T, sample)
         for kind, value, slope, sample in zip(_KINDS, values, gradient, simulated, strict=True)
     ]
-    for weights in model.sample.weights:
-        weights.operator.release()
+    results._release()
     return Impacts(effects[0], effects[1], effects[2], tuple(notes))
 
 
-def _coefficient_selector(model: Any) -> tuple[list[int], Array]:
-    """The varying formula columns, and a 0-1 array that picks each one's beta and gammas."""
-    sample = model.sample
-    k = sample.k_formula
-    columns = np.flatnonzero(~sample.regressors.constant[:k]).tolist()
-    if not columns:
-        raise NotApplicableError("The model has no regressor that varies, so it has no impacts.")
-    selector = np.zeros((k, 1 + len(sample.weights), len(model.exog_names)))
-    selector[range(k), 0, range(k)] = 1
-    for position, lag in enumerate(sample.lags, k):
-        selector[lag.column, 1 + lag.weights, position] = 1
-    return columns, selector[columns]
-
-
 def _simulate(
-    model: Any, params: Array, cov: Array, selector: Array, draws: int, rng: Seed
+    model: Any,
+    params: Array,
+    cov: Array,
+    selector: Array,
+    variation: Variation | None,
+    draws: int,
+    rng: Seed,
 ) -> tuple[Array, Note]:
     """Effects at parameters drawn from their normal law: kinds x draws x regressors."""
     sd = np.sqrt(np.diag(cov))
@@ -144,8 +148,7 @@ def _simulate(
     first, others = drawn[:, -model.k_spatial], params[len(params) - model.k_spatial + 1 :]
     if model._k_lags <= 1 and np.ptp(first) > 0:
         # The averages are smooth in one parameter, so a few evaluations serve every draw.
-        shares = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2
-        nodes = np.unique(np.quantile(first, shares))
+        nodes = interpolation_nodes(first)
         processes = (model._process([node, *others]) for node in nodes)
         heights, slopes = zip(*(process.averages() for process in processes), strict=True)
         averages = CubicHermiteSpline(nodes, heights, np.array(slopes)[..., 0])(first)
@@ -153,6 +156,8 @@ def _simulate(
         averages = np.array([model._process(row).averages()[0] for row in drawn])
     coefficients = np.einsum("jmp,dp->djm", selector, drawn)
     effects = np.einsum("ka,dam,djm->kdj", _FROM_DIRECT_AND_TOTAL, averages, coefficients)
+    if variation:
+        effects += np.tensordot(_FROM_DIRECT_AND_TOTAL, variation.at(drawn), 1)
     text, lost = f"Intervals are percentiles of {len(drawn)} simulated effects.", draws - len(drawn)
     text += f" {lost} further draws fell outside the admissible range." if lost else ""
     return effects, Note(text, InferenceWarning if lost > 0.025 * draws else None)

@@ -9,6 +9,8 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.checks import known_options
 from spatialendog.exceptions import OptionError
 from spatialendog.report.compare import coefficients, listed_fits, ordered_names
+from spatialendog.report.fits import column
+from spatialendog.report.names import Patterns
 
 _MARKERS = "osD^vP<>"
 GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}  #: the style of reference lines
@@ -69,7 +71,7 @@ def plot_coefficients(
     results: Sequence[Any],
     *,
     model_names: Sequence[str] | None = None,
-    params: Sequence[str] | None = None,
+    params: Patterns | None = None,
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
@@ -79,20 +81,22 @@ def plot_coefficients(
     ----------
     results : list of fitted models
     model_names : list of str, optional
-        The legend; the models' class names by default.
+        The legend; the models' names by default.
     params : list of str, optional
-        The parameters to show; all but the intercept by default.
+        The parameters to show, given as to ``summary_col``'s ``keep``; all but the
+        intercept by default.
     alpha : float
         The intervals have level ``1 - alpha``.
     ax : matplotlib axes, optional
     """
     fits, keys = listed_fits(results)
-    model_names = model_names or keys or [type(fit.model).__name__ for fit in fits]
+    model_names = model_names or keys or [column(fit).text("Model") for fit in fits]
     if len(model_names) != len(fits):
         raise OptionError(f"model_names needs {len(fits)} names, one for each fit.")
     names = ordered_names(fits, params or (), params is not None)
     names = [name for name in names if params is not None or name not in ("Intercept", "const")]
-    ax = axes(ax, (6.5, 1.4 + len(names) * (0.25 + 0.12 * len(fits))))
+    inches = len(names) * (0.25 + 0.12 * len(fits))
+    ax = axes(ax, (6.5, 1.4 + min(inches, max(8, 0.2 * len(names)))))  # many rows sit closer
     ax.axvline(0, **GUIDE)
     for i, (fit, label) in enumerate(zip(fits, model_names, strict=True)):
         frame = coefficients(fit, alpha).reindex(names)
