@@ -12,6 +12,7 @@ from spatialendog.mess.iv_model import MESSIV
 from spatialendog.mess.likelihood_model import MESS
 from spatialendog.mess.mixture import ChiSquareMixture, local_power
 from spatialendog.report.compare import MODEL_INFO, summary_col
+from spatialendog.report.interop import for_maketables
 from spatialendog.report.plots import plot_coefficients
 from spatialendog.sar.iv_model import SARIV
 from spatialendog.sar.likelihood_model import SAR
@@ -33,6 +34,7 @@ __all__ = [
     "datasets",
     "economic_weights",
     "exceptions",
+    "for_maketables",
     "lm_tests",
     "load",
     "local_power",

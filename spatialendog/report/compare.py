@@ -1,45 +1,32 @@
 """Several fits side by side in one table."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
-from spatialendog.checks import check_flag, known_options
-from spatialendog.exceptions import OptionError, listing
-from spatialendog.report.tables import Summary2, format_number
+from spatialendog.checks import check_choice, check_count, check_level, known_options
+from spatialendog.exceptions import NotApplicableError, OptionError
+from spatialendog.report import panels
+from spatialendog.report.comparison import Comparison, one_each
+from spatialendog.report.fits import DEFAULT_STATISTICS, STATISTICS, Column, column, listed
+from spatialendog.report.layout import Table
+from spatialendog.report.markup import Label, plain
+from spatialendog.report.names import Labels, Patterns, select
+
+_KINDS = ("direct", "indirect", "total")
 
 
-def _model(results: Any) -> str:
-    return getattr(results, "model_name", None) or type(results.model).__name__
-
-
-def _figure(name: str, decimals: int) -> Callable[[Any], str]:
-    def cell(results: Any) -> str:
-        value = getattr(results, name, None)
-        return "" if value is None else f"{value:.{decimals}f}"
-
-    return cell
-
-
-def _aic(results: Any) -> str:
-    # statsmodels' OLS does not count the error variance, which would flatter it by 2.
-    value = getattr(results, "aic", None)
-    return "" if value is None else f"{value + 2 * isinstance(results.model, WLS):.2f}"
+def _row(name: str) -> Callable[[Any], str]:
+    return lambda results: column(results).text(name)
 
 
 #: Rows of model information that suit these models, their impacts and OLS. Pass it as
 #: ``info_dict`` to statsmodels' ``summary_col``. Every AIC counts the error variance.
 MODEL_INFO: dict[str, Callable[[Any], str]] = {
-    "Model": _model,
-    "Method": lambda results: getattr(results, "method", ""),
-    "Covariance": lambda results: getattr(results, "cov_type", ""),
-    "N": _figure("nobs", 0),
-    "Pseudo R-squared": _figure("prsquared", 3),
-    "Log-likelihood": _figure("llf", 2),
-    "AIC": _aic,
+    name: _row(name)
+    for name in ("Model", "Method", "Covariance", "N", "Pseudo R-squared", "Log-likelihood", "AIC")
 }
 
 
@@ -48,17 +35,67 @@ def summary_col(
     results: Any,
     *,
     model_names: Sequence[str] | None = None,
-    stars: bool = True,
-    float_format: str | None = None,
-    regressor_order: Sequence[str] = (),
+    column_groups: Sequence[str] | None = None,
+    keep: Patterns | None = None,
+    drop: Patterns = (),
+    regressor_order: Patterns = (),
     drop_omitted: bool = False,
-    info_dict: dict[str, Callable[[Any], str]] | None = None,
-) -> Summary2:
-    """One column for each fit, as statsmodels' ``summary_col``, ready for a paper.
+    labels: Mapping[str, str] | None = None,
+    show: Literal["se", "t", "p", "ci"] | None = "se",
+    alpha: float = 0.05,
+    stars: bool | Sequence[float] = True,
+    digits: int = 4,
+    float_format: str | None = None,
+    impacts: bool | Literal["column", "variable"] | Sequence[Any] = False,
+    fixed_effects: bool | Patterns | Mapping[str, Patterns] = True,
+    statistics: Sequence[str] | None = None,
+    info_dict: Mapping[str, Callable[[Any], Any] | Sequence[Any]] | None = None,
+    title: str = "",
+    notes: str | Sequence[str] = (),
+) -> Comparison:
+    """A table for a paper, with one column for each fit.
 
-    Unlike that function it fills the information rows for OLS too, lists the spatial parameters
-    last, keeps tiny and huge coefficients readable, and escapes every name in HTML and LaTeX.
-    ``results`` is one fit, several, a dict of them by name, or ``impacts()``.
+    Parameters
+    ----------
+    results : fit, list or dict of fits
+        From this package, statsmodels, linearmodels or pyfixest; a dict's keys name the columns.
+        A fit's ``impacts()`` gives a column for each effect, and a list of them a panel for each.
+    model_names, column_groups : list of str, optional
+        The head of each column, and a text above it. Equal neighbours in the second merge.
+    keep, drop, regressor_order : list of str, optional
+        The rows to show, in that order; the rows to leave out; the rows to put first. Each entry
+        is a name, a term such as ``"C(region)"``, text with ``*``, or a compiled regex.
+    drop_omitted : bool
+        Show only the rows in ``regressor_order``.
+    labels : dict, optional
+        New texts for parameters, variables, responses, factors and the rows of information.
+    show : {"se", "t", "p", "ci", None}
+        What stands under each estimate. Intervals have level ``1 - alpha``.
+    stars : bool or list of float
+        The levels that earn a star each; 0.1, 0.05 and 0.01 by default.
+    digits : int
+        The decimals. An estimate gets more if its standard error would not show two digits.
+    float_format : str, optional
+        A format such as ``"%.3f"`` for every estimate, in place of ``digits``.
+    impacts : bool, {"column", "variable"} or list
+        Add direct, indirect and total effects under the coefficients: ``impacts(by=...)`` of each
+        fit that has them, or those in the list, which holds None for the other fits.
+    fixed_effects : bool, list or dict
+        Absorbed factors get a Yes/No row, which also stands for other fits' dummies of them. A
+        list of terms gives their dummies such rows too, and a dict's keys label the rows.
+    statistics : list of str, optional
+        The rows of model information, in order. A row that no fit has is left out.
+    info_dict : dict, optional
+        Further rows: for each label a function of one fit, or a list of cells.
+    title, notes : str, optional
+        The caption, and one or several lines to add under the table.
+
+    Returns
+    -------
+    Comparison
+        With ``as_latex()``, ``as_html()``, ``as_markdown()``, ``as_docx()``, ``as_frame()`` and
+        ``save(path)``. In your own texts ``$...$`` and LaTeX commands are kept; all else, and
+        every name from the data, is escaped.
 
     Examples
     --------
@@ -69,96 +106,149 @@ def summary_col(
     >>> summary_col(fits).tables[0].loc["Method"].tolist()
     ['QMLE', '2SLS']
     """
-    fits, keys = listed_fits(results)
+    items, keys = listed_fits(results) if hasattr(results, "indirect") else listed(results)
+    own_table = all(hasattr(item, "indirect") for item in items)
+    fits = [item.direct for item in items] if own_table else items
+    columns, count = [column(fit) for fit in fits], len(fits)
     if model_names is None:
-        model_names = keys or [f"({i + 1})" for i in range(len(fits))]
-    if len(model_names) != len(fits):
-        raise OptionError(f"model_names needs {len(fits)} names, one for each fit.")
-    if not all(map(callable, (info_dict or {}).values())):
+        model_names = keys or [f"({i + 1})" for i in range(count)]
+    heads = [Label(name) for name in one_each("model_names", model_names, count)]
+    groups = () if column_groups is None else one_each("column_groups", column_groups, count)
+    below, levels = check_choice("show", show, panels.BELOW), panels.star_levels(stars)
+    digits = check_count("digits", digits, 0)
+    style = panels.Style(below, levels, check_level(alpha), digits, float_format)
+
+    effects, remarks = _impacts(fits, items if own_table else impacts, heads)
+    blocks: dict[str, Sequence[Column | None]] = {} if own_table else {"": columns}
+    for kind in _KINDS if any(effects) else ():
+        parts = [each and column(getattr(each, kind)) for each in effects]
+        blocks[f"{kind.capitalize()} effects"] = parts
+    names = panels.all_names([each for block in blocks.values() for each in block if each])
+    label = Labels(labels, names)
+    indicators, dummies = panels.effect_rows(columns, fixed_effects, label)
+    shown = _chosen(names, keep, drop, regressor_order, drop_omitted, dummies)
+
+    rows, headings = [["", *heads]], []
+    for heading, block in blocks.items():
+        if (estimates := panels.estimate_rows(block, shown, label, style)) and heading:
+            headings.append(len(rows))
+            rows.append([label(heading), *[""] * count])
+        rows += estimates
+    information = _information(columns, statistics, info_dict, label, own_table)
+    footer = [[label(name), *cells] for name, cells in information.items()]
+    groups = [Label(text or "") for text in groups]
+    table = Table(
+        rows + indicators + footer, "l" + "r" * count, True, len(rows) - 1, headings, groups
+    )
+
+    legend = [style.note(), *_legend(columns, information, info_dict or {})]
+    legend += map(Label, [notes] if isinstance(notes, str) else notes or ())
+    caption = "Direct, indirect and total effects" if headings[:1] == [1] else "Regression results"
+    return Comparison(table, Label(title or ""), caption, filter(None, legend), remarks)
+
+
+def _chosen(
+    names: list[str], keep: Any, drop: Any, first: Any, only: bool, dummies: list[str]
+) -> list[str]:
+    leading = select(names, () if first is None else first, "regressor_order")
+    rest = (
+        [name for name in names if name not in dummies]
+        if keep is None
+        else select(names, keep, "keep")
+    )
+    dropped = select(names, () if drop is None else drop, "drop")
+    return [name for name in dict.fromkeys(leading + rest * (not only)) if name not in dropped]
+
+
+def _impacts(fits: list[Any], option: Any, heads: list[Label]) -> tuple[list[Any], list[str]]:
+    """Each fit's impacts or None, and the remarks on the fits and on those impacts."""
+    remarks = [
+        f"{plain(head)} has warnings; see its summary()."
+        for head, fit in zip(heads, fits, strict=True)
+        if any(note.category for note in getattr(fit, "notes", ()))
+    ]
+    if isinstance(option, list | tuple):
+        effects = list(one_each("impacts", option, len(fits)))
+        if not all(each is None or hasattr(each, "indirect") for each in effects):
+            raise OptionError("The list in impacts must hold what impacts() returns, or None.")
+    else:
+        effects = [None] * len(fits)
+        by = check_choice("impacts", option, [False, True, "column", "variable"])
+        for j, fit in enumerate(fits):
+            if by and hasattr(fit, "impacts") and fit.model.k_spatial:
+                try:
+                    effects[j] = fit.impacts(by="column" if by is True else by)
+                except NotApplicableError as error:
+                    raise NotApplicableError(
+                        f"{plain(heads[j])} gives no impacts. {error} To go on without them, pass "
+                        "impacts= a list with each fit's impacts() or None."
+                    ) from error
+        if by and not any(effects):
+            raise NotApplicableError("None of these fits has impacts. Leave impacts= out.")
+    for head, each in zip(heads, effects, strict=True):
+        remarks += [f"{plain(head)}: {note.text}" for note in (each.notes[1:] if each else ())]
+    return effects, remarks
+
+
+def _information(
+    columns: list[Column], statistics: Any, info_dict: Any, label: Labels, effects: bool
+) -> dict[str, list[str]]:
+    """The rows of model information that any fit has."""
+    if info_dict is not None and not isinstance(info_dict, Mapping):
         raise OptionError("info_dict must map each row's label to a function of one fit.")
-    stars, frames = check_flag("stars", stars), [coefficients(fit) for fit in fits]
-    names = ordered_names(fits, regressor_order, drop_omitted)
-    rows = []
-    for name in names:
-        cells = [_cells(frame, name, stars, float_format) for frame in frames]
-        rows += [(name, [cell[0] for cell in cells]), ("", [cell[1] for cell in cells])]
-    info = {
-        "Dep. variable": lambda fit: fit.model.endog_names,
-        **MODEL_INFO,
-        "R-squared": _figure("rsquared", 3),
-        **(info_dict or {}),
-    }
-    for label, cell in info.items():
-        if any(values := [_information(cell, fit) for fit in fits]):
-            rows.append((label, values))
-    table = Summary2(estimates=2 * len(names))
-    table.add_df(pd.DataFrame([row for _, row in rows], [name for name, _ in rows], model_names))
-    table.add_text("Standard errors in parentheses." + " * p<.1, ** p<.05, *** p<.01" * stars)
-    if info["AIC"] is _aic and any(isinstance(fit.model, WLS) for fit in fits):
-        table.add_text("AIC counts the error variance as a parameter, for least squares too.")
-    for label, fit in zip(model_names, fits, strict=True):
-        if any(note.category for note in getattr(fit, "notes", ())):
-            table.add_text(f"{label} has warnings; see its summary().")
-    return table
+    wanted = DEFAULT_STATISTICS if statistics is None else statistics
+    rows: dict[str, list[str]] = {}
+    for given in [wanted] if isinstance(wanted, str) else wanted:
+        name = check_choice("statistics", given, STATISTICS)
+        rows[name] = [each.text(name) for each in columns]
+        if name == "Dep. variable":
+            rows[name] = [each.fit.response for each in columns] if effects else rows[name]
+        if STATISTICS[name] is None:
+            rows[name] = [label(text) for text in rows[name]]
+    for name, cells in (info_dict or {}).items():
+        if callable(cells):
+            rows[Label(name)] = [_cell(cells, each.fit) for each in columns]
+        else:
+            cells = one_each(
+                f"info_dict[{name!r}], if no function of one fit,", cells, len(columns)
+            )
+            rows[Label(name)] = [Label("" if cell is None else cell) for cell in cells]
+    return {name: cells for name, cells in rows.items() if any(cells)}
+
+
+def _cell(function: Callable[[Any], Any], fit: Any) -> str:
+    try:
+        return str(function(fit))
+    except AttributeError:  # a row that only some of the models have
+        return ""
+
+
+def _legend(columns: list[Column], rows: Mapping[str, Any], own: Mapping[str, Any]) -> list[str]:
+    """What a reader must be told of the rows of information."""
+    lines = []
+    criteria = [name for name in ("AIC", "BIC") if name in rows and name not in own]
+    if criteria and any(isinstance(getattr(each.fit, "model", None), WLS) for each in columns):
+        subject = "AIC and BIC count" if len(criteria) > 1 else f"{criteria[0]} counts"
+        lines.append(f"{subject} the error variance as a parameter, for least squares too.")
+    if "First-stage F" in rows and "First-stage F" not in own:
+        lines.append("The first-stage F is that of the weakest instrumented term.")
+    return lines
 
 
 def listed_fits(results: Any) -> tuple[list[Any], list[str]]:
     """The fits that ``results`` holds, and their names if it has any."""
     if hasattr(results, "indirect"):
-        return [results.direct, results.indirect, results.total], []
-    names = [str(name) for name in results] if isinstance(results, Mapping) else []
-    fits = list(results.values() if names else results if np.iterable(results) else [results])
-    if not fits or not all(hasattr(fit, "bse") for fit in fits):
-        raise OptionError(
-            "Give fitted results: call .fit() on a model, and of impacts take .direct, .indirect "
-            "or .total."
-        )
-    return fits, names
+        return [getattr(results, kind) for kind in _KINDS], []
+    fits, names = listed(results)
+    return [column(fit).fit for fit in fits], names
 
 
 def coefficients(fit: Any, alpha: float = 0.05) -> pd.DataFrame:
-    """Any statsmodels result's estimates, errors, p-values and limits, by name."""
-    columns = {"estimate": fit.params, "std_err": fit.bse, "pvalue": fit.pvalues}
-    frame = pd.DataFrame(columns).set_axis(list(fit.model.exog_names))
-    frame[["lower", "upper"]] = pd.DataFrame(fit.conf_int(alpha)).to_numpy()
-    return frame
+    """A fit's estimates, errors, p-values and limits, by name."""
+    return column(fit).coefficients(alpha)
 
 
-def ordered_names(fits: Sequence[Any], first: Sequence[str], only: bool) -> list[str]:
+def ordered_names(fits: Sequence[Any], first: Patterns, only: bool) -> list[str]:
     """Every parameter once: those in ``first``, then regressors, then spatial parameters."""
-    names: list[str] = []
-    spatial: list[str] = []
-    for fit in fits:
-        own = list(fit.model.exog_names)
-        k = len(own) - getattr(fit.model, "k_spatial", 0)
-        names, spatial = names + own[:k], spatial + own[k:]
-    if unknown := [name for name in first if name not in names + spatial]:
-        raise OptionError(
-            f"No fit has {listing(unknown)}. Choose from {listing(dict.fromkeys(names + spatial))}."
-        )
-    return list(dict.fromkeys([*first, *([] if only else names + spatial)]))
-
-
-def _information(cell: Callable[[Any], str], fit: Any) -> str:
-    try:
-        return str(cell(fit))
-    except AttributeError:  # a row that only some of the models have
-        return ""
-
-
-def _cells(frame: pd.DataFrame, name: str, stars: bool, style: str | None) -> tuple[str, str]:
-    if name not in frame.index:
-        return "", ""
-    value, error, pvalue = frame.loc[name, ["estimate", "std_err", "pvalue"]]
-    if value == 0 and error == 0:
-        return "0", "(fixed)"
-    texts = [_styled(x, style) if style else format_number(x, error) for x in (value, error)]
-    marks = "*" * sum(pvalue < level for level in (0.1, 0.05, 0.01)) if stars else ""
-    return texts[0] + marks, f"({texts[1]})"
-
-
-def _styled(value: float, style: str) -> str:
-    try:
-        return style.format(value) if "{" in style else style % value
-    except (TypeError, ValueError, LookupError) as error:
-        raise OptionError(f'float_format={style!r} is not a format such as "%.3f".') from error
+    names = panels.all_names([column(fit) for fit in fits])
+    return list(dict.fromkeys(select(names, first, "the selection") + names * (not only)))

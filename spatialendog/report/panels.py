@@ -1,0 +1,158 @@
+"""The rows of a comparison: estimates, fixed effects and model information."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog.checks import check_flag
+from spatialendog.exceptions import OptionError
+from spatialendog.report.fits import Column
+from spatialendog.report.markup import Label
+from spatialendog.report.names import Labels, factors_of, select
+from spatialendog.report.tables import format_number
+
+Rows = list[list[str]]
+#: What can stand under an estimate, and the words that say so.
+BELOW = {
+    "se": "Standard errors in parentheses.",
+    "t": "t or z statistics in parentheses.",
+    "p": "p-values in parentheses.",
+    "ci": "{level:g}% confidence intervals in brackets.",
+    None: "",
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """How an estimate and the figure under it are written."""
+
+    below: str | None
+    levels: tuple[float, ...]  #: a star for each that the p-value is under
+    alpha: float
+    digits: int
+    float_format: str | None
+
+    def note(self) -> str:
+        """The legend under the table."""
+        stars = (
+            f"{'*' * k} p<{level:g}".replace("<0.", "<.") for k, level in enumerate(self.levels, 1)
+        )
+        return (
+            f"{BELOW[self.below].format(level=100 * (1 - self.alpha))} {', '.join(stars)}".strip()
+        )
+
+    def cells(self, row: pd.Series) -> tuple[str, str]:
+        """An estimate with its stars, and the figure under it."""
+        value, error, pvalue, low, high = row
+        if value == 0 and error == 0:
+            return "0", "(fixed)"
+        estimate = self._number(value, error) + "*" * sum(pvalue < level for level in self.levels)
+        if not np.isfinite(error):
+            return estimate, "(undefined)"
+        if self.below == "ci":
+            return estimate, f"[{self._number(low, error)}, {self._number(high, error)}]"
+        if self.below == "t":
+            return estimate, f"({value / error if error else np.inf:.2f})"
+        return (
+            estimate,
+            f"({pvalue:.3f})" if self.below == "p" else f"({self._number(error, error)})",
+        )
+
+    def _number(self, value: float, error: float) -> str:
+        if not (style := self.float_format):
+            return format_number(value, error, self.digits)
+        try:
+            return style.format(value) if "{" in style else style % value
+        except (TypeError, ValueError, LookupError) as failure:
+            raise OptionError(
+                f'float_format={style!r} is not a format such as "%.3f".'
+            ) from failure
+
+
+def star_levels(stars: Any) -> tuple[float, ...]:
+    """The levels for one star, two stars and so on."""
+    if not np.iterable(stars) and not isinstance(stars, float):
+        return (0.1, 0.05, 0.01) if check_flag("stars", stars) else ()
+    levels = list(stars) if np.iterable(stars) else [stars]
+    valid = all(isinstance(level, Real) and 0 < float(level) < 1 for level in levels)
+    if not valid or len(set(levels)) < len(levels) or len(levels) > 3:
+        raise OptionError(
+            f"stars={stars!r} is not allowed. Give True, False, or up to three levels such as "
+            "[0.05, 0.01, 0.001]."
+        )
+    return tuple(sorted(map(float, levels), reverse=True))
+
+
+def all_names(columns: Sequence[Column]) -> list[str]:
+    """Every parameter once: the regressors, then the spatial parameters."""
+    names: list[str] = []
+    spatial: list[str] = []
+    for each in columns:
+        own = each.names
+        k = len(own) - each.k_spatial
+        names, spatial = names + own[:k], spatial + own[k:]
+    return list(dict.fromkeys(names + spatial))
+
+
+def estimate_rows(
+    columns: Sequence[Column | None], names: Sequence[str], labels: Labels, style: Style
+) -> Rows:
+    """The rows of ``names``. Those with one label share a row, unless a fit has both."""
+    frames = [pd.DataFrame() if c is None else c.coefficients(style.alpha) for c in columns]
+    merged: list[tuple[str, dict[int, tuple[str, str]]]] = []
+    for name in names:
+        label = labels(name)
+        cells = {j: style.cells(f.loc[name]) for j, f in enumerate(frames) if name in f.index}
+        free = (row for text, row in merged if text == label and not row.keys() & cells.keys())
+        if (row := next(free, None)) is not None:
+            row.update(cells)
+        elif cells:
+            merged.append((label, cells))
+    rows = []
+    for label, cells in merged:
+        estimates, below = zip(*(cells.get(j, ("", "")) for j in range(len(frames))), strict=True)
+        rows += [[label, *estimates], ["", *below]][: 1 + bool(style.below)]
+    return rows
+
+
+def effect_rows(columns: Sequence[Column], option: Any, labels: Labels) -> tuple[Rows, list[str]]:
+    """A Yes/No row for each set of fixed effects, and the dummies that those rows stand for."""
+    if isinstance(option, bool | np.bool_):
+        if not option:
+            return [], []
+        option = []
+    names = all_names(columns)
+    absorbed = {_factors(name): name for each in columns[::-1] for name in each.absorbed}
+    rows: dict[Any, tuple[str, set[str]]] = {}  # by their factors, where those are known
+    for key in dict.fromkeys(_factors(name) for each in columns for name in each.absorbed):
+        dummies = {name for name in names if factors_of(name) == key}
+        rows[key] = Label.of(labels(absorbed[key]), " fixed effects"), dummies
+    asked: list[tuple[str | None, Any]]
+    if isinstance(option, Mapping):
+        asked = [(Label(text), patterns) for text, patterns in option.items()]
+    else:
+        asked = [(None, p) for p in (option if isinstance(option, list | tuple) else [option])]
+    for text, patterns in asked:
+        if isinstance(patterns, str) and _factors(patterns) in absorbed:
+            key = _factors(patterns)
+            rows[key] = text or rows[key][0], rows[key][1]
+            continue
+        dummies = set(select(names, patterns, "fixed_effects"))
+        key, *others = {frozenset(factors_of(name)) for name in dummies}
+        if key and not others:
+            rows[key] = text or Label.of(labels(":".join(sorted(key))), " fixed effects"), dummies
+        else:
+            rows[len(rows)] = text or labels(str(patterns)), dummies
+    table = []
+    for key, (label, dummies) in rows.items():
+        used = (key in map(_factors, c.absorbed) or dummies & set(c.names) for c in columns)
+        table.append([label, *("Yes" if each else "No" for each in used)])
+    return table, [name for _, dummies in rows.values() for name in dummies]
+
+
+def _factors(name: str) -> frozenset[str]:
+    return frozenset(name.split(":"))
