@@ -140,7 +140,7 @@ def test_logarithms_of_a_very_skewed_variable_and_integers():
 def test_probes_are_close_to_the_exact_diagonals(monkeypatch):
     w = graph("knn", traces.EXACT_ROWS + 1)
     data = lag_data(w, 0.8)
-    res = se.SAR.from_formula("y ~ x + p + I(p**2)", data, w, durbin=True).fit()
+    res = se.SARIV.from_formula("y ~ x + p + I(p**2)", data, w, durbin=["I(p**2)"]).fit()
     probed = res.impacts(by="variable")
     assert not traces.is_exact(res.model._operator)
     monkeypatch.setattr(traces, "is_exact", lambda operator: True)
