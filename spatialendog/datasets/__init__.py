@@ -1,6 +1,7 @@
 """Example data. Each function returns a frame and binary libpysal weights, with no network.
 
-The frame's index is the weights' ids, in their order, so the two match as they are.
+A cross-section's index is the weights' ids, in their order, so the two match as they are. A panel
+has a row for each ``state`` and ``year``, and its weights have the states' postal codes as ids.
 """
 
 from importlib import resources
@@ -9,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-__all__ = ["boston", "columbus", "elect80"]
+__all__ = ["boston", "cigarettes", "columbus", "elect80", "munnell"]
 
 
 def columbus(geometry: bool = False) -> tuple[pd.DataFrame, Any]:
@@ -67,6 +68,46 @@ def elect80() -> tuple[pd.DataFrame, Any]:
     ('01001', 4)
     """
     return _packaged("elect80", "FIPS", str)
+
+
+def munnell() -> tuple[pd.DataFrame, Any]:
+    """Output, capital and labour in 48 US states from 1970 to 1986, with queen contiguity.
+
+    From Munnell (1990), by way of linearmodels (NCSA licence). ``gsp`` is gross state product,
+    ``pc`` private capital, ``emp`` employment and ``unemp`` the unemployment rate. ``p_cap`` is
+    public capital, the sum of ``hwy``, ``water`` and ``util``.
+
+    Examples
+    --------
+    >>> data, w = munnell()
+    >>> data.state.nunique(), data.year.nunique(), w.n
+    (48, 17, 48)
+    """
+    return _of_states("munnell")
+
+
+def cigarettes() -> tuple[pd.DataFrame, Any]:
+    """Cigarette sales, prices and taxes in 48 US states in 1985 and 1995, with queen contiguity.
+
+    Public statistics compiled by Stock and Watson (2007), by way of the R package AER. ``packs``
+    are per head and ``income`` is the state's total. ``price``, the excise ``tax`` and ``taxs``,
+    which adds sales taxes, are in cents a pack. Divide money by ``cpi``.
+
+    Examples
+    --------
+    >>> data, w = cigarettes()
+    >>> data.groupby("year").size().to_dict()
+    {1985: 48, 1995: 48}
+    """
+    return _of_states("cigarettes")
+
+
+def _of_states(name: str) -> tuple[pd.DataFrame, Any]:
+    folder = resources.files(__name__) / "data"
+    with (folder / f"{name}.csv").open(encoding="utf-8") as file:
+        frame = pd.read_csv(file)
+    states = frame[["state"]].drop_duplicates().sort_values("state")
+    return frame, _matched(states, "state", (folder / "us48.gal").read_text(encoding="utf-8"))[1]
 
 
 def _packaged(name: str, key: str, kind: type) -> tuple[pd.DataFrame, Any]:
