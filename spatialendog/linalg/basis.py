@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialendog._typing import Array
+from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 # A column is dependent when some combination of it and the unit-length columns before it, with
 # absolute coefficients that sum to 1, is shorter than this. Units cannot change the verdict.
@@ -17,29 +18,44 @@ _BLOCK_ENTRIES = 2**15  # row blocks of this size stay in cache while they are f
 class Basis:
     """``columns[:, kept] = q @ r``, with ``q`` orthonormal and ``r`` upper triangular.
 
-    The first j columns of ``q`` span the first j kept columns, so bases are nested.
+    The first j columns of ``q`` span the first j kept columns, so bases are nested. With
+    ``effects``, the columns were demeaned first, and the span includes those effects.
     """
 
     q: Array
     r: Array
     kept: Array
+    effects: Projection = NO_EFFECTS
 
     @property
     def rank(self) -> int:
         """The number of independent columns."""
         return len(self.kept)
 
+    @property
+    def df(self) -> int:
+        """The number of rows, less the dimension of the span."""
+        return len(self.q) - self.rank - self.effects.rank
+
+    @property
+    def leverage(self) -> Array:
+        """The diagonal of the projector on the span."""
+        return np.einsum("ij,ij->i", self.q, self.q) + self.effects.leverage
+
     def project(self, values: Array) -> Array:
         """The part of ``values`` inside the span."""
+        if self.effects.rank:
+            return values - self.residual(values)
         return self.q @ (self.q.T @ values)
 
     def residual(self, values: Array) -> Array:
         """The part of ``values`` orthogonal to the span."""
-        return values - self.project(values)
+        values = self.effects.residual(values)
+        return values - self.q @ (self.q.T @ values)
 
     def coefficients(self, values: Array) -> Array:
         """Least-squares coefficients of ``values`` on the kept columns."""
-        return self.r_inverse @ (self.q.T @ values)
+        return self.r_inverse @ (self.q.T @ self.effects.residual(values))
 
     @property
     def r_inverse(self) -> Array:
@@ -47,7 +63,7 @@ class Basis:
         return _invert(self.r)
 
 
-def orthonormal_basis(columns: Array) -> Basis:
+def orthonormal_basis(columns: Array, effects: Projection = NO_EFFECTS) -> Basis:
     """Orthonormalise ``columns`` from left to right, skipping those that add nothing.
 
     Examples
@@ -56,16 +72,17 @@ def orthonormal_basis(columns: Array) -> Basis:
     >>> orthonormal_basis(np.column_stack([np.ones(5), 1e8 * x, 2 - x, x**2])).kept
     array([0, 1, 3])
     """
+    columns = effects.residual(columns)
     kept, r = _reveal_rank(triangular_factor(columns))
     if not len(kept):
-        return Basis(np.empty((len(columns), 0)), r, kept)
+        return Basis(np.empty((len(columns), 0)), r, kept, effects)
     chosen = columns if len(kept) == columns.shape[1] else columns[:, kept]
     q = linalg.blas.dtrsm(1.0, r, chosen, side=1)
     if np.abs(_invert(r / np.linalg.norm(r, axis=0))).max() > 1e2:
         # Dividing by an ill-conditioned r loses orthogonality; one more pass restores it.
         correction = linalg.cholesky(q.T @ q)
         q, r = linalg.blas.dtrsm(1.0, correction, q, side=1, overwrite_b=True), correction @ r
-    return Basis(q, r, kept)
+    return Basis(q, r, kept, effects)
 
 
 def independent_columns(columns: Array) -> Array:

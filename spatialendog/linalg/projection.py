@@ -1,0 +1,218 @@
+"""Least squares on the dummies of any number of factors, which are never formed densely."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.exceptions import ConvergenceWarning, warn
+
+_DIRECT_LEVELS = 2000  # outside the largest factor; beyond this the solver is iterative
+_SPANNED = 1e-11  # a column of which a smaller share is left holds only rounding
+
+
+def indicator(codes: Array) -> Sparse:
+    """One factor's dummies, from its integer codes."""
+    n = len(codes)
+    return sparse.csr_array((np.ones(n), codes, np.arange(n + 1)), (n, int(codes.max()) + 1))
+
+
+class Projection:
+    """Removes fixed effects. Without factors it is the identity, at no cost.
+
+    The largest factor is removed by its means. The others are then solved for directly, or by
+    ``within``'s iterations if they too have thousands of levels.
+
+    Parameters
+    ----------
+    codes : list of arrays
+        For each factor, the level of each row, numbered from 0 without gaps.
+
+    Examples
+    --------
+    >>> two_way = Projection([np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1])])
+    >>> two_way.rank, two_way.residual(np.array([4.0, 0.0, 0.0, 0.0]))
+    (3, array([ 1., -1., -1.,  1.]))
+    """
+
+    def __init__(self, codes: Sequence[Array] = ()) -> None:
+        self.codes = tuple(codes)
+        self.sizes = [int(each.max()) + 1 for each in codes]
+        self._order = sorted(range(len(codes)), key=lambda j: -self.sizes[j])
+        self.direct = sum(self.sizes) - max(self.sizes, default=0) <= _DIRECT_LEVELS
+
+    def __reduce__(self) -> tuple:
+        return Projection, (self.codes,)
+
+    @cached_property
+    def rank(self) -> int:
+        """The number of independent dummies. With three huge factors it may be a little high."""
+        return max(self.sizes) + len(self._kept) if self.codes else 0
+
+    @property
+    def largest(self) -> Array:
+        """The codes of the factor with the most levels."""
+        return self.codes[self._order[0]]
+
+    @property
+    def dummies(self) -> Sparse:
+        """``rank`` columns that span the effects."""
+        return sparse.hstack([self._first, self._others[:, self._kept]], "csr")
+
+    def residual(self, values: Array) -> Array:
+        """``values`` less their fit on the dummies; exactly zero for a column that they span."""
+        if not self.codes or not values.size:
+            return values
+        columns = values.reshape(len(values), -1)
+        left = columns - self._fitted(columns)
+        before, after = (np.einsum("ij,ij->j", each, each) for each in (columns, left))
+        if (rough := after < 1e-4 * before).any():
+            left[:, rough] -= self._fitted(left[:, rough])  # recovers the digits that were lost
+            left[:, np.einsum("ij,ij->j", left, left) <= _SPANNED**2 * before] = 0
+        return left.reshape(values.shape)
+
+    def coefficients(self, values: Array) -> list[Array]:
+        """Each factor's effects. The first carries the mean; the others are 0 at their level 0."""
+        first, others = self._solve(values[:, None])
+        pieces = np.split(np.vstack([first, others])[:, 0], np.cumsum(self._ordered_sizes)[:-1])
+        effects = [pieces[j] for j in np.argsort(self._order)]
+        shift = sum(each[0] for each in effects[1:])
+        return [effects[0] + shift, *(each - each[0] for each in effects[1:])]
+
+    def means(self, values: Array) -> Array:
+        """The fit of a block of columns on the largest factor alone."""
+        return (self._first.T @ values / self._counts)[self.largest]
+
+    def largest_basis(self) -> Sparse:
+        """An orthonormal basis of the largest factor's dummies."""
+        return sparse.csr_array(self._first.multiply(self._counts.T**-0.5))
+
+    def other_basis(self, width: int) -> Iterator[Array]:
+        """Blocks of an orthonormal basis of what the other factors add, if the solver is direct."""
+        kept, root = self._elimination
+        for start in range(0, len(kept), width):
+            weights = np.zeros((self._others.shape[1], min(width, len(kept) - start)))
+            weights[kept] = root[:, start : start + width]
+            block = self._others @ weights
+            yield block - self.means(block)
+
+    @cached_property
+    def leverage(self) -> Array | float:
+        """The diagonal of the projector on the dummies; approximate for several huge factors."""
+        if not self.codes:
+            return 0.0
+        own = 1 / self._counts[self.largest, 0]
+        if self.direct:
+            return own + sum(np.sum(block**2, axis=1) for block in self.other_basis(16))
+        shares = sum(1 / np.bincount(self.codes[j])[self.codes[j]] for j in self._order[1:])
+        rest = (1 - own) * np.minimum(shares, 1)
+        return np.minimum(own + rest * len(self._kept) / max(rest.sum(), 1), 1)
+
+    def nested_rank(self, groups: Array) -> int:
+        """The rank of the factors whose every level lies within one of the ``groups``."""
+        nested = [codes for codes in self.codes if _is_nested(codes, groups)]
+        return self.rank if len(nested) == len(self.codes) else Projection(nested).rank
+
+    @property
+    def _ordered_sizes(self) -> list[int]:
+        return [self.sizes[j] for j in self._order]
+
+    @cached_property
+    def _first(self) -> Sparse:
+        return indicator(self.largest)
+
+    @cached_property
+    def _counts(self) -> Array:
+        return np.bincount(self.largest)[:, None].astype(float)
+
+    @cached_property
+    def _others(self) -> Sparse:
+        blocks = [indicator(self.codes[j]) for j in self._order[1:]]
+        return sparse.csr_array(sparse.hstack(blocks, "csr") if blocks else (len(self.largest), 0))
+
+    @cached_property
+    def _cross(self) -> Sparse:
+        """The means of the other dummies in each level of the largest factor."""
+        return sparse.csr_array((self._first.T @ self._others).multiply(1 / self._counts))
+
+    @cached_property
+    def _elimination(self) -> tuple[Array, Array]:
+        """The other dummies that are independent, and weights that make them orthonormal."""
+        if len(self.codes) < 2:
+            return np.zeros(0, dtype=int), np.zeros((0, 0))
+        gram = (self._others.T @ self._others).toarray()
+        scale = np.diag(gram) ** -0.5
+        gram -= (self._cross.T @ self._cross.multiply(self._counts)).toarray()
+        gram *= np.outer(scale, scale)
+        if gram.diagonal().max() < 1e-10:
+            return np.zeros(0, dtype=int), np.zeros((0, 0))
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-10)
+        kept = pivots[:rank] - 1
+        return kept, scale[kept, None] * linalg.lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
+
+    @cached_property
+    def _kept(self) -> Array:
+        if self.direct:
+            return self._elimination[0]
+        # Two factors share one constant in each group of levels that their rows connect.
+        codes, kept = [self.codes[j] for j in self._order], []
+        for j, own in enumerate(codes[1:], 1):
+            redundant = max((_one_level_of_each_group(own, other) for other in codes[:j]), key=len)
+            kept.append(~np.isin(np.arange(own.max() + 1), redundant))
+        return np.flatnonzero(np.concatenate(kept))
+
+    @cached_property
+    def _solver(self) -> Any:
+        import within
+
+        return within.Solver(np.array([self.codes[j] for j in self._order], dtype=np.uint32).T)
+
+    def _solve(self, columns: Array) -> tuple[Array, Array]:
+        """The coefficients of the largest factor, and of the others."""
+        if not self.direct:
+            return self._iterate(columns)
+        columns = np.ascontiguousarray(columns)
+        sums, (kept, root) = self._first.T @ columns, self._elimination
+        others = np.zeros((self._others.shape[1], columns.shape[1]))
+        if len(kept):
+            others[kept] = root @ (root.T @ (self._others.T @ columns - self._cross.T @ sums)[kept])
+        return sums / self._counts - self._cross @ others, others
+
+    def _iterate(self, columns: Array) -> tuple[Array, Array]:
+        import within
+
+        options = within.LsmrOptions(tol=1e-13, maxiter=5000)
+        found = self._solver.solve_batch(np.asfortranarray(columns, dtype=float), options=options)
+        if not all(found.converged):
+            text = "The fixed effects did not converge: their levels are too loosely connected."
+            warn(f"{text} Absorb fewer factors.", ConvergenceWarning)
+        return found.x[: max(self.sizes)], found.x[max(self.sizes) :]
+
+    def _fitted(self, columns: Array) -> Array:
+        first, others = self._solve(columns)
+        fitted = first[self.largest]
+        if len(others):
+            fitted += self._others @ others
+        return fitted
+
+
+#: What a sample without absorbed effects carries.
+NO_EFFECTS = Projection()
+
+
+def _is_nested(codes: Array, groups: Array) -> bool:
+    home = np.empty(codes.max() + 1, dtype=groups.dtype)
+    home[codes] = groups
+    return bool((home[codes] == groups).all())
+
+
+def _one_level_of_each_group(own: Array, other: Array) -> Array:
+    size = int(own.max()) + 1
+    total = size + int(other.max()) + 1
+    links = sparse.coo_matrix((np.ones(len(own)), (own, size + other)), (total, total))
+    labels = csgraph.connected_components(links, directed=False)[1]
+    return np.unique(labels[:size], return_index=True)[1]

@@ -1,0 +1,143 @@
+"""Traces of a function G of W between projections off the regressors and the fixed effects.
+
+P projects on both and M = I - P. Regressors and factors with few levels are summed over exactly.
+A factor with many levels is summed over by fixed probes, which see only what a polynomial in W,
+whose trace is exact, leaves of G.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.linalg import traces
+from spatialendog.linalg.basis import Basis
+from spatialendog.linalg.operator import LagOperator
+
+Product = Callable[[Array, bool], Array]  #: G @ block, or G' @ block if the flag is set
+
+_EXACT_ENTRIES = 2_000_000  # of a basis of the effects, which is built a few columns at a time
+_FEW_LEVELS = 64
+_MOST_BLOCKS = 32  # of eight probes
+_WORK_PER_ROW = 2000  # multiplications allowed for the exact third and fourth moments
+
+
+@dataclass(frozen=True)
+class Removed:
+    """What projecting off P takes from the traces of G."""
+
+    first: float  #: tr G - tr MG
+    second: float  #: tr G² - tr MG²
+    product: float  #: tr G² - tr MGMG
+    diagonal: Array  #: diag G - diag MG
+    error: float  #: two standard errors of ``first``; 0 if no probe was needed
+
+
+class ResidualTraces:
+    """Those traces for one W and one ``basis`` of the regressors, which carries the effects."""
+
+    def __init__(self, operator: LagOperator, basis: Basis) -> None:
+        self._operator, self._basis, self._effects = operator, basis, basis.effects
+        n, rank = operator.n, basis.effects.rank
+        others = rank - max(basis.effects.sizes, default=0)
+        self._others_exact = basis.effects.direct and (
+            others <= _FEW_LEVELS or n * others <= 5 * _EXACT_ENTRIES
+        )
+        self.exact = self._others_exact and (rank <= _FEW_LEVELS or n * rank <= _EXACT_ENTRIES)
+        self._width = int(np.clip(4e5 // n, 8, 256))
+        self._blocks = int(np.clip(2e4 // n, 1, 8))  # of probes; it never falls between calls
+
+    def __call__(self, product: Product, tolerance: float) -> Removed:
+        """The traces of the G that ``product`` applies, the first to within ``tolerance``."""
+        totals, diagonal = np.zeros(3), np.zeros(self._operator.n)
+        for block in self._exact_blocks():
+            forward, backward = product(block, False), product(block, True)
+            totals += self._sums(block, forward, backward).sum(axis=1)
+            diagonal += np.einsum("ij,ij->i", block, backward)
+        error = 0.0
+        if not self.exact:
+            probed, more, error = self._probe(product, tolerance)
+            totals, diagonal = totals + probed, diagonal + more
+        return Removed(totals[0], totals[1], 2 * totals[1] - totals[2], diagonal, error)
+
+    def of_weights(self, tolerance: float) -> Removed:
+        """The traces of W itself."""
+        matrix = self._operator.matrix
+        return self(lambda block, flip: (matrix.T if flip else matrix) @ block, tolerance)
+
+    def _sums(self, block: Array, forward: Array, backward: Array) -> Array:
+        """z'Gz, z'G²z and z'GPGz for each column z."""
+        pairs = (block, forward), (backward, forward), (backward, self._basis.project(forward))
+        return np.array([np.einsum("ij,ij->j", *pair) for pair in pairs])
+
+    def _exact_blocks(self) -> Iterator[Array]:
+        q, effects, width = self._basis.q, self._effects, self._width
+        for start in range(0, q.shape[1], width):
+            yield np.ascontiguousarray(q[:, start : start + width])
+        if effects.rank and self._others_exact:
+            yield from effects.other_basis(width)
+        if effects.rank and self.exact:
+            levels = effects.largest_basis().tocsc()
+            for start in range(0, levels.shape[1], width):
+                yield levels[:, start : start + width].toarray(order="C")
+
+    def _probe(self, product: Product, tolerance: float) -> tuple[Array, Array, float]:
+        matrix, effects, moments = self._operator.matrix, self._effects, self._moments
+        draws, diagonal, weights = [], np.zeros(self._operator.n), None
+        for number in range(_MOST_BLOCKS):
+            signs = traces.probes(self._operator, 50_000 + number)
+            powers = [effects.means(signs)]
+            block = powers[0] if self._others_exact else signs - effects.residual(signs)
+            forward, backward = product(block, False), product(block, True)
+            for _ in moments[1:]:
+                powers.append(matrix @ powers[-1])
+            if weights is None:
+                weights = _fit(powers, forward if self._others_exact else product(powers[0], False))
+            sums = self._sums(block, forward, backward)
+            own = np.array([np.einsum("ij,ij->j", powers[0], power) for power in powers])
+            sums[0] += weights @ (moments[:, None] - own)
+            draws.append(sums)
+            diagonal += np.einsum("ij,ij->i", block, backward)
+            diagonal -= np.einsum("ij,ij->i", powers[0], matrix.T @ powers[0])
+            table = np.hstack(draws)
+            error = 2 * table[0].std(ddof=1) / np.sqrt(table.shape[1])
+            if len(draws) >= self._blocks and error <= tolerance:
+                break
+        self._blocks = len(draws)
+        return table.mean(axis=1), diagonal / table.shape[1] + self._first_diagonal, float(error)
+
+    @cached_property
+    def _first_diagonal(self) -> Array:
+        """diag(PW) for the largest factor: the weight that a row gets from its own level."""
+        links, codes = self._operator.matrix.tocoo(), self._effects.largest
+        inside = codes[links.row] == codes[links.col]
+        received = np.bincount(links.col[inside], links.data[inside], len(codes))
+        return received / np.bincount(codes)[codes]
+
+    @cached_property
+    def _moments(self) -> Array:
+        """tr(PW^j) for the largest factor, up to j = 4, or fewer if the powers would fill in."""
+        matrix, levels = self._operator.matrix, self._effects.largest_basis().T.tocsr()
+        flipped, degree = matrix.T.tocsr(), matrix.nnz / matrix.shape[0]
+        half = 2 if degree**2 <= _WORK_PER_ROW else 1
+        moments = np.zeros(2 * half + 1)
+        moments[0] = count = levels.shape[0]
+        step = max(int(count * 4e6 / (matrix.shape[0] * degree**half)), 1)
+        for start in range(0, count, step):
+            left = right = levels[start : start + step]
+            for power in range(1, half + 1):
+                left = left @ matrix
+                moments[2 * power - 1] += left.multiply(right).data.sum()
+                right = right @ flipped
+                moments[2 * power] += left.multiply(right).data.sum()
+        return moments
+
+
+def _fit(powers: list[Array], target: Array) -> Array:
+    """The coefficients of the polynomial in W that is nearest to G on these probes."""
+    gram = np.array([[np.vdot(a, b) for b in powers] for a in powers])
+    scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    inner = np.array([np.vdot(power, target) for power in powers]) / scale
+    return np.linalg.lstsq(gram / np.outer(scale, scale), inner, rcond=1e-12)[0] / scale
