@@ -9,6 +9,7 @@ from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import WeightsError
+from spatialendog.linalg import graph
 
 DENSE_ROWS = 500  # up to here, all eigenvalues cost less than a few sparse factorisations
 
@@ -48,32 +49,16 @@ def symmetrize(matrix: Sparse) -> tuple[Sparse, Array] | None:
     if (ratio <= 0).any():
         return None
     rows, half_log = row_numbers(matrix), np.log(ratio) / 2
-    parent = _spanning_forest(matrix)
-    log_scale, tree = np.zeros(n + 1), matrix.indices == parent[rows]
-    log_scale[rows[tree]] = half_log[tree]
-    while (parent != n).any():  # pointer jumping sums each path to the root in log(depth) steps
-        log_scale += log_scale[parent]
-        parent = parent[parent]
+    parent = graph.spanning_forest(matrix)[1]
+    steps, tree = np.zeros(n), matrix.indices == parent[rows]
+    steps[rows[tree]] = half_log[tree]
+    log_scale = graph.path_sums(steps, parent)
     if np.abs(log_scale[rows] - log_scale[matrix.indices] - half_log).max() > 1e-11:
         return None
     if np.ptp(log_scale) > 20:  # so uneven a scaling would cost solves their accuracy
         return None
     values = np.sign(matrix.data) * np.sqrt(matrix.data * mirror.data)
-    return with_data(matrix, values), np.exp(log_scale[:n])
-
-
-def _spanning_forest(matrix: Sparse) -> Array:
-    """Each node's parent, under one extra root (node n) that joins the components."""
-    n = matrix.shape[0]
-    count, labels = csgraph.connected_components(matrix, connection="strong")
-    roots = np.empty(count, dtype=matrix.indices.dtype)
-    roots[labels] = np.arange(n)
-    indices = np.append(matrix.indices, roots)
-    indptr = np.append(matrix.indptr, len(indices)).astype(indices.dtype)
-    joined = sparse.csr_array((np.ones(len(indices)), indices, indptr), shape=(n + 1, n + 1))
-    parent = csgraph.breadth_first_order(joined, n)[1]
-    parent[n] = n
-    return parent
+    return with_data(matrix, values), np.exp(log_scale)
 
 
 def radius_bound(matrix: Sparse) -> float:

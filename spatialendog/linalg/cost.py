@@ -1,0 +1,63 @@
+"""Predicted seconds on one core, from counts alone, so that every machine makes the same choice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from spatialendog.linalg.fill import Fill
+
+EXACT_SECONDS = 0.6  #: a log-determinant that is predicted to take less is always exact
+DENSE_SHARE = 0.3  #: beyond this share of entries, BLAS multiplies faster than a sparse format
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """What one way of factorising I - rho W takes."""
+
+    name: str
+    ordering: float  #: seconds, once for each W
+    seconds: float  #: for each rho
+    solve: float  #: seconds for each column
+    bytes: float
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The time of an alternative. It is at least ``least``; ``full`` is asked only beyond that."""
+
+    least: float
+    full: Callable[[], float] | None = None
+
+    def covers(self, seconds: float) -> bool:
+        """Whether work of so many seconds is the better choice."""
+        return seconds <= self.least or (self.full is not None and seconds <= self.full())
+
+
+def product_seconds(n: int, links: int, width: int) -> float:
+    """One step of a recurrence on a block of ``width`` columns."""
+    if links > DENSE_SHARE * n**2:
+        return 1e-5 + n**2 * (5e-10 + 6e-11 * width)
+    return 1e-5 + links * (1e-9 + 4e-10 * width) + 3e-9 * n * width
+
+
+def arnoldi_seconds(entries: int, steps: int) -> float:
+    """The orthogonalisation of a whole run."""
+    return 4e-10 * entries * steps**2
+
+
+def dense_lu(n: int) -> Factorisation:
+    """LAPACK's LU."""
+    return Factorisation("dense", 0.0, 1.4e-11 * n**3 + 1e-8 * n**2, 2e-10 * n**2, 8.0 * n**2)
+
+
+def sparse_lu(n: int, fill: Fill) -> Factorisation:
+    """SuperLU, which orders anew each time and copies a factor to show its diagonal."""
+    seconds = 2.5e-10 * fill.flops + 6e-8 * fill.entries + 2e-6 * n
+    return Factorisation("LU", 0.0, seconds, 3e-9 * fill.entries, 40 * fill.entries)
+
+
+def sparse_ldl(n: int, links: int, fill: Fill) -> Factorisation:
+    """qdldl: quick while the factor is sparse, but without BLAS."""
+    seconds = 5e-10 * fill.flops + 1.5e-8 * fill.entries
+    return Factorisation(
+        "LDL", 5e-8 * links + 1e-6 * n, seconds, 4e-9 * fill.entries, 40 * fill.entries
+    )

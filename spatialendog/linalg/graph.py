@@ -1,0 +1,54 @@
+"""Breadth-first search of every component of a graph at once."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from spatialendog._typing import Array, Sparse
+
+
+def search(graph: Sparse, roots: Array) -> tuple[Array, Array]:
+    """The nodes in the order found, and their parents, under an extra node n above ``roots``."""
+    n = graph.shape[0]
+    indices = np.append(graph.indices, roots.astype(graph.indices.dtype))
+    indptr = np.append(graph.indptr, len(indices)).astype(indices.dtype)
+    joined = sparse.csr_array((np.ones(len(indices)), indices, indptr), shape=(n + 1, n + 1))
+    order, parent = csgraph.breadth_first_order(joined, n)
+    parent[n] = n
+    return order[1:], parent
+
+
+def spanning_forest(graph: Sparse) -> tuple[Array, Array]:
+    """``search`` from one node of each component, for a graph whose links are all mutual."""
+    n = graph.shape[0]
+    found = search(graph, np.zeros(1, dtype=int))
+    if len(found[0]) == n:
+        return found
+    count, labels = csgraph.connected_components(graph, connection="strong")
+    roots = np.empty(count, dtype=int)
+    roots[labels] = np.arange(n)
+    return search(graph, roots)
+
+
+def path_sums(values: Array, parent: Array) -> Array:
+    """The sum of ``values`` along each node's path to the top, by pointer jumping."""
+    n, sums = len(values), np.append(values, 0)
+    while (parent != n).any():
+        sums += sums[parent]
+        parent = parent[parent]
+    return sums[:n]
+
+
+def undirected(matrix: Sparse) -> Sparse:
+    """The pattern of W + W'."""
+    ones = np.ones(matrix.nnz, dtype=np.int8)
+    pattern = sparse.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return sparse.csr_array(pattern + pattern.T)
+
+
+def permuted(matrix: Sparse, order: Array) -> Sparse:
+    """The rows and columns in ``order``. Indices are left unsorted."""
+    inverse = np.empty(len(order), dtype=matrix.indices.dtype)
+    inverse[order] = np.arange(len(order))
+    rows = matrix[order]
+    return sparse.csr_array((rows.data, inverse[rows.indices], rows.indptr), shape=matrix.shape)
