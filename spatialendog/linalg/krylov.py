@@ -1,0 +1,128 @@
+"""Gauss quadrature for tr Z'f(W)Z, by Lanczos's or Arnoldi's recurrence on a whole block Z.
+
+The block counts as one long vector, so the recurrence has scalar coefficients H, and
+f(W)Z is about V f(H) e1. One run serves every function, and so every rho.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.blas import daxpy
+
+from spatialendog._typing import Array
+
+Function = Callable[[Array], Array]
+Step = tuple[Array, float]
+
+_BREAKDOWN = 1e-11  # the matrix has radius 1
+_BASIS_ENTRIES = 2**27  # Arnoldi keeps its whole basis: a gibibyte at most
+
+
+@dataclass(frozen=True)
+class Rule:
+    """In a small orthonormal basis, Z is ``start`` and f(W)Z is ``image(f(nodes))``."""
+
+    nodes: Array
+    weights: Array
+    start: Array
+    vectors: Array | None = None
+    complete: bool = False  #: the recurrence ended, so the rule is exact
+
+    def image(self, values: Array) -> Array:
+        """f(W)Z, with a column for each column of ``values``."""
+        weighted = self.weights[:, None] * values
+        return weighted if self.vectors is None else (self.vectors @ weighted).real
+
+
+def longest_run(entries: int, symmetric: bool) -> int:
+    """The most steps that are taken on a block of so many entries."""
+    return 3000 if symmetric else int(np.clip(_BASIS_ENTRIES // entries, 24, 200))
+
+
+class Run:
+    """The recurrence from ``block()``, which is extended on demand."""
+
+    def __init__(self, product: Function, block: Callable[[], Array], symmetric: bool) -> None:
+        self._product, self._block, self._symmetric = product, block, symmetric
+        self._steps: list[Step] = []
+        self._paused: Iterator[Step] | None = None
+        self._rules: dict[int, Rule | None] = {}
+        self._norm, self._ended = 0.0, False
+
+    def rule(self, length: int) -> Rule | None:
+        """The rule of ``length`` nodes, or None if H is too close to defective to give one."""
+        if length not in self._rules:
+            self._extend(length)
+            self._rules[length] = self._rule(self._steps[:length])
+        return self._rules[length]
+
+    def release(self) -> None:
+        """Free the vectors. A longer rule then starts again, and finds the same steps."""
+        self._paused = None
+
+    def _extend(self, length: int) -> None:
+        if len(self._steps) >= length or self._ended:
+            return
+        # Taken out while it runs, so that an interrupt cannot leave a dead one behind.
+        series, self._paused = self._paused, None
+        if series is None:
+            block = np.ascontiguousarray(self._block())
+            self._norm, self._steps = float(np.linalg.norm(block)), []
+            series = (_lanczos if self._symmetric else _arnoldi)(self._product, block / self._norm)
+        while len(self._steps) < length and not self._ended:
+            self._steps.append(next(series))
+            self._ended = self._steps[-1][0][-1] < _BREAKDOWN
+        self._paused = None if self._ended else series
+
+    def _rule(self, steps: list[Step]) -> Rule | None:
+        size, complete = len(steps), bool(steps[-1][0][-1] < _BREAKDOWN)
+        if self._symmetric:
+            diagonal, below = np.array([column for column, _ in steps]).T
+            nodes, vectors = linalg.eigh_tridiagonal(diagonal, below[:-1])
+            return Rule(nodes, self._norm * vectors[0], self._norm * vectors[0], None, complete)
+        h = np.zeros((size + 1, size))
+        for j, (column, _) in enumerate(steps):
+            h[: j + 2, j] = column
+        nodes, vectors = np.linalg.eig(h[:-1])
+        weights = np.linalg.lstsq(vectors, np.eye(size)[0], rcond=1e-14)[0]
+        if np.abs(weights).max() > 1e6 or abs((vectors @ weights)[0] - 1) > 1e-9:
+            return None
+        start = self._norm * np.array([overlap for _, overlap in steps])
+        return Rule(nodes, self._norm * weights, start, vectors, complete)
+
+
+def _lanczos(product: Function, block: Array) -> Iterator[Step]:
+    """Each step's diagonal and subdiagonal entries. Quadrature survives lost orthogonality."""
+    previous, current, beta = None, block.ravel(), 0.0
+    shape = block.shape
+    del block
+    while True:
+        following = product(current.reshape(shape)).ravel()
+        if previous is not None:
+            following = daxpy(previous, following, a=-beta)
+        alpha = current @ following
+        following = daxpy(current, following, a=-alpha)
+        beta = float(np.sqrt(following @ following))
+        yield np.array([alpha, beta]), 0.0
+        following *= 1 / beta
+        previous, current = current, following
+
+
+def _arnoldi(product: Function, block: Array) -> Iterator[Step]:
+    """Each column of H, and its basis vector's overlap with the first, which rounding leaves."""
+    basis = np.empty((longest_run(block.size, False) + 1, block.size))  # untouched rows are free
+    basis[0], shape = block.ravel(), block.shape
+    del block
+    for j in range(1, len(basis)):
+        following, column = product(basis[j - 1].reshape(shape)).ravel(), np.zeros(j)
+        for _ in range(2):
+            shares = basis[:j] @ following
+            following -= shares @ basis[:j]
+            column += shares
+            norm = np.sqrt(following @ following)
+            if norm > 0.1 * np.linalg.norm(shares):  # little cancelled, so once is enough
+                break
+        yield np.append(column, norm), float(basis[0] @ basis[j - 1])
+        np.multiply(following, 1 / norm, out=basis[j])

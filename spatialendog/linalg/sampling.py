@@ -1,0 +1,272 @@
+"""tr f(W) from fixed random probes, to a tolerance, at the least predicted cost.
+
+f is split into the polynomial q that best fits it on W's spectrum, whose trace is exact, and a
+remainder, which is probed. The variance is at most 2 ‖f(W) - q(W)‖² / probes. Three things lower
+it: a higher degree, more probes, and summing W's leading directions exactly (deflation).
+"""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.linalg import cost
+from spatialendog.linalg.krylov import Function, Rule, Run, longest_run
+from spatialendog.linalg.moments import Moments
+from spatialendog.progress import steps_of_long_job
+
+_HIGHEST_HALF = 6
+_RANKS = (8, 32, 128)
+_POWER_STEPS = 24
+_DEFLATED_ENTRIES = 2**26
+_RESUMABLE_ENTRIES = 2**21
+_NOISE_SHARE = 0.75  # of a tolerance; the quadrature may take the rest
+
+
+def probe_block(n: int, number: int, width: int = 8) -> Array:
+    """The ``number``-th block of random signs; the same on every call."""
+    bits = np.random.default_rng([n, number]).integers(0, 2, (n, width), dtype=np.int8)
+    return 2 * bits - 1
+
+
+@dataclass(frozen=True)
+class Trace:
+    """An estimated trace. ``error`` is two standard errors plus the truncation error."""
+
+    value: float
+    error: float
+    terms: int
+    level: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much work goes into an estimate."""
+
+    half: int  #: the powers up to twice this have exact traces
+    blocks: int = 1  #: of probes
+    rank: int = 0  #: leading directions that are summed exactly
+    length: int = 0  #: nodes of the quadrature
+
+
+@dataclass(frozen=True)
+class _Images:
+    """Z, W^j Z and f(W)Z in the small bases of all blocks, one below another."""
+
+    start: Array
+    powers: Array
+    values: Array
+    probed: Array  #: which rows belong to probes, as opposed to deflated directions
+
+    def remainder(self, half: int) -> tuple[Array, Array]:
+        """q's coefficients and (f - q)(W)Z, with a column for each function."""
+        powers = self.powers[:, : 2 * half + 1]
+        sizes = np.maximum(np.linalg.norm(powers[self.probed], axis=0), 1e-9)
+        fitted = np.linalg.lstsq(powers[self.probed] / sizes, self.values[self.probed], 1e-11)[0]
+        fitted /= sizes[:, None]
+        return fitted, self.values - powers @ fitted
+
+    def noise(self, half: int, probes: int) -> Array:
+        """Two standard errors of each trace."""
+        return (
+            2 * np.sqrt(2 / probes) * np.linalg.norm(self.remainder(half)[1][self.probed], axis=0)
+        )
+
+
+class Sampler:
+    """Traces of functions of ``radius * matrix``.
+
+    ``applied`` is the same matrix in the form that multiplies fastest. ``units`` numbers the rows
+    in an order that does not depend on the user's, so that shuffling the data changes no probe.
+    """
+
+    def __init__(
+        self, matrix: Sparse, applied: Sparse, radius: float, symmetric: bool, units: Array
+    ) -> None:
+        self._applied, self._radius, self._symmetric = applied, radius, symmetric
+        self._units, self._n, self._links = units, len(units), matrix.nnz
+        self._moments = Moments(matrix, symmetric, units)
+        self.width = 8 if self._n <= 50_000 else 4
+        self.step_seconds = cost.product_seconds(self._n, self._links, self.width)
+        self._runs: dict[tuple[int, int], Run] = {}
+        self._leading: dict[int, Array] = {}
+        self._lock = threading.Lock()
+
+    def estimate(
+        self, functions: Sequence[Function], tolerances: Sequence[float], budget: cost.Budget
+    ) -> tuple[list[Trace], bool] | None:
+        """The traces, and whether they met the tolerances before the budget ran out.
+
+        None if the quadrature itself does not converge within the budget.
+        """
+        allowed = np.asarray(tolerances, dtype=float)
+        with self._lock:  # runs are resumed in place
+            plan = Plan(2 if self._moments.terms(2) <= 16 * self._links else 1)
+            found = None
+            while (settled := self._settle(functions, allowed, plan, budget)) is not None:
+                plan, images, found = settled
+                if all(each.error <= limit for each, limit in zip(found, allowed, strict=True)):
+                    return found, True
+                better = self._improve(functions, allowed, plan, images, budget)
+                if better is None:
+                    break
+                plan = better
+            return None if found is None else (found, False)
+
+    def planned(self, function: Function, plan: Plan, budget: cost.Budget) -> Trace | None:
+        """One trace under a given plan, as far as its exact moments are affordable."""
+        with self._lock:
+            half = 1
+            while half < plan.half and self._moments.terms(half + 1) <= 1e4 * self._n:
+                half += 1
+            settled = self._settle([function], np.array([np.inf]), replace(plan, half=half), budget)
+        return None if settled is None else settled[2][0]
+
+    def release(self) -> None:
+        """Free the long vectors; the quadrature rules stay."""
+        with self._lock:
+            self._leading.clear()
+            for run in self._runs.values():
+                run.release()
+
+    def _settle(
+        self, functions: Sequence[Function], allowed: Array, plan: Plan, budget: cost.Budget
+    ) -> tuple[Plan, _Images, list[Trace]] | None:
+        """Lengthen the quadrature, on one block of probes, until its error is below the noise."""
+        probes, sums = plan.blocks * self.width, []
+        length, shortest = 2 * plan.half, max(plan.length, 2 * plan.half + 2)
+        longest = longest_run(self._n * self.width, self._symmetric)
+        while length <= longest and budget.covers(self._seconds(replace(plan, length=length), 1)):
+            rules = self._rules(replace(plan, blocks=1, length=length))
+            images = self._images(functions, rules, plan.rank, 1)
+            if images is not None:
+                sums.append(images.start @ images.values)
+                # Arnoldi's errors change sign at random, so one small change proves little.
+                changes = np.abs(np.diff(sums[-2 if self._symmetric else -3 :], axis=0))
+                if all(rule is not None and rule.complete for rule in rules):
+                    change = np.zeros(len(functions))
+                    break
+                if length >= shortest and len(changes):
+                    change = changes.max(axis=0)
+                    floor = 1e-11 * np.sqrt(self._n) * np.linalg.norm(images.values, axis=0)
+                    floor += np.where(np.isfinite(allowed), 0.02 * allowed, 0)
+                    if (change <= 0.3 * images.noise(plan.half, probes) + floor).all():
+                        break
+            length += max(length // 6, 1)
+        else:
+            return None
+        plan = replace(plan, length=length)
+        if plan.blocks > 1:
+            images = self._images(functions, self._rules(plan), plan.rank, plan.blocks)
+        if images is None:
+            return None
+        fitted, remainder = images.remainder(plan.half)
+        values = self._moments.traces(plan.half) @ fitted + images.start @ remainder
+        errors = images.noise(plan.half, probes) + change
+        terms = 2 * length if self._symmetric else length
+        pairs = zip(values, errors, strict=True)
+        return plan, images, [Trace(float(v), float(e), terms, plan.half - 1) for v, e in pairs]
+
+    def _improve(
+        self,
+        functions: Sequence[Function],
+        allowed: Array,
+        plan: Plan,
+        images: _Images,
+        budget: cost.Budget,
+    ) -> Plan | None:
+        """The cheapest plan that should meet the tolerances, or a deflation that may help."""
+        best, least = plan, np.inf
+        # The residual of a degree close to the rule's length would be too small to believe.
+        highest = min(max(plan.length // 2 - 1, plan.half + 1), _HIGHEST_HALF)
+        for half in range(plan.half, highest + 1):
+            moments = self._moments.seconds(half)
+            if half > plan.half and (moments > least or not budget.covers(moments)):
+                break
+            excess = images.noise(half, self.width) / (_NOISE_SHARE * allowed)
+            blocks = int(np.ceil(min(np.max(excess) ** 2, 1e9)))
+            option = replace(plan, half=half, blocks=max(blocks, plan.blocks + (half == plan.half)))
+            if (seconds := moments + self._seconds(option, option.blocks)) < least:
+                best, least = option, seconds
+        # The remainder is as large as this many directions like its worst one would make it.
+        fitted, remainder = images.remainder(plan.half)
+        rule = self._rules(replace(plan, blocks=1))[-1]
+        assert rule is not None
+        powers, values = self._at_nodes(functions, rule)
+        worst = np.abs(values - powers[:, : len(fitted)] @ fitted).max(axis=0)
+        sizes = np.linalg.norm(remainder[images.probed], axis=0)
+        binding = np.argmax(sizes / allowed)
+        spread = (sizes[binding] / max(worst[binding], 1e-300)) ** 2
+        for rank in _RANKS:
+            if plan.rank < rank <= min(self._n / 8, _DEFLATED_ENTRIES / self._n) and rank > spread:
+                deflated = Plan(plan.half, 1, rank)
+                seconds = self._seconds(replace(deflated, length=plan.length), 1)
+                if 2 * seconds < least and budget.covers(2 * seconds):
+                    return deflated
+        return best if budget.covers(least) else None
+
+    def _seconds(self, plan: Plan, blocks: int) -> float:
+        leading = plan.rank / self.width
+        seconds = self.step_seconds * ((blocks + leading) * plan.length + leading * _POWER_STEPS)
+        if not self._symmetric:
+            seconds += (blocks + leading) * cost.arnoldi_seconds(self._n * self.width, plan.length)
+        return seconds
+
+    def _rules(self, plan: Plan) -> list[Rule | None]:
+        """The rules of the deflated directions, which have negative numbers, then the probes'."""
+        rules, numbers = [], range(-plan.rank // self.width, plan.blocks)
+        seconds = self._seconds(plan, plan.blocks) if plan.blocks > 1 else 0.0
+        for number in steps_of_long_job(numbers, seconds, "Probing W"):
+            key = plan.rank, number
+            if key not in self._runs:
+                block = partial(self._block, *key)
+                self._runs[key] = Run(self._applied.__matmul__, block, self._symmetric)
+            rules.append(self._runs[key].rule(plan.length))
+            if number > 0 or (number < 0 and plan.rank * self._n > _RESUMABLE_ENTRIES):
+                self._runs[key].release()
+        return rules
+
+    def _block(self, rank: int, number: int) -> Array:
+        if number < 0:
+            return self._directions(rank)[:, number * self.width :][:, : self.width]
+        block = probe_block(self._n, number, self.width)[self._units].astype(float)
+        if rank:
+            leading = self._directions(rank)
+            block -= leading @ (leading.T @ block)
+        return block
+
+    def _directions(self, rank: int) -> Array:
+        """An orthonormal basis near W's leading left eigenvectors. Any basis is unbiased."""
+        if rank not in self._leading:
+            block = probe_block(self._n, 2**20, rank)[self._units].astype(float)
+            block[:, 0] = 1.0  # close to the Perron vector
+            for step in range(1, _POWER_STEPS + 1):
+                # The small shift keeps the block's rank where W has few nonzero eigenvalues.
+                block = self._applied.T @ block + 0.02 * block
+                if step % 4 == 0:
+                    block = np.ascontiguousarray(np.linalg.qr(block)[0])
+            self._leading = {rank: block}
+        return self._leading[rank]
+
+    def _at_nodes(self, functions: Sequence[Function], rule: Rule) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):  # an unconverged node may lie beyond a pole
+            values = np.column_stack([each(self._radius * rule.nodes) for each in functions])
+        return np.vander(rule.nodes, 2 * _HIGHEST_HALF + 1, increasing=True), values
+
+    def _images(
+        self, functions: Sequence[Function], rules: list[Rule | None], rank: int, blocks: int
+    ) -> _Images | None:
+        parts = []
+        for number, rule in enumerate(rules, -rank // self.width):
+            if rule is None:
+                return None
+            powers, values = self._at_nodes(functions, rule)
+            if not np.isfinite(values).all():
+                return None
+            share = 1.0 if number < 0 else (blocks * self.width) ** -0.5
+            arrays = (rule.start, rule.image(powers), rule.image(values))
+            parts.append([*(share * each for each in arrays), np.full(len(powers), number >= 0)])
+        return _Images(*(np.concatenate(each) for each in zip(*parts, strict=True)))
