@@ -1,0 +1,112 @@
+"""The factorisation of I - rho W: which kind is cheapest, what it costs, and the one in hand."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from spatialendog import options
+from spatialendog._typing import Array, Sparse
+from spatialendog.exceptions import TooLargeError
+from spatialendog.linalg import cost
+from spatialendog.linalg.factor import DenseLU, SparseLDL, SparseLU
+from spatialendog.linalg.fill import Fill, predict_fill
+from spatialendog.progress import steps_of_long_job
+
+T = TypeVar("T")
+_PEAK_ARRAYS = 4  # a factor may take as much as a fit's peak: this many of the largest arrays
+
+
+class Factors:
+    """Factorises I - rho W. ``definite`` says that W is ``similar`` and rho admissible."""
+
+    def __init__(
+        self, matrix: Sparse, similar: tuple[Sparse, Array] | None, units: Array, filled: bool
+    ) -> None:
+        self._matrix, self._similar, self._units, self._filled = matrix, similar, units, filled
+        self._n = matrix.shape[0]
+        self._held: dict[str, tuple[Any, float]] = {}
+        self._lock = threading.Lock()
+        #: The seconds that iterative solves have spent at the latest rho.
+        self.iterated: dict[float, float] = {}
+
+    @cached_property
+    def fill(self) -> Fill:
+        """The predicted size of a sparse factor."""
+        if self._n <= 500:  # any kind is quick, so take W for a map
+            return Fill(3.0 * self._matrix.nnz, self._matrix.nnz**1.5)
+        return predict_fill(self._matrix, self._units, self._similar is not None)
+
+    def kind(self, definite: bool) -> cost.Factorisation:
+        """The quickest way that fits in memory, or else the smallest."""
+        if self._filled:
+            return cost.dense_lu(self._n)
+        kinds = self._kinds(self.fill, definite)
+        if fitting := [kind for kind in kinds if kind.bytes <= _most_bytes()]:
+            return min(fitting, key=lambda kind: kind.ordering + 3 * kind.seconds)
+        return min(kinds, key=lambda kind: kind.bytes)
+
+    def seconds(self, count: int, definite: bool) -> float:
+        """The time of ``count`` factorisations; infinite if one would not fit in memory."""
+        kind = self.kind(definite)
+        return kind.ordering + count * kind.seconds if kind.bytes <= _most_bytes() else np.inf
+
+    def budget(self, count: int, definite: bool) -> cost.Budget:
+        """The same, for an alternative that is often quicker than even a prediction of fill."""
+        links = self._matrix.nnz
+        kinds = self._kinds(Fill(links / 2 + self._n, links**2 / self._n / 4), definite)
+        least = min(kind.ordering + count * kind.seconds for kind in kinds)
+        return cost.Budget(least, lambda: self.seconds(count, definite))
+
+    def held_at(self, definite: bool) -> float:
+        """The rho of the factor in hand; NaN without one."""
+        return self._held.get(self.kind(definite).name, (None, np.nan))[1] if self._held else np.nan
+
+    def logdets(self, rhos: Sequence[float], definite: bool) -> list[float]:
+        """log|I - rho W| at each rho. The last factor stays in hand."""
+        return self._each(rhos, definite, lambda factor: factor.logdet())
+
+    def solve(self, rho: float, definite: bool, block: Array, transpose: bool) -> Array:
+        """(I - rho W)⁻¹ @ block, or the same with the transpose."""
+        return self._each([rho], definite, lambda factor: factor.solve(block, transpose))[0]
+
+    def release(self) -> None:
+        """Free the factors, which can be many times the size of W."""
+        self._held, self.iterated = {}, {}
+
+    def _each(self, rhos: Sequence[float], definite: bool, task: Callable[[Any], T]) -> list[T]:
+        kind, results = self.kind(definite), []
+        with self._lock:  # a factor is updated in place
+            known = kind.name in self._held
+            factor, at = self._held.pop(kind.name) if known else (self._build(kind), np.nan)
+            seconds = kind.seconds * sum(rho != at for rho in rhos)
+            for rho in steps_of_long_job(rhos, seconds, "Factorising I - rho W"):
+                if rho != at:
+                    factor.factorize(at := rho)
+                results.append(task(factor))
+            self._held[kind.name] = factor, at
+        return results
+
+    def _kinds(self, fill: Fill, definite: bool) -> list[cost.Factorisation]:
+        kinds = [cost.dense_lu(self._n), cost.sparse_lu(self._n, fill)]
+        return [*kinds, cost.sparse_ldl(self._n, self._matrix.nnz, fill)] if definite else kinds
+
+    def _build(self, kind: cost.Factorisation) -> Any:
+        if kind.bytes > _most_bytes():
+            raise TooLargeError(
+                f"Factorising I - rho W would take about {kind.bytes / 2**30:.3g} GiB, because "
+                f"this W fills in; the limit is {_most_bytes() / 2**30:.3g} GiB. Leave logdet at "
+                '"auto", or fit an instrumental-variable model, whose estimates need no '
+                "factorisation. If the machine has the memory, raise "
+                "spatialendog.options.max_array_bytes, which is a quarter of that limit."
+            )
+        if kind.name == "LDL":
+            assert self._similar is not None
+            return SparseLDL(*self._similar)
+        return (DenseLU if kind.name == "dense" else SparseLU)(self._matrix)
+
+
+def _most_bytes() -> float:
+    return _PEAK_ARRAYS * options.max_array_bytes
