@@ -1,21 +1,21 @@
 """A weights matrix as a linear operator: spectrum, log-determinant and solves."""
 
-import threading
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
 
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg import spectrum
-from spatialendog.linalg.expansion import Expansion, Function
-from spatialendog.linalg.factor import DenseLU, SparseLDL, SparseLU
+from spatialendog.exceptions import WeightsError
+from spatialendog.linalg import cost, solves, spectrum
+from spatialendog.linalg.exact import Factors
+from spatialendog.linalg.expansion import Expansion, Function, fastest_form
 from spatialendog.linalg.unit_roots import closed_classes
 
-T = TypeVar("T")
-EXACT_LOGDET_ROWS = 50_000  #: up to here every log-determinant that is reported is exact
+EXACT_ROWS = 1000  #: up to here nothing is estimated from probes
+EXACT_LOGDET_ROWS = 50_000  #: beyond this a series is several times cheaper, however small the fill
+_DENSE_SYMMETRIC_ROWS = 1700  # the eigenvalues and inverse of a filled W take EXACT_SECONDS
+_VALUE_TOLERANCE = 0.005  # in a log-likelihood
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,8 @@ class LagOperator:
         self.matrix, self.n = matrix, matrix.shape[0]
         self.units = np.arange(self.n) if units is None else units
         self._filled = self.n <= 150 or matrix.nnz > 0.1 * self.n**2
-        #: Whether W is small or mostly filled, so that all its eigenvalues are affordable.
-        self.dense = self._filled or self.n <= spectrum.DENSE_ROWS
-        # A series beats a factorisation, whose cost grows like n^1.5, up to about this length.
-        self._longest_series = int(self.n**0.5 / 2.5)
         self._limits: dict[int, float] = {}
-        self._factors: dict[type, tuple[Any, float]] = {}
-        self._lock = threading.Lock()
+        self._anchor: LogDet | None = None
 
     def __reduce__(self) -> tuple:
         return LagOperator, (self.matrix, self.units)
@@ -79,6 +74,30 @@ class LagOperator:
     def similar(self) -> tuple[Sparse, Array] | None:
         """A symmetric matrix similar to W and the diagonal scaling that gives it, if any."""
         return spectrum.symmetrize(self.matrix)
+
+    @cached_property
+    def dense(self) -> bool:
+        """Whether all of W's eigenvalues are the cheapest way to exact values, and affordable."""
+        if not self._filled:
+            return self.n <= spectrum.DENSE_ROWS
+        return self.n <= EXACT_ROWS or (self.n <= _DENSE_SYMMETRIC_ROWS and bool(self.similar))
+
+    @property
+    def small(self) -> bool:
+        """Whether the whole inverse of I - rho W is affordable."""
+        return self.n <= EXACT_ROWS or self.dense
+
+    @cached_property
+    def cheap(self) -> bool:
+        """Whether exact log-determinants are predicted to take under about a second."""
+        if self.small or self.n > EXACT_LOGDET_ROWS:
+            return self.small
+        return not self.factors.budget(3, bool(self.similar)).covers(cost.EXACT_SECONDS)
+
+    @cached_property
+    def factors(self) -> Factors:
+        """The factorisations of I - rho W, and their predicted cost."""
+        return Factors(self.matrix, self.similar, self.units, self._filled)
 
     @cached_property
     def radius(self) -> float:
@@ -145,100 +164,136 @@ class LagOperator:
         side = 1 if rho >= 0 else -1
         return bool(abs(rho) < abs(self.pole(rho, side)))
 
+    def room(self, rho: float) -> float:
+        """The scale on which functions of rho vary: its distance to the pole, at most 1/radius."""
+        if not self.admits(rho):
+            return 1e-3 / self.radius
+        return min(abs(self.pole(rho, 1 if rho >= 0 else -1) - rho), 1 / self.radius)
+
+    def definite(self, rho: float) -> bool:
+        """Whether I - rho W is similar to a positive definite matrix."""
+        return not self.dense and bool(self.similar) and self._converges(rho)
+
     def logdet(self, rho: float, tolerance: float = 0.0) -> LogDet:
-        """log|I - rho W| and its derivatives, with an error in tr G of at most ``tolerance``."""
+        """log|I - rho W| and its derivatives, with an error in tr G of at most ``tolerance``.
+
+        The result is exact if the tolerance is 0, if W is ``cheap``, or if no series would meet
+        the tolerance sooner. An infinite tolerance asks for a rough value, as quickly as possible.
+        """
         if self.dense:
             shifted = 1 - rho * self.eigenvalues
             g = self.eigenvalues / shifted
             value = float(np.log(np.abs(shifted)).sum())
             return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
-        if tolerance > 0 and abs(rho) * self.radius < 1:
-            approximate = self._expanded_logdet(rho, tolerance)
-            if approximate is not None:
-                return approximate
-        side = 1 if rho >= 0 else -1
-        room = abs(self.pole(rho, side) - rho) if self.admits(rho) else 1e-3 / self.radius
+        approximate = tolerance == np.inf or (tolerance > 0 and not self.cheap)
+        if approximate and self._converges(rho):
+            anchor = self._anchor
+            near = anchor is not None and abs(anchor.rho - rho) < 0.2 * self.room(rho)
+            if found := self._sampled_logdet(rho, tolerance, anchor if near else None):
+                return found
         # Central differences over this step are good to about 1e-8 of each derivative.
-        step = 2e-4 * min(room, 1 / self.radius)
-        low, high, value = (self.exact_logdet(rho + h) for h in (-step, step, 0.0))
+        step, definite = 2e-4 * self.room(rho), self.definite(rho)
+        low, high, value = self.factors.logdets([rho - step, rho + step, rho], definite)
         trace, square = (low - high) / (2 * step), (2 * value - low - high) / step**2
-        return LogDet(rho, value, trace, square, "exact (sparse factorisation)")
+        kind = "dense" if self.factors.kind(definite).name == "dense" else "sparse"
+        found = LogDet(rho, value, trace, square, f"exact ({kind} factorisation)")
+        if approximate and self._converges(rho):
+            self._anchor = found
+        return found
 
     def exact_logdet(self, rho: float) -> float:
         """log|I - rho W| alone."""
         if self.dense:
             return self.logdet(rho).value
-        return self._with_factor(rho, lambda factor: factor.logdet())
+        return self.factors.logdets([rho], self.definite(rho))[0]
+
+    def precise_logdet(self, rho: float) -> float:
+        """log|I - rho W| alone: exact if that is quick, and otherwise to within 0.005."""
+        if not self.cheap and self._converges(rho):
+            budget = self.factors.budget(1, self.definite(rho))
+            if budget.covers(2 * cost.EXACT_SECONDS):
+                log = partial(_resolvent_function, 0, rho, None)
+                found = self.expansion.sampler.estimate([log], [_VALUE_TOLERANCE], budget)
+                if found and found[1]:
+                    return found[0][0].value
+        return self.exact_logdet(rho)
 
     @property
     def trace_tolerance(self) -> float:
         """The error allowed in the trace of an effect matrix whose diagonal is about 1."""
         # A hundredth of sqrt(n) is that share of the sampling error of a direct effect.
-        return 1e-2 * self.n**0.5 if self.n > EXACT_LOGDET_ROWS else 0.0
+        return 0.0 if self.cheap else 1e-2 * self.n**0.5
 
     def trace(self, function: Function, slack: float = 1.0) -> float:
         """tr f(W) for an entire function; ``slack`` multiplies the error that is allowed."""
         if self.dense:
             return float(function(self.eigenvalues).sum().real)
-        tolerance = self.trace_tolerance or 1e-7 * self.n
-        size = np.sqrt(np.abs(function(np.array([-self.radius, self.radius]))).prod())
-        trace = self.expansion.refined_trace(function, 512, slack * tolerance * size)
-        trace = trace or self.expansion.trace(function, 512, level=-1)
-        assert trace is not None
-        return trace.value
+        sampler = self.expansion.sampler
+        size = slack * np.sqrt(np.abs(function(np.array([-self.radius, self.radius]))).prod())
+        if self.cheap:  # as good as exact, if that is quick too
+            budget = cost.Budget(cost.EXACT_SECONDS / 3)
+            found = sampler.estimate([function], [1e-7 * self.n * size], budget)
+            if found and found[0][0].error <= 1e-2 * self.n**0.5 * size:
+                return found[0][0].value
+        budget = cost.Budget(max(cost.EXACT_SECONDS, 2000 * sampler.step_seconds))
+        found = sampler.estimate([function], [1e-2 * self.n**0.5 * size], budget)
+        if found is None:
+            raise WeightsError(
+                'The series for a trace of W did not converge. Scale W with transform="r" or '
+                '"spectral".'
+            )
+        return found[0][0].value
 
     def solve(
         self, rho: float, block: Array, transpose: bool = False, tolerance: float = 1e-14
     ) -> Array:
         """(I - rho W)⁻¹ @ block, or the same with the transpose."""
-        columns, weights = np.asarray(block, dtype=float).reshape(self.n, -1), None
-        if not self.dense and abs(rho) * self.radius < 1:
-            # Most of a factorisation's cost is the ordering, which a second one reuses.
-            most = self._longest_series // (4 if SparseLDL in self._factors else 1)
-            weights = self.expansion.coefficients(lambda x: 1 / (1 - rho * x), tolerance, most)
-        if weights is None:
-            solution = self._with_factor(rho, lambda factor: factor.solve(columns, transpose))
-        elif self.similar:
-            scale = self.similar[1][:, None] ** (-1 if transpose else 1)
-            solution = self.expansion.apply(weights, columns * scale) / scale
-        else:
-            solution = self.expansion.apply(weights, columns, transpose)
-        return solution.reshape(block.shape)
+        columns = np.asarray(block, dtype=float).reshape(self.n, -1)
+        return solves.solve(self, rho, columns, transpose, tolerance).reshape(block.shape)
 
     def multiplier(
         self, rho: float, block: Array, transpose: bool = False, tolerance: float = 1e-14
     ) -> Array:
         """G @ block or G' @ block, where G = W (I - rho W)⁻¹."""
-        matrix = self.matrix.T if transpose else self.matrix
-        return matrix @ self.solve(rho, block, transpose, tolerance)
+        solution = self.solve(rho, block, transpose, tolerance)
+        matrix = fastest_form(self.matrix) if solution.size > 8 * self.n else self.matrix
+        return (matrix.T if transpose else matrix) @ solution
 
     def release(self) -> None:
         """Free the factorisations and probes, which can be many times the size of W."""
-        self._factors.clear()
-        if "expansion" in vars(self):
-            self.expansion.release()
+        self._anchor = None
+        for name in ("factors", "expansion"):
+            if name in vars(self):
+                getattr(self, name).release()
 
-    def _expanded_logdet(self, rho: float, tolerance: float) -> LogDet | None:
-        series, most = self.expansion, max(2 * self._longest_series, 60)
-        first = series.refined_trace(lambda x: x / (1 - rho * x), most, tolerance)
-        if first is None:
-            return None
-        value = series.trace(lambda x: np.log(1 - rho * x), 2 * most, first.level)
-        square = series.trace(lambda x: (x / (1 - rho * x)) ** 2, 2 * most, first.level)
-        if value is None or square is None:
-            return None
-        method = f"{'Chebyshev' if series.symmetric else 'power'} series, {first.terms} terms"
-        return LogDet(rho, value.value, first.value, square.value, method, first.error)
+    def _converges(self, rho: float) -> bool:
+        """``admits``, without an eigenvalue wherever the radius settles it."""
+        return abs(rho) * self.radius < 1 - 1e-9 or self.admits(rho)
 
-    def _with_factor(self, rho: float, use: Callable[[Any], T]) -> T:
-        kind: type = DenseLU if self._filled else SparseLU
-        arguments: tuple = (self.matrix,)
-        if not self.dense and self.similar and self.admits(rho):
-            kind, arguments = SparseLDL, self.similar
-        with self._lock:  # a factor is updated in place
-            known = kind in self._factors
-            factor, at = self._factors.pop(kind) if known else (kind(*arguments), np.nan)
-            if at != rho:
-                factor.factorize(rho)
-            self._factors[kind] = factor, rho
-            return use(factor)
+    def _sampled_logdet(self, rho: float, tolerance: float, anchor: LogDet | None) -> LogDet | None:
+        """A series for the three quantities, or for their change since an exact ``anchor``."""
+        base = anchor or LogDet(np.nan, 0.0, 0.0, 0.0, "")
+        origin = anchor.rho if anchor else None
+        functions = [partial(_resolvent_function, j, rho, origin) for j in range(3)]
+        # The tolerance is 1% of the root of the information, and tr G² may be off by 0.4% of that.
+        tolerances = [np.inf, tolerance, max(40 * tolerance**2, 0.004 * base.trace_square)]
+        budget = self.factors.budget(3, self.definite(rho))
+        found = self.expansion.sampler.estimate(functions, tolerances, budget)
+        if found is None or not found[1]:
+            return None
+        value, first, square = found[0]
+        method = f"{'Lanczos' if self.similar else 'Arnoldi'} series, {first.terms} terms"
+        return LogDet(
+            rho,
+            base.value + value.value,
+            base.trace + first.value,
+            base.trace_square + square.value,
+            f"{method}, from a factorisation nearby" if anchor else method,
+            first.error,
+        )
+
+
+def _resolvent_function(order: int, rho: float, anchor: float | None, x: Array) -> Array:
+    """The function whose trace is log|I - rho W|, tr G or tr G², less the same at ``anchor``."""
+    values = (x / (1 - rho * x)) ** order if order else np.log(1 - rho * x)
+    return values if anchor is None else values - _resolvent_function(order, anchor, None, x)

@@ -9,9 +9,8 @@ import numpy as np
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.expansion import probe_block
-from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.operator import EXACT_ROWS, LagOperator
 
-EXACT_ROWS = 1000
 _MOST_PROBES = 2048
 _SOLVE_TOLERANCE = 1e-6  # far below the noise of any probe
 

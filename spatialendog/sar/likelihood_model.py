@@ -21,7 +21,7 @@ from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.iv import two_stage
 from spatialendog.linalg.moran import symmetric_part
-from spatialendog.linalg.operator import EXACT_LOGDET_ROWS, LogDet
+from spatialendog.linalg.operator import LogDet
 from spatialendog.sar import qmle
 from spatialendog.sar.lag import LagResults
 from spatialendog.sar.process import LagProcess
@@ -36,19 +36,20 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
 
     def _log_jacobian(self, params: Array) -> float:
         operator = self._operator
-        return operator.exact_logdet(params[-1]) if operator.admits(params[-1]) else -np.inf
+        return operator.precise_logdet(params[-1]) if operator.admits(params[-1]) else -np.inf
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         slopes = stack_columns(self.exog, self.weights.lag(self.sample.y))
         score, hessian = gaussian_derivatives(resid, slopes, scale)
-        at = self._operator.logdet(params[-1])
+        operator = self._operator
+        # The information for rho is about the sum of the squared weights, or more.
+        at = operator.logdet(params[-1], 1e-3 * float(np.linalg.norm(operator.matrix.data)))
         score[-2] -= at.trace
         hessian[-2, -2] -= at.trace_square
         return score, hessian
 
     def _wants_exact(self, logdet: Any) -> bool:
-        choice = check_choice("logdet", logdet, ["auto", "exact"])
-        return choice == "exact" or self.nobs <= EXACT_LOGDET_ROWS
+        return check_choice("logdet", logdet, ["auto", "exact"]) == "exact"
 
 
 class SAR(LagLikelihoodModel):
@@ -91,8 +92,8 @@ class SAR(LagLikelihoodModel):
             The inverse information, or its correction for skewed and heavy-tailed errors.
             Both assume constant variance.
         logdet : {"auto", "exact"}
-            Above 50,000 rows ``"auto"`` allows a series for log|I - rho W|, if its estimated
-            error in rho is under 1% of a standard error.
+            Where an exact log|I - rho W| would take over about a second, ``"auto"`` allows a
+            series whose estimated error in rho is under 1% of a standard error.
         use_t : bool
             Use Student's t for intervals and tests.
 
@@ -210,7 +211,7 @@ class SARResults(LagResults, LikelihoodResults):
         if self._logdet is None or self.logdet_method.startswith("exact"):
             return 0.0
         operator = self.model._operator
-        exact = operator.exact_logdet(self._logdet.rho)
+        exact = operator.precise_logdet(self._logdet.rho)
         operator.release()
         return exact - self._logdet.value
 

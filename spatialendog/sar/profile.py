@@ -69,15 +69,14 @@ class Profile:
 
 
 def maximise(profile: Profile, operator: LagOperator, exact: bool) -> LogDet:
-    """The log-determinant at the QMLE of rho."""
+    """The log-determinant at the QMLE of rho; unless ``exact``, the operator chooses how."""
     if operator.dense:
         return operator.logdet(_scan(profile, operator))
-    matrix = operator.matrix
-    at = operator.logdet(0.0, np.inf) if operator.n > 20_000 else None
-    at = at or LogDet(0.0, 0.0, 0.0, float(matrix.multiply(matrix.T).sum()), "exact")
-    at = _climb(profile, operator, at, np.inf)  # the series alone, which costs next to nothing
+    exact = exact or operator.cheap
+    # A rough series first, which costs next to nothing.
+    at = _climb(profile, operator, operator.logdet(0.0, np.inf), np.inf)
     tolerance = 0.0 if exact else profile.tolerance(at)
-    if at.error > tolerance or (exact and not at.method.startswith("exact")):
+    if not at.method.startswith("exact") and (exact or at.error > 0):
         at = _climb(profile, operator, operator.logdet(at.rho, tolerance), tolerance)
     return operator.logdet(at.rho) if is_exact(operator) else at
 
@@ -129,6 +128,8 @@ def _climb(profile: Profile, operator: LagOperator, at: LogDet, tolerance: float
         room = min(abs(operator.pole(at.rho, own) - at.rho), 1 / operator.radius)
         if abs(target - at.rho) < 3e-4 * room:  # what is left is of the order of its square
             return at.moved(target)
+        if high - low < 3e-4 * room and at.error:  # a series jumps where its length changes
+            return at
         if room < 1e-12 / operator.radius:
             break
         at = operator.logdet(target if low < target < high else (low + high) / 2, tolerance)

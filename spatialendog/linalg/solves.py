@@ -1,0 +1,84 @@
+"""Solves with I - rho W: by a series, by iteration or by a factor, whichever is cheapest."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.linalg import cost
+from spatialendog.linalg.iterative import is_solved
+
+if TYPE_CHECKING:
+    from spatialendog.linalg.operator import LagOperator
+
+_SHORT_SERIES = 48  # a longer one loses to iteration, which adapts to the spectrum
+_MOST_PRODUCTS = 200_000
+_NEAR = 0.02  # of the distance to the pole
+
+
+def solve(
+    operator: "LagOperator", rho: float, block: Array, transpose: bool, tolerance: float
+) -> Array:
+    """(I - rho W)⁻¹ @ block for a 2-D block, or the same with the transpose."""
+    definite = operator.definite(rho)
+    solution = None
+    if not operator.small:
+        solution = _without_factorising(operator, rho, block, transpose, tolerance, definite)
+    if solution is None:
+        return operator.factors.solve(rho, definite, block, transpose)
+    return solution
+
+
+def _without_factorising(
+    operator: "LagOperator",
+    rho: float,
+    block: Array,
+    transpose: bool,
+    tolerance: float,
+    definite: bool,
+) -> Array | None:
+    factors, series, width = operator.factors, operator.expansion, block.shape[1]
+    step = cost.product_seconds(operator.n, operator.matrix.nnz, width)
+    weights = None
+    if abs(rho) * operator.radius < 1:
+        weights = series.coefficients(lambda x: 1 / (1 - rho * x), tolerance, _SHORT_SERIES)
+    held = factors.held_at(definite)
+    if held == rho:
+        if weights is None or factors.kind(definite).solve * width < len(weights) * step:
+            return None
+    elif weights is None and np.isfinite(held) and abs(held - rho) < _NEAR * operator.room(rho):
+        found = _refined(operator, rho, held, block, transpose, tolerance)
+        if found is not None:
+            return found
+    scale = operator.similar[1][:, None] ** (-1 if transpose else 1) if operator.similar else 1.0
+    if weights is not None:
+        return series.apply(weights, block * scale, transpose) / scale
+    # Iterate for as long as a factorisation would take, over all the solves at this rho.
+    spent = factors.iterated.get(rho, 0.0)
+    seconds = factors.seconds(1, definite) + factors.kind(definite).solve * width - spent
+    most = int(min(seconds / step, _MOST_PRODUCTS))
+    if most < _SHORT_SERIES / 2:
+        return None
+    found, used = series.iterate(rho, block * scale, transpose, definite, tolerance, most)
+    factors.iterated = {rho: spent + used * step}
+    return None if found is None else found / scale
+
+
+def _refined(
+    operator: "LagOperator",
+    rho: float,
+    held: float,
+    block: Array,
+    transpose: bool,
+    tolerance: float,
+) -> Array | None:
+    """Iterative refinement with the factor of a nearby rho."""
+    matrix = operator.matrix.T if transpose else operator.matrix
+    solution, residual = np.zeros(block.shape), block
+    for _ in range(10):
+        step = operator.factors.solve(held, operator.definite(rho), residual, transpose)
+        solution += step
+        residual = (rho - held) * (matrix @ step)
+        if is_solved(residual, block, solution, tolerance):
+            return solution
+    return None
