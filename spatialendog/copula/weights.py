@@ -46,12 +46,13 @@ def economic_weights(W: Any, z: Any, floor: float | None = None, *, ids: Any = N
     """
     matrix, w_ids = read_matrix(W)
     frame, labelled = pd.DataFrame(z), isinstance(z, pd.Series | pd.DataFrame)
-    match = Rows.of(frame, labelled, np.ones(len(frame), dtype=bool), ids).match(w_ids)
+    units = Rows.of(frame, labelled, np.ones(len(frame), dtype=bool), ids)
+    match = units.match(w_ids)
     if len(frame) < len(w_ids):
         raise MatchingError(
             f"z has {len(frame)} rows but W has {len(w_ids)}. Cut W to those units."
         )
-    issue(match.notes)
+    issue(units.doubts(match, frame.iloc[:, :0], w_ids))
     frame = frame.drop(columns=ids, errors="ignore") if isinstance(ids, str) else frame
     values = np.empty(frame.shape)
     values[match.positions] = numeric_block(frame, list(map(str, frame.columns))).values

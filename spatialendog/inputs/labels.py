@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -55,6 +56,15 @@ def _canonical(label: Any) -> Any:
     return label
 
 
+def caseless(labels: pd.Index) -> pd.Index:
+    """Canonical labels in which letter case and the encoding of accents do not count either."""
+    plain = canonical(labels)
+    if plain.dtype.kind != "O":
+        return plain
+    folded = (normalize("NFC", x).casefold() if isinstance(x, str) else x for x in plain.tolist())
+    return pd.Index(list(folded), tupleize_cols=False)
+
+
 def locate(labels: pd.Index, among: pd.Index, strict: bool = True) -> Array:
     """The position of each label ``among`` unique ones, or -1; spelling counts only if it must.
 
@@ -66,7 +76,11 @@ def locate(labels: pd.Index, among: pd.Index, strict: bool = True) -> Array:
         return positions
     plain = canonical(among)
     if plain.is_unique:
-        return plain.get_indexer(canonical(labels))
+        positions = plain.get_indexer(canonical(labels))
+        if (positions < 0).any() and (folded := caseless(plain)).is_unique:
+            loose = folded.get_indexer(caseless(labels))
+            positions = np.where((positions < 0) & ~np.isin(loose, positions), loose, positions)
+        return positions
     if strict:
         raise MatchingError(
             f"W's ids {listing(map(repr, among[plain.duplicated(keep=False)]))} differ only in "

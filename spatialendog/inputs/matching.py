@@ -9,6 +9,8 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.exceptions import MatchingError, Note, RowOrderWarning, listing
 from spatialendog.inputs.labels import along_rows, as_index, canonical, locate
+from spatialendog.inputs.order import first_number
+from spatialendog.inputs.order import misplaced_ids as misplaced_ids  # public here in release 0.1
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,14 @@ class Rows:
     labels: pd.Index | None = None  #: from ``ids=``
     source: str = ""
     by_position: bool = False
+    confirmed: bool = False  #: whether ``ids=False`` vouches for the order
 
     @staticmethod
     def of(frame: pd.DataFrame, labelled: bool, keep: Array, ids: Any) -> "Rows":
         """Read the ``ids`` argument."""
         if ids is None or ids is False:
-            return Rows(frame.index, labelled, keep, by_position=ids is False or not labelled)
+            by_position = ids is False or not labelled
+            return Rows(frame.index, labelled, keep, None, "", by_position, ids is False)
         return Rows(frame.index, labelled, keep, *row_labels(frame, labelled, ids))
 
     def match(self, w_ids: pd.Index) -> Match:
@@ -57,14 +61,31 @@ class Rows:
         moved = (positions != in_order)[found].any()
         if not found.all() or np.bincount(positions).max() > 1:
             return Match(in_order[self.keep], "by position", _doubts(index, found, moved))
-        if moved and _counts_from_zero(w_ids):
-            raise MatchingError(
-                f"W's ids are 0 to {len(w_ids) - 1}, and the data's index holds those numbers in "
-                "another order, so they could be labels or positions. If the rows were reordered "
-                'after W was built, pass ids="index". If W was built from the rows as they stand '
-                "now, pass ids=False."
-            )
+        if moved and first_number(w_ids) == 0:
+            raise _labels_or_positions(w_ids)
         return Match(positions[self.keep], "by index")
+
+    def doubts(self, match: Match, frame: pd.DataFrame, w_ids: pd.Index) -> list[Note]:
+        """The warnings that ``match`` deserves, given the columns of ``frame`` too."""
+        guessed = match.how == "by position" and not self.confirmed
+        return list(match.notes) or (misplaced_ids(frame, w_ids) if guessed else [])
+
+
+def _labels_or_positions(w_ids: pd.Index) -> MatchingError:
+    last = len(w_ids) - 1
+    if canonical(w_ids).is_monotonic_increasing:
+        return MatchingError(
+            f"W's ids are 0 to {last}, and the data's index holds those numbers in another "
+            "order, so they could be labels or positions. If the rows were reordered after W was "
+            'built, pass ids="index". If W was built from the rows as they stand now, pass '
+            "ids=False."
+        )
+    return MatchingError(
+        f"W lists its ids 0 to {last} in an order of its own ({listing(w_ids, 4)}), as files and "
+        "dicts with text keys do, and the data's index has them in another. If W's id 1 means "
+        'the row labelled 1, which is usual, pass ids="index". Only if the rows were sorted into '
+        "the order of W's ids and then given a new index, pass ids=False."
+    )
 
 
 def row_labels(frame: pd.DataFrame, labelled: bool, ids: Any) -> tuple[pd.Index, str]:
@@ -100,11 +121,25 @@ def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
         )
     positions = locate(labels, w_ids)
     if (lost := positions < 0).any():
+        spare = w_ids.delete(positions[~lost])
+        if lost.mean() > 0.5:
+            advice = (
+                f"W's ids look like {listing(map(repr, w_ids[:3].tolist()))}. Check that ids "
+                "names the variable W was built with, or drop those rows."
+            )
+        elif len(spare):
+            advice = (
+                f"No row has W's ids {listing(map(repr, spare.tolist()))}. Spell the ids as W "
+                "does, or drop those rows."
+            )
+        else:
+            advice = (
+                "Drop those rows, or if they are islands add them to W; an edge list needs a row "
+                "that links each to itself with weight 0."
+            )
         raise MatchingError(
             f"{lost.sum()} ids in the data ({source}) are not in W: "
-            f"{listing(map(repr, labels[lost].tolist()))}. W's ids look like "
-            f"{listing(map(repr, w_ids[:3].tolist()))}. Check that ids names the variable W was "
-            "built with, or drop those rows."
+            f"{listing(map(repr, labels[lost].tolist()))}. {advice}"
         )
     if (repeated := np.bincount(positions)[positions] > 1).any():
         raise MatchingError(
@@ -116,7 +151,7 @@ def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
 
 def _refuse_counting_from_one(labels: pd.Index, w_ids: pd.Index, source: str) -> None:
     """Without its last row, 1..n would match 0..n-1 with every row shifted by one."""
-    if not isinstance(w_ids, pd.RangeIndex) or not _counts_from_zero(w_ids):
+    if not isinstance(w_ids, pd.RangeIndex) or first_number(w_ids) != 0:
         return
     plain = canonical(labels.dropna())
     if len(w_ids) in plain and 0 not in plain:
@@ -124,12 +159,6 @@ def _refuse_counting_from_one(labels: pd.Index, w_ids: pd.Index, source: str) ->
             f"The ids in the data ({source}) run from 1 to {len(w_ids)}, but W's run from 0, so "
             f"{len(w_ids)} is not in W. Build W with the data's ids, or subtract 1 from them."
         )
-
-
-def _counts_from_zero(labels: pd.Index) -> bool:
-    plain = canonical(labels)
-    whole = pd.api.types.is_integer_dtype(plain.dtype)
-    return bool(whole and plain.min() == 0 and plain.max() == len(plain) - 1)
 
 
 def _doubts(index: pd.Index, found: Array, moved: bool) -> tuple[Note, ...]:
@@ -144,27 +173,7 @@ def _doubts(index: pd.Index, found: Array, moved: bool) -> tuple[Note, ...]:
     sign = "is out of order" if numbered else "holds most of W's ids in another order"
     text = (
         f"Rows were matched to W by position, but the data's index {sign}, as if the rows were "
-        'reordered. Match by label with ids="<column>", or confirm the order with ids=False.'
+        f'reordered. Match by label with ids="{"<column>" if numbered else "index"}", or confirm '
+        "the order with ids=False."
     )
     return (Note(text, RowOrderWarning),)
-
-
-def misplaced_ids(frame: pd.DataFrame, w_ids: pd.Index) -> list[Note]:
-    """A warning if a column holds W's ids in another order, and none holds them in W's."""
-    if len(frame) != len(w_ids) or _counts_from_zero(w_ids):  # any ranking would look like those
-        return []
-    plain, suspects = canonical(w_ids), []
-    for name, column in frame.items():
-        if not pd.api.types.is_scalar(column.iloc[0]) or column.hasnans:
-            continue
-        if canonical(as_index(column.iloc[:5])).isin(plain).all():
-            positions = locate(as_index(column), w_ids, strict=False)
-            if np.array_equal(positions, np.arange(len(w_ids))):
-                return []
-            if np.array_equal(np.sort(positions), np.arange(len(w_ids))):
-                suspects.append(name)
-    text = (
-        f"Rows were matched to W by position, but {listing(suspects)} holds W's ids in another "
-        'order. Match by label with ids="<column>", or confirm the order with ids=False.'
-    )
-    return [Note(text, RowOrderWarning)] if suspects else []

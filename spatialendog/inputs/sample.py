@@ -15,7 +15,7 @@ from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.labels import along_rows, as_frame
-from spatialendog.inputs.matching import Rows, misplaced_ids
+from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import is_several, read_matrix
 from spatialendog.inputs.regressors import Lag, check_regressors, durbin_lags
 from spatialendog.inputs.weights import Weights, arrange, check_transform
@@ -192,9 +192,7 @@ def match_weights(
         matrix, w_ids = read_matrix(given)
         match = rows.match(w_ids)
         arranged.append(arrange(matrix, w_ids, match.positions, match.how, transform))
-        guessed = match.how == "by position" and not rows.by_position
-        doubts = match.notes or (misplaced_ids(frame, w_ids) if guessed else [])
-        notes += [note for note in doubts if note not in notes]
+        notes += [note for note in rows.doubts(match, frame, w_ids) if note not in notes]
         cut = len(w_ids) - len(match.positions)
         if len(arranged) == 1 and (cut or reasons):
             absent = len(w_ids) - len(rows.index)
