@@ -9,7 +9,8 @@ import pandas as pd
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.checks import check_choice
-from spatialendog.exceptions import WeightsError, listing
+from spatialendog.exceptions import Note, WeightsError, listing
+from spatialendog.inputs.rounding import rounding_of
 from spatialendog.linalg import spectrum
 from spatialendog.linalg.operator import LagOperator
 
@@ -30,6 +31,8 @@ class Weights:
         The normalisation that was asked for.
     divisor : float
         What ``"spectral"`` or ``"max"`` divided the weights by.
+    rounding : str or None
+        To what row-standardised weights had been rounded, if that was undone.
     """
 
     operator: LagOperator
@@ -37,6 +40,7 @@ class Weights:
     matched: str
     transform: str | None
     divisor: float = 1.0
+    rounding: str | None = None
 
     @property
     def matrix(self) -> Sparse:
@@ -76,6 +80,14 @@ class Weights:
                     column[:] = column.mean()
         return lagged
 
+    def remarks(self, name: str) -> list[Note]:
+        """What the summary must say of changes that the user did not ask for."""
+        text = (
+            f"{name} is row-standardised but for rounding to {self.rounding}, so its rows were "
+            "scaled to sum to 1 exactly."
+        )
+        return [Note(text)] if self.rounding else []
+
     def __repr__(self) -> str:
         size = f"{len(self.ids)} units, {self.matrix.nnz} links, {len(self.islands)} islands"
         return f"<Weights: {size}, {self.normalisation}, matched {self.matched}>"
@@ -114,7 +126,8 @@ def arrange(
     ``units`` ranks the matrix's rows in the user's original W, if it has been reordered before.
     """
     cut = len(positions) < matrix.shape[0]
-    standardise = transform == "r" or (cut and is_row_standardised(matrix))
+    rounding = None if transform == "r" else rounding_of(matrix)
+    standardise = transform == "r" or rounding or (cut and is_row_standardised(matrix))
     matrix, ids, divisor = take(matrix, positions), ids[positions], 1.0
     if not matrix.nnz:
         raise WeightsError(
@@ -140,7 +153,7 @@ def arrange(
     ranks[np.argsort(positions if units is None else units[positions], kind="stable")] = np.arange(
         len(ids)
     )
-    return Weights(LagOperator(matrix, ranks), ids, matched, transform, divisor)
+    return Weights(LagOperator(matrix, ranks), ids, matched, transform, divisor, rounding)
 
 
 def _largest_row_sum(matrix: Sparse) -> float:
