@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spatialendog.checks import check_positive, known_options
 from spatialendog.exceptions import DataError, MatchingError, WeightsError, issue, listing
 from spatialendog.inputs.arrays import numeric_block
+from spatialendog.inputs.labels import as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import read_matrix, write_like
 from spatialendog.linalg.spectrum import row_numbers, with_data
@@ -45,7 +45,7 @@ def economic_weights(W: Any, z: Any, floor: float | None = None, *, ids: Any = N
     array([0.75, 0.  , 0.25])
     """
     matrix, w_ids = read_matrix(W)
-    frame, labelled = pd.DataFrame(z), isinstance(z, pd.Series | pd.DataFrame)
+    frame, labelled = as_frame(z)
     units = Rows.of(frame, labelled, np.ones(len(frame), dtype=bool), ids)
     match = units.match(w_ids)
     if len(frame) < len(w_ids):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, MatchingError, listing
+from spatialendog.inputs.frames import as_pandas
 
 _WHOLE_NUMBER = re.compile(r"([+-]?[0-9]+)(\.0*)?")
 
@@ -31,7 +32,7 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     """``data`` as a frame of our own, and whether its index came from the user."""
     parts = data.values() if isinstance(data, Mapping) else [data]
     try:
-        frame = pd.DataFrame(data).copy(deep=False)
+        frame = pd.DataFrame(as_pandas(data)).copy(deep=False)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"The data cannot be read as a table: {error}. Pass a DataFrame with a row for each "
@@ -99,6 +100,7 @@ def along_rows(values: Any, index: pd.Index, labelled: bool, name: str) -> Any:
                 "pass a plain array in the order of the data's rows."
             )
         return values.reindex(index)
+    values = as_pandas(values)  # only now, as its rows have no labels to align
     if not isinstance(values, pd.Series | pd.DataFrame | pd.Index | np.ndarray):
         values = pd.Series(values) if np.ndim(values) == 1 else np.asarray(values)
     if values.ndim == 0 or len(values) != len(index):

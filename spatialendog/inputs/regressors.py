@@ -8,11 +8,13 @@ import numpy as np
 
 from spatialendog import options
 from spatialendog._typing import Array
-from spatialendog.exceptions import DataError, IdentificationError, OptionError, listing
+from spatialendog.exceptions import DataError, IdentificationError, Note, OptionError, listing
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.formula import parse_terms
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
+
+_LARGE_COUNT = 100
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,18 @@ def check_regressors(response: Block, columns: Block, lags: Block) -> Array:
             "Remove the regressor that contains it, or use fewer regressors."
         )
     return kept[k:-1] - k
+
+
+def discrete_outcome(response: Block) -> list[Note]:
+    """A remark if y is 0/1 or looks like a count, since none of the models treats it as such."""
+    y, name = response.values[:, 0], response.names[0]
+    if y.min() < 0 or (y != np.rint(y)).any():
+        return []
+    if y.max() == 1:
+        return [Note(f"{name} is 0/1, and the model is linear: no probit or logit is fitted.")]
+    if y.min() > 1 and np.median(y) >= _LARGE_COUNT:  # prices and populations are whole too
+        return []
+    return [Note(f"{name} looks like a count, and the model is linear, not Poisson.")]
 
 
 def collinearity_error(

@@ -14,10 +14,17 @@ from spatialendog.exceptions import DataError, FormulaError, MissingRowsWarning,
 from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
+from spatialendog.inputs.frames import is_table, selected_rows
 from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import is_several, read_matrix
-from spatialendog.inputs.regressors import Lag, check_regressors, durbin_lags
+from spatialendog.inputs.regressors import (
+    Lag,
+    check_regressors,
+    discrete_outcome,
+    durbin_lags,
+    weight_names,
+)
 from spatialendog.inputs.weights import Weights, arrange, check_transform
 
 
@@ -108,7 +115,7 @@ class Sample:
             for w in self.weights
         ]
         weights = [
-            replace(new, divisor=new.divisor * old.divisor)
+            replace(new, divisor=new.divisor * old.divisor, rounding=old.rounding)
             for new, old in zip(weights, self.weights, strict=True)
         ]
         notes = [Note(note.text) for note in self.notes if note.category]  # already issued
@@ -130,11 +137,11 @@ def sample_from_formula(
     **options: Any,
 ) -> Sample:
     """Build a sample from a formula. ``extra`` holds further terms that share its rows."""
-    if not isinstance(data, pd.DataFrame | Mapping):
-        raise DataError(f"data is a {type(data).__name__}. Pass a pandas DataFrame.")
+    if not isinstance(data, pd.DataFrame | Mapping) and not is_table(data):
+        raise DataError(f"data is a {type(data).__name__}. Pass a pandas or polars DataFrame.")
     frame, labelled = as_frame(data)
     design = Design(formula, extra, namespace)
-    keep = _subset_mask(frame, subset, namespace)
+    keep = _subset_mask(frame, selected_rows(data, subset), namespace)
     return _build(design, design.gather(frame), frame, labelled, keep, weights, **options)
 
 
@@ -217,6 +224,9 @@ def _assemble(source: Source, weights: list[Weights], notes: list[Note]) -> Samp
     kept = check_regressors(response, columns, lagged)
     if left_out := [name for j, name in enumerate(lagged.names) if j not in kept]:
         notes = [*notes, Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}.")]
+    for name, w in zip(weight_names(len(weights)), weights, strict=True):
+        notes = [*notes, *w.remarks(name)]
+    notes = [*notes, *discrete_outcome(response)]
     lags = [lags[j] for j in kept]
     regressors = Block.join(columns, lagged.take(kept))
     origin = np.array([*range(len(columns)), *(lag.column for lag in lags)], dtype=int)
