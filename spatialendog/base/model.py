@@ -28,6 +28,7 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inference.process import Process
 from spatialendog.inputs.arrays import ArrayDesign
+from spatialendog.inputs.bar import absorb_advice
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.labels import along_rows
 from spatialendog.inputs.sample import Sample, sample_from_arrays, sample_from_formula
@@ -96,9 +97,10 @@ class SpatialModel(Model):
         formula : str
             ``y ~ x``. The IV models also take ``y ~ x + [p ~ z1 + z2]`` or
             ``y ~ x + p | x + z1 + z2``, where p is endogenous.
-        data : DataFrame
-        W : libpysal W or Graph, sparse matrix, array or labelled DataFrame
-            Copied once and used as given.
+        data : pandas or polars DataFrame
+        W : weights
+            A libpysal W or Graph, a sparse matrix, an array, a labelled DataFrame, an edge list,
+            a networkx graph or the path of a weights file. Copied once and used as given.
         ids : str, array or False, optional
             A column, ``"index"`` or labels match the rows to W's ids; False matches by position.
             By default rows match by the index if it is exactly W's ids, and else by position.
@@ -142,9 +144,8 @@ class SpatialModel(Model):
     def _start(self, sample: Sample, options: dict[str, Any]) -> Self:
         name = type(self).__name__
         if not self._takes_brackets and sample.source.design.instrumented:
-            raise FormulaError(
-                f"{name} takes no instruments in its formula. {self._bracket_advice()}"
-            )
+            advice = self._bracket_advice() + absorb_advice(sample.source.design.formula)
+            raise FormulaError(f"{name} takes no instruments in its formula. {advice}")
         if len(sample.weights) > 1 and not self._takes_several_weights:
             raise WeightsError(f"{name} takes a single W. {self._weights_advice()}")
         self._sample: Sample | None = sample

@@ -7,13 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 from spatialendog._typing import Array, Seed
+from spatialendog.base import storage
 from spatialendog.base.model import SpatialModel
 from spatialendog.checks import check_flag, known_options
 from spatialendog.exceptions import (
-    FormatError,
     InferenceWarning,
     Note,
     OptionError,
@@ -30,7 +29,7 @@ from spatialendog.report.compare import MODEL_INFO
 from spatialendog.report.names import Patterns
 
 #: Raise this, and migrate in ``__setstate__``, whenever what a saved result holds changes.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SMALL_SAMPLE = 100
 
 
@@ -250,7 +249,8 @@ class SpatialResults(Estimates):
         ----------
         exog : DataFrame, optional
             Without ``W``: new values of the regressors for every unit of the sample. With ``W``:
-            the new places, and any old ones whose values change.
+            the new places, and any old ones whose values change. The trend of a model without
+            Durbin terms takes any rows, and no ``W``.
         kind : {"reduced", "trend", "signal", "conditional", "blp"}
             ``"reduced"`` is S⁻¹X beta, which uses no y. ``"trend"`` is X beta. ``"signal"`` is
             the spatial term at the observed y, rho Wy, and ``"conditional"`` the trend plus the
@@ -293,26 +293,29 @@ class SpatialResults(Estimates):
                 setattr(self, name, None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Pickle the results. ``remove_data`` shrinks the file and leaves this object whole."""
+        """Pickle the results, in a form that loads wherever the package installs.
+
+        ``remove_data`` shrinks the file and leaves this object whole.
+        """
         saved = copy.copy(self)
         if remove_data:
             saved.remove_data()
-        save_pickle(saved, fname)
+        storage.write(saved, fname, SpatialResults, FORMAT_VERSION)
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
-        """Read saved results. As with any pickle, load only files that you trust."""
-        return load_pickle(fname)
+    def load(cls, fname: Any, *, eval_env: Mapping[str, Any] | None = None) -> Any:
+        """Read saved results. As with any pickle, load only files that you trust.
+
+        ``eval_env`` supplies functions that the formula calls, if the saved ones cannot be
+        restored, as under another version of Python. Only predictions from new data need them.
+        """
+        return storage.read(fname, eval_env)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format_version"] > FORMAT_VERSION:
-            raise FormatError(
-                f"These results were saved in format {state['format_version']}, and this release "
-                f"reads up to {FORMAT_VERSION}. Upgrade spatialendog."
-            )
+        storage.check_format(state["format_version"], FORMAT_VERSION)
         self.__dict__.update(state)
 
 

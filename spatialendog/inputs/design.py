@@ -1,9 +1,11 @@
 """Evaluates formula terms on a frame with patsy, whatever engine statsmodels is set to."""
 
 import ast
+import builtins
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,14 +23,26 @@ from spatialendog.exceptions import (
     SpatialEndogError,
     listing,
 )
+from spatialendog.inputs.bar import bar_notes
 from spatialendog.inputs.columns import Block, like_fitted, plain_column, refuse_numbers_as_text
-from spatialendog.inputs.factors import built_from, is_call, multiplied, read_factor, variables_of
+from spatialendog.inputs.factors import (
+    built_from,
+    is_call,
+    multiplied,
+    names_of,
+    read_factor,
+    variables_of,
+    words_of,
+)
 from spatialendog.inputs.formula import parse_terms, split_formula
 from spatialendog.inputs.labels import along_rows
+from spatialendog.inputs.outside import HELD, held_parts, hold_outside_parts, with_held_parts
+from spatialendog.inputs.user_objects import Lost, Stored, restore, restore_format_1, store
 
 # A term that calls one of these deals with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_UNREAD = object()
 _KEEP_EVERY_ROW = patsy.NAAction(NA_types=[])
 _FEWER_COLUMNS = "Drop the categorical term with the most levels, or group its levels."
 
@@ -41,6 +55,12 @@ class Design:
     terms under its key ``controlled`` become endogenous.
     """
 
+    _running: dict[str, str] = {}  #: the code that runs for a factor, where that differs
+    _held: Any = {}  #: the values of the parts that read no column, by their code
+    _stored: Mapping[str, Stored] = {}  #: what a saved result holds of those and the namespace
+    _rows = -1
+    _bar_notes: tuple[Note, ...] = ()
+
     def __init__(
         self, formula: str, extra: Mapping[str, str | Sequence[str]], namespace: Mapping[str, Any]
     ) -> None:
@@ -50,7 +70,8 @@ class Design:
         for name in set().union(*(read_factor(code)[1] for code in self._codes())):
             if callable(namespace.get(name)):  # a variable called C or Q must not hide patsy's
                 used[name] = namespace[name]
-        self._namespace: dict[str, Any] | bytes | None = used
+        self._namespace: Any = used
+        self._running, self._held = {}, {}
 
     def _parse(self) -> None:
         self.roles = dict(vars(split_formula(self.formula)))
@@ -69,39 +90,73 @@ class Design:
             f"{listing(names)} is treated as exogenous, but is built from an endogenous term. "
             "Instrument it too, as in [p + p:x ~ z + z:x]."
         )
-        return [Note(text, InferenceWarning)] if names else []
+        return [*self._bar_notes, *[Note(text, InferenceWarning)] * bool(names)]
 
     def __getstate__(self) -> dict[str, Any]:
-        import cloudpickle
-
-        # The caller's functions are stored apart and read only when a prediction needs them,
+        # The caller's objects are stored apart and read only when a prediction needs them,
         # so that a result loads even where they cannot.
-        stored = self._namespace
-        if isinstance(stored, dict):
-            try:
-                stored = cloudpickle.dumps(stored)
-            except Exception:  # arbitrary objects fail in arbitrary ways
-                stored = None
-        return {"formula": self.formula, "_extra": self._extra, "_namespace": stored}
+        stored = dict(self._stored)
+        if self._namespace is not _UNREAD:
+            words = {word for code in self._codes() for word in words_of(code)}
+            for name, value in {**self.namespace, **self._held}.items():
+                if name not in stored:
+                    stored[name] = store(name, value, words, self._rows)
+        plain = {k: v for k, v in vars(self).items() if k not in ("roles", "_held", "_namespace")}
+        return {**plain, "_stored": stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_namespace": _UNREAD, **state})
         self._parse()
 
     @property
     def namespace(self) -> dict[str, Any]:
         """The caller's objects that the formula names."""
-        if not isinstance(self._namespace, dict):
-            import cloudpickle
-
-            try:
-                self._namespace = dict(cloudpickle.loads(self._namespace))
-            except Exception as error:
-                raise FormulaError(
-                    f"The functions that {self.formula!r} calls could not be restored from the "
-                    "saved result. Fit the model again to predict from new data."
-                ) from error
+        if self._namespace is _UNREAD:
+            objects = {name: restore(name, stored) for name, stored in self._stored.items()}
+            self._held = {code: x for code, x in objects.items() if not code.isidentifier()}
+            self._namespace = {name: x for name, x in objects.items() if name.isidentifier()}
+        elif not isinstance(self._namespace, dict):
+            names = {word for code in self._codes() for word in names_of(code)}
+            unknown = names - {"np", *_PATSY_NAMES, *vars(builtins)}
+            self._namespace = dict(restore_format_1(self._namespace, unknown))
         return self._namespace
+
+    def supply(self, objects: Mapping[str, Any]) -> None:
+        """Replace saved objects by the caller's objects of the same names."""
+        given = {name: objects[name] for name in self.namespace if name in objects}
+        self.namespace.update(given)
+        self._stored = {name: x for name, x in self._stored.items() if name not in given}
+
+    def regressor_codes(self) -> list[str]:
+        """The code of each factor of a regressor."""
+        terms = self.roles["exog"] + self.roles["endogenous"]
+        return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+
+    def objects_of(self, code: str) -> dict[str, Any]:
+        """The caller's objects that a factor uses, by the name or the code that gives them."""
+        namespace, running = self.namespace, self._run(code)
+        objects = {name: namespace[name] for name in names_of(running) if name in namespace}
+        return objects | {part: self._held[part] for part in held_parts(running)}
+
+    def is_rowwise(self, code: str, fitted: pd.DataFrame) -> bool:
+        """Whether a factor's value in a row depends on that row of the data alone."""
+        if code in fitted:
+            return True
+        terms, n = [patsy.Term([patsy.EvalFactor(code)])], len(fitted)
+        data = self._plain(fitted[[name for name in variables_of(terms) if name in fitted]])
+        with self._explained(data):
+            (info,) = self._infos([terms], data)
+            whole = _evaluate(info, terms, data, n, True).values
+        for rows in np.array_split(np.random.default_rng(0).permutation(n), 2):
+            try:
+                with self._explained(data):
+                    part = {name: column.iloc[rows] for name, column in data.items()}
+                    values = _evaluate(info, terms, part, len(rows), True).values
+            except SpatialEndogError:
+                return False
+            if not np.allclose(values, whole[rows], rtol=1e-12, atol=1e-9 * np.ptp(whole)):
+                return False
+        return True
 
     def gather(self, data: pd.DataFrame) -> pd.DataFrame:
         """The variables that the formula reads: columns, and the caller's arrays of that length."""
@@ -113,6 +168,17 @@ class Design:
             elif is_vector and len(value) == len(data):
                 values = along_rows(self.namespace.pop(name), data.index, True, name)
                 variables[name] = pd.Series(getattr(values, "array", values), data.index)
+        self._rows, self._running = len(data), {}
+        for code in self._codes():
+            running, held = hold_outside_parts(code, self.namespace, variables, data.index)
+            if held:
+                self._running[code] = running
+                self._held.update(held)
+        if self._held:
+            needed = {name for code in self._codes() for name in self.objects_of(code)}
+            needed |= {name for c in self._codes() for name in read_factor(self._run(c))[0]}
+            self._namespace = {k: v for k, v in self.namespace.items() if k in needed}
+        self._bar_notes = bar_notes(self.formula, variables)
         return pd.DataFrame(variables, index=data.index)
 
     def missing(self, variables: pd.DataFrame) -> pd.DataFrame:
@@ -177,6 +243,9 @@ class Design:
         terms = (term for terms in self.roles.values() for term in terms)
         return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
 
+    def _run(self, code: str) -> str:
+        return self._running.get(code, code)
+
     def _names(self) -> list[str]:
         return list(dict.fromkeys(name for code in self._codes() for name in read_factor(code)[0]))
 
@@ -187,7 +256,13 @@ class Design:
         return {name: data[name] for name in names if name in data.columns}
 
     def _infos(self, lists: list[list], data: dict[str, pd.Series]) -> list[patsy.DesignInfo]:
-        environment = patsy.EvalEnvironment([self.namespace, {"np": np}])
+        environment = patsy.EvalEnvironment([self.namespace, {"np": np, HELD: self._held}])
+        for code in {f.code for terms in lists for term in terms for f in term.factors}:
+            for name, value in self.objects_of(code).items():
+                if isinstance(value, Lost) and name not in data:
+                    replace(value, name=name)()
+        if self._running:
+            lists = [[with_held_parts(term, self._running) for term in terms] for terms in lists]
         return patsy.design_matrix_builders(
             lists, lambda: iter([data]), environment, _KEEP_EVERY_ROW
         )
@@ -196,7 +271,7 @@ class Design:
         """Refuse numbers stored as text, and terms with too many levels, before patsy starts."""
         levels = {}
         for code in self._codes():
-            tree = ast.parse(code, mode="eval").body
+            tree = ast.parse(self._run(code), mode="eval").body
             declared = is_call(tree, "C")
             inner = tree.args[0] if declared or is_call(tree, "I") else tree  # type: ignore[attr-defined]
             with self._explained(data):
@@ -224,6 +299,7 @@ class Design:
         if not evaluate:
             return None
         scope = {**_PATSY_NAMES, "np": np, **self.namespace, **data, "Q": data.__getitem__}
+        scope[HELD] = self._held
         return pd.Series(np.ravel(eval(ast.unparse(node), scope)))
 
     @contextmanager
@@ -235,6 +311,8 @@ class Design:
         except SpatialEndogError:
             raise
         except Exception as error:  # terms run the user's own code
+            if isinstance(error.__cause__, SpatialEndogError):
+                raise error.__cause__ from None
             reason = getattr(error, "message", None) or f"{type(error).__name__}: {error}"
             raise FormulaError(
                 f"Cannot evaluate {self.formula!r}. {reason}. Check each term against the data's "

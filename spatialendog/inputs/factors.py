@@ -33,6 +33,19 @@ def read_factor(code: str) -> tuple[list[str], set[str]]:
     return names, {getattr(node, "attr", getattr(node, "id", "")) for node in called}
 
 
+def names_of(code: str) -> list[str]:
+    """Every name in a factor's code: of variables, functions and modules."""
+    nodes = ast.walk(ast.parse(code, mode="eval"))
+    return list(dict.fromkeys(node.id for node in nodes if isinstance(node, ast.Name)))
+
+
+def words_of(code: str) -> set[str]:
+    """Whatever in a factor's code could name a column: names, attributes and strings."""
+    nodes = ast.walk(ast.parse(code, mode="eval"))
+    parts = (getattr(node, field, None) for node in nodes for field in ("id", "attr", "value"))
+    return {part for part in parts if isinstance(part, str)}
+
+
 def variables_of(terms: Iterable[patsy.Term]) -> list[str]:
     """The names that ``terms`` read, each once."""
     codes = (factor.code for term in terms for factor in term.factors)

@@ -37,15 +37,18 @@ def split_formula(formula: str) -> Parts:
     if right is None or not left.strip():
         raise FormulaError(f"The formula {formula!r} has no response. Write it as 'y ~ x'.")
     response = parse_terms(left)
-    right, after_bar = _split_once(right, "|")
+    right, second = _split_once(right, "|")
     right, blocks = _take_blocks(right)
-    if after_bar is not None and (blocks or _split_once(after_bar, "|")[1] is not None):
-        raise FormulaError(f"The formula has more than one instrument part. {_FORMS}")
+    if second is not None and (blocks or _split_once(second, "|")[1] is not None):
+        raise FormulaError(
+            f"The formula has more than one instrument part. {_FORMS} Fixed effects do not follow "
+            'a bar: name them in absorb=, as in absorb=["state", "year"].'
+        )
     regressors = parse_terms(right, intercept=True)
-    if after_bar is not None:
-        if after_bar.strip().startswith("."):  # R's shorthand for the regressors
-            after_bar = right + after_bar.strip()[1:]
-        exogenous = parse_terms(after_bar, intercept=True)
+    if second is not None:
+        if second.strip().startswith("."):  # R's shorthand for the regressors
+            second = right + second.strip()[1:]
+        exogenous = parse_terms(second, intercept=True)
         if patsy.INTERCEPT in regressors and patsy.INTERCEPT not in exogenous:
             raise FormulaError("The intercept is removed after '|' only. Remove it on both sides.")
         exog = [term for term in regressors if term in exogenous]
@@ -115,6 +118,27 @@ def _split_once(text: str, separator: str) -> tuple[str, str | None]:
         if character == separator and depth == 0:
             return text[:position], text[position + 1 :]
     return text, None
+
+
+def after_bar(formula: str) -> str | None:
+    """What follows the formula's ``|``, if it has one outside its terms."""
+    return _split_once(formula, "|")[1]
+
+
+def as_one_sum(formula: str) -> str:
+    """The terms of all the formula's parts, joined by ``+``."""
+    characters, brackets = list(formula), []
+    for position, character, depth in _scan(formula):
+        if character == "[" and depth == 0:
+            brackets.append(formula[:position].rstrip()[-1:] in "+~")
+        block = bool(brackets) and brackets[-1]
+        if character in "[]" and depth == 0 and block:
+            characters[position] = "()"[character == "]"]
+        elif character in "~|" and (depth == 0 or (depth == 1 and block and character == "~")):
+            characters[position] = "+"
+        if character == "]" and depth == 0:
+            brackets.pop()
+    return " ".join("".join(characters).splitlines())
 
 
 def _take_blocks(text: str) -> tuple[str, list[str]]:

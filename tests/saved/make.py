@@ -1,7 +1,6 @@
 """Save one result of each model in the current format: python -m tests.saved.make.
 
-Files that exist are never rewritten: every later release must load them as they are. Run it under
-the oldest pandas that CI uses, since pandas reads older pickles but not newer ones.
+Files that exist are never rewritten: every later release must load them as they are.
 """
 
 import json

@@ -1,6 +1,6 @@
 """Save fits with many options in the current format: python -m tests.saved.options.
 
-It never rewrites a folder. Run it under the oldest numpy and pandas that CI uses.
+It never rewrites a folder.
 """
 
 import json

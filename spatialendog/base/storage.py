@@ -1,0 +1,69 @@
+"""Saved results: the file, its format number, and what can go wrong in reading it."""
+
+import io
+import operator
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+from statsmodels.iolib.openfile import get_file_obj
+
+from spatialendog import portable
+from spatialendog.exceptions import FormatError, OptionError, SpatialEndogError
+
+
+class _Call:
+    """Stands in a pickle for whatever the given reduction builds."""
+
+    def __init__(self, *reduction: Any) -> None:
+        self._reduction = reduction
+
+    def __reduce__(self) -> tuple:
+        return self._reduction
+
+
+def write(results: Any, fname: Any, base: type, version: int) -> None:
+    """Pickle ``results`` so that they load wherever the package installs.
+
+    An empty object of the class ``base`` comes first, with the format number alone. A release
+    that is too old thus says so, before it meets a class that it lacks.
+    """
+    herald = _Call(object.__new__, (base,), {"format_version": version})
+    content = io.BytesIO()  # a failure must not cost the user an earlier file of that name
+    portable.Pickler(content, protocol=5).dump(_Call(operator.getitem, ((herald, results), 1)))
+    with get_file_obj(fname, "wb") as file:
+        file.write(content.getbuffer())
+
+
+def read(fname: Any, eval_env: Mapping[str, Any] | None) -> Any:
+    """Unpickle results of any format; ``eval_env`` replaces objects that their formula names."""
+    if eval_env is not None and not isinstance(eval_env, Mapping):
+        raise OptionError('eval_env must be a dict, such as {"f": f} or globals().')
+    with get_file_obj(fname, "rb") as file:
+        try:
+            results = pickle.load(file)
+        except SpatialEndogError:
+            raise
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise FormatError(
+                f"The file is cut short, or holds no saved results ({error}). Copy it again, or "
+                "write it again with results.save()."
+            ) from error
+        except (ImportError, AttributeError, NotImplementedError, TypeError) as error:
+            raise FormatError(
+                f"The file needs a library or a version that is not installed here ({error}), as "
+                "plain pickles and files of release 0.1 can. Load it where it was written, and "
+                "write it again with this release's results.save()."
+            ) from error
+    if eval_env and results.model.formula is not None and results.model._sample is not None:
+        results.model.sample.source.design.supply(eval_env)
+    return results
+
+
+def check_format(found: int, readable: int) -> None:
+    """Refuse results from a later release."""
+    if found > readable:
+        raise FormatError(
+            f"These results were saved in format {found}, and this release reads up to "
+            f"{readable}. Upgrade spatialendog."
+        )
