@@ -10,7 +10,10 @@ from spatialendog._typing import Array
 from spatialendog.checks import check_choice
 from spatialendog.exceptions import BoundaryWarning, NotApplicableError, warn
 from spatialendog.inference.process import Process
-from spatialendog.inputs.new_data import places
+from spatialendog.inputs.labels import as_frame
+from spatialendog.inputs.new_data import has_every_unit, places
+from spatialendog.inputs.new_terms import regressors_on
+from spatialendog.inputs.trend_rows import units_of
 
 _COLUMNS_AT_ONCE = 2000
 
@@ -19,6 +22,10 @@ def predict(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -> pd.Se
     """See ``SpatialResults.predict``."""
     kind = check_choice("kind", kind, ["reduced", "trend", "signal", "conditional", "blp"])
     model, params = results.model, results.params.to_numpy()
+    if kind == "trend" and exog is not None and weights is None and not model.sample.lags:
+        frame, labelled = as_frame(exog)
+        if not has_every_unit(model.sample, frame, labelled, ids):
+            return _trend_of_any_rows(results, frame, labelled, ids)
     y, where = model.sample.y, places(model.sample, exog, weights, ids)
     trend = where.regressors @ params[: where.regressors.shape[1]]
     fixed = results._fixed_trend()
@@ -35,6 +42,15 @@ def predict(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -> pd.Se
     else:
         values = fixed if kind == "signal" else trend + fixed
     return pd.Series(values[where.reported], where.index, name=kind)
+
+
+def _trend_of_any_rows(results: Any, frame: pd.DataFrame, labelled: bool, ids: Any) -> pd.Series:
+    sample, fixed = results.model.sample, results._fixed_trend()
+    columns = regressors_on(sample, frame)
+    trend = columns @ results.params.to_numpy()[: columns.shape[1]]
+    if results.model.k_spatial and fixed.any():
+        trend += np.append(fixed, 0)[units_of(sample, frame, labelled, ids, columns)]
+    return pd.Series(trend, frame.index, name="trend")
 
 
 def _spatial(kind: str, process: Process, trend: Array, y: Array) -> Array:

@@ -16,10 +16,10 @@ from spatialendog.exceptions import (
     listing,
     warn,
 )
-from spatialendog.inputs.arrays import ArrayDesign
 from spatialendog.inputs.labels import as_frame, as_index, locate
 from spatialendog.inputs.matching import match_labels, row_labels
 from spatialendog.inputs.matrices import is_several, read_matrix
+from spatialendog.inputs.new_terms import regressors_on
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.weights import Weights, arrange
 from spatialendog.linalg.operator import LagOperator
@@ -52,20 +52,19 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         else:
             reported, new_ids = _old_and_new_units(sample, frame, labelled, ids)
         columns = np.vstack([columns, np.empty((len(new_ids), columns.shape[1]))])
-        columns[reported], index = _columns(sample, frame), frame.index
+        columns[reported], index = regressors_on(sample, frame, reported), frame.index
     matched = sample.weights if weights is None else _new_weights(sample, weights, new_ids)
     lags = [matched[lag.weights].matrix @ columns[:, lag.column] for lag in sample.lags]
     return Places(np.column_stack([columns, *lags]), matched, reported, index)
 
 
-def _columns(sample: Sample, frame: pd.DataFrame) -> Array:
-    design, names = sample.source.design, sample.regressors.names[: sample.k_formula]
-    if isinstance(design, ArrayDesign):
-        block = design.regressors(frame, list(names))
-    else:
-        block = design.regressors(sample.source.variables, frame)
-    block.check_finite(frame.index)
-    return block.values
+def has_every_unit(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -> bool:
+    """Whether the rows of ``frame`` are the fit's units, each once."""
+    try:
+        _same_units(sample, frame, labelled, sample.source.ids if ids is None else ids)
+    except (DataError, MatchingError):
+        return False
+    return True
 
 
 def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -> Array:
@@ -82,7 +81,7 @@ def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -
         if len(frame) not in (n, len(rows.index)):
             raise DataError(
                 f"The new data have {len(frame)} rows but the fit has {n}. Give every unit's "
-                "values, or pass W= and ids= for new places."
+                f"values, or pass W= and ids= for new places.{_trend_advice(sample)}"
             )
         return np.arange(n) if len(frame) == n else np.where(rows.keep, rows.keep.cumsum() - 1, -1)
     elif rows.labels is not None or not rows.index.is_unique:
@@ -103,11 +102,20 @@ def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -
             if not known.all()
             else f"lack or repeat the rows labelled {listing(sample.index[counts != 1])}"
         )
+        by_position = " To match by position, pass ids=False." * (
+            len(frame) in (n, len(rows.index))
+        )
         raise MatchingError(
             f"The new data {problem}. Give one row for each unit of the fit, or pass a W over old "
-            "and new places. To match by position, pass ids=False."
+            f"and new places.{by_position}{_trend_advice(sample)}"
         )
     return positions
+
+
+def _trend_advice(sample: Sample) -> str:
+    if sample.lags:
+        return " Even the trend needs the neighbours, for its Durbin terms."
+    return ' kind="trend" takes any rows.'
 
 
 def _old_and_new_units(
