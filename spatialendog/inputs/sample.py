@@ -25,6 +25,7 @@ from spatialendog.inputs.regressors import (
     durbin_lags,
     weight_names,
 )
+from spatialendog.inputs.spelling import check_spelling
 from spatialendog.inputs.weights import Weights, arrange, check_transform
 
 
@@ -140,6 +141,7 @@ def sample_from_formula(
     if not isinstance(data, pd.DataFrame | Mapping) and not is_table(data):
         raise DataError(f"data is a {type(data).__name__}. Pass a pandas or polars DataFrame.")
     frame, labelled = as_frame(data)
+    check_spelling(formula, extra, frame, namespace)
     design = Design(formula, extra, namespace)
     keep = _subset_mask(frame, selected_rows(data, subset), namespace)
     return _build(design, design.gather(frame), frame, labelled, keep, weights, **options)
