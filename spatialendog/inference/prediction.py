@@ -1,5 +1,6 @@
 """Predictions from S y = X beta + e."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def predict(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -> pd.Se
         frame, labelled = as_frame(exog)
         if not has_every_unit(model.sample, frame, labelled, ids):
             return _trend_of_any_rows(results, frame, labelled, ids)
-    y, where = model.sample.y, places(model.sample, exog, weights, ids)
+    sample = replace(model.sample, weights=model._all_weights)
+    y, where = sample.y, places(sample, exog, weights, ids)
     trend = where.regressors @ params[: where.regressors.shape[1]]
     fixed = results._fixed_trend()
     if model.k_spatial:
@@ -68,15 +70,17 @@ def _spatial(kind: str, process: Process, trend: Array, y: Array) -> Array:
     completed, new = np.zeros(len(trend)), np.arange(len(y), len(trend))
     completed[: len(y)] = y
     if len(new):
-        # The best linear predictor minimises |S y - X beta| over the unobserved part of y.
+        # The best linear predictor minimises |B(S y - X beta)| over the unobserved part of y.
         block = process.columns(new)
-        gap = trend - process.filter(completed)
+        gap = process.whiten(trend - process.filter(completed))
         completed[new] = spsolve((block.T @ block).tocsc(), block.T @ gap)
-    signal = completed - process.filter(completed)
+    filtered = process.filter(completed)
+    innovations = process.whiten(filtered - trend)
+    signal = (completed - filtered) + (filtered - trend - innovations)
     if kind != "blp":
         return signal + trend * (kind == "conditional")
     # Leaving one unit out at a time, that minimum is one Newton step in its y.
-    slope = process.filter(completed - signal - trend, transpose=True)
+    slope = process.filter(process.whiten(innovations, transpose=True), transpose=True)
     chunks = np.array_split(np.arange(len(trend)), -(-len(trend) // _COLUMNS_AT_ONCE))
     curvature = [np.ravel(process.columns(chunk).power(2).sum(axis=0)) for chunk in chunks]
     return completed - slope / np.concatenate(curvature)
