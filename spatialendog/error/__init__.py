@@ -1,0 +1,1 @@
+"""Models with spatially autoregressive errors, without and with a spatial lag of y."""

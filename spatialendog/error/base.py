@@ -1,0 +1,103 @@
+"""What the four models with spatial errors, and their results, share."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.base.model import SpatialModel
+from spatialendog.base.results import SpatialResults
+from spatialendog.error.process import ErrorProcess
+from spatialendog.exceptions import Note, WeightsError
+from spatialendog.inputs.matrices import is_several
+from spatialendog.inputs.sample import match_weights
+from spatialendog.inputs.weights import Weights
+from spatialendog.linalg.operator import LagOperator
+
+
+class ErrorModel(SpatialModel):
+    """y = rho Wy + X beta + u with u = lambda Mu + e, where rho may be absent."""
+
+    _process_class = ErrorProcess
+    _has_lag: ClassVar[bool] = False
+    _own_error_weights: Weights | None = None
+
+    def _spatial_names(self) -> list[str]:
+        return ["rho", "lambda"] if self._has_lag else ["lambda"]
+
+    def _weights_advice(self) -> str:
+        return "Use SARAR or SARARIV, and give the errors' weights as W_error."
+
+    @property
+    def error_weights(self) -> Weights:
+        """The model's own copy of the errors' weights, M: ``W_error``, or else W."""
+        return self._all_weights[-1]
+
+    @property
+    def _all_weights(self) -> tuple[Weights, ...]:
+        own = self._own_error_weights
+        return self.sample.weights if own is None else (self.weights, own)
+
+    @property
+    def _k_lags(self) -> int:
+        return int(self._has_lag)
+
+    @property
+    def _operators(self) -> list[LagOperator]:
+        """One for each spatial parameter."""
+        return [self._operator] * self._has_lag + [self.error_weights.operator]
+
+    def _read_error_weights(self, given: Any) -> None:
+        """Match, cut and normalise ``W_error`` as W was."""
+        self._options.pop("W_error", None)  # the user's own object is not ours to keep
+        if given is None:
+            return
+        if is_several(given):
+            raise WeightsError("W_error must be one weights matrix. Pass it without a list.")
+        source, transform = self.sample.source, self.weights.transform
+        try:
+            (weights,), notes = match_weights(given, source.rows, source.frame, transform)
+        except ValueError as error:
+            raise type(error)(f"W_error is read and matched as W is. {error}") from error
+        if (weights.matrix != self.weights.matrix).nnz:
+            self._own_error_weights = weights
+            said = {note.category for note in self.notes}
+            self.notes += [
+                Note(f"W_error: {note.text}", None if note.category in said else note.category)
+                for note in notes
+            ]
+
+    def _process(self, params: Any, weights: Sequence[Weights] | None = None) -> ErrorProcess:
+        operators = [w.operator for w in weights or self._all_weights]
+        return ErrorProcess(operators, np.asarray(params, dtype=float)[-self.k_spatial :])
+
+    def _disturbances(self, params: Array) -> Array:
+        """u = y - rho Wy - X beta."""
+        return super()._errors(params)
+
+    def _errors(self, params: Array) -> Array:
+        return self._process(params).whiten(self._disturbances(params))
+
+
+class ErrorResults(SpatialResults):
+    """A fit with spatially autoregressive errors. ``resid`` holds the innovations e."""
+
+    model: ErrorModel
+
+    @property
+    def disturbances(self) -> pd.Series:
+        """The spatially correlated errors, u = y - rho Wy - X beta."""
+        values = self.model._disturbances(self.params.to_numpy())
+        return pd.Series(values, self.model.sample.index, name="disturbances")
+
+    @property
+    def lambda_bounds(self) -> tuple[float, float]:
+        """The admissible range of lambda: the reciprocals of M's extreme real eigenvalues."""
+        return self.model.error_weights.operator.bounds
+
+    def _impact_notes(self) -> list[Note]:
+        if self.model._has_lag or self.model.sample.lags:
+            return []
+        return [Note("Without a lag of y or Durbin terms, the indirect effects are zero.")]

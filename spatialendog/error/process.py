@@ -1,0 +1,50 @@
+"""The two filters of (I - lambda M)((I - rho W) y - X beta) = e."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.inference.process import Process
+from spatialendog.linalg.operator import LagOperator
+from spatialendog.sar.process import LagProcess
+
+
+class ErrorProcess(Process):
+    """``theta`` is (rho, lambda), or lambda alone. M is the last operator and W the first."""
+
+    def __init__(self, operators: Sequence[LagOperator], theta: Array) -> None:
+        super().__init__(operators, theta)
+        self.lag = LagProcess(operators[:1], theta[:1]) if len(theta) > 1 else None
+        self.error = LagProcess(operators[-1:], theta[-1:])
+
+    @property
+    def admissible(self) -> bool:
+        return self.lag is None or self.lag.admissible  # the mean of y does not involve lambda
+
+    def filter(self, values: Array, transpose: bool = False) -> Array:
+        return values if self.lag is None else self.lag.filter(values, transpose)
+
+    def unfilter(self, values: Array) -> Array:
+        return values if self.lag is None else self.lag.unfilter(values)
+
+    def whiten(self, values: Array, transpose: bool = False) -> Array:
+        return self.error.filter(values, transpose)
+
+    def columns(self, positions: Array) -> Sparse:
+        if self.lag is None:
+            return self.error.columns(positions)
+        return self._error_filter @ self.lag.columns(positions)
+
+    @cached_property
+    def _error_filter(self) -> Sparse:
+        return sparse.csc_array(self.error.columns(np.arange(self.n)))
+
+    def averages(self) -> tuple[Array, Array]:
+        if self.lag is None:
+            matrix = self.operators[0].matrix
+            return np.array([[1.0, 0.0], [1.0, matrix.sum() / self.n]]), np.zeros((2, 2, 1))
+        averages, slopes = self.lag.averages()
+        return averages, np.concatenate([slopes, np.zeros_like(slopes)], axis=2)

@@ -1,0 +1,69 @@
+"""The sum of squares of (I - lambda M)(y - rho Wy - X beta), with beta concentrated out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns, triangular_factor
+
+
+@dataclass(frozen=True)
+class Expanded:
+    """A function's value, gradient and Hessian at one point."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+
+
+class Squares:
+    """The sum of squares as a function of theta: (rho, lambda), or lambda alone.
+
+    One QR factorisation reduces the data and their lags to a few rows with the same inner
+    products, so an evaluation costs the same at any n.
+
+    Parameters
+    ----------
+    exog : array
+    outcomes : array
+        The columns [Wy, y], or y alone.
+    matrix : sparse array
+        M.
+    """
+
+    stride = 4  #: how many points of the fine grid lie between two values of lambda in a scan
+
+    def __init__(self, exog: Array, outcomes: Array, matrix: Sparse) -> None:
+        self.k, self.has_lag = exog.shape[1], outcomes.shape[1] == 2
+        columns = stack_columns(exog, outcomes)
+        self._small = np.hsplit(triangular_factor(stack_columns(columns, matrix @ columns)), 2)
+
+    def over_rho(self, rho: Array, lam: float) -> Array:
+        """The sum of squares at many values of rho and one of lambda."""
+        plain, lagged = self._small
+        filtered = plain - lam * lagged
+        left = orthonormal_basis(filtered[:, : self.k]).residual(filtered[:, self.k :])
+        if not self.has_lag:
+            return np.full(len(rho), np.sum(left**2))
+        r = triangular_factor(left)
+        return (r[0, 1] - rho * r[0, 0]) ** 2 + r[1, 1] ** 2
+
+    def expand(self, theta: Array) -> Expanded:
+        """The logarithm of the sum of squares, with its derivatives."""
+        (plain, lagged), k = self._small, self.k
+        filtered = plain - theta[-1] * lagged
+        basis, weights = orthonormal_basis(filtered[:, :k]), np.append(-theta[:-1], 1.0)
+        target = filtered[:, k:] @ weights
+        resid = basis.residual(target)
+        lagged_errors = lagged[:, k:] @ weights - lagged[:, basis.kept] @ basis.coefficients(target)
+        slopes = np.column_stack([filtered[:, k:-1], lagged_errors])
+        # Second derivatives of e'e/2, within theta and between theta and the coefficients.
+        own, mixed = slopes.T @ slopes, basis.q.T @ slopes
+        mixed[:, -1] += basis.r_inverse.T @ (lagged[:, basis.kept].T @ resid)
+        if self.has_lag:
+            own += lagged[:, k] @ resid * (1 - np.eye(2))
+        ssr = resid @ resid
+        gradient = -2 * slopes.T @ resid / ssr
+        hessian = 2 * (own - mixed.T @ mixed) / ssr - np.outer(gradient, gradient)
+        return Expanded(float(np.log(ssr)), gradient, hessian)
