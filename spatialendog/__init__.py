@@ -4,6 +4,8 @@ from spatialendog import datasets, exceptions, options, simulate
 from spatialendog.base.results import load
 from spatialendog.copula.models import CopulaSAR, CopulaSARIV
 from spatialendog.copula.weights import economic_weights
+from spatialendog.error.iv_model import SARARIV, SEMIV
+from spatialendog.error.likelihood_model import SARAR, SEM
 from spatialendog.esf.eigenbasis import Eigenbasis
 from spatialendog.esf.iv_model import ESFIV
 from spatialendog.esf.lasso_model import ESF
@@ -26,7 +28,11 @@ __all__ = [
     "MESSIV",
     "MODEL_INFO",
     "SAR",
+    "SARAR",
+    "SARARIV",
     "SARIV",
+    "SEM",
+    "SEMIV",
     "ChiSquareMixture",
     "CopulaSAR",
     "CopulaSARIV",

@@ -1,0 +1,273 @@
+"""The error and SARAR models by generalised spatial two-stage least squares."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.base.iv import IVResults, SpatialIVModel
+from spatialendog.base.results import Fit
+from spatialendog.checks import check_count, check_flag, known_options
+from spatialendog.error.base import ErrorModel, ErrorResults
+from spatialendog.error.moments import Moments, generalised_two_stage
+from spatialendog.exceptions import BoundaryWarning, NotApplicableError, Note, OptionError
+from spatialendog.inference import iv_tests
+from spatialendog.inference.hypothesis import HypothesisTest
+from spatialendog.inputs.columns import Block
+from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.inputs.instruments import spatial_instruments
+from spatialendog.inputs.sample import sample_from_arrays
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.sar.lag import LagResults
+
+
+class ErrorIVModel(ErrorModel, SpatialIVModel):
+    """The linear moment conditions of (I - lambda M)(y - rho Wy - X beta) = e."""
+
+    def _choose_instruments(self, lags: int) -> None:
+        sample, self.lags = self.sample, check_count("lags", lags, 0)
+        included = sample.regressors.take(~sample.endogenous)
+        further = self._own_error_weights if self.lags else None
+        instruments = spatial_instruments(
+            included, sample.blocks["instruments"], sample.weights, self.lags, further
+        )
+        self._use_instruments(instruments, sample.endogenous)
+
+    def _spatial_terms(self, params: Array | None = None) -> Block:
+        sample = self.sample
+        if not self._has_lag:
+            return sample.regressors.take([])
+        return Block.named(self.weights.lag(sample.y)[:, None], [f"W_{sample.y_name}"])
+
+    @property
+    def _instrumented(self) -> bool:
+        return self._has_lag or bool(self._endogenous.any())
+
+    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
+        if cov_type.lower() not in ("hc2", "hc3"):
+            raise OptionError(
+                f"cov_type={cov_type!r} is not valid for {type(self).__name__}: the moments for "
+                "lambda need uncorrelated innovations. To leave the errors' correlation "
+                "unmodelled, use it in SARIV, or in least squares if there is no lag of y. Here, "
+                f"choose from {', '.join(map(repr, choices))}."
+            )
+
+    def _estimate(self, cov_type: str, debiased: bool) -> tuple[Fit, Moments]:
+        kinds = ["HC0", "HC1", "nonrobust"]
+        cov_type = self._check_cov_type("HC0" if cov_type == "robust" else cov_type, kinds)
+        debiased = check_flag("debiased", debiased)
+        found = generalised_two_stage(
+            self.sample.y,
+            stack_columns(self.exog, self._spatial_terms().values),
+            self._instruments.basis.q if self._instrumented else None,
+            self.error_weights.operator,
+            robust=cov_type != "nonrobust",
+        )
+        n, k, notes = self.nobs, len(found.params), []
+        if not found.interior:
+            text = (
+                "The moments have no minimum inside the admissible range of lambda, which was "
+                f"stopped at {found.params[-1]:.4g}. Its standard error means little; look for "
+                "an omitted trend or lag of y."
+            )
+            notes.append(Note(text, BoundaryWarning))
+        scale = found.resid @ found.resid / (n - k * debiased)
+        cov = found.cov * ErrorStructure(cov_type).correction(n, k, debiased)
+        method = "GS2SLS" if self._instrumented else "GM and FGLS"
+        return Fit(found.params, cov, found.resid, scale, method, cov_type, notes), found
+
+
+class SEMIV(ErrorIVModel):
+    """The spatial error model by the method of moments, with or without endogenous regressors.
+
+    y = X beta + u and u = lambda Wu + e, where the variance of e may differ between units.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the exogenous regressors, with the constant if there is one.
+    endogenous, instruments : array or pandas object, optional
+        The endogenous regressors and the excluded instruments.
+    lags : int
+        The instruments are [C, WC, ..., W^lags C], where C holds the exogenous regressors and
+        the excluded instruments. One lag spans the filtered C; spreg uses none. Without
+        endogenous regressors the fit is feasible GLS at any ``lags``.
+    W, ids, transform, durbin, missing
+        As in ``from_formula``.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> data, w = se.datasets.columbus()
+    >>> res = se.SEMIV.from_formula("CRIME ~ INC + HOVAL", data, w, transform="r").fit()
+    >>> res.params.round(3).to_dict()
+    {'Intercept': 62.528, 'INC': -1.121, 'HOVAL': -0.299, 'lambda': 0.548}
+    """
+
+    @known_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        endogenous: Any = None,
+        instruments: Any = None,
+        lags: int = 1,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+    ) -> None:
+        arrays = {"response": endog, "exog": exog}
+        arrays |= {"endogenous": endogenous, "instruments": instruments}
+        options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        self._start(sample_from_arrays(arrays, W, **options), {"lags": lags})
+
+    def _prepare(self, lags: int = 1) -> None:
+        self._choose_instruments(lags)
+
+    @known_options
+    def fit(
+        self, cov_type: str = "HC0", *, debiased: bool = False, use_t: bool = False
+    ) -> "SEMIVResults":
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : {"HC0", "HC1", "nonrobust"}
+            It weights the moments for lambda too, so ``"nonrobust"`` moves that estimate a little.
+        debiased : bool
+            Divide variances by n - k, not n.
+        use_t : bool
+            Use Student's t for intervals and tests.
+
+        Notes
+        -----
+        The steps are those of Drukker, Egger and Prucha (2013): 2SLS; lambda from the moments
+        e'(W'W - diag(W'W))e and e'We of its residuals; 2SLS of the data filtered by
+        I - lambda W; and lambda again, with the moments weighted efficiently. The joint
+        covariance is that of Kelejian and Prucha (2010).
+        """
+        return SEMIVResults(self, *self._estimate(cov_type, debiased), use_t)
+
+
+class SARARIV(ErrorIVModel):
+    """A spatial lag and spatial errors, by generalised spatial two-stage least squares.
+
+    y = rho Wy + X beta + u and u = lambda Mu + e, where the variance of e may differ between
+    units and some regressors may be endogenous.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        The response and the exogenous regressors, with the constant if there is one.
+    W_error : weights, optional
+        M, if it is not W. It is matched to the rows, cut and transformed as W is.
+    endogenous, instruments : array or pandas object, optional
+        The endogenous regressors and the excluded instruments.
+    lags : int
+        The instruments are [C, WC, ..., W^lags C], where C holds the exogenous regressors and
+        the excluded instruments. With ``W_error``, M times each of these is one too.
+    W, ids, transform, durbin, missing
+        As in ``from_formula``.
+
+    Examples
+    --------
+    >>> import spatialendog as se
+    >>> data, w = se.datasets.columbus()
+    >>> model = se.SARARIV.from_formula("CRIME ~ INC + [HOVAL ~ DISCBD]", data, w, transform="r")
+    >>> model.fit().params[["rho", "lambda"]].round(3).to_dict()
+    {'rho': 0.554, 'lambda': 0.136}
+    """
+
+    _has_lag = True
+
+    @known_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        W: Any,
+        *,
+        W_error: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
+        lags: int = 2,
+        ids: Any = None,
+        transform: str | None = None,
+        durbin: bool | Sequence[str] = False,
+        missing: str = "drop",
+    ) -> None:
+        arrays = {"response": endog, "exog": exog}
+        arrays |= {"endogenous": endogenous, "instruments": instruments}
+        options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        self._start(sample_from_arrays(arrays, W, **options), {"lags": lags, "W_error": W_error})
+
+    def _prepare(self, lags: int = 2, W_error: Any = None) -> None:
+        self._read_error_weights(W_error)
+        self._choose_instruments(lags)
+
+    @known_options
+    def fit(
+        self, cov_type: str = "HC0", *, debiased: bool = False, use_t: bool = False
+    ) -> "SARARIVResults":
+        """Estimate the model. The options and steps are ``SEMIV.fit``'s, with Wy a regressor."""
+        return SARARIVResults(self, *self._estimate(cov_type, debiased), use_t)
+
+
+class SEMIVResults(ErrorResults, IVResults):
+    """A fit with spatial errors by moments. Its IV diagnostics use the filtered data."""
+
+    model: ErrorIVModel
+
+    def __init__(self, model: Any, fit: Fit, found: Moments, use_t: bool) -> None:
+        super().__init__(model, fit, model._instruments, ErrorStructure(fit.cov_type), use_t)
+        self._criterion = found.criterion
+
+    def _system(self) -> iv_tests.System:
+        model, params = self.model, self.params.to_numpy()
+        if not model._instrumented:
+            raise NotApplicableError(
+                "Every regressor is exogenous, so the fit is feasible GLS and has no IV "
+                "diagnostics. Name an endogenous regressor, as in y ~ x + [p ~ z]."
+            )
+        whiten = model._process(params).whiten
+        regressors = Block.join(model._regressors, model._spatial_terms())
+        regressors = replace(regressors, values=whiten(regressors.values))
+        endogenous = np.append(model._endogenous, np.ones(model.k_spatial - 1, dtype=bool))
+        # The same span as the fit's instruments, if those hold a lag of each regressor.
+        excluded = self._instruments.basis.q[:, self._instruments.k_included :]
+        basis = orthonormal_basis(stack_columns(regressors.values[:, ~endogenous], excluded))
+        return iv_tests.System(
+            whiten(model.sample.y), regressors, endogenous, basis.q, self._errors
+        )
+
+    def moran_test(self) -> HypothesisTest:  # type: ignore[override]
+        """Test the innovations for spatial correlation, allowing for the estimates.
+
+        Notes
+        -----
+        One lambda must bring both e'Me and e'(M'M - diag(M'M))e to zero. The statistic is their
+        efficiently weighted sum of squares, which allows unequal variances if the fit does.
+        """
+        if self._criterion is None:
+            raise NotApplicableError(
+                "With these weights the two moments coincide and lambda absorbs all error "
+                "correlation, so none is left to test. Test lambda itself with t_test."
+            )
+        null = "the innovations are uncorrelated"
+        return HypothesisTest.chi2("Test of the quadratic moments", null, self._criterion, 1)
+
+    def _instrument_lines(self) -> list[str]:
+        return super()._instrument_lines() if self.model._instrumented else []
+
+
+class SARARIVResults(LagResults, SEMIVResults):
+    """A fit with a spatial lag and spatial errors by generalised spatial 2SLS."""
+
+    def __init__(self, model: Any, fit: Fit, found: Moments, use_t: bool) -> None:
+        super().__init__(model, fit, found, use_t)
+        self._check_rho()
