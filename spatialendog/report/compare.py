@@ -13,7 +13,7 @@ from spatialendog.report.comparison import Comparison, one_each
 from spatialendog.report.fits import DEFAULT_STATISTICS, STATISTICS, Column, column, listed
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import Label, plain
-from spatialendog.report.names import Labels, Patterns, select
+from spatialendog.report.names import Labels, Patterns, factors_of, select
 
 _KINDS = ("direct", "indirect", "total")
 
@@ -126,6 +126,8 @@ def summary_col(
     names = panels.all_names([each for block in blocks.values() for each in block if each])
     label = Labels(labels, names)
     indicators, dummies = panels.effect_rows(columns, fixed_effects, label)
+    collapsed = [factors_of(name) for name in dummies]
+    dummies += [name for name in names if " vs " in name and factors_of(name) in collapsed]
     shown = _chosen(names, keep, drop, regressor_order, drop_omitted, dummies)
 
     rows, headings = [["", *heads]], []
@@ -137,9 +139,9 @@ def summary_col(
     information = _information(columns, statistics, info_dict, label, own_table)
     footer = [[label(name), *cells] for name, cells in information.items()]
     groups = [Label(text or "") for text in groups]
-    table = Table(
-        rows + indicators + footer, "l" + "r" * count, True, len(rows) - 1, headings, groups
-    )
+    estimates_end, rows = len(rows) - 1, rows + indicators
+    shared = [len(rows) + i for i, name in enumerate(information) if name == "Dep. variable"]
+    table = Table(rows + footer, "l" + "r" * count, True, estimates_end, headings, groups, shared)
 
     legend = [style.note(), *_legend(columns, information, info_dict or {})]
     legend += map(Label, [notes] if isinstance(notes, str) else notes or ())
@@ -185,9 +187,11 @@ def _impacts(fits: list[Any], option: Any, heads: list[Label]) -> tuple[list[Any
                     ) from error
         if by and not any(effects):
             raise NotApplicableError("None of these fits has impacts. Leave impacts= out.")
+    noted: dict[str, list[str]] = {}
     for head, each in zip(heads, effects, strict=True):
-        remarks += [f"{plain(head)}: {note.text}" for note in (each.notes[1:] if each else ())]
-    return effects, remarks
+        for note in each.notes[1:] if each else ():  # the first only names the delta method
+            noted.setdefault(note.text, []).append(plain(head))
+    return effects, remarks + [f"{', '.join(where)}: {text}" for text, where in noted.items()]
 
 
 def _information(

@@ -37,7 +37,8 @@ class Comparison(Summary2):
         cells = [list(map(str, row[1:])) for row in rows]
         self.add_df(pd.DataFrame(cells, [str(row[0]) for row in rows], list(map(str, columns))))
         self.title, self.extra_txt, self.remarks = title or None, list(notes), list(remarks)
-        self._headings, self._groups, self._default_caption = table.headings, table.groups, caption
+        self._headings, self._groups, self._shared = table.headings, table.groups, table.shared
+        self._default_caption = caption
         # A DataFrame forgets which of its texts were labels.
         self._labels = {str(x): x for row in table.rows for x in row if isinstance(x, Label)}
 
@@ -49,7 +50,9 @@ class Comparison(Summary2):
         rows = [[self._labels.get(text, text) for text in row] for row in first.rows]
         headings = [i for i in self._headings if i < len(rows) and not any(rows[i][1:])]
         groups = self._groups if len(self._groups) == len(rows[0]) - 1 else ()
-        return [replace(first, rows=rows, headings=headings, groups=groups), *others], notes
+        shared = [i for i in self._shared if i < len(rows) and len(set(rows[i][1:])) == 1]
+        first = replace(first, rows=rows, headings=headings, groups=groups, shared=shared)
+        return [first, *others], notes
 
     def as_text(self) -> str:
         """The table as plain text, with the ``remarks``."""

@@ -88,16 +88,20 @@ def _html_row(table: Table, i: int) -> str:
     if i in table.headings:
         style = "text-align:left;padding:0 .6em;font-weight:normal;font-style:italic"
         return f'<th colspan="{len(table.align)}" style="{style}">{_html(table.rows[i][0])}</th>'
-    cells = []
+    cells: list[str] = []
     for (text, stars), side in zip(table.starred(i), table.align, strict=True):
         tag = "th" if side == "l" or (table.header and i == 0) else "td"
         if side == "l" or not table.estimates:
             style = f"text-align:{'left' if side == 'l' else 'right'};padding:0 .6em"
         else:
-            style = "text-align:center;padding:0 1.6em 0 .6em;white-space:nowrap"
-        style += ";font-weight:normal" * bool(table.estimates)
+            style = "text-align:center;padding:0 1.6em 0 .6em"
+        style += ";font-weight:normal;white-space:nowrap" * bool(table.estimates)
         style += ";border-bottom:1px solid" * table.ruled(i)
         hanging = f'<span style="display:inline-block;width:0">{stars}</span>' if stars else ""
+        if cells and i in table.shared:
+            return (
+                f'{cells[0]}<td colspan="{len(table.align) - 1}" style="{style}">{_html(text)}</td>'
+            )
         cells.append(f'<{tag} style="{style}">{_html(text)}{hanging}</{tag}>')
     return "".join(cells)
 

@@ -75,7 +75,11 @@ def word_document(title: str, table: Table, notes: Sequence[str]) -> Any:
     index = pd.MultiIndex.from_arrays([panels, [row[0] for row in rows]])
     frame = pd.DataFrame([row[1:] for row in rows], index, columns)
     # A character is about half as wide as the font is high.
-    lengths = [2 + max(map(len, texts)) for texts in zip(names, *rows, strict=True)]
+    sized = [
+        [row[0], *[""] * len(row[1:])] if i in table.shared else row
+        for i, row in enumerate([names, *rows])
+    ]
+    lengths = [2 + max(map(len, texts)) for texts in zip(*sized, strict=True)]
     size = max(7, min(10, int(2 * _TEXT_WIDTH / sum(lengths))))
     style = {
         "font_size_pt": size,
@@ -84,17 +88,20 @@ def word_document(title: str, table: Table, notes: Sequence[str]) -> Any:
         "cell_margins_dxa": {"top": 10, "bottom": 10},
         "prevent_page_breaks": len(rows) < 45,
     }
-    text = " ".join(map(plain, notes))
+    text = "\n".join(map(plain, notes))
     built = MTable(frame, text, plain(title) or None, rgroup_sep="t", rgroup_display=False)
     document: Any = built.make("docx", docx_style=style)
-    _finish(document.tables[0], table, lengths)
+    _finish(document, table, lengths, size)
     return document
 
 
-def _finish(made: Any, table: Table, lengths: Sequence[int]) -> None:
-    """Size the columns by their contents, which maketables does not, and mark the headings."""
-    from docx.shared import Pt
+def _finish(document: Any, table: Table, lengths: Sequence[int], size: int) -> None:
+    """What maketables leaves: widths that suit the contents, even rows, and the headings."""
+    from docx.shared import Pt, RGBColor
 
+    made, caption = document.tables[0], document.styles["Caption"].font
+    caption.bold, caption.color.rgb = False, RGBColor(0, 0, 0)
+    document.styles["Normal"].font.size = Pt(size)  # it sets the height of empty cells
     made.autofit = False
     for part, length in zip(made.columns, lengths, strict=True):
         part.width = Pt(_TEXT_WIDTH * length / sum(lengths))
@@ -104,6 +111,12 @@ def _finish(made: Any, table: Table, lengths: Sequence[int]) -> None:
         if 0 <= i < len(table.rows):
             for cell, width in zip(cells, widths, strict=True):
                 cell.width = width
+        if table.continued(i):
+            cells[0].paragraphs[0].paragraph_format.keep_with_next = True
+        if i in table.shared and len(cells) > 2:
+            for cell in cells[2:]:
+                cell.paragraphs[0].clear()
+            cells[1].merge(cells[-1])
         if i in table.headings:
             for run in cells[0].paragraphs[0].runs:
                 run.italic = True

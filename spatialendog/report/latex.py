@@ -1,4 +1,4 @@
-"""Tables as LaTeX that needs only ``booktabs``, and that fits itself to the page."""
+"""Tables as LaTeX that fits itself to the page. It needs ``booktabs``, and can use ``graphicx``."""
 
 import re
 from collections.abc import Sequence
@@ -7,15 +7,20 @@ from spatialendog.exceptions import OptionError
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import latex_escape
 
-_CENTRED = r"c@{\hspace{\tabcolsep}\hspace{1.1em}}"  # with room for the stars
+_CENTRED = r"c@{\hphantom{$^{***}$}\hspace{\tabcolsep}}"  # with room for the stars
 # Only TeX knows the page and the font, so it measures the table and sets it again if need be.
-_FIT = r"""\def\whenlarge#1{\ifdim\wd0>\linewidth#1\else\ifdim\ht0>.8\textheight#1\fi\fi}
-\small\settable
-\whenlarge{\footnotesize\tabcolsep=2pt\settable}
-\whenlarge{\scriptsize\tabcolsep=1pt\settable}
-\ifdim\wd0>\linewidth\ifdefined\resizebox\sbox0{\resizebox{\linewidth}{!}{\usebox0}}%
-\else\tiny\settable\fi\fi
-\usebox0\par\smallskip"""
+_FIT = r"""\small\tabcolsep=6pt\settable
+\ifdim\wd0>\linewidth\tabcolsep=3pt\settable\fi
+\ifdim\wd0>\linewidth\footnotesize\settable\fi"""
+_LOWER = r"""\ifdim\ht0>.8\textheight\footnotesize\settable\fi
+\ifdim\ht0>.8\textheight\scriptsize\settable\fi"""
+_NARROWER = r"""\ifdim\wd0>\linewidth\scriptsize\tabcolsep=2pt\settable\fi
+\ifdim\wd0>\linewidth\tiny\tabcolsep=1pt\settable\fi"""
+_SCALE = rf"""\ifdefined\resizebox
+\ifdim\wd0>\linewidth\sbox0{{\resizebox{{\linewidth}}{{!}}{{\usebox0}}}}\scriptsize\fi
+\else
+{_NARROWER}
+\fi"""
 
 
 def render(
@@ -29,22 +34,28 @@ def render(
         lines += [rf"\textbf{{{latex_escape(title)}}}\par\smallskip"] if title else []
     for table in tables:
         lines += [rf"\def\settable{{\sbox0{{\begin{{tabular}}[b]{{{_columns(table)}}}"]
-        lines += [*_head(table), *_body(table), r"\bottomrule", r"\end{tabular}}}", _FIT]
+        lines += [*_head(table), *_body(table), r"\bottomrule", r"\end{tabular}}}"]
+        lines += [_FIT, _LOWER, _SCALE, r"\usebox0\par\smallskip"]
     if notes:  # as wide as the last table, unless that is very narrow
         width = r"\ifdim\wd0<.5\linewidth.5\linewidth\else\wd0\fi"
-        lines += [rf"\dimen0={width}", r"\begin{minipage}{\dimen0}\footnotesize\raggedright"]
+        lines += [rf"\dimen0={width}", r"\begin{minipage}{\dimen0}\raggedright"]
         lines += [latex_escape(note) + r"\par" for note in notes] + [r"\end{minipage}"]
     return "\n".join([*lines, r"\end{table}" if floating else r"\end{minipage}\end{center}"])
 
 
 def render_long(title: str, tables: Sequence[Table], notes: Sequence[str], label: str) -> str:
     """Tables that run over several pages and repeat their head; needs ``longtable`` too."""
-    lines = [r"\begingroup\footnotesize\tabcolsep=2pt"]
+    lines = [r"\begingroup"]
     for number, table in enumerate(tables):
-        lines.append(rf"\begin{{longtable}}{{{_columns(table)}}}")
+        columns = _columns(table)
+        lines += [r"\def\tablehead{%", *_head(table), "}"]
+        lines += [r"\def\tablebody{%", *_body(table, r" \\*"), "}"]
+        boxed = rf"\begin{{tabular}}{{{columns}}}\tablehead\tablebody\end{{tabular}}"
+        lines += [rf"\def\settable{{\sbox0{{{boxed}}}}}", _FIT, _NARROWER]
+        lines.append(rf"\begin{{longtable}}{{{columns}}}")
         lines += [_caption(title, label) + r"\\"] * (number == 0)
-        lines += [*_head(table), r"\endfirsthead", *_head(table), r"\endhead"]
-        lines += [r"\bottomrule", r"\endfoot", *_body(table, r" \\*"), r"\end{longtable}"]
+        lines += [r"\tablehead\endfirsthead", r"\tablehead\endhead", r"\bottomrule\endfoot"]
+        lines += [r"\tablebody", r"\end{longtable}"]
         lines += [r"\addtocounter{table}{-1}"] * (number > 0)
     lines += [rf"\noindent {latex_escape(note)}\par" for note in notes]
     return "\n".join([*lines, r"\endgroup"])
@@ -59,7 +70,7 @@ def _caption(title: str, label: str) -> str:
 def _columns(table: Table) -> str:
     if not table.estimates:
         return table.align
-    return "l" + _CENTRED * (len(table.align) - 1)
+    return f"l*{{{len(table.align) - 1}}}{{{_CENTRED}}}"
 
 
 def _head(table: Table) -> list[str]:
@@ -85,6 +96,9 @@ def _row(table: Table, i: int) -> str:
     if i in table.headings:
         heading = latex_escape(table.rows[i][0])
         return rf"\multicolumn{{{len(table.align)}}}{{l}}{{\itshape {heading}}}"
+    if i in table.shared:
+        name, text = map(latex_escape, table.rows[i][:2])
+        return rf"{name} & \multicolumn{{{len(table.align) - 1}}}{{{_CENTRED}}}{{{text}}}"
     return " & ".join(
         latex_escape(text) + (rf"\rlap{{$^{{{stars}}}$}}" if stars else "")
         for text, stars in table.starred(i)

@@ -17,6 +17,7 @@ class Table:
     estimates: int = 0
     headings: Sequence[int] = ()  #: the rows that head a panel
     groups: Sequence[str] = ()  #: a text above each column but the first; equal neighbours merge
+    shared: Sequence[int] = ()  #: rows whose cells are all alike, and are written once if they can
 
     def cells(self, i: int) -> list[tuple[str, str | None]]:
         """Row i as pairs of a text and what hangs after it, which is None in other columns."""

@@ -1,7 +1,7 @@
 """The rows of a comparison: estimates, fixed effects and model information."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -13,7 +13,7 @@ from spatialendog.exceptions import OptionError
 from spatialendog.report.fits import Column
 from spatialendog.report.markup import Label
 from spatialendog.report.names import Labels, factors_of, select
-from spatialendog.report.tables import format_number
+from spatialendog.report.tables import decimals, format_number
 
 Rows = list[list[str]]
 #: What can stand under an estimate, and the words that say so.
@@ -44,6 +44,11 @@ class Style:
         return (
             f"{BELOW[self.below].format(level=100 * (1 - self.alpha))} {', '.join(stars)}".strip()
         )
+
+    def aligned(self, errors: Sequence[float]) -> "Style":
+        """The style for a row, whose cells share their decimals unless their scales differ."""
+        needs = [decimals(error, self.digits) for error in errors if error > 0] or [self.digits]
+        return replace(self, digits=max(needs)) if max(needs) - min(needs) <= 1 else self
 
     def cells(self, row: pd.Series) -> tuple[str, str]:
         """An estimate with its stars, and the figure under it."""
@@ -103,10 +108,10 @@ def estimate_rows(
 ) -> Rows:
     """The rows of ``names``. Those with one label share a row, unless a fit has both."""
     frames = [pd.DataFrame() if c is None else c.coefficients(style.alpha) for c in columns]
-    merged: list[tuple[str, dict[int, tuple[str, str]]]] = []
+    merged: list[tuple[str, dict[int, pd.Series]]] = []
     for name in names:
         label = labels(name)
-        cells = {j: style.cells(f.loc[name]) for j, f in enumerate(frames) if name in f.index}
+        cells = {j: f.loc[name] for j, f in enumerate(frames) if name in f.index}
         free = (row for text, row in merged if text == label and not row.keys() & cells.keys())
         if (row := next(free, None)) is not None:
             row.update(cells)
@@ -114,7 +119,9 @@ def estimate_rows(
             merged.append((label, cells))
     rows = []
     for label, cells in merged:
-        estimates, below = zip(*(cells.get(j, ("", "")) for j in range(len(frames))), strict=True)
+        own = style.aligned([cell["std_err"] for cell in cells.values()])
+        texts = (own.cells(cells[j]) if j in cells else ("", "") for j in range(len(frames)))
+        estimates, below = zip(*texts, strict=True)
         rows += [[label, *estimates], ["", *below]][: 1 + bool(style.below)]
     return rows
 

@@ -26,9 +26,12 @@ def format_number(value: float, error: float | None = None, digits: int = 4) -> 
     if not _PLAIN_RANGE[0] <= size < _PLAIN_RANGE[1]:
         shown = 3 if not error or not value else _exponent(value) - _exponent(error) + 1
         return f"{value:.{min(max(shown, 3), 12)}e}"
-    if error and math.isfinite(error):
-        return f"{value:.{min(max(1 - _exponent(error), digits), 12)}f}"
-    return f"{value:.{max(1 - _exponent(size), digits)}f}"
+    return f"{value:.{decimals(error or size, digits)}f}"
+
+
+def decimals(error: float, least: int) -> int:
+    """How many decimals show two digits of ``error``; at least ``least``."""
+    return max(min(1 - _exponent(error), 12), least)
 
 
 def _exponent(value: float) -> int:
@@ -127,7 +130,8 @@ class _Escaped:
             Either makes the table a float. The caption is the title by default.
         longtable : bool
             Let the table run over several pages, with the ``longtable`` package. Otherwise a
-            table that is too wide or too tall for the page takes a smaller font.
+            table that is too wide or too tall for the page takes a smaller font, or with
+            ``graphicx`` loaded is scaled to the page's width.
         """
         title = Label(caption) if caption else self.title or ""
         if check_flag("longtable", longtable):
