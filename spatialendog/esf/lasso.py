@@ -8,10 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialendog._typing import Array
+from spatialendog.esf.dependence import clipped_moments, local_variances
+from spatialendog.esf.rotation import Rotation
+from spatialendog.esf.unequal import transport
 from spatialendog.exceptions import ConvergenceWarning, warn
 from spatialendog.linalg.basis import Basis
 
 _MOST_STEPS = 1000
+_EVEN_LEVERAGE = (
+    0.02  # where a row's own error and its neighbours' count equally; set by simulation
+)
 
 
 @dataclass(frozen=True)
@@ -82,19 +88,37 @@ def _line_search(gaps: Array, direction: Array, thresholds: Array, descent: floa
     return float(kinks[last] + (heights[last] / slopes[last] if slopes[last] > 0 else 0))
 
 
-def sandwich(fit: Lasso, exog: Array, resid: Array) -> Array:
+def sandwich(fit: Lasso, exog: Array, resid: Array, rotation: Rotation | None = None) -> Array:
     """The Huber sandwich of b, with ``exog`` and ``resid`` in the original rows.
 
     The bread counts the rows inside their thresholds. When few are, it looks at the nearest 30%
-    instead and scales them down to match.
+    instead and scales them down to match. The meat allows for unequal variances between units.
+
+    Given the ``rotation``, it also allows for spatial dependence: the meat is stretched
+    by the ratio of the rotated rows' own meat to its mean under independent errors. A smooth
+    regressor rests on a few rotated rows, whose own errors say little, so a row's terms in both
+    bread and meat move towards their means under the variance of its neighbours as its leverage
+    grows.
     """
-    basis, sizes = fit.basis, np.abs(fit.gaps)
+    basis, sizes, q = fit.basis, np.abs(fit.gaps), fit.basis.q
     (n, k), floor = exog.shape, np.quantile(sizes, 0.3)
     weights = np.minimum(fit.thresholds / floor, 1) if floor else np.ones(n)
     weights = weights * (sizes <= np.maximum(fit.thresholds * (1 + 1e-9), floor))
-    values, vectors = np.linalg.eigh(basis.q.T @ (basis.q * weights[:, None]))
-    if k and values[0] < 1e-12 * values[-1]:
+    stretch = np.eye(k)
+    if rotation is not None:
+        values, leverage = rotation.values, np.sum(q**2, axis=1)
+        variances = local_variances(fit.gaps, 1 - leverage, values)
+        inside, squares = clipped_moments(variances, fit.thresholds)
+        # Rows without an eigenvalue are an arbitrary basis, so only their means can count.
+        own = np.where(np.isnan(values), 0, _EVEN_LEVERAGE / (_EVEN_LEVERAGE + leverage))
+        weights = inside + own * (weights - inside)
+        squares += own * (fit.resid**2 - squares)
+        mean = resid @ resid / (n - k)
+        independent = mean + own * (rotation.variances(resid**2) * n / (n - k) - mean)
+        stretch = transport(q.T * independent @ q, q.T * squares @ q).T
+    curvatures, vectors = np.linalg.eigh(q.T @ (q * weights[:, None]))
+    if k and curvatures[0] < 1e-12 * curvatures[-1]:
         return np.full((k, k), np.nan)
-    inverse = (vectors / values) @ vectors.T @ basis.r_inverse.T
+    inverse = stretch @ (vectors / curvatures) @ vectors.T @ basis.r_inverse.T
     scores = (exog @ basis.r_inverse) @ inverse * resid[:, None]
     return scores.T @ scores * n / (n - k)

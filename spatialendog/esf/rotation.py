@@ -11,6 +11,8 @@ from spatialendog._typing import Array
 from spatialendog.linalg.basis import Basis, stack_columns
 from spatialendog.linalg.eigenvectors import Eigensystem
 
+_SMALL = 64
+
 
 class Rotation:
     """E, made unique for one sample, with the sample's rotated ``columns``.
@@ -57,6 +59,25 @@ class Rotation:
         block = self._signs * rows.reshape(len(rows), -1)
         block = self._system.backward(block if self._turn is None else self._turn.T @ block)
         return block[self._positions].reshape(rows.shape)
+
+    def variances(self, own: Array) -> Array:
+        """Each rotated row's variance, if the units' errors are independent with variances ``own``.
+
+        The vectors of a large component spread over it, so its rows all take its mean.
+        """
+        own, result = own[self._order], np.empty(len(own))
+        pairs = list(zip(self._system.parts, self._system.numbers, strict=True))
+        for part, numbers in pairs:
+            result[numbers] = own[part.rows].mean(axis=1, keepdims=True)
+        small = [(part.rows, numbers) for part, numbers in pairs if 1 < numbers.shape[1] <= _SMALL]
+        if small:  # components do not overlap, so one column holds a vector of each
+            units = np.zeros((len(own), max(rows.shape[1] for rows, _ in small)))
+            for rows, numbers in small:
+                units[numbers, np.arange(rows.shape[1])] = 1
+            shares = self.backward(units)[self._order] ** 2 * own[:, None]
+            for rows, numbers in small:
+                result[numbers] = shares[rows, : rows.shape[1]].sum(axis=1)
+        return result
 
 
 def _break_ties(system: Eigensystem, leverage: Array, shares: Array) -> sparse.csr_array | None:
