@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from spatialendog._typing import Array, Seed
+from spatialendog.esf import spread
 from spatialendog.esf.rotation import Rotation
 from spatialendog.exceptions import IdentificationError
 from spatialendog.inference.draws import run_draws
@@ -34,11 +35,16 @@ class Refit:
         fit, n = self.fit, len(self.selected)
         if not robust:
             return fit.resid @ fit.resid / self.df * fit.bread
-        rows = np.zeros((n, len(fit.params) + 1))
-        rows[~self.selected] = stack_columns(fit.influence, fit.resid)
-        rows = rotation.backward(rows)
-        scores = rows[:, :-1] * rows[:, -1:]
+        influence, resid = self.by_unit(rotation)
+        scores = influence * resid[:, None]
         return scores.T @ scores * n / self.df
+
+    def by_unit(self, rotation: Rotation) -> tuple[Array, Array]:
+        """The weights of y in the estimates, and the residuals, in the original rows."""
+        rows = np.zeros((len(self.selected), len(self.fit.params) + 1))
+        rows[~self.selected] = stack_columns(self.fit.influence, self.fit.resid)
+        rows = rotation.backward(rows)
+        return rows[:, :-1], rows[:, -1]
 
 
 def refit(y: Array, x: Array, selected: Array, instruments: Array | None = None) -> Refit:
@@ -81,7 +87,20 @@ def bootstrap(
     rng: Seed,
     n_jobs: int | None,
 ) -> tuple[Array, int]:
-    """The covariance of ``estimate(rows, y)`` over resampled rotated rows, and how many failed.
+    """The covariance of the ``resampled`` estimates, and how many resamples failed."""
+    estimates, failed = resampled(estimate, y, exogenous, draws, rng, n_jobs)
+    return spread.covariance(estimates)[0], failed
+
+
+def resampled(
+    estimate: Callable[[Array, Array], Array],
+    y: Array,
+    exogenous: Array,
+    draws: int,
+    rng: Seed,
+    n_jobs: int | None,
+) -> tuple[Array, int]:
+    """``estimate(rows, y)`` over resampled rotated rows, and how many resamples failed.
 
     A row that almost alone determines a coefficient, as the leading vector's may the constant's,
     is in every resample, with another row's residual added to its y.
@@ -98,8 +117,7 @@ def bootstrap(
             "Most bootstrap resamples leave too few rows to identify the coefficients. Lower the "
             'exponent, or pass cov_type="paper", which ignores selection.'
         )
-    centred = done - done.mean(axis=0)
-    return centred.T @ centred / (len(done) - 1), sum(failed for _, failed in outcomes)
+    return done, sum(failed for _, failed in outcomes)
 
 
 def _resample(
