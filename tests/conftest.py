@@ -9,6 +9,11 @@ settings.load_profile("seeded")
 threadpool_limits(1)  # the test workers already use every core
 
 
+def pytest_configure(config):
+    # ESF's default takes over half the vectors in most of the tests' problems.
+    config.addinivalue_line("filterwarnings", "ignore:Selection leaves only")
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

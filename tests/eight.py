@@ -37,9 +37,9 @@ def build(name, data, w, x="x", y="y", p="p", z="z1 + z2", **options):
 
 
 def finish(model, **options):
-    """Fit a model. The copula is weakly identified at this size, which is not at issue here."""
+    """Fit a model. A weakly identified copula and a large filter are not at issue here."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Identification strength")
+        warnings.filterwarnings("ignore", "Identification strength|Selection leaves only")
         return model.fit(**{"draws": 20} if isinstance(model, se.ESFIV) else {}, **options)
 
 

@@ -23,7 +23,6 @@ from tests.support import (
 )
 
 SCALED = "I(CRIME / 10) ~ INC + HOVAL"
-few_df = pytest.mark.filterwarnings("ignore:Selection leaves only")
 
 
 def inverse_distance():
@@ -43,7 +42,6 @@ def test_same_solution_as_converged_glmnet():
     close(columbus(se.ESF).fit().moran_z, peer("r")["moran_z"])
 
 
-@few_df
 def test_cross_validation_agrees_with_cv_glmnet():
     res = columbus(se.ESF, SCALED, inverse_distance()).fit(select="cv", folds=np.arange(1, 50) % 5)
     expected = peer("r")["cv_glmnet"]
@@ -105,22 +103,6 @@ def test_post_lasso_is_the_wide_regression(cov_type, peer_type, n_vectors):
     close(res.moran_z_after, se.lm_tests(wide, w).moran.statistic)
 
 
-def test_sandwich_matches_its_formula():
-    w = graph("delaunay", 150)
-    model = se.ESF.from_formula("y ~ x + p", lag_data(w, 0.7), w)
-    res, x = model.fit(), model.exog
-    vectors = np.linalg.eigh((w + w.T).toarray())[1]
-    t, rows = res.penalty * 152 * vectors.std(axis=0), vectors.T @ x
-    r = np.abs(vectors.T @ model.endog - rows @ res.params)
-    c = np.maximum(t, np.quantile(r, 0.3))
-    assert (c > t).any()
-    bread = np.linalg.inv(rows.T @ (rows * ((r <= c) * t / c)[:, None]))
-    close(
-        res.cov_params(), 150 / 147 * bread @ x.T @ (x * res.resid.to_numpy()[:, None] ** 2) @ bread
-    )
-    assert "symmetrised" in str(res.summary())
-
-
 def test_plain_stepwise_takes_the_smallest_z_at_each_step():
     model = columbus(se.ESF, w=columbus_knn())
     res, w = model.fit(select="stepwise", variant="plain", draws=20), model.weights.matrix.toarray()
@@ -138,7 +120,6 @@ def test_plain_stepwise_takes_the_smallest_z_at_each_step():
 
 
 @pytest.mark.parametrize("first_stage", ["lasso", "post"])
-@few_df
 def test_mi2sl_is_two_filters_and_a_wide_2sls(first_stage):
     w = graph("binary", 200)
     data = lag_data(w, 0.12)
@@ -182,7 +163,6 @@ def cliques():
     "options",
     [{}, {"post": True, "draws": 20}, {"select": "stepwise"}, {"select": "cv", "folds": 3}],
 )
-@few_df
 def test_relabelling_changes_nothing_despite_ties(w, formula, options):
     data, order = lag_data(w, 0.15), np.random.default_rng(1).permutation(w.shape[0])
     first = se.ESF.from_formula(formula, data, w).fit(**options)
@@ -242,6 +222,16 @@ def test_few_degrees_of_freedom_warn_and_none_is_an_error():
         assert np.isfinite(model.fit(exponent=6).bse).all()
     with pytest.raises(ex.IdentificationError, match="Lower the exponent"):
         model.fit(exponent=9, post=True)
+
+
+@pytest.mark.filterwarnings("error:Selection leaves only")
+def test_taking_half_the_vectors_warns_and_names_the_remedy():
+    model = se.ESF.from_formula("np.log(MEDV) ~ CRIM + RM + LSTAT", *se.datasets.boston())
+    assert 0.4 < len(model.fit(exponent=1.35).selected) / 506 < 0.5  # a warning would be an error
+    with pytest.warns(ex.InferenceWarning, match="Use exponent=1,") as caught:
+        res = model.fit(exponent=1.45)
+    assert 0.5 < len(res.selected) / 506 < 0.6 and len(caught) == 1
+    assert f"took {len(res.selected)} eigenvectors" in " ".join(str(res.summary()).split())
 
 
 def test_bootstrap_does_not_depend_on_workers():

@@ -11,14 +11,15 @@ from spatialendog._typing import Array, Seed, Sparse
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_positive
-from spatialendog.esf import lasso
+from spatialendog.esf import lasso, spread
 from spatialendog.esf.eigenbasis import Eigenbasis, check_memory, read_ends
-from spatialendog.esf.refit import bootstrap
+from spatialendog.esf.refit import resampled
 from spatialendog.esf.rotation import Rotation
 from spatialendog.exceptions import InferenceWarning, Note, OptionError
 from spatialendog.linalg import moran
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 
+_HEAVY_TAIL_DRAWS = 3000  # holds a winsorised spread to about 3% from seed to seed
 IGNORES_SELECTION = Note(
     "These standard errors ignore the selection of eigenvectors and are too small. The default "
     "covariance allows for it."
@@ -64,6 +65,7 @@ class FilterModel(SpatialModel):
     """A regression with eigenvectors of W as controls."""
 
     _iv_counterpart = "ESFIV"
+    _usual_draws = 200
 
     def _take_basis(self, basis: Any, n_vectors: Any) -> None:
         matrix, self._ends = self.weights.matrix, read_ends(n_vectors)
@@ -86,6 +88,12 @@ class FilterModel(SpatialModel):
     @cached_property
     def _place(self) -> tuple[Array, float]:
         return self._operator.units, 1.0
+
+    @property
+    def _slopes(self) -> Array:
+        """The coefficients that may choose a covariance: the intercept depends on X's origin."""
+        constant = self._regressors.constant
+        return ~constant | constant.all()
 
     def __getstate__(self) -> dict[str, Any]:
         # The basis can take gigabytes, and is computed again if a loaded model needs it.
@@ -117,15 +125,21 @@ class FilterModel(SpatialModel):
         estimate: Callable[[Array, Array], Array],
         y: Array,
         exogenous: Array,
-        draws: int,
+        draws: int | None,
         rng: Seed,
         n_jobs: int | None,
     ) -> tuple[Array, Note]:
-        cov, failed = bootstrap(estimate, y, exogenous, check_count("draws", draws, 2), rng, n_jobs)
-        text = f"Standard errors from {draws} resamples of the rotated rows, each selected afresh"
+        counts = [self._usual_draws, _HEAVY_TAIL_DRAWS]
+        for count in counts if draws is None else [check_count("draws", draws, 2)]:
+            estimates, failed = resampled(estimate, y, exogenous, count, rng, n_jobs)
+            cov, heavy = spread.covariance(estimates, self._slopes)
+            if not heavy:
+                break
+        text = f"Standard errors from {count} resamples of the rotated rows, each selected afresh"
         text += "; simulated, not proved, and their intervals can fall short."
+        text += " The resampled estimates have heavy tails, so they were winsorised." * heavy
         text += f" {failed} resamples identified nothing and were replaced." if failed else ""
-        return cov, Note(text, InferenceWarning if failed > draws / 20 else None)
+        return cov, Note(text, InferenceWarning if failed > count / 20 else None)
 
     def _complete(
         self,
@@ -158,16 +172,26 @@ class FilterModel(SpatialModel):
         count: int,
         words: tuple[str, str],
         notes: list,
+        exponent: float | None,
     ) -> Fit:
-        """The fit with ``count`` eigenvectors; ``words`` name the method and the covariance."""
+        """The fit with ``count`` eigenvectors; ``words`` name the method and the covariance.
+
+        ``exponent`` is None if it played no part in the selection.
+        """
         n, df = self.nobs, self.nobs - len(params) - count
         if self._ends and self.basis.truncated:
             kept = len(self.basis.eigenvalues)
             notes.append(Note(f"The basis is an approximation, with {kept} of {n} eigenvectors."))
-        if count and df < max(10, n / 8):
+        few = count and df < max(10, n / 8)
+        if few or count >= n / 2:
+            remedy = 'select="moran" with exponent=1'
+            if exponent is not None:
+                remedy = "exponent=1" if exponent > 1 else "a lower exponent"
             text = (
-                f"Selection leaves only {df} degrees of freedom of {n}, so the fit statistics and "
-                "the intervals are unreliable. Lower the exponent, or pass n_vectors."
+                f"Selection leaves only {df} degrees of freedom of {n}: it took {count} "
+                "eigenvectors. Such a filter is largely noise, so its map and the fit statistics "
+                f"{'and the intervals ' if few else ''}are unreliable. Use {remedy}, or keep "
+                "fewer candidates with n_vectors."
             )
             notes.append(Note(text, InferenceWarning))
         return Fit(params, cov, resid, resid @ resid / max(df, 1), *words, notes, count)

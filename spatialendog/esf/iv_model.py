@@ -14,6 +14,7 @@ from spatialendog.esf.base import IGNORES_SELECTION, FilterModel, Penalty
 from spatialendog.esf.results import ESFIVResults
 from spatialendog.esf.rotation import Rotation
 from spatialendog.esf.two_stage import Stages
+from spatialendog.esf.unequal import widen
 from spatialendog.exceptions import FormulaError, IdentificationError, Note, listing
 from spatialendog.inputs.instruments import spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
@@ -43,6 +44,8 @@ class ESFIV(FilterModel, SpatialIVModel):
     >>> list(res.stages.index)
     ['x2', 'y']
     """
+
+    _usual_draws = 500
 
     @known_options
     def __init__(
@@ -97,7 +100,7 @@ class ESFIV(FilterModel, SpatialIVModel):
         exponent: float = 1,
         first_stage: str = "lasso",
         penalty_scale: str = "residual",
-        draws: int = 200,
+        draws: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
         use_t: bool = False,
@@ -112,7 +115,10 @@ class ESFIV(FilterModel, SpatialIVModel):
             The power a in lambda = 1/abs(z)^a. Above 1 the estimates are biased towards OLS.
         first_stage : {"lasso", "post"}
             Where the second stage's fitted regressors come from.
-        penalty_scale, draws, rng, n_jobs, use_t
+        draws : int, optional
+            The bootstrap's resamples: by default 500, or 3,000 if the estimates have heavy tails,
+            as with weak instruments. Their spread is then winsorised, since it has no variance.
+        penalty_scale, rng, n_jobs, use_t
             As in ``ESF.fit``.
 
         Notes
@@ -148,15 +154,17 @@ class ESFIV(FilterModel, SpatialIVModel):
         if cov_type == "bootstrap":
             estimate = partial(stages.resampled, unit * size)
             cov, note = self._bootstrap(estimate, y, instruments, draws, rng, n_jobs)
+            cov, widened = widen(cov, rotation, *wide.by_unit(rotation), self._slopes)
+            notes = [note, *widened]
         else:
-            cov, note = wide.naive_covariance(rotation, cov_type == "HC1"), IGNORES_SELECTION
-        notes = [note]
+            cov, notes = wide.naive_covariance(rotation, cov_type == "HC1"), [IGNORES_SELECTION]
         if penalty.exponent > 1:
             notes.append(
                 Note("With an exponent above 1 Mi-2SL is biased, and covers far too rarely.")
             )
         record, resid = self._complete(rotation, params, wide.filter, chosen, z)
-        fit = self._record(params, cov, resid, len(chosen), ("Mi-2SL", cov_type), notes)
+        words = "Mi-2SL", cov_type
+        fit = self._record(params, cov, resid, len(chosen), words, notes, penalty.exponent)
         table = pd.DataFrame(sizes, [*terms.names, self.sample.y_name], ["moran_z", "penalty"])
         table["n_selected"] = [int(each.sum()) for each in selections]
         table["selected"] = [np.flatnonzero(each).tolist() for each in selections]

@@ -18,6 +18,7 @@ from spatialendog.esf.refit import refit, rotated_hc3
 from spatialendog.esf.results import ESFResults
 from spatialendog.esf.rotation import Rotation
 from spatialendog.esf.stepwise import forward_selection
+from spatialendog.esf.unequal import widen
 from spatialendog.exceptions import DataError, Note, OptionError
 from spatialendog.inference.draws import generator
 from spatialendog.inputs.sample import sample_from_arrays
@@ -92,7 +93,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         folds: Any = 10,
         variant: str = "projected",
         tolerance: float = 0.1,
-        draws: int = 200,
+        draws: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
         use_t: bool = False,
@@ -108,7 +109,8 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             The Lasso and the projected stepwise filter have the sandwich, and the other fits the
             bootstrap; that is the default. ``"paper"`` (classical) and ``"HC1"`` ignore selection.
         exponent : float
-            The power a in lambda = 1/abs(z)^a. A higher one selects more.
+            The power a in lambda = 1/abs(z)^a. A higher one selects more. The fit warns once
+            half the vectors are taken; then use 1.
         post : bool
             Refit by least squares with the vectors that the Lasso selected.
         penalty_scale : {"residual", "raw"}
@@ -121,8 +123,10 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             leave beta at least squares; those of W; or those of W selected without the constant.
         tolerance : float
             For ``"stepwise"``: the size of z at which to stop.
-        draws, rng, n_jobs
-            The bootstrap's resamples, seed and workers. ``rng`` also draws the folds.
+        draws : int, optional
+            The bootstrap's resamples: by default 200, or 3,000 if the estimates have heavy tails.
+        rng, n_jobs
+            The bootstrap's seed and workers. ``rng`` also draws the folds.
         use_t : bool
             Use Student's t for intervals and tests.
 
@@ -172,20 +176,25 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             rotation, params, coefficients, chosen, z, shrunken, projected
         )
 
+        widened: list[Note] = []
         if cov_type == "bootstrap":
             estimate = partial(_estimate, choose, x)
             cov, note = self._bootstrap(estimate, y, x, draws, rng, n_jobs)
+            cov, widened = widen(cov, rotation, *wide.by_unit(rotation), self._slopes)
         elif cov_type == "sandwich" and projected:
-            rows = self._rotation().rows
-            cov, note = rotated_hc3(rows[:, 0], rows[:, 1:]), _LEAST_SQUARES
+            plain, basis = self._rotation(), orthonormal_basis(self.exog)
+            cov, note = rotated_hc3(plain.rows[:, 0], plain.rows[:, 1:]), _LEAST_SQUARES
+            by_unit = basis.q @ basis.r_inverse.T, basis.residual(self.sample.y)
+            cov, widened = widen(cov, plain, *by_unit, self._slopes)
         elif cov_type == "sandwich":
-            cov, note = lasso.sandwich(found, self.exog, resid), _SANDWICH
+            cov, note = lasso.sandwich(found, self.exog, resid, rotation), _SANDWICH
         else:
             wide = refit(y, x, _mask(chosen, self.nobs))
             cov, note = wide.naive_covariance(rotation, cov_type == "HC1"), IGNORES_SELECTION
         name = {"moran": "Mi-", "cv": "CV-"}.get(select, "") + "p" * post + "Lasso"
         words = f"Stepwise ({variant})" if stepwise else name, cov_type
-        fit = self._record(params, cov, resid, len(chosen), words, [note])
+        power = penalty.exponent if select == "moran" else None
+        fit = self._record(params, cov, resid, len(chosen), words, [note, *widened], power)
         return ESFResults(self, fit, record, None if stepwise else size, errors, use_t)
 
     def _read_cov_type(self, cov_type: Any, has_sandwich: bool) -> str:
@@ -219,8 +228,9 @@ class ESF(FilterModel, SpatialLikelihoodModel):
 
 
 _SANDWICH = Note(
-    "The sandwich allows for selection; it is simulated, not proved, and any bias that the "
-    "filter leaves makes its intervals fall short."
+    "The sandwich allows for selection, unequal variances and the dependence left in the errors. "
+    "It is simulated, not proved, and any bias that the filter leaves makes its intervals fall "
+    "short."
 )
 _LEAST_SQUARES = Note(
     "These vectors are orthogonal to X, so the estimates are least squares, with any bias that "
