@@ -3,6 +3,7 @@
 from functools import lru_cache, partial
 
 import numpy as np
+import pandas as pd
 
 import spatialendog as se
 from replication.cells import build, compare, measure, published
@@ -105,10 +106,58 @@ def _call(name, **options):
 
 def default_rates(effort, name):
     if name == "ESFIV":
-        return measure(effort, "section 3.5, n = 500", cherodian_iv, _call(name), 500)
-    return measure(
-        effort, "setup B, n = 500", cherodian, _call(name) | _call(name, post=True), 1000
-    )
+        return measure(effort, "section 3.5, n = 500", cherodian_iv, _call(name), 300)
+    return measure(effort, "setup B, n = 500", cherodian, _call(name), 1000)
+
+
+def post_rates(effort):
+    calls = _call("ESF", post=True) | _call("ESF", select="stepwise")
+    return measure(effort, "setup B, n = 500", cherodian, calls, 400)
+
+
+@lru_cache(1)
+def _lattice():
+    w = se.simulate.lattice(20, "rook") / 4
+    return w, se.Eigenbasis(w), np.linalg.inv(np.eye(400) - 0.9 * w.toarray())
+
+
+def _smooth(rng, dependent=True, unequal=False):
+    """No bias, so that only the covariance is on trial. x, z and the errors have rho = 0.9."""
+    w, _, smoother = _lattice()
+    x, z, e, v = rng.standard_normal((4, 400))
+    x, z = (smoother @ x, smoother @ z) if dependent else (x, z)
+    e = e * np.abs(x) / x.std() if unequal else e
+    u = smoother @ e if dependent else e
+    p = z + v + 0.5 * e
+    data = pd.DataFrame({"y": 1 + x + u, "x": x, "z": z, "p": p, "y2": 1 + x + p + u})
+    return se.simulate.Draw(data, w, "y ~ x", {"Intercept": 1.0, "x": 1.0, "p": 1.0})
+
+
+def _on_lattice(name, **options):
+    formula = "y2 ~ x + [p ~ z]" if name == "ESFIV" else ""
+
+    def fit(draw):
+        return build(getattr(se, name), draw, formula, basis=_lattice()[1]).fit(**options)
+
+    return dict.fromkeys(_call(name, **options), fit)
+
+
+LATTICE_DESIGNS = {
+    "smooth x and errors": _smooth,
+    "smooth x and errors, s.d. |x|": partial(_smooth, unequal=True),
+    "independent x and errors, s.d. |x|": partial(_smooth, dependent=False, unequal=True),
+}
+
+
+def lattice_rates(effort, label, exponent):
+    calls = _on_lattice("ESF", exponent=exponent)
+    return measure(effort, f"20 x 20 lattice, {label}", LATTICE_DESIGNS[label], calls, 1000)
+
+
+def refit_rates(effort, label):
+    calls = _on_lattice("ESF", exponent=1, post=True, draws=50) | _on_lattice("ESFIV", draws=50)
+    calls |= _on_lattice("ESF", select="stepwise")
+    return measure(effort, f"20 x 20 lattice, {label}", LATTICE_DESIGNS[label], calls, 200)
 
 
 def _iv_tests(draw):
@@ -121,12 +170,11 @@ def _iv_tests(draw):
 
 def rates(effort):
     yield from default_rates(effort, "ESF")
+    yield from post_rates(effort)
     calls = _call("ESF", post=True, cov_type="paper") | _call("ESF", post=True, cov_type="HC1")
-    yield from measure(
-        effort, "setup B, n = 500", cherodian, calls | _call("ESF", select="stepwise"), 500
-    )
+    yield from measure(effort, "setup B, n = 500", cherodian, calls, 500)
     calls = _call("ESF", select="cv") | _call("ESF", select="stepwise", variant="plain", draws=50)
-    yield from measure(effort, "setup B, n = 250", partial(cherodian, n=250), calls, 300)
+    yield from measure(effort, "setup B, n = 250", partial(cherodian, n=250), calls, 200)
     calls = {"ESF(n_vectors=100).fit()": lambda draw: build(se.ESF, draw, n_vectors=100).fit()}
     yield from measure(effort, "setup B, n = 500", cherodian, calls, 500)
     for rho in (0.3, 0.9):
@@ -137,9 +185,14 @@ def rates(effort):
             _call("ESF"),
             500,
         )
+    for label in LATTICE_DESIGNS:
+        for exponent in (1, 2):
+            yield from lattice_rates(effort, label, exponent)
+        yield from refit_rates(effort, label)
     yield from default_rates(effort, "ESFIV")
-    calls = _call("ESFIV", cov_type="paper") | _call("ESFIV", exponent=2, draws=50)
-    yield from measure(effort, "section 3.5, n = 500", cherodian_iv, calls, 500)
+    for options, draws in (({"cov_type": "paper"}, 500), ({"exponent": 2, "draws": 50}, 200)):
+        calls = _call("ESFIV", **options)
+        yield from measure(effort, "section 3.5, n = 500", cherodian_iv, calls, draws)
     design = partial(cherodian_iv, correlation=0)
     yield from measure(
         effort, "section 3.5, n = 500, x2 exogenous", design, {"ESFIV.fit()": _iv_tests}, 500
