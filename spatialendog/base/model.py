@@ -13,6 +13,7 @@ from statsmodels.base.model import Model
 
 from spatialendog._typing import Array
 from spatialendog.base.compat import attach_data
+from spatialendog.base.refit import FIT_METHODS, recorded
 from spatialendog.checks import check_choice, check_names, known_options
 from spatialendog.exceptions import (
     DataError,
@@ -58,6 +59,12 @@ class SpatialModel(Model):
     _takes_brackets: ClassVar[bool] = False
     _takes_several_weights: ClassVar[bool] = False
     _term_options: ClassVar[dict[str, str]] = {}  #: options that hold terms, and their roles
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in FIT_METHODS:
+            if inspect.isfunction(vars(cls).get(name)):
+                setattr(cls, name, recorded(vars(cls)[name]))
 
     @known_options
     def __init__(

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from spatialendog._typing import Array, Seed
 from spatialendog.base import storage
 from spatialendog.base.model import SpatialModel
+from spatialendog.base.refit import with_covariance
 from spatialendog.checks import check_flag, known_options
 from spatialendog.exceptions import (
     InferenceWarning,
@@ -71,6 +72,7 @@ class SpatialResults(Estimates):
     model: SpatialModel
     _row_attributes: tuple[str, ...] = ("resid", "fittedvalues")  #: what remove_data discards
     _frozen_diagnostics: Mapping[str, Any] = {}
+    _call: tuple[str, dict[str, Any]] | None = None  #: the fitting method's name and its options
 
     def __init__(self, model: Any, fit: Fit, use_t: bool = False) -> None:
         sample, k = model.sample, len(fit.params) + fit.k_hidden
@@ -190,6 +192,35 @@ class SpatialResults(Estimates):
 
     # After the fit
 
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
+    ) -> Self:
+        """The same fit with another covariance. These results stay as they are.
+
+        Parameters
+        ----------
+        cov_type : str
+            Any that the model's ``fit`` takes.
+        use_t : bool, optional
+            As in these results by default.
+        **options
+            What that type needs, as for ``fit``: ``groups``, ``kernel``, ``coords``, ``cutoff``,
+            ``distance``, or ``debiased``, which statsmodels calls ``use_correction``.
+
+        Notes
+        -----
+        It repeats the fit with its other options, so tests and diagnostics follow the new type.
+        Where that type also changes the estimates, as it does MESSIV's weighting, it warns.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> res = se.SARIV.from_formula("CRIME ~ INC", *se.datasets.columbus(), transform="r").fit()
+        >>> res.get_robustcov_results("HC1").cov_type
+        'HC1'
+        """
+        return with_covariance(self, cov_type, use_t, options)
+
     @known_options
     def impacts(
         self,
@@ -288,7 +319,7 @@ class SpatialResults(Estimates):
         if self._frozen_details is None:
             self._frozen_diagnostics = self._diagnostics()
             self._frozen_details = self._details()
-            self.model = self.model._without_data()
+            self.model, self._call = self.model._without_data(), None
             for name in self._row_attributes:
                 setattr(self, name, None)
 

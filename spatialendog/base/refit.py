@@ -1,0 +1,79 @@
+"""The call that made a fit, kept so that it can be repeated with another covariance."""
+
+import copy
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from spatialendog.checks import check_names
+from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, OptionError
+
+FIT_METHODS = ("fit", "fit_restricted", "fit_regularized")
+#: Options that belong to one covariance type, and so do not carry over to another.
+_OF_ONE_TYPE = ("groups", "kernel", "coords", "cutoff", "distance", "cov_kwds")
+_OF_ANY_TYPE = ("debiased", "draws", "rng", "n_jobs")
+
+
+def recorded(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """A fitting method that leaves its name and the options given to it on its results."""
+    positions = list(inspect.signature(fit).parameters)[1:]
+
+    @functools.wraps(fit)
+    def recording(model: Any, *args: Any, **kwargs: Any) -> Any:
+        given = dict(zip(positions, args, strict=False)) | kwargs
+        kept = {name: value for name, value in given.items() if name not in _OF_ONE_TYPE}
+        try:  # before the fit, which advances a generator of random numbers
+            reusable = not any(isinstance(value, Iterator) for value in kept.values())
+            call = (fit.__name__, copy.deepcopy(kept)) if reusable else None
+        except (TypeError, copy.Error):
+            call = None
+        results = fit(model, *args, **kwargs)
+        if hasattr(results, "_call"):
+            results._call = call
+        return results
+
+    return recording
+
+
+def with_covariance(results: Any, cov_type: Any, use_t: Any, options: Mapping[str, Any]) -> Any:
+    """See ``SpatialResults.get_robustcov_results``."""
+    model = results.model
+    model.sample  # noqa: B018  (after remove_data this says what is wrong)
+    name, given = results._call or ("fit", {})
+    fit = getattr(model, name)
+    accepted = inspect.signature(fit).parameters
+    options, known = dict(options), [n for n in _OF_ONE_TYPE + _OF_ANY_TYPE if n in accepted]
+    if "use_correction" in options and "debiased" in accepted:  # statsmodels' name for it
+        options.setdefault("debiased", options.pop("use_correction"))
+    if "groups" not in known and str(cov_type).lower() in ("cluster", "clustered", "hac"):
+        options = {}  # so that fit says why this model has no such type
+    check_names(f"get_robustcov_results of {type(model).__name__}", options, known + ["use_t"])
+    if not isinstance(cov_type, str):
+        raise OptionError(f'cov_type={cov_type!r} is not allowed. Give a name such as "HC1".')
+    use_t = results.use_t if use_t is None else use_t
+    new = fit(**copy.deepcopy(given) | options | {"cov_type": cov_type, "use_t": use_t})
+    same = new.nobs == results.nobs and _same_estimates(new, results)
+    if results._call is None and not (same and np.isclose(new.scale, results.scale, 1e-6, 0)):
+        raise NotApplicableError(
+            "These results do not record the options of their fit, as those saved by release 0.1 "
+            f"do not. Call results.model.fit(cov_type={cov_type!r}) with the same options."
+        )
+    if same:
+        return new
+    cause = (
+        "some rows lack what it needs" if new.nobs != results.nobs else "the estimator follows it"
+    )
+    text = (
+        f"cov_type={cov_type!r} changed the estimates as well as their errors, since {cause}. "
+        f"These are the results of {name}(cov_type={cov_type!r})."
+    )
+    new._add_notes([Note(text, InferenceWarning)])
+    return new
+
+
+def _same_estimates(new: Any, old: Any) -> bool:
+    tolerance = 1e-5 * np.nan_to_num(new.bse) + 1e-10 * np.abs(new.params)
+    return bool((np.abs(new.params - old.params) <= tolerance).all())
