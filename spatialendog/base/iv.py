@@ -118,10 +118,13 @@ class SpatialIVModel(SpatialModel, GMM):
         return super().fitgmm(start, weights, optim_method, {"disp": 0, **(optim_args or {})})
 
     def _error_structure(
-        self, kind: str, groups: Any, kernel: Any, cov_kwds: Any
+        self, kind: str, groups: Any, kernel: Any, cov_kwds: Any, *conley: Any
     ) -> tuple[ErrorStructure, Any]:
-        """The covariance options, and the model on the rows that have a cluster."""
-        errors, sample = read_error_structure(self.sample, kind, groups, kernel, cov_kwds)
+        """The covariance options, and the model on the rows that have a cluster or a place.
+
+        ``conley`` is ``coords``, ``cutoff`` and ``distance``.
+        """
+        errors, sample = read_error_structure(self.sample, kind, groups, kernel, cov_kwds, *conley)
         if sample is self.sample:
             return errors, self
         return errors, type(self).__new__(type(self))._start(sample, self._options)

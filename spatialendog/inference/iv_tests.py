@@ -120,7 +120,7 @@ def overidentification_test(system: System, statistic: float | None = None) -> H
         )
     if statistic is None:
         resid = two_stage(system.y, system.regressors.values, basis).resid
-        statistic = minimum(system, basis, system.errors.covariance(basis, resid))
+        statistic = minimum(system, basis, system.errors.weighting(basis, resid))
     name = "Sargan's test" if system.errors.kind == "nonrobust" else "Hansen's J test"
     return HypothesisTest.chi2(name, "all instruments are exogenous", statistic, df)
 
@@ -129,9 +129,7 @@ def durbin_wu_hausman_test(system: System, tested: Array) -> HypothesisTest:
     """The rise in the criterion when the ``tested`` regressors serve as instruments too."""
     terms, rank = system.regressors.take(tested), system.instruments.shape[1]
     wider = orthonormal_basis(stack_columns(system.instruments, terms.values)).q
-    cov = system.errors.covariance(
-        wider, two_stage(system.y, system.regressors.values, wider).resid
-    )
+    cov = system.errors.weighting(wider, two_stage(system.y, system.regressors.values, wider).resid)
     rise = minimum(system, wider, cov) - minimum(system, wider[:, :rank], cov[:rank, :rank])
     null = f"{', '.join(terms.names)} {'is' if len(terms) == 1 else 'are'} exogenous"
     return HypothesisTest.chi2("Durbin-Wu-Hausman test", null, rise, wider.shape[1] - rank)

@@ -17,18 +17,26 @@ from spatialendog.exceptions import (
     OptionError,
     WeightsError,
     WeightsWarning,
+    listing,
 )
+from spatialendog.inputs.coordinates import SHAPES, conley_kernel
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import read_matrix
 from spatialendog.inputs.sample import Sample
+from spatialendog.inputs.variables import complete_rows, read_variables
 from spatialendog.inputs.weights import is_row_standardised, take
-from spatialendog.linalg.iv import TwoStage, score_covariance
+from spatialendog.linalg.iv import TwoStage, group_sums, score_covariance, without_negatives
 
 _FEW_CLUSTERS = 30
 _HIGHEST_PEAK_UNDER_ONE = 15 / 16  # among libpysal's kernels, the bisquare's
 _RAW_KERNEL = (
     "Pass untransformed kernel weights, such as "
     "libpysal.weights.Kernel(points, function='triangular')."
+)
+_SHORT_HAC = Note("HAC intervals tend to be too short, most of all for the spatial parameter.")
+REPAIRED = Note(
+    "The two-way covariance was not positive definite, and was repaired by raising its negative "
+    "eigenvalues. That widens the intervals; joint tests may lose degrees of freedom."
 )
 
 
@@ -37,21 +45,65 @@ class ErrorStructure:
     """How to estimate the covariance of sums of the form ``columns.T @ errors``."""
 
     kind: str = "nonrobust"
-    groups: Array | None = None
+    groups: Array | None = None  #: of two clusterings, the one with fewer clusters
     kernel: Sparse | None = None
     notes: tuple[Note, ...] = ()
+    crossed: Array | None = None  #: the second of two clusterings
+    cells: Array | None = None  #: their intersections
+
+    @property
+    def clusterings(self) -> list[Array]:
+        """The codes of each clustering."""
+        return [codes for codes in (self.groups, self.crossed) if codes is not None]
+
+    def spread(self, scores: Array) -> Array:
+        """K @ scores, where K weights the pairs of rows whose errors may be correlated."""
+        if self.kernel is not None:
+            return self.kernel @ scores
+        if self.groups is None:
+            return scores
+        total = group_sums(scores, self.groups)[self.groups]
+        if self.crossed is not None and self.cells is not None:
+            total += group_sums(scores, self.crossed)[self.crossed]
+            total -= group_sums(scores, self.cells)[self.cells]
+        return total
 
     def covariance(self, columns: Array, resid: Array) -> Array:
         """The covariance of ``columns.T @ errors``, with no small-sample factor."""
         if self.kind == "nonrobust":
             return resid @ resid / len(resid) * (columns.T @ columns)
-        return score_covariance(columns * resid[:, None], groups=self.groups, kernel=self.kernel)
+        scores = columns * resid[:, None]
+        cov = score_covariance(scores, groups=self.groups, kernel=self.kernel)
+        if self.crossed is not None:  # Cameron, Gelbach and Miller (2011)
+            cov += score_covariance(scores, groups=self.crossed)
+            cov -= score_covariance(scores, groups=self.cells)
+        return cov
+
+    def weighting(self, basis: Array, resid: Array) -> Array:
+        """The covariance for an orthonormal ``basis``, fit to be inverted.
+
+        A direction to which two-way clusters give a negative variance gets the average one.
+        """
+        cov = self.covariance(basis, resid)
+        return cov if self.crossed is None else without_negatives(cov, average=True)
 
     def sandwich(self, fit: TwoStage) -> Array:
         """The covariance of a 2SLS estimate, with no small-sample factor."""
+        return self.sandwich_with_notes(fit)[0]
+
+    def sandwich_with_notes(self, fit: TwoStage) -> tuple[Array, list[Note]]:
+        """The same, and a note if it had to be repaired.
+
+        Negative eigenvalues of a two-way covariance become zero. They are taken relative to the
+        covariance under equal variances, so that the units of the regressors do not matter.
+        """
         if self.kind == "nonrobust":
-            return fit.resid @ fit.resid / len(fit.resid) * fit.bread
-        return self.covariance(fit.influence, fit.resid)
+            return fit.resid @ fit.resid / len(fit.resid) * fit.bread, []
+        if self.crossed is None:
+            return self.covariance(fit.influence, fit.resid), []
+        q, r = np.linalg.qr(fit.influence)
+        mended = without_negatives(cov := self.covariance(q, fit.resid))
+        return r.T @ mended @ r, [] if mended is cov else [REPAIRED]
 
     def independent_sums(self, n: int) -> float:
         """How many independent terms a covariance is estimated from, in effect."""
@@ -68,38 +120,75 @@ class ErrorStructure:
 
 
 def read_error_structure(
-    sample: Sample, kind: str, groups: Any, kernel: Any, cov_kwds: Mapping[str, Any] | None
+    sample: Sample,
+    kind: str,
+    groups: Any,
+    kernel: Any,
+    cov_kwds: Mapping[str, Any] | None,
+    coords: Any = None,
+    cutoff: Any = None,
+    distance: Any = None,
 ) -> tuple[ErrorStructure, Sample]:
-    """Read the covariance options. Rows without a cluster are cut from the returned sample."""
+    """Read the covariance options. Rows without a cluster or a place are cut from the sample."""
     given = {"groups": groups, "kernel": kernel}
+    given |= {"coords": coords, "cutoff": cutoff, "distance": distance}
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise OptionError('cov_kwds must be a dict, such as {"groups": "region"}.')
     for name, value in (cov_kwds or {}).items():
         if name not in given or given[name] is not None:
-            raise OptionError(f"cov_kwds has {name!r}. It takes 'groups' or 'kernel', once.")
+            raise OptionError(f"cov_kwds has {name!r}. It takes {listing(given)}, each once.")
         given[name] = value
-    for name, needed_by in (("groups", "cluster"), ("kernel", "HAC")):
-        if (given[name] is None) == (kind == needed_by):
-            raise OptionError(f'{name}= and cov_type="{needed_by}" go together. Pass both.')
-    if kind == "HAC":
-        matrix, doubts = _with_unit_diagonal(_kernel(given["kernel"], sample))
-        note = Note("HAC intervals tend to be too short, most of all for the spatial parameter.")
-        return ErrorStructure(kind, kernel=matrix, notes=(note, *doubts)), sample
-    if kind != "cluster":
+    _check_combination(kind, {name for name, value in given.items() if value is not None})
+    if kind == "cluster":
+        return _clusters(sample, given["groups"])
+    if kind != "HAC":
         return ErrorStructure(kind), sample
-    values = sample.column(given["groups"], "groups")
-    if (gaps := values.isna().to_numpy()).any():
-        sample = sample.without(gaps, str(values.name or "groups"))
-    codes, levels = pd.factorize(values[~gaps])
-    if len(levels) < 2:
+    if given["coords"] is not None:
+        settings = (given[name] for name in ("coords", "cutoff", "distance", "kernel"))
+        matrix, notes, sample = conley_kernel(sample, *settings)
+    elif isinstance(given["kernel"], str) and given["kernel"].lower() in SHAPES:
+        raise OptionError(f"kernel={given['kernel']!r} needs coords= and cutoff=. Pass them.")
+    else:
+        matrix, notes = _with_unit_diagonal(_kernel(given["kernel"], sample))
+    return ErrorStructure(kind, kernel=matrix, notes=(_SHORT_HAC, *notes)), sample
+
+
+def _check_combination(kind: str, given: set[str]) -> None:
+    if ("groups" in given) != (kind == "cluster"):
+        raise OptionError('groups= and cov_type="cluster" go together. Pass both.')
+    if kind == "HAC" and not given & {"kernel", "coords"}:
+        raise OptionError('cov_type="HAC" needs coords= and cutoff=, or weights in kernel=.')
+    if kind != "HAC" and (stray := sorted(given - {"groups"})):
+        raise OptionError(f'{stray[0]}= and cov_type="HAC" go together. Pass both.')
+    if "coords" not in given and (stray := sorted(given & {"cutoff", "distance"})):
+        raise OptionError(f"{stray[0]}= and coords= go together. Pass both, or kernel= alone.")
+
+
+def _clusters(sample: Sample, groups: Any) -> tuple[ErrorStructure, Sample]:
+    columns = read_variables(sample, groups, "groups")
+    if len(columns) > 2:
+        raise OptionError(f"groups holds {len(columns)} variables. Cluster on one or on two.")
+    columns, sample = complete_rows(sample, columns)
+    codes = [pd.factorize(column)[0] for column in columns]
+    sizes = " and ".join(str(each.max() + 1) for each in codes)
+    codes.sort(key=np.max)
+    if (fewest := codes[0].max() + 1) < 2:
         raise DataError(
             "groups has a single cluster. Clustering needs several, ideally 30 or more."
         )
-    note = Note(f"Errors are clustered in {len(levels)} groups.")
-    if len(levels) < _FEW_CLUSTERS:
-        text = f"With only {len(levels)} clusters, the intervals are likely to be too narrow."
-        note = Note(text, InferenceWarning)
-    return ErrorStructure(kind, groups=codes, notes=(note,)), sample
+    errors = ErrorStructure("cluster", groups=codes[0])
+    notes = [Note(f"Errors are clustered in {fewest} groups.")]
+    if len(codes) == 2:
+        cells = pd.factorize(codes[1] * fewest + codes[0])[0]
+        if cells.max() == codes[1].max():
+            notes.append(Note("The other clusters lie within these, and so add nothing."))
+        else:
+            errors = replace(errors, crossed=codes[1], cells=cells)
+            notes = [Note(f"Errors are clustered two ways, in {sizes} groups.")]
+    if fewest < _FEW_CLUSTERS:
+        text = f"With only {fewest} clusters, the intervals are likely to be too narrow."
+        notes = [*notes[len(codes) == 1 :], Note(text, InferenceWarning)]
+    return replace(errors, notes=tuple(notes)), sample
 
 
 def _kernel(given: Any, sample: Sample) -> Sparse:

@@ -60,8 +60,7 @@ def score_covariance(
         product = scores.T @ (kernel @ scores)
         return (product + product.T) / 2
     if groups is not None:
-        n = len(groups)
-        scores = sparse.csr_array((np.ones(n), (groups, np.arange(n)))) @ scores
+        scores = group_sums(scores, groups)
     return scores.T @ scores
 
 
@@ -78,6 +77,25 @@ def jackknife_residuals(resid: Array, q: Array, groups: Array) -> Array:
         gains = np.divide(sizes**2, free, out=np.zeros(len(free)), where=free > 1e-8)
         adjusted[rows] += directions @ (gains * (directions.T @ resid[rows]))
     return adjusted
+
+
+def group_sums(values: Array, groups: Array) -> Array:
+    """The sums of the rows of ``values`` in each group."""
+    n = len(groups)
+    return sparse.csc_array((np.ones(n), groups, np.arange(n + 1))) @ values
+
+
+def without_negatives(cov: Array, average: bool = False) -> Array:
+    """``cov``, or a stack of them, with negative eigenvalues set to zero or to the average size.
+
+    The argument itself is returned if it has none beyond rounding.
+    """
+    values, vectors = np.linalg.eigh(cov)
+    sizes = np.abs(values).mean(axis=-1, keepdims=True)
+    if not (negative := values < -1e-11 * sizes).any():
+        return cov
+    values = np.where(negative, average * sizes, values)
+    return (vectors * values[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
 def equilibrated_inverse(matrix: Array) -> Array:

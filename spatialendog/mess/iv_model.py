@@ -16,7 +16,7 @@ from spatialendog.exceptions import (
     WeakIdentificationWarning,
 )
 from spatialendog.inputs.columns import Block
-from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.inputs.errors import REPAIRED, ErrorStructure
 from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
 from spatialendog.linalg.exponential import Curve
 from spatialendog.mess import search
@@ -76,6 +76,9 @@ class MESSIV(SpatialIVModel):
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
+        coords: Any = None,
+        cutoff: float | None = None,
+        distance: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
     ) -> MESSIVResults:
@@ -91,7 +94,7 @@ class MESSIV(SpatialIVModel):
             clusters, so ``"auto"`` takes it only then.
         bounds : pair of float, optional
             The range of alpha to search; ±4 over the spectral radius of W by default.
-        groups, kernel, cov_kwds, use_t
+        groups, kernel, coords, cutoff, distance, cov_kwds, use_t
             As in ``SARIV.fit``.
 
         Notes
@@ -99,7 +102,8 @@ class MESSIV(SpatialIVModel):
         Minimises e'F Pi⁻¹ F'e, equation (13) of Jin and Lee (2018), globally in alpha. F holds
         the instruments, and Pi estimates the covariance of F'e from a first step with Pi = F'F.
         """
-        run = _Run(self, cov_type, weighting, bounds, groups, kernel, cov_kwds, use_t)
+        covariance = groups, kernel, cov_kwds, coords, cutoff, distance
+        run = _Run(self, cov_type, weighting, bounds, covariance, use_t)
         return run.results(run.unrestricted(), "N2SLS")
 
     @known_options
@@ -111,6 +115,9 @@ class MESSIV(SpatialIVModel):
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
+        coords: Any = None,
+        cutoff: float | None = None,
+        distance: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
     ) -> MESSIVResults:
@@ -118,7 +125,8 @@ class MESSIV(SpatialIVModel):
 
         The Durbin and endogenous coefficients stay in ``params``, fixed at zero.
         """
-        run = _Run(self, cov_type, weighting, bounds, groups, kernel, cov_kwds, use_t)
+        covariance = groups, kernel, cov_kwds, coords, cutoff, distance
+        run = _Run(self, cov_type, weighting, bounds, covariance, use_t)
         return run.results(run.restricted(), "Restricted N2SLS")
 
     @known_options
@@ -135,6 +143,9 @@ class MESSIV(SpatialIVModel):
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
+        coords: Any = None,
+        cutoff: float | None = None,
+        distance: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
     ) -> MESSIVResults:
@@ -154,7 +165,7 @@ class MESSIV(SpatialIVModel):
         norm : {"standardized", "raw"}
             For a fixed penalty, measure zeta by its effect on the criterion, which is free of
             units, or by its Euclidean length as the paper does.
-        cov_type, weighting, bounds, groups, kernel, cov_kwds, use_t
+        cov_type, weighting, bounds, groups, kernel, coords, cutoff, distance, cov_kwds, use_t
             As in ``fit``.
 
         Notes
@@ -165,7 +176,8 @@ class MESSIV(SpatialIVModel):
         """
         standardise = check_choice("norm", norm, ["standardized", "raw"]) == "standardized"
         gamma, power = check_positive("gamma", gamma), check_positive("power", power)
-        run = _Run(self, cov_type, weighting, bounds, groups, kernel, cov_kwds, use_t)
+        covariance = groups, kernel, cov_kwds, coords, cutoff, distance
+        run = _Run(self, cov_type, weighting, bounds, covariance, use_t)
         null, n = run.required(), run.model.nobs
         if penalty is None:
             threshold = gamma * n**0.75
@@ -193,15 +205,13 @@ class _Run:
         cov_type: str,
         weighting: str,
         bounds: Any,
-        groups: Any,
-        kernel: Any,
-        cov_kwds: Any,
+        covariance: tuple[Any, ...],
         use_t: bool,
     ) -> None:
         spelled = "HC0" if cov_type == "robust" else cov_type
         kind = model._check_cov_type(spelled, ["HC0", "HC1", "nonrobust", "cluster", "HAC"])
         self.errors: ErrorStructure
-        self.errors, self.model = model._error_structure(kind, groups, kernel, cov_kwds)
+        self.errors, self.model = model._error_structure(kind, *covariance)
         model, self.use_t = self.model, use_t
         self.weighting = check_choice("weighting", weighting, ["auto", "efficient", "first-step"])
         bounds = search.read_bounds(bounds, model._operator.radius)
@@ -287,7 +297,7 @@ class _Run:
                 "alpha is then arbitrary. Raise lags or add instruments."
             )
             notes.append(Note(text, WeakIdentificationWarning))
-        notes += self._weighting_notes(solution)
+        notes += self._weighting_notes(solution) + [REPAIRED] * solution.criterion.repaired
         cov = solution.cov * self.errors.correction(model.nobs, k, False)
         hidden, scale = k - len(solution.params), float(np.mean(resid**2))
         fit = Fit(solution.params, cov, resid, scale, method, self.errors.kind, notes, hidden)

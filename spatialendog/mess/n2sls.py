@@ -11,7 +11,7 @@ from spatialendog.inference.iv_tests import whitener
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.exponential import Curve
-from spatialendog.linalg.iv import jackknife_residuals
+from spatialendog.linalg.iv import jackknife_residuals, without_negatives
 from spatialendog.mess import search
 
 
@@ -23,6 +23,7 @@ class Criterion:
     design: Array
     white: Array  #: takes instruments' @ vector to whitened moments
     meat: Array | None = None  #: their covariance, if the weighting does not make it the identity
+    repaired: bool = False  #: whether that covariance had negative eigenvalues
 
     def basis(self, free: Array) -> Basis:
         """A basis of the whitened columns that are ``free``."""
@@ -113,8 +114,10 @@ class Problem:
         """Feasible N2SLS, weighted by the residuals of a first step with the same coefficients."""
         plain = self._plain
         resid = self.resid(plain.minimise(free).params)
-        white = whitener(self._errors.covariance(self._instruments, resid), plain.design[:, free])
-        return self._weighted(white).minimise(free)
+        cov = self._errors.covariance(self._instruments, resid)
+        mended = cov if self._errors.crossed is None else without_negatives(cov, average=True)
+        criterion = self._weighted(whitener(mended, plain.design[:, free]))
+        return replace(criterion, repaired=mended is not cov).minimise(free)
 
     def first_step(self, free: Array) -> Solution:
         """N2SLS weighted as if the errors were independent, with the moments' own covariance.
@@ -128,7 +131,12 @@ class Problem:
             fitted = self._instruments @ orthonormal_basis(first.slopes).q
             resid = jackknife_residuals(resid, fitted, groups)
         meat = white @ self._errors.covariance(self._instruments, resid) @ white
-        return replace(self._weighted(white), meat=meat).minimise(free)
+        repaired = False
+        if self._errors.crossed is not None:  # only the directions that move the estimates matter
+            q = orthonormal_basis(first.slopes).q
+            mended = without_negatives(inner := q.T @ meat @ q)
+            meat, repaired = meat + q @ (mended - inner) @ q.T, mended is not inner
+        return replace(self._weighted(white), meat=meat, repaired=repaired).minimise(free)
 
     def _weighted(self, white: Array) -> Criterion:
         moments = self._plain.moments.map(lambda terms: white @ terms)

@@ -93,6 +93,9 @@ class SARIV(LagIVModel):
         partial_out: bool = True,
         groups: Any = None,
         kernel: Any = None,
+        coords: Any = None,
+        cutoff: float | None = None,
+        distance: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         debiased: bool = False,
         use_t: bool = False,
@@ -120,12 +123,19 @@ class SARIV(LagIVModel):
         partial_out : bool
             Count only the excluded instruments in the correction and in ``select``. False counts
             the exogenous regressors too, as the paper does, and over-corrects if they are many.
-        groups : str or array, optional
-            The clusters.
-        kernel : weights, optional
+        groups : str, array or a list of two, optional
+            The clusters; two variables give two-way clusters.
+        kernel : weights or {"triangular", "uniform"}, optional
             Kernel weights for Kelejian and Prucha's spatial HAC, matched to the rows as W is.
+            With ``coords``, the kernel's shape; triangular by default.
+        coords : pair of str, array or geometry, optional
+            The places for Conley's HAC errors: longitude and latitude, or x and y.
+        cutoff : float, optional
+            The distance beyond which errors are taken to be uncorrelated.
+        distance : {"km", "planar"}, optional
+            Great circles from degrees, the default, or straight lines in the units of ``coords``.
         cov_kwds : dict, optional
-            ``groups`` or ``kernel`` in statsmodels' manner.
+            Those five options in statsmodels' manner.
         debiased : bool
             Divide variances by n - k, not n.
         use_t : bool
@@ -144,7 +154,8 @@ class SARIV(LagIVModel):
         debiased, corrected = check_flag("debiased", debiased), method.startswith("c2sls")
         self._check_combination(method, cov_type, select, xi is not None or candidates is not None)
         kind = "nonrobust" if cov_type == "paper" else cov_type
-        errors, model = self._error_structure(kind, groups, kernel, cov_kwds)
+        conley = coords, cutoff, distance
+        errors, model = self._error_structure(kind, groups, kernel, cov_kwds, *conley)
         instruments, selection, notes = model._instruments, None, []
         included = instruments.k_included * check_flag("partial_out", partial_out)
         if select:
@@ -157,7 +168,8 @@ class SARIV(LagIVModel):
             cov, notes = found.cov, notes + more
         else:
             found, name = model._two_stage(instruments, method == "best"), _METHODS[method]
-            cov = errors.sandwich(found)
+            cov, more = errors.sandwich_with_notes(found)
+            notes += more
         n, k = model.nobs, len(found.params)
         scale = found.resid @ found.resid / (n - k * debiased)
         counted = included * corrected  # the corrected covariances already divide by n less these
