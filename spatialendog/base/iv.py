@@ -1,7 +1,6 @@
 """What the instrumental-variable models and their results share."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from spatialendog.exceptions import (
     WeakIdentificationWarning,
     listing,
 )
-from spatialendog.inference import iv_tests
+from spatialendog.inference import iv_tests, strength
 from spatialendog.inference.diagnostics import tabled_diagnostics
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
@@ -27,8 +26,6 @@ from spatialendog.inputs.errors import ErrorStructure, read_error_structure
 from spatialendog.inputs.instruments import Instruments, check_instruments, spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.iv import score_covariance
-
-_WEAK_F = 10
 
 
 class SpatialIVModel(SpatialModel, GMM):
@@ -159,7 +156,17 @@ class IVResults(SpatialResults):
         if errors.groups is not None:
             self.df_resid_inference = int(errors.groups.max())  # the clusters less one
         self.instrument_names = instruments.names
-        self._add_notes(errors.notes)
+        self._add_notes([*errors.notes, *self._borrowed_strength()])
+
+    def _borrowed_strength(self) -> list[Note]:
+        """A warning for each of the formula's endogenous regressors that rests on the lags."""
+        model, instruments = self.model, self._instruments
+        own = np.flatnonzero(model._endogenous[: model.sample.k_formula])
+        if not len(own) or (sources := strength.Sources.of(instruments)) is None:
+            return []
+        terms, k = model.sample.regressors.take(own), instruments.k_included
+        form = strength.reduced_form(terms.values, instruments.basis.q, k, self._errors)
+        return strength.borrowed_strength(form, sources, terms.names)
 
     def _system(self) -> iv_tests.System:
         """The model, linearised at the estimates."""
@@ -171,8 +178,11 @@ class IVResults(SpatialResults):
 
     @property
     def first_stage(self) -> iv_tests.FirstStage:
-        """Partial F and R² of each endogenous term, the spatial one too, and Cragg-Donald's F."""
-        return iv_tests.first_stage(self._system())
+        """How strongly the instruments predict each endogenous term, the spatial one too."""
+        system, instruments = self._system(), self._instruments
+        whole = np.sum(~system.endogenous) == instruments.k_included  # not so if zeta is fixed
+        sources = strength.Sources.of(instruments) if whole else None
+        return iv_tests.first_stage(system, sources, self.model.sample.k_formula)
 
     def overidentification_test(self) -> HypothesisTest:
         """Sargan's test of the instruments; Hansen's J if the covariance is robust."""
@@ -231,10 +241,7 @@ class IVResults(SpatialResults):
         return lines + self._diagnostic_lines(system)
 
     def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
-        strength = iv_tests.first_stage(replace(system, errors=ErrorStructure())).cragg_donald
-        lines = [f"First stage: Cragg-Donald F = {strength:.2f}."]
-        if strength < _WEAK_F:
-            lines[0] += " Under 10, the instruments are weak and intervals and tests may mislead."
+        lines = (stage := self.first_stage).lines()
         try:
             test = self.overidentification_test()
         except NotApplicableError:

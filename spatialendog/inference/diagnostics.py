@@ -11,7 +11,7 @@ def tabled_diagnostics(results: Any, errors: ErrorStructure) -> dict[str, Any]:
     """The clusters, the weakest first stage and the test of the instruments, by row label."""
     found: dict[str, Any] = {}
     if errors.groups is not None:
-        found["Clusters"] = (int(errors.groups.max()) + 1,)
+        found["Clusters"] = tuple(int(codes.max()) + 1 for codes in errors.clusterings)
     with suppress(NotApplicableError):
         found["First-stage F"] = float(results.first_stage.table["partial_f"].min())
     with suppress(NotApplicableError):

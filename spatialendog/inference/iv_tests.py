@@ -1,6 +1,6 @@
 """Diagnostics of a linear instrumental-variable system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, warn
-from spatialendog.inference.estimates import wald
+from spatialendog.inference import strength
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
@@ -16,6 +16,7 @@ from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import two_stage
 from spatialendog.linalg.moran import square_trace
 
+_MOST_LINES = 8
 _TOO_SMALL_A_VARIANCE = 1.2  # a variance short by this factor makes a 5% test reject 7.4%
 
 
@@ -38,49 +39,75 @@ class FirstStage:
     ----------
     table : DataFrame
         For each endogenous term: ``partial_rsquared``, Shea's version of it, and the ``partial_f``
-        of the excluded instruments with its p-value. After a robust fit, F is the robust Wald
-        statistic over its degrees of freedom.
+        of the excluded instruments with its p-value. With several terms, ``conditional_f`` is
+        Sanderson and Windmeijer's F given the others. Where there are both kinds of instrument,
+        ``own_f`` tests the user's, given the lags of the regressors and the formula's other
+        endogenous regressors, and ``lags_f`` tests all lags, given the user's instruments.
+        After a robust fit, each F is the robust Wald statistic over its degrees of freedom.
     cragg_donald : float
         The smallest eigenvalue of the matrix of F statistics, which assumes constant variance.
         With several endogenous terms it is the measure to read; under 10 is commonly called weak.
     df : pair of int
+    kleibergen_paap : float or None
+        After a robust fit, the robust counterpart of ``cragg_donald``.
     """
 
     table: pd.DataFrame
     cragg_donald: float
     df: tuple[int, int]
+    kleibergen_paap: float | None = None
+
+    @property
+    def weak(self) -> bool:
+        """Whether Cragg and Donald's F, or Kleibergen and Paap's, is under 10."""
+        robust = np.inf if self.kleibergen_paap is None else self.kleibergen_paap
+        return min(self.cragg_donald, robust) < strength.WEAK_F
+
+    def lines(self) -> list[str]:
+        """The figures as a summary prints them."""
+        first = f"First stage: Cragg-Donald F = {self.cragg_donald:.2f}"
+        if self.kleibergen_paap is not None:
+            first += f" (equal variances), robust Kleibergen-Paap F = {self.kleibergen_paap:.2f}"
+        if self.weak:
+            first += ". Under 10, the instruments are weak and intervals and tests may mislead"
+        labels = {"partial_f": "all instruments", "own_f": "own", "lags_f": "lags"}
+        labels["conditional_f"] = "conditional"
+        shown = self.table[[name for name in labels if name in self.table]].rename(columns=labels)
+        kind = "F" if self.kleibergen_paap is None else "Robust F"
+        rows = [
+            f"{kind} for {name}: {', '.join(f'{k} {f:.2f}' for k, f in row.dropna().items())}."
+            for name, row in shown.iterrows()
+        ]
+        return [f"{first}.", *rows[: _MOST_LINES * (shown.size > 1)]]
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.4f}".format)
-        return f"First stage, F{self.df}\n{table}\nCragg-Donald F = {self.cragg_donald:.4f}"
+        robust = self.kleibergen_paap is not None
+        text = f"First stage, {'robust ' * robust}F{self.df}\n{table}"
+        text += f"\nCragg-Donald F = {self.cragg_donald:.4f}"
+        return f"{text}\nKleibergen-Paap F = {self.kleibergen_paap:.4f}" if robust else text
 
 
-def first_stage(system: System) -> FirstStage:
-    """The first-stage statistics of ``system``."""
-    terms, basis = system.regressors.take(system.endogenous), system.instruments
-    (n, rank), k = basis.shape, int(np.sum(~system.endogenous))
-    coordinates = basis.T @ terms.values
-    explained, resid = coordinates[k:], terms.values - basis @ coordinates
-    df = (rank - k, n - rank)
-    between, within = explained.T @ explained, resid.T @ resid
-    unit = np.sqrt(np.outer(np.diag(between + within), np.diag(between + within)))
-    between, total = between / unit, (between + within) / unit
-    f = np.diag(between) / np.diag(total - between) * df[1] / df[0]
-    if system.errors.kind != "nonrobust":
-        factor = system.errors.correction(n, rank, debiased=True)
-        for j in range(len(terms)):
-            cov = system.errors.covariance(basis[:, k:], resid[:, j]) * factor
-            statistic, testable = wald(explained[:, j], cov)
-            f[j] = statistic / testable
-    table = {
-        "partial_rsquared": np.diag(between),
-        "shea_rsquared": np.diag(np.linalg.inv(total)) / np.diag(np.linalg.inv(between)),
-        "partial_f": f,
-        "pvalue": stats.f.sf(f, *df),
-    }
-    weakest = linalg.eigvalsh(between, total)[0]  # the smallest squared canonical correlation
-    cragg_donald = weakest / (1 - weakest) * df[1] / df[0]
-    return FirstStage(pd.DataFrame(table, list(terms.names)), float(cragg_donald), df)
+def first_stage(
+    system: System, sources: strength.Sources | None = None, k_formula: int = 0
+) -> FirstStage:
+    """The first-stage statistics of ``system``, whose first regressors are the formula's."""
+    terms, k = system.regressors.take(system.endogenous), int(np.sum(~system.endogenous))
+    form = strength.reduced_form(terms.values, system.instruments, k, system.errors)
+    between, df = form.explained.T @ form.explained, (len(form.explained), form.df_resid)
+    f = [form.f(mix) for mix in np.eye(len(terms))]
+    shea = np.diag(np.linalg.inv(between + form.within)) / np.diag(np.linalg.inv(between))
+    table = {"partial_rsquared": np.diag(between), "shea_rsquared": shea}
+    table |= {"partial_f": np.array(f), "pvalue": stats.f.sf(f, *df)}
+    if len(terms) > 1:
+        every = np.ones(len(terms), dtype=bool)
+        table["conditional_f"] = np.array([form.conditional_f(j, every) for j in range(len(terms))])
+    if sources is not None:
+        formula = np.flatnonzero(system.endogenous) < k_formula
+        table["own_f"], table["lags_f"] = form.by_source(sources, formula).T
+    robust = None if system.errors.kind == "nonrobust" else form.rank_f()
+    cragg_donald = replace(form, errors=ErrorStructure()).rank_f()
+    return FirstStage(pd.DataFrame(table, list(terms.names)), cragg_donald, df, robust)
 
 
 def whitener(cov: Array, design: Array) -> Array:
