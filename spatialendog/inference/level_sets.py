@@ -1,0 +1,62 @@
+"""Where a function of one variable is under a level."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spatialendog._typing import Array
+
+Intervals = list[tuple[float, float]]
+_ZOOMS = 5
+
+
+def quadratic_set(square: float, half_slope: float, constant: float) -> Intervals:
+    """The t at which square t² - 2 half_slope t + constant is not positive.
+
+    Examples
+    --------
+    >>> quadratic_set(1, 0, -4), quadratic_set(-1, 0, 4)
+    ([(-2.0, 2.0)], [(-inf, -2.0), (2.0, inf)])
+    """
+    if (room := half_slope**2 - square * constant) <= 0:
+        return [] if square > 0 or constant > 0 else [(-np.inf, np.inf)]
+    far = half_slope + np.copysign(np.sqrt(room), half_slope)  # the form that loses no digits
+    other = far / square if square else np.copysign(np.inf, far)
+    low, high = sorted([float(other), float(constant / far)])
+    return [(low, high)] if square >= 0 else [(-np.inf, low), (high, np.inf)]
+
+
+def level_set(function: Callable[[Array], Array], grid: Array, level: float) -> Intervals:
+    """The pieces of the grid's range on which a vectorised ``function`` is at most ``level``."""
+    excess = function(grid) - level
+    for _ in range(_ZOOMS):  # a dip above the level, or a peak below it, may hide a narrow piece
+        size, inside = np.abs(excess), excess <= 0
+        rise = np.minimum(size[:-2], size[2:]) - size[1:-1]
+        steep = np.maximum(size[:-2], size[2:]) > 1.02 * size[1:-1]
+        alike = (inside[:-2] == inside[1:-1]) & (inside[2:] == inside[1:-1])
+        if not len(turns := np.flatnonzero((rise >= 0) & steep & alike)):
+            break
+        more = np.linspace(grid[turns], grid[turns + 2], 9)[1:-1].ravel()
+        more = more[np.abs(more[:, None] - grid).min(axis=1) > 1e-13 * np.ptp(grid)]
+        order = np.argsort(grid := np.append(grid, more))
+        grid, excess = grid[order], np.append(excess, function(more) - level)[order]
+    inside = excess <= 0
+    left = np.flatnonzero(inside[:-1] != inside[1:])
+    brackets = grid[left], grid[left + 1], excess[left], excess[left + 1]
+    ends = _roots(lambda at: function(at) - level, *brackets).tolist()
+    ends = [float(grid[0])] * int(inside[0]) + ends + [float(grid[-1])] * int(inside[-1])
+    return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def _roots(function: Callable[[Array], Array], a: Array, b: Array, fa: Array, fb: Array) -> Array:
+    """A root in each bracket, all at once, by the Illinois form of false position."""
+    for _ in range(60):
+        if not len(left := np.flatnonzero((np.abs(fb) > 1e-8) & (a != b))):
+            break
+        at = (a * fb - b * fa)[left] / (fb - fa)[left]
+        value = function(at)
+        crossed = (value <= 0) != (fb[left] <= 0)
+        a[left] = np.where(crossed, b[left], a[left])
+        fa[left] = np.where(crossed, fb[left], fa[left] / 2)
+        b[left], fb[left] = at, value
+    return b

@@ -1,0 +1,160 @@
+"""The Anderson-Rubin criterion, minimised over the coefficients that are not tested.
+
+The error at any hypothesis is a combination V b of a few columns, and the criterion does not
+depend on the length of b. So a minimum is one over a sphere, where infinite coefficients are
+ordinary points. Everything here works on stacks of such problems at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from spatialendog._typing import Array
+from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.linalg.iv import without_negatives
+
+_BLOCK_ENTRIES = 2**23  # of the scores that exist at one time
+_MOST_STEPS = 60
+_TURNS = 12  # trial points on each great circle between two starts
+
+
+@dataclass(frozen=True)
+class Moments:
+    """H'V and its covariance, for K orthonormal instruments H and m orthonormal columns V.
+
+    Either array may have a leading axis, over several sets of columns.
+    """
+
+    means: Array  #: (m, K)
+    cov: Array | None  #: (m, m, K, K); None under equal variances
+    df_resid: int
+
+    @staticmethod
+    def of(
+        columns: Array, excluded: Array, errors: ErrorStructure, df_resid: int, factor: float
+    ) -> tuple["Moments", Array]:
+        """The moments of an orthonormal basis of ``columns``, and the columns' coordinates."""
+        q, r = linalg.qr(columns, mode="economic", check_finite=False)
+        cov = None if errors.kind == "nonrobust" else factor * _covariances(q, excluded, errors)
+        return Moments(q.T @ excluded, cov, df_resid), r
+
+    def within(self, frames: Array) -> "Moments":
+        """The moments of V @ frame, for each of a stack of orthonormal ``frames``."""
+        turned, cov = np.swapaxes(frames, -1, -2), self.cov
+        if cov is not None:
+            (count, s, m), k = turned.shape, cov.shape[-1]
+            half = turned @ cov.reshape(*cov.shape[:-4], m, m * k * k)
+            cov = (turned[:, None] @ half.reshape(count, s, m, k * k)).reshape(count, s, s, k, k)
+        return Moments(turned @ self.means, cov, self.df_resid)
+
+    def take(self, rows: Array | int) -> "Moments":
+        """Some members of a stack."""
+        cov = None if self.cov is None else self.cov[rows]
+        return Moments(self.means[rows], cov, self.df_resid)
+
+    def repaired(self) -> "Moments":
+        """With no negative variance at any b, which kernels and two-way clusters can give."""
+        if self.cov is None:
+            return self
+        stacked = np.swapaxes(self.cov, -2, -3)
+        size = stacked.shape[-1] * stacked.shape[-2]
+        mended = without_negatives(stacked.reshape(*stacked.shape[:-4], size, size))
+        cov = np.ascontiguousarray(np.swapaxes(mended.reshape(stacked.shape), -2, -3))
+        return Moments(self.means, cov, self.df_resid)
+
+    def minimum(self) -> Array:
+        """The least value of g' Omega⁻¹ g over b, for each member of a stack."""
+        shares, starts = np.linalg.eigh(self.means @ np.swapaxes(self.means, 1, 2))
+        if self.cov is None:
+            share = np.clip(shares[:, 0], 0, 1 - 1e-16)
+            return self.df_resid * share / (1 - share)
+        count, s = shares.shape
+        if s == 1:
+            return _criterion(self.means, self.cov, np.ones((count, 1, 1)))[:, 0]
+        trials = _trial_points(s) @ np.swapaxes(starts, 1, 2)
+        heights = _criterion(self.means, self.cov, trials)
+        # The criterion can have several minima, so descend from each dip of each circle.
+        circles = heights.reshape(count, -1, _TURNS)
+        dips = (circles <= np.roll(circles, 1, 2)) & (circles <= np.roll(circles, -1, 2))
+        rows, points = np.nonzero(dips.reshape(count, -1))
+        lowest = heights.min(axis=1)
+        np.minimum.at(
+            lowest, rows, _descend(self.means[rows], self.cov[rows], trials[rows, points])
+        )
+        return lowest
+
+
+def _covariances(columns: Array, excluded: Array, errors: ErrorStructure) -> Array:
+    """The covariance of H'v with H'w for every two of the ``columns``, about zero."""
+    (n, k), m = excluded.shape, columns.shape[1]
+    step, cov = max(_BLOCK_ENTRIES // (n * k), 1), np.empty((m, k, m, k))
+
+    def scores(start: int) -> Array:
+        return (columns[:, start : start + step, None] * excluded[:, None]).reshape(n, -1)
+
+    for a in range(0, m, step):
+        own = scores(a)
+        spread = errors.spread(own)
+        for c in range(0, m, step):
+            block = cov[c : c + step, :, a : a + step]
+            block[:] = ((own if c == a else scores(c)).T @ spread).reshape(block.shape)
+    return np.ascontiguousarray((cov + cov.transpose(2, 3, 0, 1)).transpose(0, 2, 1, 3)) / 2
+
+
+def _trial_points(s: int) -> Array:
+    """Points on the great circles through each two of s axes."""
+    angles, axes = np.pi * np.arange(_TURNS)[:, None] / _TURNS, np.eye(s)
+    pairs = zip(*np.triu_indices(s, 1), strict=True)
+    return np.vstack([np.cos(angles) * axes[i] + np.sin(angles) * axes[j] for i, j in pairs])
+
+
+def _variances(cov: Array, points: Array) -> Array:
+    """Omega at several ``points`` for each member. A trace of ridge makes it invertible."""
+    (count, many, s), k = points.shape, cov.shape[-1]
+    products = (points[..., None] * points[..., None, :]).reshape(count, many, s * s)
+    omega = products @ cov.reshape(count, s * s, k * k)
+    diagonal = omega[..., :: k + 1]
+    diagonal += 1e-12 * diagonal.mean(axis=-1, keepdims=True) + 1e-300
+    return omega.reshape(count, many, k, k)
+
+
+def _criterion(means: Array, cov: Array, points: Array) -> Array:
+    g = (points @ means)[..., None]
+    return np.sum(g * np.linalg.solve(_variances(cov, points), g), axis=(2, 3))
+
+
+def _descend(means: Array, cov: Array, points: Array) -> Array:
+    """The local minimum below each point, by Newton's method on the sphere."""
+    heights, active = np.empty(len(points)), np.arange(len(points))
+    lengths = 0.25 ** np.arange(5)[:, None]
+    for _ in range(_MOST_STEPS):
+        before, step = _newton_step(means, cov, points)
+        trials = points[:, None] + lengths * step[:, None]
+        trials /= np.linalg.norm(trials, axis=2, keepdims=True)
+        after = _criterion(means, cov, trials)
+        points, after = trials[np.arange(len(trials)), after.argmin(axis=1)], after.min(axis=1)
+        heights[active] = np.minimum(before, after)
+        if not (moving := before - after > 1e-9 * (1 + after)).any():
+            break
+        active, means, cov, points = active[moving], means[moving], cov[moving], points[moving]
+    return heights
+
+
+def _newton_step(means: Array, cov: Array, b: Array) -> tuple[Array, Array]:
+    """The criterion at b, and a step downhill at right angles to b."""
+    omega, g = _variances(cov, b[:, None])[:, 0], np.einsum("ns,nsk->nk", b, means)
+    weights = np.linalg.solve(omega, g[..., None])[..., 0]
+    pulled = np.einsum("nackl,nl->nack", cov, weights)
+    pulled = pulled + np.swapaxes(pulled, 1, 2)
+    bend = np.einsum("nack,nk->nac", pulled, weights) / 2
+    slope = np.einsum("nsk,nk->ns", means, weights) - np.einsum("nac,nc->na", bend, b)
+    moved = means - np.einsum("nack,nc->nak", pulled, b)
+    along = b[:, :, None] * b[:, None]
+    across = np.eye(b.shape[1]) - along
+    hessian = across @ (moved @ np.linalg.solve(omega, np.swapaxes(moved, 1, 2)) - bend) @ across
+    values, vectors = np.linalg.eigh(hessian + along)
+    turned = np.einsum("nst,ns->nt", vectors, slope) / np.maximum(np.abs(values), 1e-12)
+    step = -np.einsum("nst,nt->ns", vectors, turned)
+    step /= np.maximum(2 * np.linalg.norm(step, axis=1, keepdims=True), 1)
+    return np.sum(g * weights, axis=1), step
