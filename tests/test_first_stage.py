@@ -68,7 +68,7 @@ def test_kleibergen_paap_follows_its_singular_value_decomposition():
     assert model.fit().first_stage.kleibergen_paap is None
     text = " ".join(str(res.summary()).split())
     assert f"Kleibergen-Paap F = {expected:.2f}" in text
-    assert f"Robust F for p: all instruments {res.first_stage.table.partial_f['p']:.2f}" in text
+    assert f"Robust F of p: all {res.first_stage.table.partial_f['p']:.2f}" in text
 
 
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.BoundaryWarning")

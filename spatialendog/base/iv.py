@@ -10,6 +10,7 @@ from spatialendog._typing import Array
 from spatialendog.base.likelihood import refusal
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
+from spatialendog.base.robust import InvertedTests
 from spatialendog.checks import check_count, check_flag, known_options
 from spatialendog.exceptions import (
     NotApplicableError,
@@ -39,6 +40,11 @@ class SpatialIVModel(SpatialModel, GMM):
     """
 
     _takes_brackets = True
+    #: Why Anderson-Rubin sets and score intervals would not hold; empty where they do.
+    _no_inverted_tests = (
+        "The test would ignore the noise of what the fit estimated or selected beforehand. "
+        "Fit SARIV or MESSIV."
+    )
 
     @known_options
     def __init__(
@@ -131,7 +137,7 @@ class SpatialIVModel(SpatialModel, GMM):
         return self.sample.regressors.take([])
 
 
-class IVResults(SpatialResults):
+class IVResults(InvertedTests):
     """A fit by instrumental variables, with its diagnostics.
 
     Attributes
@@ -241,7 +247,8 @@ class IVResults(SpatialResults):
         return lines + self._diagnostic_lines(system)
 
     def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
-        lines = (stage := self.first_stage).lines()
+        stage = self.first_stage
+        lines = [*stage.lines(), *(self._set_lines() if stage.weak else [])]
         try:
             test = self.overidentification_test()
         except NotApplicableError:

@@ -131,7 +131,7 @@ class WithoutInstruments:
 
     _reason = "This model has no instruments. Fit {model._iv_counterpart} for IV diagnostics."
     first_stage = property(refusal(_reason))
-    overidentification_test = durbin_wu_hausman_test = refusal(_reason)
+    overidentification_test = durbin_wu_hausman_test = anderson_rubin = refusal(_reason)
 
 
 class LikelihoodResults(WithoutInstruments, SpatialResults):

@@ -179,6 +179,11 @@ class CopulaSARIV(CopulaModel, LagIVModel):
     True
     """
 
+    _no_inverted_tests = (
+        "The test would ignore the noise of the estimated controls, which are instruments too. "
+        "With excluded instruments and an exogenous W, fit SARIV."
+    )
+
     @known_options
     def __init__(
         self,

@@ -67,15 +67,15 @@ class FirstStage:
         """The figures as a summary prints them."""
         first = f"First stage: Cragg-Donald F = {self.cragg_donald:.2f}"
         if self.kleibergen_paap is not None:
-            first += f" (equal variances), robust Kleibergen-Paap F = {self.kleibergen_paap:.2f}"
+            first += f", robust Kleibergen-Paap F = {self.kleibergen_paap:.2f}"
         if self.weak:
             first += ". Under 10, the instruments are weak and intervals and tests may mislead"
-        labels = {"partial_f": "all instruments", "own_f": "own", "lags_f": "lags"}
+        labels = {"partial_f": "all", "own_f": "own", "lags_f": "lags"}
         labels["conditional_f"] = "conditional"
         shown = self.table[[name for name in labels if name in self.table]].rename(columns=labels)
         kind = "F" if self.kleibergen_paap is None else "Robust F"
         rows = [
-            f"{kind} for {name}: {', '.join(f'{k} {f:.2f}' for k, f in row.dropna().items())}."
+            f"{kind} of {name}: {', '.join(f'{k} {f:.2f}' for k, f in row.dropna().items())}."
             for name, row in shown.iterrows()
         ]
         return [f"{first}.", *rows[: _MOST_LINES * (shown.size > 1)]]

@@ -33,7 +33,10 @@ _RAW_KERNEL = (
     "Pass untransformed kernel weights, such as "
     "libpysal.weights.Kernel(points, function='triangular')."
 )
-_SHORT_HAC = Note("HAC intervals tend to be too short, most of all for the spatial parameter.")
+_SHORT_HAC = Note(
+    "HAC intervals tend to be too short, most of all for the spatial parameter. "
+    'conf_int(method="score") covers better.'
+)
 REPAIRED = Note(
     "The two-way covariance was not positive definite, and was repaired by raising its negative "
     "eigenvalues. That widens the intervals; joint tests may lose degrees of freedom."

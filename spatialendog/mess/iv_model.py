@@ -56,6 +56,7 @@ class MESSIV(SpatialIVModel):
 
     _spatial_parameter = "alpha"
     _process_class = ExponentialProcess
+    _no_inverted_tests = ""
 
     def _spatial_terms(self, params: Array) -> Block:
         slope = self.weights.matrix @ self._process(params).filter(self.sample.y)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Seed
+from spatialendog._typing import Array, Seed
 from spatialendog.base.iv import IVResults
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_level, known_options
@@ -19,10 +19,11 @@ from spatialendog.exceptions import (
     warn,
 )
 from spatialendog.inference import iv_tests
+from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.draws import generator
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.errors import ErrorStructure
-from spatialendog.mess import profile
+from spatialendog.mess import anderson_rubin, profile
 from spatialendog.mess.n2sls import Solution
 from spatialendog.mess.restriction import Restriction, RestrictionTest
 
@@ -110,16 +111,18 @@ class MESSIVResults(IVResults):
 
         Parameters
         ----------
-        method : {"wald", "irregular", "profile"}
+        method : {"wald", "irregular", "profile", "score"}
             Wald intervals presume zeta is not 0, and the ``"irregular"`` ones, simulated from
             the limit law of Corollary 2.1, presume that it is. ``"profile"`` inverts the
             criterion and needs neither. If its set is in pieces, it warns and spans them all.
+            ``"score"`` presumes what Wald does, and takes the variance from the residuals under
+            each hypothesis, which covers better with HAC errors.
         draws, rng
             The number of draws from the limit law, and their seed.
         """
-        method = check_choice("method", method, ["wald", "irregular", "profile"])
-        if method == "wald":
-            return super().conf_int(alpha, cols)
+        method = check_choice("method", method, ["wald", "irregular", "profile", "score"])
+        if method in ("wald", "score"):
+            return super().conf_int(alpha, cols, method=method)
         if method == "profile":
             table = profile.limits(self._solution, alpha, self._explained_set(alpha))
         else:
@@ -182,6 +185,19 @@ class MESSIVResults(IVResults):
         return replace(
             system, regressors=system.regressors.take(free), endogenous=system.endogenous[free]
         )
+
+    def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
+        positions, bounds = self._instrumented, self._solution.minima.bounds
+        params, setting = self.params, self._setting()
+        return anderson_rubin.set_of(self.model, params, positions, j, bounds, setting, alpha)
+
+    def _estimated(self) -> Array:
+        return np.flatnonzero(np.append(self._solution.free, True))
+
+    def _influence(self, system: iv_tests.System) -> Array:
+        solution = self._unpenalised()
+        loading = solution._loading()[self._estimated()] @ solution.criterion.white
+        return system.instruments @ loading.T
 
     def _doubtful(self) -> bool:
         """Whether the fit may be at the irregular point."""

@@ -80,6 +80,7 @@ class SARIV(LagIVModel):
     """
 
     _takes_several_weights = True
+    _no_inverted_tests = ""
 
     @known_options
     def fit(
@@ -304,6 +305,14 @@ class SARIVResults(LagResults, IVResults):
             resid = found.resid
         statistic = np.sum((system.instruments.T @ resid) ** 2) / (resid @ resid / problem.df)
         return iv_tests.overidentification_test(system, statistic)
+
+    def _influence(self, system: iv_tests.System) -> Array:
+        if self.method.startswith("C2SLS") or self.method == _NO_ROOT:
+            raise NotApplicableError(
+                "Score intervals would ignore the noise of the bias correction. Use conf_int(), "
+                "or anderson_rubin(name)."
+            )
+        return self.model._two_stage(self._instruments, self.method == _METHODS["best"]).influence
 
     def plot_selection(self, ax: Any = None) -> Any:
         """Draw the criterion over the candidate instrument sets; returns the figure."""

@@ -1,0 +1,227 @@
+"""Confidence sets that hold however weak the instruments are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Protocol
+
+import numpy as np
+from scipy import stats
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import OptionError
+from spatialendog.inference.hypothesis import HypothesisTest
+from spatialendog.inference.level_sets import Intervals, level_set, quadratic_set
+from spatialendog.inference.moments import Moments
+from spatialendog.inputs.errors import ErrorStructure
+
+_STACK_ENTRIES = 2**22  # of the covariances that are searched at one time
+_CLUSTERS_PER_MOMENT = 5  # with fewer, the uncentred sandwich costs much of the power
+
+
+class Profile(Protocol):
+    """The criterion as a function of one coefficient, minimised over the others."""
+
+    def __call__(self, values: Array) -> Array:
+        """The criterion at each of the values, which may be infinite."""
+
+    def under(self, level: float) -> Intervals:
+        """The values at which it is at most ``level``."""
+
+
+class AndersonRubinSet:
+    """The values of one coefficient that the Anderson-Rubin test does not reject.
+
+    ``value in it`` says whether a value belongs to it, and printing it describes it in words.
+
+    Attributes
+    ----------
+    name : str
+    alpha : float
+        The set has level ``1 - alpha``.
+    notes : list of str
+        Limits of this set, such as low power.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        alpha: float,
+        profile: Profile,
+        df: int,
+        df_resid: int | None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.name, self.alpha, self.notes = name, alpha, list(notes)
+        self._profile, self._df, self._df_resid = profile, df, df_resid
+
+    @cached_property
+    def intervals(self) -> Intervals:
+        """The pieces in rising order, as pairs of limits: perhaps infinite, perhaps none."""
+        if self._df_resid is None:
+            return self._profile.under(stats.chi2.isf(self.alpha, self._df))
+        return self._profile.under(self._df * stats.f.isf(self.alpha, self._df, self._df_resid))
+
+    @property
+    def bounded(self) -> bool:
+        """Whether every limit is finite."""
+        return bool(np.isfinite(self.intervals).all())
+
+    def test(self, value: float = 0.0) -> HypothesisTest:
+        """Test that the coefficient equals ``value``."""
+        statistic = float(self._profile(np.array([_number(value)]))[0])
+        title, null = "Anderson-Rubin test", f"{self.name} = {value:g}"
+        if self._df_resid is None:
+            return HypothesisTest.chi2(title, null, statistic, self._df)
+        df, f = (self._df, self._df_resid), statistic / self._df
+        return HypothesisTest(title, null, f, float(stats.f.sf(f, *df)), df, f"F{df}")
+
+    def pvalue(self, value: float = 0.0) -> float:
+        """The p-value of the hypothesis that the coefficient equals ``value``."""
+        return self.test(value).pvalue
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= _number(value) <= high for low, high in self.intervals)
+
+    def describe(self) -> str:
+        """The set in figures and, unless it is a plain interval, in words."""
+        if not self.intervals:
+            return "empty. Every value is rejected, and with that the instruments or the model"
+        if self.intervals == [(-np.inf, np.inf)]:
+            return "the whole line. It is unbounded: the instruments rule out no value"
+        widths = [high - low for low, high in self.intervals if np.isfinite(high - low)]
+        ends = np.abs(self.intervals)
+        size = ends[np.isfinite(ends)].max() / max(min(widths, default=np.inf), 1e-300)
+        digits = int(np.clip(np.log10(max(size, 1)) + 3, 4, 15))  # enough to tell the limits apart
+        text = " and ".join(
+            f"{'[('[low == -np.inf]}{low:.{digits}g}, {high:.{digits}g}{'])'[high == np.inf]}"
+            for low, high in self.intervals
+        )
+        count = len(self.intervals)
+        words = ["unbounded"] * (not self.bounded)
+        words += [f"split into {'two' if count == 2 else count} pieces"] * (count > 1)
+        return f"{text}. It is {' and '.join(words)}" if words else text
+
+    def __repr__(self) -> str:
+        title = f"{100 * (1 - self.alpha):g}% Anderson-Rubin set for {self.name}"
+        return "\n".join([f"{title}: {self.describe()}.", *self.notes])
+
+
+def _number(value: float) -> float:
+    if not isinstance(value, Real) or np.isnan(value):
+        raise OptionError(f"{value!r} is not a value of a coefficient. Give one number.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The instruments and the errors, which all the sets of a fit share."""
+
+    basis: Array  #: orthonormal, and starting with the exogenous regressors
+    k: int  #: the number of those
+    errors: ErrorStructure
+    absorbed: int = 0
+
+    @property
+    def df_resid(self) -> int:
+        """The rows, less the instruments and the absorbed effects."""
+        return len(self.basis) - self.basis.shape[1] - self.absorbed
+
+    def moments(self, columns: Array) -> tuple[Moments, Array]:
+        """The moments of ``columns`` given the exogenous regressors, and their coordinates."""
+        included, excluded = self.basis[:, : self.k], self.basis[:, self.k :]
+        for _ in range(2):  # the second pass removes the rounding of a large mean
+            columns = columns - included @ (included.T @ columns)
+        factor = self.errors.correction(len(columns), self.k, debiased=False)
+        return Moments.of(columns, excluded, self.errors, self.df_resid, factor)
+
+    def set_of(
+        self, name: str, alpha: float, profile: Profile, others: int, notes: Sequence[str] = ()
+    ) -> AndersonRubinSet:
+        """The set from a ``profile`` that was minimised over so many ``others``."""
+        count = self.basis.shape[1] - self.k
+        if self.errors.kind == "nonrobust":
+            return AndersonRubinSet(name, alpha, profile, count - others, self.df_resid, notes)
+        clusters = self.errors.independent_sums(len(self.basis))
+        if clusters < _CLUSTERS_PER_MOMENT * count:
+            text = (
+                f"With {count} excluded instruments and the equivalent of {clusters:.0f} "
+                "independent clusters, the test has little power and the set is wide. Lower lags."
+            )
+            notes = [*notes, text]
+        return AndersonRubinSet(name, alpha, profile, count - others, None, notes)
+
+
+@dataclass(frozen=True)
+class LinearProfile:
+    """The profile of a linear model, from the columns [residual, tested term, other terms]."""
+
+    moments: Moments
+    coordinates: Array
+    estimate: float
+
+    @staticmethod
+    def of(setting: Setting, columns: Array, estimate: float) -> "LinearProfile":
+        """Reduce the columns, whose residual is that at the ``estimate``, to their moments."""
+        moments, coordinates = setting.moments(columns)
+        return LinearProfile(moments.repaired(), coordinates, estimate)
+
+    def __call__(self, values: Array) -> Array:
+        frames = tested_frames(self.coordinates, values - self.estimate)
+        parts = in_parts(len(values), self.moments.means.size)
+        return np.concatenate([self.moments.within(frames[rows]).minimum() for rows in parts])
+
+    def under(self, level: float) -> Intervals:
+        """The values at which the criterion is at most ``level``."""
+        if self.moments.cov is not None:
+            return around(self, self.estimate, scales(self.moments, self.coordinates), level)
+        r = self.coordinates / (lengths := np.linalg.norm(self.coordinates, axis=0))
+        between = (explained := self.moments.means.T @ r).T @ explained
+        a = between - level / self.moments.df_resid * (r.T @ r - between)
+        if len(a) > 2 and np.linalg.eigvalsh(a[2:, 2:])[0] <= 0:  # the others are not identified
+            return [(-np.inf, np.inf)]
+        b = a[:2, :2] - a[:2, 2:] @ np.linalg.solve(a[2:, 2:], a[2:, :2])
+        pieces = np.reshape(quadratic_set(b[1, 1], b[0, 1], b[0, 0]), (-1, 2))
+        limits = self.estimate + pieces * lengths[0] / lengths[1]
+        return [(low, high) for low, high in limits.tolist()]
+
+
+def in_parts(count: int, size: int) -> list[slice]:
+    """Slices of a stack of problems of so many moments, each small enough to search at once."""
+    step = max(_STACK_ENTRIES // (6 * size**2), 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def tested_frames(coordinates: Array, shifts: Array) -> Array:
+    """For each shift, an orthonormal basis of [first - shift * second, the other columns]."""
+    first, second = coordinates[..., 0], coordinates[..., 1]
+    far = np.isinf(shifts)[:, None]
+    errors = np.where(far, second, first - np.where(far, 0, shifts[:, None]) * second)
+    others = np.broadcast_to(coordinates[..., 2:], (*errors.shape, coordinates.shape[-1] - 2))
+    return np.linalg.qr(np.concatenate([errors[..., None], others], axis=2))[0]
+
+
+def scales(moments: Moments, coordinates: Array) -> tuple[float, float]:
+    """A rough standard error of the tested coefficient, and the shift that doubles the variance."""
+    explained = np.linalg.qr(moments.means.T @ coordinates[:, :0:-1], "r")[-1, -1]
+    whole, noise = (
+        np.linalg.qr(coordinates[:, :0:-1], "r")[-1, -1],
+        np.linalg.norm(coordinates[:, 0]),
+    )
+    wide = noise / abs(whole)
+    return min(noise / np.sqrt(moments.df_resid) / max(abs(explained), 1e-300), wide), wide
+
+
+def around(profile: Profile, centre: float, widths: tuple[float, float], level: float) -> Intervals:
+    """Search the whole line by angles, finely on the scale of each of two ``widths``."""
+    near, wide = widths
+    fine, even = (np.linspace(-np.pi / 2, np.pi / 2, count) for count in (32, 49))
+    grid = np.union1d(np.arctan(3 * near / wide * np.tan(fine[1:-1])), even)
+
+    def values(angles: Array) -> Array:
+        ends = np.abs(angles) == np.pi / 2
+        return np.where(ends, np.copysign(np.inf, angles), centre + wide * np.tan(angles))
+
+    pieces = level_set(lambda angles: profile(values(angles)), grid, level)
+    return [(low, high) for low, high in values(np.reshape(pieces, (-1, 2))).tolist()]

@@ -1,0 +1,42 @@
+"""Intervals that invert a t test whose variance uses the residuals under each hypothesis."""
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.inference.level_sets import quadratic_set
+from spatialendog.inputs.errors import ErrorStructure
+
+
+def score_reach(
+    influence: Array,
+    regressors: Array,
+    resid: Array,
+    errors: ErrorStructure,
+    critical: float,
+    chosen: Array,
+) -> Array:
+    """How far each ``chosen`` interval reaches below and above its estimate, as signed shifts.
+
+    The estimation error is ``influence.T @ errors``. Fixing coefficient j at its estimate plus t
+    changes the residuals by -t d, so the test's variance is quadratic in t, and so is the set.
+    That variance is scaled to be unbiased under independent errors of equal variance. The limits
+    are infinite if the set is unbounded, and NaN if the variance at the estimate is not positive.
+    """
+    q, r = np.linalg.qr(influence)
+    reach = np.full((len(chosen), 2), np.nan)
+    for row, j in enumerate(chosen):
+        length = np.linalg.norm(r[:, j])
+        a, d = influence[:, j] / length, regressors @ (r.T @ r[:, j]) / length
+        both = np.column_stack([resid, d])
+        if errors.kind == "nonrobust":
+            cov, lost = both.T @ both / len(a), (len(r) - 1) / len(a)
+        else:
+            scores = a[:, None] * np.column_stack([both, a, q])
+            spread = errors.spread(scores)
+            cov, sizes = scores[:, :2].T @ spread[:, :2], np.einsum("ij,ij->j", scores, spread)
+            lost = sizes[3:].sum() - sizes[2]  # what fitting the other coefficients takes away
+        if cov[0, 0] > 0 and lost < 1 - 1e-9:
+            cov = cov * critical**2 / (1 - lost)
+            pieces = quadratic_set(1 - cov[1, 1], -cov[0, 1], -cov[0, 0])
+            reach[row] = length * pieces[0][0], length * pieces[-1][1]
+    return reach

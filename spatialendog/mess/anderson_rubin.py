@@ -1,0 +1,186 @@
+"""Anderson-Rubin profiles of MESSIV, whose error is linear in everything but alpha."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import OptionError
+from spatialendog.inference.anderson_rubin import (
+    AndersonRubinSet,
+    Setting,
+    around,
+    in_parts,
+    scales,
+    tested_frames,
+)
+from spatialendog.inference.level_sets import Intervals, level_set
+from spatialendog.inference.moments import Moments
+from spatialendog.linalg.exponential import Curve
+
+_STEPS = 40  # of the grid in alpha, to each panel of the series
+_REFINEMENTS = 12
+
+
+@dataclass(frozen=True)
+class Path:
+    """The moments of [exp(alpha W) y - Z zeta, Z] as alpha moves, with zeta at its estimate."""
+
+    series: Curve  #: the first column, in the coordinates of each panel's moments
+    terms: Array  #: Z in the same coordinates, panel by panel
+    moments: tuple[Moments, ...]
+    estimate: float  #: of alpha
+
+    @staticmethod
+    def of(setting: Setting, series: Curve, terms: Array, zeta: Array, estimate: float) -> "Path":
+        """Reduce exp(alpha W) y and the endogenous ``terms``, once for every alpha."""
+        count, width = terms.shape[1], max(panel.shape[1] for panel in series.panels)
+        panels, fixed, moments = [], [], []
+        for panel in series.panels:
+            padding = np.zeros((len(panel), width - panel.shape[1]))
+            own, r = setting.moments(np.hstack([terms, panel, padding]))
+            r[:, count] -= r[:, :count] @ zeta
+            panels.append(r[:, count:])
+            fixed.append(r[:, :count])
+            moments.append(own)
+        return Path(Curve(series.bounds, tuple(panels)), np.array(fixed), tuple(moments), estimate)
+
+    def at(self, alphas: Array) -> tuple[Moments, Array]:
+        """The moments at each alpha, and the coordinates of the columns."""
+        (low, high), count = self.series.bounds, len(self.moments)
+        half = (high - low) / count / 2
+        panel = np.clip((alphas - low) / half // 2, 0, count - 1).astype(int)
+        columns = np.concatenate([self.series(alphas).T[..., None], self.terms[panel]], axis=2)
+        frames, coordinates = np.linalg.qr(columns)
+        parts = [self.moments[i].within(frames[panel == i]) for i in np.unique(panel)]
+        means = np.concatenate([part.means for part in parts])
+        covs = [part.cov for part in parts if part.cov is not None]
+        joined = Moments(means, np.concatenate(covs) if covs else None, parts[0].df_resid)
+        return joined.take(np.argsort(np.argsort(panel, kind="stable"))).repaired(), coordinates
+
+    def parts(self, count: int) -> list[slice]:
+        """Slices of a list of alphas that are small enough to be taken at once."""
+        return in_parts(count, 3 * (self.terms.shape[2] + 1) * self.moments[0].means.shape[1])
+
+    @cached_property
+    def grid(self) -> Array:
+        """Alphas over the whole range, and ever closer to the estimate."""
+        low, high = self.series.bounds
+        near = self.estimate + np.outer([-1, 1], (high - low) / _STEPS / 4.0 ** np.arange(1, 5))
+        even = np.linspace(low, high, _STEPS * len(self.moments) + 1)
+        return np.union1d(even, np.clip(np.append(near, self.estimate), low, high))
+
+
+@dataclass(frozen=True)
+class AlphaProfile:
+    """The criterion in alpha, minimised over the endogenous coefficients."""
+
+    path: Path
+
+    def __call__(self, values: Array) -> Array:
+        low, high = self.path.series.bounds
+        if values.min() < low or values.max() > high:
+            raise OptionError(
+                f"alpha can be tested within the fit's bounds, {low:.4g} to {high:.4g}. Fit again "
+                "with wider bounds=."
+            )
+        parts = self.path.parts(len(values))
+        return np.concatenate([self.path.at(values[rows])[0].minimum() for rows in parts])
+
+    def under(self, level: float) -> Intervals:
+        """The values not rejected. What reaches an edge of the search is taken to go on."""
+        low, high = self.path.series.bounds
+        return [
+            (-np.inf if start == low else start, np.inf if end == high else end)
+            for start, end in level_set(self, self.path.grid, level)
+        ]
+
+
+@dataclass(frozen=True)
+class SlopeProfile:
+    """The criterion in the first term's coefficient, minimised over alpha and the other terms."""
+
+    path: Path
+    estimate: float
+
+    @cached_property
+    def _on_grid(self) -> tuple[Moments, Array]:
+        return self.path.at(self.path.grid)
+
+    def __call__(self, values: Array) -> Array:
+        grid, shifts = self.path.grid, values - self.estimate
+        rows, places = np.indices((len(values), len(grid))).reshape(2, -1)
+        heights = self._heights(*self._on_grid, places, shifts[rows]).reshape(len(values), -1)
+        walled = np.pad(heights, ((0, 0), (1, 1)), constant_values=np.inf)
+        rows, places = np.nonzero((heights < walled[:, :-2]) & (heights <= walled[:, 2:]))
+        beside = np.clip(places + np.array([[-1], [0], [1]]), 0, len(grid) - 1)
+        lowest = heights.min(axis=1)
+        np.minimum.at(lowest, rows, self._refine(grid[beside], heights[rows, beside], shifts[rows]))
+        return lowest
+
+    def _heights(self, moments: Moments, coordinates: Array, places: Array, shifts: Array) -> Array:
+        frames = tested_frames(coordinates[places], shifts)
+        parts = self.path.parts(len(places))
+        return np.concatenate([moments.take(places[i]).within(frames[i]).minimum() for i in parts])
+
+    def _refine(self, alphas: Array, heights: Array, shifts: Array) -> Array:
+        """The minimum within each column's three ``alphas``, the middle of which is the lowest."""
+        lowest, active = heights[1].copy(), np.arange(len(shifts))
+        for _ in range(_REFINEMENTS):
+            (a, b, c), (fa, fb, fc) = alphas, heights
+            left, right = (b - a) * (fc - fb), (c - b) * (fa - fb)
+            vertex = ((c - b) * right - (b - a) * left) / np.maximum(2 * (left + right), 1e-300)
+            # A parabola's vertex converges fast, and the halves make sure that the bracket shrinks.
+            trials = np.array([(a + b) / 2, b + vertex, (b + c) / 2])
+            found = self._heights(
+                *self.path.at(trials.ravel()), np.arange(trials.size), np.tile(shifts[active], 3)
+            )
+            alphas, heights = (
+                np.vstack([alphas, trials]),
+                np.vstack([heights, found.reshape(3, -1)]),
+            )
+            best, columns = heights.argmin(axis=0), np.arange(len(active))
+            centre = alphas[best, columns]
+            below = np.where(alphas < centre, alphas, -np.inf).argmax(axis=0)
+            above = np.where(alphas > centre, alphas, np.inf).argmin(axis=0)
+            kept = np.array(
+                [np.where(centre > a, below, best), best, np.where(centre < c, above, best)]
+            )
+            alphas, heights = alphas[kept, columns], heights[kept, columns]
+            lowest[active], gain = heights[1], fb - heights[1]
+            rough = (gain > 1e-9 * (1 + fb)) | (heights.max(axis=0) > 1.001 * heights[1] + 0.001)
+            if not rough.any():
+                break
+            active, alphas, heights = active[rough], alphas[:, rough], heights[:, rough]
+        return lowest
+
+    def under(self, level: float) -> Intervals:
+        """The values at which the criterion is at most ``level``."""
+        moments, coordinates = self.path.at(np.array([self.path.estimate]))
+        return around(self, self.estimate, scales(moments.take(0), coordinates[0]), level)
+
+
+def set_of(
+    model: Any,
+    params: pd.Series,
+    positions: Array,
+    j: int,
+    bounds: tuple[float, float],
+    setting: Setting,
+    alpha: float,
+) -> AndersonRubinSet:
+    """The set of the j-th of the endogenous coefficients at ``positions``, with alpha last."""
+    slopes, values = positions[:-1], params.to_numpy()
+    if j < len(slopes):
+        slopes = np.roll(slopes, -j)
+    series = Curve.exponential(model._operator, model.sample.y, bounds)
+    path = Path.of(setting, series, model.exog[:, slopes], values[slopes], values[-1])
+    profile = SlopeProfile(path, values[slopes[0]]) if j < len(slopes) else AlphaProfile(path)
+    text = (
+        f"alpha was searched from {bounds[0]:.4g} to {bounds[1]:.4g}; a set that reaches an edge "
+        "is taken to be unbounded."
+    )
+    return setting.set_of(params.index[positions[j]], alpha, profile, len(slopes), [text])
