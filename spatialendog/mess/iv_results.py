@@ -90,7 +90,7 @@ class MESSIVResults(IVResults):
 
     def noncentrality(self, zeta: Any) -> float:
         """The noncentrality of both tests if the truth were ``zeta``, for ``local_power``."""
-        null, names = self._null, self.params.index[~self._null.solution.free]
+        null, names = self._null, self.params.index[:-1][~self._null.solution.free]
         if isinstance(zeta, pd.Series) and set(zeta.index) == set(names):
             zeta = zeta[names]
         if np.shape(zeta) != (null.size,):

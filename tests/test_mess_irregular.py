@@ -1,0 +1,61 @@
+"""The limit laws of N2SLS at zeta = 0, written densely."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spatialendog as se
+from tests.support import close, projection
+from tests.test_mess import Dense, paper_model
+
+
+def restricted(model, k):
+    """The dense fit with the first k columns alone: its trend, residuals and whitened moments."""
+    dense = Dense(model)
+    params, _, resid, pi = dense.two_step(slice(k))
+    white = np.linalg.solve(np.linalg.cholesky(pi), dense.f.T)
+    return dense, dense.d[:, :k] @ params[:k], resid, white
+
+
+@pytest.mark.parametrize("lags", [1, 2])
+def test_irregular_intervals_are_quantiles_of_proposition_2_3(lags):
+    draw = se.simulate.jin_lee(0, side=10)
+    model = se.MESSIV.from_formula(draw.formula, draw.data, draw.weights, durbin=True, lags=lags)
+    (dense, trend, resid, white), res = restricted(model, 2), model.fit()
+    w, a = dense.w, white @ dense.d
+    m = np.eye(len(a)) - projection(a)
+    a2, a3 = (white @ np.linalg.matrix_power(w, power) @ trend for power in (2, 3))
+    errors = resid[:, None] * np.random.default_rng(1).normal(size=(100, 50_000))
+    square = np.maximum(-2 * a2 @ m @ white @ errors / (a2 @ m @ a2), 0)
+    u = white @ errors + np.outer(a2, square) / 2
+    k = np.sum(m @ u * (white @ w @ errors + np.outer(a3, square) / 6), axis=0)
+    step = -np.sign(k) * np.sqrt(square)
+    # W X delta = delta_1 + delta_2 Wx, so the intercept and Wx share alpha's slow rate.
+    c = np.linalg.lstsq(dense.d, w @ trend, rcond=None)[0]
+    gaps = np.where((np.abs(c) > 1e-8)[:, None], np.outer(c, step), np.linalg.pinv(a) @ u)
+    expected = -np.quantile(np.vstack([gaps, step]), [0.95, 0.05], axis=1).T
+    limits = res.conf_int(0.1, method="irregular", draws=50_000)
+    close(limits.sub(res.params, axis=0), expected, 0.03)
+
+
+@pytest.mark.parametrize("irregular", [True, False])
+def test_noncentrality_is_what_the_restricted_model_cannot_fit(irregular):
+    model = paper_model(side=10)
+    if not irregular:
+        draw = se.simulate.jin_lee(0, side=10)
+        data = draw.data.assign(v=np.random.default_rng(1).normal(size=100))
+        model = se.MESSIV.from_formula("y ~ x + v + [z ~ zbar]", data, draw.weights, durbin=["x"])
+    dense, trend, _, white = restricted(model, 3 - irregular)
+    drift = white @ dense.d[:, -2:] @ [0.3, -0.2]
+    null = white @ np.column_stack([dense.d[:, :-2], dense.w @ trend])
+    expected, res = drift @ (drift - projection(null) @ drift), model.fit()
+    assert res.distance_difference_test().irregular == irregular
+    close(res.noncentrality([0.3, -0.2]), expected, 1e-6)
+    close(res.noncentrality(pd.Series({"W_x": -0.2, "z": 0.3})), expected, 1e-6)
+
+
+def test_local_power_of_regular_tests():
+    normals = np.random.default_rng(0).normal(size=(200_000, 2)) + np.array([2, 0])
+    power = np.mean(np.sum(normals**2, axis=1) > -2 * np.log(0.1))
+    for test in ("distance-difference", "gradient"):
+        close(se.local_power(4, 2, test=test, irregular=False, alpha=0.1), power, atol=0.004)
