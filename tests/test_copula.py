@@ -99,12 +99,20 @@ def test_papers_scores_and_covariances():
     assert likelihood.fit("paper").bse["z"] < 0.06 < 0.12 < likelihood.fit().bse["z"]
 
 
-def test_linear_control_equals_2sls_for_the_slope():
+@pytest.mark.parametrize("kind", [se.CopulaSAR, se.CopulaSARIV])
+def test_linear_control_equals_2sls_for_the_slope(kind):
     draw = se.simulate.lin_song(0, regressor="gamma")
     draw.data["iv"] = draw.data.z + np.random.default_rng(1).normal(size=361)
-    model = build(se.CopulaSARIV, draw, control="linear", instruments="iv")
+    model = build(kind, draw, control="linear", instruments="iv")
     b = np.column_stack([np.ones(361), draw.data[["x1", "x2", "iv"]]])
     close(model.exog[:, -1], draw.data.z - projection(b) @ draw.data.z, atol=1e-10)
+    res, x = model.fit(), model.exog[:, :-1]
+    filtered = model.endog - res.params["rho"] * (draw.weights @ model.endog)
+    influence = np.linalg.pinv(projection(b) @ x)
+    close(res.params[:-2], influence @ filtered)
+    # The standard errors agree too, but for the little noise that rho adds.
+    sigma = np.std(filtered - x @ influence @ filtered)
+    close(res.bse["z"], sigma * np.linalg.norm(influence[-1]), 0.02)
     with pytest.raises(ex.IdentificationError, match="excluded instrument"):
         build(se.CopulaSAR, draw, control="linear")
 
