@@ -3,13 +3,21 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from tests import budget
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 threadpool_limits(1)  # the test workers already use every core
 
 
+def pytest_addoption(parser):
+    budget.add_options(parser)
+
+
 def pytest_configure(config):
+    if (seconds := config.getoption("budget", None)) is not None:
+        config.pluginmanager.register(budget.Budget(seconds, config.getoption("turn")))
     # ESF's default takes over half the vectors in most of the tests' problems.
     config.addinivalue_line("filterwarnings", "ignore:Selection leaves only")
 
