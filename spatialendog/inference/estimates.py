@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,10 @@ class Estimates(LabelledResults):
     p = 1. It does not disturb tests of the others, and cannot be tested itself.
     """
 
+    params: pd.Series
+    cov_params_default: pd.DataFrame
+    use_t: bool
+
     def __init__(self, model: Any, params: Array, cov: Array, df_resid: float) -> None:
         names = pd.Index(model.exog_names, dtype=object)
         super().__init__(model, pd.Series(params, names, dtype=float))
@@ -89,6 +93,19 @@ class Estimates(LabelledResults):
         limits = pd.DataFrame({0: self.params - reach, 1: self.params + reach})
         return limits if cols is None else limits.iloc[self._positions(cols)]
 
+    @overload
+    def cov_params(self) -> pd.DataFrame: ...
+
+    @overload
+    def cov_params(
+        self,
+        r_matrix: Any = ...,
+        column: Any = ...,
+        scale: float | None = ...,
+        cov_p: Any = ...,
+        other: Any = ...,
+    ) -> Any: ...
+
     def cov_params(
         self,
         r_matrix: Any = None,
@@ -112,7 +129,9 @@ class Estimates(LabelledResults):
         names = ["estimate", "std_err", letter, "pvalue", "lower", "upper"]
         return pd.DataFrame(dict(zip(names, columns, strict=True)))
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test each linear restriction, given as a string such as ``"rho = 0.5"`` or a matrix."""
         effect, target, cov = self._restrictions(r_matrix, cov_p)
         sd, df = np.sqrt(np.diag(cov)), self.df_resid_inference
@@ -132,7 +151,7 @@ class Estimates(LabelledResults):
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> ContrastResults:
         """Test linear restrictions jointly. The result does not depend on units."""
         effect, target, cov = self._restrictions(r_matrix, cov_p)
         gap = effect - target
