@@ -120,8 +120,10 @@ def test_clusters_first_stage_and_j_with_and_without_the_data():
     small.remove_data()
     table = frame([*three(), small])
     assert table.loc["Clusters"].tolist() == ["15", "", "30", "30"]
-    strength = iv.first_stage.table["partial_f"].min()
+    strength = iv.first_stage.kleibergen_paap
     assert table.loc["First-stage F"].tolist() == ["", "", *[f"{strength:.2f}"] * 2]
+    plain_f = clean("SARIV").first_stage.cragg_donald
+    assert frame([clean("SARIV")]).loc["First-stage F"].item() == f"{plain_f:.2f}"
     assert table.loc["Overid. J"].tolist() == ["", "", *[f"{test.statistic:.2f}"] * 2]
     assert table.loc["Overid. p-value"].iloc[3] == f"{test.pvalue:.3f}"
 

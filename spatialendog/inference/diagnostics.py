@@ -8,12 +8,14 @@ from spatialendog.inputs.errors import ErrorStructure
 
 
 def tabled_diagnostics(results: Any, errors: ErrorStructure) -> dict[str, Any]:
-    """The clusters, the weakest first stage and the test of the instruments, by row label."""
+    """The clusters, the first stage's joint F and the test of the instruments, by row label."""
     found: dict[str, Any] = {}
     if errors.groups is not None:
         found["Clusters"] = tuple(int(codes.max()) + 1 for codes in errors.clusterings)
     with suppress(NotApplicableError):
-        found["First-stage F"] = float(results.first_stage.table["partial_f"].min())
+        stage = results.first_stage  # each term's own F can be large while the set is weak
+        robust = stage.kleibergen_paap
+        found["First-stage F"] = stage.cragg_donald if robust is None else robust
     with suppress(NotApplicableError):
         test = results.overidentification_test()
         found |= {"Overid. J": test.statistic, "Overid. p-value": test.pvalue}

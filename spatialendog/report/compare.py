@@ -235,7 +235,7 @@ def _legend(columns: list[Column], rows: Mapping[str, Any], own: Mapping[str, An
         subject = "AIC and BIC count" if len(criteria) > 1 else f"{criteria[0]} counts"
         lines.append(f"{subject} the error variance as a parameter, for least squares too.")
     if "First-stage F" in rows and "First-stage F" not in own:
-        lines.append("The first-stage F is that of the weakest instrumented term.")
+        lines.append("First-stage F: Cragg-Donald, or Kleibergen-Paap with robust errors.")
     return lines
 
 

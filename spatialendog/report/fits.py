@@ -156,9 +156,10 @@ class LinearmodelsColumn(Column):
         if not self._instrumented:
             return found
         stages, excluded = fit.first_stage.diagnostics, fit.model.instruments.shape[1]
-        # Under a robust covariance its "F" is a chi-square statistic, not yet divided.
-        divisors = np.where(stages["f.dist"].str.startswith("chi2"), excluded, 1)
-        found["First-stage F"] = float((stages["f.stat"] / divisors).min())
+        if len(stages) == 1:  # it has no joint F for several terms
+            # Under a robust covariance its "F" is a chi-square statistic, not yet divided.
+            divisor = excluded if stages["f.dist"].item().startswith("chi2") else 1
+            found["First-stage F"] = float(stages["f.stat"].item()) / divisor
         if excluded > len(stages):
             test = None  # it has no J of 2SLS that allows for clusters or a kernel
             if hasattr(fit, "j_stat"):
