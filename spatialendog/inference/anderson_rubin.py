@@ -204,13 +204,13 @@ def tested_frames(coordinates: Array, shifts: Array) -> Array:
 
 def scales(moments: Moments, coordinates: Array) -> tuple[float, float]:
     """A rough standard error of the tested coefficient, and the shift that doubles the variance."""
-    explained = np.linalg.qr(moments.means.T @ coordinates[:, :0:-1], "r")[-1, -1]
-    whole, noise = (
-        np.linalg.qr(coordinates[:, :0:-1], "r")[-1, -1],
-        np.linalg.norm(coordinates[:, 0]),
+    terms, noise = coordinates[:, :0:-1], float(np.linalg.norm(coordinates[:, 0]))
+    # The last pivot is the length of the tested term, given the others.
+    explained, whole = (
+        abs(np.linalg.qr(each).R[-1, -1]) for each in (moments.means.T @ terms, terms)
     )
-    wide = noise / abs(whole)
-    return min(noise / np.sqrt(moments.df_resid) / max(abs(explained), 1e-300), wide), wide
+    wide = noise / whole
+    return min(noise / np.sqrt(moments.df_resid) / max(explained, 1e-300), wide), wide
 
 
 def around(profile: Profile, centre: float, widths: tuple[float, float], level: float) -> Intervals:

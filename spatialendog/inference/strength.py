@@ -113,11 +113,16 @@ def reduced_form(
 def borrowed_strength(form: ReducedForm, sources: Sources, names: tuple[str, ...]) -> list[Note]:
     """Warn of each of the formula's endogenous regressors that only the spatial lags predict."""
     notes, counts = [], (sources.own.shape[1], sources.lags.shape[1])
-    figures = form.by_source(sources, np.ones(len(names), dtype=bool))
     df = max(min(form.df_resid, form.errors.independent_sums(len(form.resid)) - 1), 1)
-    for name, (own, lags) in zip(names, figures, strict=True):
+    for j, name in enumerate(names):
+        if (
+            not (own := form.conditional_f(j, np.ones(len(names), dtype=bool), sources.own))
+            < WEAK_F
+        ):
+            continue
+        lags = form.f(np.eye(len(names))[j], sources.lags)
         p_own, p_lags = special.fdtrc(counts, df, (own, lags))
-        if p_lags < 0.001 and own < WEAK_F and (p_own > 0.05 or lags > max(WEAK_F, 3 * own)):
+        if p_lags < 0.001 and (p_own > 0.05 or lags > max(WEAK_F, 3 * own)):
             text = (
                 f"{name} is identified by the spatial lags (F = {lags:.2f}), and hardly by its own "
                 f"instruments (F = {own:.2f}). Its estimate holds only if the neighbours' "
