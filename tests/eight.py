@@ -1,4 +1,4 @@
-"""One small problem that all eight models can fit, for tests of what they share."""
+"""One small problem that every model can fit, for tests of what they share."""
 
 import warnings
 from functools import cache
@@ -10,8 +10,10 @@ import spatialendog as se
 from spatialendog.inputs.matrices import as_pysal
 from tests.support import close, graph, lag_data
 
-NAMES = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV", "ESF", "ESFIV"]
-BRACKETS = ["SARIV", "MESSIV", "ESFIV"]
+FIRST_RELEASE = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV", "ESF", "ESFIV"]
+NAMES = [*FIRST_RELEASE, "SEM", "SEMIV", "SARAR", "SARARIV"]
+WITH_IMPACTS = [name for name in NAMES if not name.startswith("ESF")]
+BRACKETS = ["SARIV", "MESSIV", "ESFIV", "SEMIV", "SARARIV"]
 N = 120
 IDS = pd.Index(1001 + 7 * pd.RangeIndex(N))
 
@@ -37,9 +39,10 @@ def build(name, data, w, x="x", y="y", p="p", z="z1 + z2", **options):
 
 
 def finish(model, **options):
-    """Fit a model. A weakly identified copula and a large filter are not at issue here."""
+    """Fit a model. A weak copula, a large filter and SARAR's second peak are not at issue here."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Identification strength|Selection leaves only")
+        warnings.filterwarnings("ignore", "The likelihood has another peak")
         return model.fit(**{"draws": 20} if isinstance(model, se.ESFIV) else {}, **options)
 
 

@@ -92,7 +92,7 @@ def test_string_tests_and_terms(name):
 def test_each_diagnostic_gives_numbers_or_a_reason(name, diagnostic):
     expected = {
         "moran_test": not name.startswith("ESF"),
-        "lr_test": name in ("SAR", "MESS", "CopulaSAR"),
+        "lr_test": name in ("SAR", "MESS", "CopulaSAR", "SEM", "SARAR"),
     }
     expected["llf"] = expected["lr_test"]
 

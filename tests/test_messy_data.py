@@ -1,4 +1,4 @@
-"""Awkward columns, names, units and weights, in all eight models."""
+"""Awkward columns, names, units and weights, in every model."""
 
 import pickle
 import tracemalloc
@@ -194,7 +194,11 @@ def test_lags_of_fixed_effects_that_repeat_them_are_left_out(name):
     assert_same(
         res,
         fit(
-            name, data, w, x="x + C(block)", durbin=["x"] + ["p"] * (name in ("SAR", "MESS", "ESF"))
+            name,
+            data,
+            w,
+            x="x + C(block)",
+            durbin=["x"] + ["p"] * (name in ("SAR", "MESS", "ESF", "SEM", "SARAR")),
         ),
     )
     assert "W_C(block)[T.4]" in str(res.summary())
@@ -265,7 +269,7 @@ def test_bad_fit_options(name):
     with pytest.raises(ex.OptionError, match="cov_type='white' is not known"):
         model.fit(cov_type="white")
     if name not in ("SARIV", "MESSIV"):
-        with pytest.raises(ex.OptionError, match="(SAR|MESS)IV"):
+        with pytest.raises(ex.OptionError, match="(SAR|MESS|SEM|SARAR)IV"):
             model.fit(cov_type="HAC")
 
 

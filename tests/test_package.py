@@ -11,7 +11,7 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.sandbox.regression.gmm import GMM
 
 import spatialendog as se
-from tests.eight import NAMES, all_models, fit
+from tests.eight import WITH_IMPACTS, all_models, fit
 from tests.support import close, graph, lag_data
 
 
@@ -36,7 +36,7 @@ def test_datasets_are_matched_and_silent(load, links, capsys):
     assert (w.sparse != w.sparse.T).nnz == 0 and capsys.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("name", NAMES[:6])
+@pytest.mark.parametrize("name", WITH_IMPACTS)
 def test_no_square_array_at_25000_rows(name):
     w = graph("delaunay", 25_000)
     data = lag_data(w, 0.6)

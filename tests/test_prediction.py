@@ -7,7 +7,7 @@ from scipy import linalg
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import NAMES, N, all_models, clean, fit, labelled, problem
+from tests.eight import WITH_IMPACTS, N, all_models, clean, fit, labelled, problem
 from tests.support import CRIME, close, columbus, peer
 
 
@@ -36,7 +36,7 @@ def test_fitted_values_are_the_trend_plus_the_signal(name):
     close(res.predict(kind="trend") + res.predict(kind="signal"), res.fittedvalues)
 
 
-@pytest.mark.parametrize("name", NAMES[:6])
+@pytest.mark.parametrize("name", WITH_IMPACTS)
 def test_counterfactual_moves_the_mean_by_the_total_impact(name):
     data, w = problem("islands")
     res = fit(name, data, labelled(w), ids="id", durbin=["x"])

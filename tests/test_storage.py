@@ -9,13 +9,13 @@ import pytest
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.base import results
-from tests.eight import all_models, build, clean, finish, problem
+from tests.eight import FIRST_RELEASE, all_models, build, clean, finish, problem
 from tests.saved import options
 from tests.saved.make import describe
 from tests.support import close, graph, lag_data
 
 
-@all_models
+@pytest.mark.parametrize("name", FIRST_RELEASE)
 @pytest.mark.parametrize("version", range(1, results.FORMAT_VERSION + 1))
 def test_results_of_every_released_format_load_whole(name, version):
     path = Path(__file__).parent / "saved" / f"format-{version}" / name

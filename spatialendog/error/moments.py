@@ -63,8 +63,8 @@ def generalised_two_stage(
         influence, through = fit.influence, np.zeros((k, 2))
         if instruments is not None:
             through = -2 * z.T @ quadratics.apply(pair @ [1, -lam]).T
-        spread = np.hstack([np.eye(k), through])
-        cov = spread.T @ ((influence.T * (squares @ powers)) @ influence) @ spread
+        linear = np.hstack([influence, influence @ through])
+        cov = (linear.T * (squares @ powers)) @ linear
         cov[k:, k:] += forms @ powers @ powers
         return cov
 

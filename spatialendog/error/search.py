@@ -144,6 +144,14 @@ def bounded(operators: Sequence[LagOperator], theta: Array, step: Array) -> Arra
     return step / max(1.0, np.max(np.abs(step) / reach) / 0.75)
 
 
+def finished(
+    operators: Sequence[LagOperator], at: Sequence[LogDet], theta: Array
+) -> tuple[LogDet, ...]:
+    """The log-determinants at a very close ``theta``; afresh where that costs nothing."""
+    triples = zip(operators, at, map(float, theta), strict=True)
+    return tuple(each.logdet(to) if each.dense else near.moved(to) for each, near, to in triples)
+
+
 def _climb(
     squares: Squares, operators: Sequence[LagOperator], theta: Array, tolerances: Array
 ) -> Peak | None:
@@ -168,7 +176,7 @@ def _climb(
         noise = np.abs(axes / sizes @ axes.T) @ (unit * [each.error for each in at]) * (count > 7)
         if (np.abs(step / unit) < small + noise).all():
             if curvatures[0] > -1e-6 * curvatures[-1]:
-                moved = tuple(each.moved(to) for each, to in zip(at, theta + step, strict=True))
+                moved = finished(operators, at, theta + step)
                 return Peak(moved, here.value + here.gradient @ step / 2, -here.hessian)
             step = 0.05 * unit * axes[:, 0]  # a saddle, as between two mirrored peaks
         step = bounded(operators, theta, step)
