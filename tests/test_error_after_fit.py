@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 
 import spatialendog as se
 from spatialendog import exceptions as ex
@@ -92,3 +93,13 @@ def test_bad_error_weights(name):
         build(name, W_error=[M, M])
     with pytest.raises(ex.WeightsError, match="W_error"):
         build(name, w=[W, M])
+
+
+@pytest.mark.parametrize(
+    "rho, lam, name", [(0, 0, "OLS"), (0.5, 0, "SAR"), (0, 0.5, "SEM"), (0.4, 0.5, "SARAR")]
+)
+def test_lm_tests_name_the_model_that_made_the_data(rho, lam, name):
+    w = graph("delaunay", 900)
+    tests = se.lm_tests(smf.ols("y ~ x + p", error_data(w, rho, lam)).fit(), w)
+    assert tests.next_model(alpha=0.001) == name
+    assert tests.next_model() in repr(tests).splitlines()[-1]

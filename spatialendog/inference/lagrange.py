@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog.checks import known_options
+from spatialendog.checks import check_level, known_options
 from spatialendog.exceptions import NotApplicableError, WeightsError, issue
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.matching import Rows
@@ -33,8 +33,38 @@ class LMTests:
         rows = {key: [getattr(test, c) for c in columns] for key, test in vars(self).items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
+    def next_model(self, alpha: float = 0.05) -> str:
+        """The name of the class to fit next: "OLS", "SAR", "SEM" or "SARAR".
+
+        Notes
+        -----
+        If neither plain LM test rejects at level ``alpha``, least squares stands, and if one does
+        it names the model. If both do, the robust pair decides: "SARAR" if both reject, and
+        otherwise the model of the larger statistic.
+        """
+        return self._advice(check_level(alpha))[0]
+
+    def _advice(self, alpha: float) -> tuple[str, str]:
+        lag, error = self.lag.pvalue < alpha, self.error.pvalue < alpha
+        if not lag and not error:
+            return "OLS", "neither LM test rejects"
+        if lag != error:
+            return "SAR" if lag else "SEM", f"only the {'lag' if lag else 'error'} test rejects"
+        weaker, stronger = sorted([self.robust_lag, self.robust_error], key=lambda t: t.statistic)
+        if weaker.pvalue < alpha:
+            return "SARAR", "both robust tests reject"
+        name, kind = ("SAR", "lag") if stronger is self.robust_lag else ("SEM", "error")
+        if stronger.pvalue < alpha:
+            return name, f"of the robust tests only the {kind} test rejects"
+        return name, f"neither robust test rejects, but the {kind} test comes nearer"
+
     def __repr__(self) -> str:
-        return self.summary_frame().to_string(float_format="{:.4f}".format)
+        name, reason = self._advice(0.05)
+        advice = (
+            "keep OLS" if name == "OLS" else f"fit {name} next, or {name}IV for unequal variances"
+        )
+        table = self.summary_frame().to_string(float_format="{:.4f}".format)
+        return f"{table}\nAt the 5% level {reason}: {advice}."
 
 
 @known_options
@@ -60,8 +90,8 @@ def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = N
     >>> import statsmodels.formula.api as smf
     >>> data, w = se.datasets.columbus()
     >>> tests = lm_tests(smf.ols("CRIME ~ INC + HOVAL", data).fit(), w, transform="r")
-    >>> round(tests.lag.statistic, 3)
-    8.898
+    >>> round(tests.lag.statistic, 3), tests.next_model()
+    (8.898, 'SAR')
     """
     if type(getattr(results, "model", None)).__name__ != "OLS" or results.model.endog is None:
         raise NotApplicableError(
