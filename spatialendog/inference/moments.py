@@ -11,12 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from spatialendog._typing import Array
+from spatialendog.inference.sphere import lowest
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.iv import without_negatives
 
 _BLOCK_ENTRIES = 2**23  # of the scores that exist at one time
-_MOST_STEPS = 60
-_TURNS = 12  # trial points on each great circle between two starts
 
 
 @dataclass(frozen=True)
@@ -69,20 +68,12 @@ class Moments:
         if self.cov is None:
             share = np.clip(shares[:, 0], 0, 1 - 1e-16)
             return self.df_resid * share / (1 - share)
-        count, s = shares.shape
-        if s == 1:
-            return _criterion(self.means, self.cov, np.ones((count, 1, 1)))[:, 0]
-        trials = _trial_points(s) @ np.swapaxes(starts, 1, 2)
-        heights = _criterion(self.means, self.cov, trials)
-        # The criterion can have several minima, so descend from each dip of each circle.
-        circles = heights.reshape(count, -1, _TURNS)
-        dips = (circles <= np.roll(circles, 1, 2)) & (circles <= np.roll(circles, -1, 2))
-        rows, points = np.nonzero(dips.reshape(count, -1))
-        lowest = heights.min(axis=1)
-        np.minimum.at(
-            lowest, rows, _descend(self.means[rows], self.cov[rows], trials[rows, points])
+        means, cov = self.means, self.cov
+        return lowest(
+            lambda rows, points: _criterion(means[rows], cov[rows], points),
+            starts,
+            lambda rows, points: _derivatives(means[rows], cov[rows], points),
         )
-        return lowest
 
 
 def _covariances(columns: Array, excluded: Array, errors: ErrorStructure) -> Array:
@@ -102,14 +93,7 @@ def _covariances(columns: Array, excluded: Array, errors: ErrorStructure) -> Arr
     return np.ascontiguousarray((cov + cov.transpose(2, 3, 0, 1)).transpose(0, 2, 1, 3)) / 2
 
 
-def _trial_points(s: int) -> Array:
-    """Points on the great circles through each two of s axes."""
-    angles, axes = np.pi * np.arange(_TURNS)[:, None] / _TURNS, np.eye(s)
-    pairs = zip(*np.triu_indices(s, 1), strict=True)
-    return np.vstack([np.cos(angles) * axes[i] + np.sin(angles) * axes[j] for i, j in pairs])
-
-
-def _variances(cov: Array, points: Array) -> Array:
+def variances(cov: Array, points: Array) -> Array:
     """Omega at several ``points`` for each member. A trace of ridge makes it invertible."""
     (count, many, s), k = points.shape, cov.shape[-1]
     products = (points[..., None] * points[..., None, :]).reshape(count, many, s * s)
@@ -121,40 +105,17 @@ def _variances(cov: Array, points: Array) -> Array:
 
 def _criterion(means: Array, cov: Array, points: Array) -> Array:
     g = (points @ means)[..., None]
-    return np.sum(g * np.linalg.solve(_variances(cov, points), g), axis=(2, 3))
+    return np.sum(g * np.linalg.solve(variances(cov, points), g), axis=(2, 3))
 
 
-def _descend(means: Array, cov: Array, points: Array) -> Array:
-    """The local minimum below each point, by Newton's method on the sphere."""
-    heights, active = np.empty(len(points)), np.arange(len(points))
-    lengths = 0.25 ** np.arange(5)[:, None]
-    for _ in range(_MOST_STEPS):
-        before, step = _newton_step(means, cov, points)
-        trials = points[:, None] + lengths * step[:, None]
-        trials /= np.linalg.norm(trials, axis=2, keepdims=True)
-        after = _criterion(means, cov, trials)
-        points, after = trials[np.arange(len(trials)), after.argmin(axis=1)], after.min(axis=1)
-        heights[active] = np.minimum(before, after)
-        if not (moving := before - after > 1e-9 * (1 + after)).any():
-            break
-        active, means, cov, points = active[moving], means[moving], cov[moving], points[moving]
-    return heights
-
-
-def _newton_step(means: Array, cov: Array, b: Array) -> tuple[Array, Array]:
-    """The criterion at b, and a step downhill at right angles to b."""
-    omega, g = _variances(cov, b[:, None])[:, 0], np.einsum("ns,nsk->nk", b, means)
+def _derivatives(means: Array, cov: Array, b: Array) -> tuple[Array, Array, Array]:
+    """The criterion at b, with its gradient and Hessian."""
+    omega, g = variances(cov, b[:, None])[:, 0], np.einsum("ns,nsk->nk", b, means)
     weights = np.linalg.solve(omega, g[..., None])[..., 0]
     pulled = np.einsum("nackl,nl->nack", cov, weights)
     pulled = pulled + np.swapaxes(pulled, 1, 2)
     bend = np.einsum("nack,nk->nac", pulled, weights) / 2
     slope = np.einsum("nsk,nk->ns", means, weights) - np.einsum("nac,nc->na", bend, b)
     moved = means - np.einsum("nack,nc->nak", pulled, b)
-    along = b[:, :, None] * b[:, None]
-    across = np.eye(b.shape[1]) - along
-    hessian = across @ (moved @ np.linalg.solve(omega, np.swapaxes(moved, 1, 2)) - bend) @ across
-    values, vectors = np.linalg.eigh(hessian + along)
-    turned = np.einsum("nst,ns->nt", vectors, slope) / np.maximum(np.abs(values), 1e-12)
-    step = -np.einsum("nst,nt->ns", vectors, turned)
-    step /= np.maximum(2 * np.linalg.norm(step, axis=1, keepdims=True), 1)
-    return np.sum(g * weights, axis=1), step
+    hessian = moved @ np.linalg.solve(omega, np.swapaxes(moved, 1, 2)) - bend
+    return np.sum(g * weights, axis=1), 2 * slope, 2 * hessian
