@@ -7,6 +7,11 @@ from spatialendog.exceptions import TooLargeError
 max_array_bytes: int = 2**31
 
 
+def current() -> dict[str, object]:
+    """Every option with its value."""
+    return {name: x for name, x in globals().items() if name[0] != "_" and not callable(x)}
+
+
 def check_size(rows: int, columns: int, what: str, remedy: str) -> None:
     """Refuse a float array of this shape, before it is built, if it exceeds the limit."""
     size = 8 * int(rows) * int(columns)

@@ -1,16 +1,22 @@
 """Repeat a random task, with the same numbers for any number of workers."""
 
-from collections.abc import Callable
-from functools import cache
+import os
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from spatialendog import options
 from spatialendog._typing import Seed
 from spatialendog.checks import check_count
 from spatialendog.exceptions import OptionError
 
 T = TypeVar("T")
+_IMPORT = uuid.uuid4().hex
 _BATCHES = 64  # enough to balance workers and move the progress bar, few enough to be cheap
 
 
@@ -31,35 +37,71 @@ def run_draws(
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = False,
+    one_thread: bool = False,
 ) -> list[T]:
     """Call ``task`` once for each draw, each time with an independent generator.
 
     Draw i gets the same stream whatever ``draws`` and ``n_jobs`` are. The work runs on joblib,
-    so ``joblib.parallel_config(backend="dask")`` sends it to a cluster.
-    """
-    from joblib import Parallel, delayed
-    from tqdm import tqdm
+    so ``joblib.parallel_config(backend="dask")`` sends it to a cluster. Worker processes get
+    the caller's ``options`` and one BLAS thread.
 
+    Threaded BLAS may sum in another order, and so change the last digits. The number of its
+    threads belongs to the whole process, so the caller's own is lowered only for
+    ``one_thread``, and then from the main thread alone.
+    """
     draws = check_count("draws", draws)
     entropy = generator(rng).integers(2**63, size=2).tolist()
     size = -(-draws // _BATCHES)
     batches = [range(start, min(start + size, draws)) for start in range(0, draws, size)]
-    jobs = (delayed(_run_batch)(task, entropy, batch) for batch in batches)
+    run = partial(_run_batch, task, entropy, _process(), options.current())
     outcomes: list[T] = []
-    with tqdm(total=draws, disable=not progress, unit="draw") as bar:
-        for done in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
+    with _single_blas_thread(one_thread), _progress_bar(draws, progress) as advance:
+        for done in _mapped(run, batches, n_jobs):
             outcomes.extend(done)
-            bar.update(len(done))
+            advance(len(done))
     return outcomes
 
 
+def _mapped(run: Callable[[range], T], batches: list[range], n_jobs: int | None) -> Iterator[T]:
+    """Making a ``joblib.Parallel`` fixes multiprocessing's start method, which is the user's."""
+    import multiprocessing
+
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    if effective_n_jobs(n_jobs) == 1:
+        yield from map(run, batches)
+        return
+    unset = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield from Parallel(n_jobs=n_jobs, return_as="generator")(map(delayed(run), batches))
+    finally:
+        if unset:
+            multiprocessing.set_start_method(None, force=True)
+
+
 def _run_batch(
-    task: Callable[[np.random.Generator], T], entropy: list[int], batch: range
+    task: Callable[[np.random.Generator], T],
+    entropy: list[int],
+    caller: tuple[str, int],
+    settings: dict[str, Any],
+    batch: range,
 ) -> list[T]:
-    # Threaded BLAS sums in another order, which would tie the last digits to the worker count.
-    with _thread_pools().limit(limits=1):
+    elsewhere = caller != _process()
+    if elsewhere:  # a worker imports the package afresh, or has served other calls before
+        vars(options).update(settings)
+    with _single_blas_thread(elsewhere):
         seeds = (np.random.SeedSequence(entropy, spawn_key=(i,)) for i in batch)
         return [task(np.random.default_rng(seed)) for seed in seeds]
+
+
+def _process() -> tuple[str, int]:
+    return _IMPORT, os.getpid()  # a fork keeps the first, and another machine may share the second
+
+
+def _single_blas_thread(wanted: bool) -> AbstractContextManager:
+    if wanted and threading.current_thread() is threading.main_thread():
+        return _thread_pools().limit(limits=1)
+    return nullcontext()
 
 
 @cache
@@ -67,3 +109,18 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+@contextmanager
+def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+    if not shown:
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        """tqdm's own lock comes from multiprocessing, and making it fixes the start method."""
+
+    Bar.set_lock(threading.RLock())
+    with Bar(total=total, unit="draw") as bar:
+        yield bar.update

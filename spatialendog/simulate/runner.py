@@ -1,6 +1,5 @@
 """The Monte Carlo runner."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from spatialendog.checks import check_level
 from spatialendog.exceptions import InferenceWarning, OptionError, warn
 from spatialendog.inference.draws import run_draws
 from spatialendog.simulate.outcomes import MonteCarloResults
+from spatialendog.simulate.recording import recorded_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ def monte_carlo(
     alpha = check_level(alpha)
     named = dict(estimators) if isinstance(estimators, Mapping) else {"": estimators}
     task = partial(_one_draw, design, named, alpha)
-    outcomes = run_draws(task, draws, rng=rng, n_jobs=n_jobs, progress=progress)
+    outcomes = run_draws(task, draws, rng=rng, n_jobs=n_jobs, progress=progress, one_thread=True)
     records, failures = [], []
     warned: Counter[tuple[str, str]] = Counter()
     for number, outcome in enumerate(outcomes):
@@ -123,13 +123,12 @@ def _one_draw(
     draw = design(rng)
     outcome = {}
     for name, estimator in estimators.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recorded_warnings() as caught:
             try:
                 rows, error = _rows(estimator(draw), "", draw.truth, alpha), ""
             except Exception as failure:  # any failure of the user's estimator is data here
                 rows, error = [], f"{type(failure).__name__}: {failure}"
-        outcome[name] = (rows, error, {item.category.__name__ for item in caught})
+        outcome[name] = (rows, error, caught)
     return outcome
 
 
