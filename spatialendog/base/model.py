@@ -58,6 +58,7 @@ class SpatialModel(Model):
     _iv_counterpart: ClassVar[str] = ""  #: where to send users who need instruments
     _takes_brackets: ClassVar[bool] = False
     _takes_several_weights: ClassVar[bool] = False
+    _why_no_panels: ClassVar[str] = ""
     _term_options: ClassVar[dict[str, str]] = {}  #: options that hold terms, and their roles
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -77,10 +78,12 @@ class SpatialModel(Model):
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        self._start(sample_from_arrays(arrays, W, **options), {})
+        self._start(sample_from_arrays(arrays, W, absorb=absorb, time=time, **options), {})
 
     @classmethod
     def from_formula(
@@ -94,6 +97,8 @@ class SpatialModel(Model):
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
         subset: Any = None,
+        absorb: Any = None,
+        time: Any = None,
         eval_env: Any = None,
         **options: Any,
     ) -> Self:
@@ -119,11 +124,18 @@ class SpatialModel(Model):
             Cut incomplete rows from the data and from W, with a warning, or refuse them.
         subset : boolean mask, index labels or query string, optional
             The rows to use.
+        absorb : str, array or a list of these, optional
+            Fixed effects: a column, ``"a:b"`` for an interaction, or each row's level. They
+            replace the intercept, stay out of ``params``, and are never lagged.
+        time : str or array, optional
+            Each row's period, for a panel; it needs ``ids``. Rows are matched to W within each
+            period, and W may be a dict by period. It absorbs nothing by itself.
         eval_env : dict, patsy.EvalEnvironment or int, optional
             Where the formula finds names that are not columns; the caller's scope by default.
         **options
             The model's own constructor options, such as ``lags``.
         """
+        cls._check_time(time)
         own = [*cls._term_options, *inspect.signature(cls._prepare).parameters]
         shared = list(inspect.signature(cls.from_formula).parameters)[:-1]
         check_names(f"{cls.__name__}.from_formula", options, shared + own)
@@ -145,8 +157,18 @@ class SpatialModel(Model):
             transform=transform,
             durbin=durbin,
             missing=missing,
+            absorb=absorb,
+            time=time,
         )
         return cls.__new__(cls)._start(sample, options)
+
+    @classmethod
+    def _check_time(cls, time: Any) -> None:
+        if time is not None and cls._why_no_panels:
+            raise OptionError(
+                f"{cls.__name__} takes no time=, because {cls._why_no_panels}. Fit one period, "
+                "with subset=, or use SARIV or MESSIV for the panel."
+            )
 
     def _start(self, sample: Sample, options: dict[str, Any]) -> Self:
         name = type(self).__name__
@@ -169,7 +191,8 @@ class SpatialModel(Model):
         ] + spatial
         self.k_spatial = len(spatial)
         # Dummies for every level of a category are a constant too.
-        constant = any(regressors.constant) or in_span(np.ones(self.nobs), regressors.values)
+        constant = bool(sample.projection.rank) or any(regressors.constant)
+        constant = constant or in_span(np.ones(self.nobs), regressors.values)
         attach_data(self, sample.y, regressors.values, sample.y_name, names + spatial, constant)
         issue(self.notes)
         return self
@@ -250,7 +273,13 @@ class SpatialModel(Model):
         return vector
 
     def _errors(self, params: Array) -> Array:
-        """S y - X beta."""
+        """S y - X beta, less the absorbed effects that fit it best."""
+        return self._demeaned(self._errors_with_effects(params))
+
+    def _demeaned(self, values: Array) -> Array:
+        return self.sample.projection.residual(values)
+
+    def _errors_with_effects(self, params: Array) -> Array:
         y, k = self.sample.y, len(self.exog_names) - self.k_spatial
         filtered = self._process(params).filter(y) if self.k_spatial else y
         return filtered - self.exog @ params[:k]

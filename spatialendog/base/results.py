@@ -64,18 +64,22 @@ class SpatialResults(Estimates):
         The error variance.
     prsquared : float
         The squared correlation of y and ``fittedvalues``.
+    absorbed : dict
+        The number of levels of each absorbed factor.
     notes : list of Note
         Every remark and warning that the summary prints.
     """
 
     default_model_infos = MODEL_INFO
     model: SpatialModel
+    absorbed: Mapping[str, int] = {}
     _row_attributes: tuple[str, ...] = ("resid", "fittedvalues")  #: what remove_data discards
     _frozen_diagnostics: Mapping[str, Any] = {}
     _call: tuple[str, dict[str, Any]] | None = None  #: the fitting method's name and its options
 
     def __init__(self, model: Any, fit: Fit, use_t: bool = False) -> None:
-        sample, k = model.sample, len(fit.params) + fit.k_hidden
+        sample = model.sample
+        k = len(fit.params) + fit.k_hidden + sample.projection.rank
         super().__init__(model, fit.params, fit.cov, len(sample.y) - k)
         self.nobs, self.df_model = len(sample.y), k - model.k_constant
         self.scale, self.method, self.cov_type = float(fit.scale), fit.method, fit.cov_type
@@ -85,6 +89,7 @@ class SpatialResults(Estimates):
         self.resid = pd.Series(fit.resid, sample.index, name="resid")
         self.fittedvalues = pd.Series(fitted, sample.index, name="fitted")
         self.prsquared = float(np.corrcoef(sample.y, fitted)[0, 1] ** 2) if np.ptp(fitted) else 0.0
+        self.absorbed = {factor.name: len(factor.levels) for factor in sample.source.factors}
         self.notes = list(model.notes)
         self._frozen_details: list[str] | None = None
         self._add_notes(fit.notes)
@@ -127,8 +132,13 @@ class SpatialResults(Estimates):
 
     def _details(self) -> list[str]:
         """The lines below the coefficients that need the data."""
-        names = [*weight_names(len(self.model.sample.weights)), "W_error"]
-        return [
+        sample = self.model.sample
+        names = [*weight_names(len(sample.weights)), "W_error"]
+        lines = [sample.panel.line()] if sample.panel else []
+        if self.absorbed:
+            factors = ", ".join(f"{name} ({size} levels)" for name, size in self.absorbed.items())
+            lines.append(f"Absorbed: {factors}; {sample.projection.rank} degrees of freedom.")
+        return lines + [
             f"{name}: {w.normalisation}, {w.matrix.nnz} links, {len(w.islands)} islands; "
             f"rows matched {w.matched}."
             for name, w in zip(names, self.model._all_weights, strict=False)
@@ -191,6 +201,33 @@ class SpatialResults(Estimates):
         return table
 
     # After the fit
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects: a Series by level for each factor.
+
+        The first factor carries the intercept, and every other is 0 at its first level. An effect
+        that rests on few rows is noisy, however large the sample.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> data, w = se.datasets.munnell()
+        >>> res = se.SAR.from_formula("np.log(gsp) ~ np.log(emp)", data, w, transform="r",
+        ...                           ids="state", time="year", absorb=["state", "year"]).fit()
+        >>> {name: len(effects) for name, effects in res.fixed_effects.items()}
+        {'state': 48, 'year': 17}
+        """
+        if not self.absorbed:
+            return {}
+        sample = self.model.sample
+        found = sample.projection.coefficients(self._sum_of_effects())
+        pairs = zip(sample.source.factors, found, strict=True)
+        return {each.name: pd.Series(values, each.levels, name=each.name) for each, values in pairs}
+
+    def _sum_of_effects(self) -> Array:
+        """The absorbed effects of each row, plus anything that is orthogonal to them."""
+        return self.model._errors_with_effects(self.params.to_numpy())
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any

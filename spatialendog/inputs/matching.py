@@ -1,7 +1,7 @@
 """Which row of W belongs to each row of the data."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,11 @@ from spatialendog.exceptions import MatchingError, Note, RowOrderWarning, listin
 from spatialendog.inputs.labels import along_rows, as_index, canonical, locate
 from spatialendog.inputs.order import first_number
 from spatialendog.inputs.order import misplaced_ids as misplaced_ids  # public here in release 0.1
+
+if TYPE_CHECKING:
+    from spatialendog.inputs.panel import Panel
+
+_STACKED = ' If the rows are several periods of the same units, pass ids="<unit>", time="<period>".'
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Rows:
     source: str = ""
     by_position: bool = False
     confirmed: bool = False  #: whether ``ids=False`` vouches for the order
+    panel: "Panel | None" = None  #: of the rows in use, from ``time=``
 
     @staticmethod
     def of(frame: pd.DataFrame, labelled: bool, keep: Array, ids: Any) -> "Rows":
@@ -45,13 +51,15 @@ class Rows:
     def match(self, w_ids: pd.Index) -> Match:
         """Match the rows in use to ``w_ids``."""
         if self.labels is not None:
-            _refuse_counting_from_one(self.labels, w_ids, self.source)
+            refuse_counting_from_one(self.labels, w_ids, self.source)
             positions = match_labels(self.labels[self.keep], w_ids, self.source)
             return Match(positions, f"by {self.source}")
         if len(self.index) != len(w_ids):
             raise MatchingError(
                 f"The data have {len(self.index)} rows but W has {len(w_ids)}. Say which rows of "
                 'W they are: ids="<column>" or ids="index" matches by label and cuts W to fit.'
+                + _STACKED
+                * (len(self.index) > len(w_ids))
             )
         if self.by_position:
             return Match(np.flatnonzero(self.keep), "by position")
@@ -145,11 +153,12 @@ def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
         raise MatchingError(
             f"The data have duplicate ids ({source}): "
             f"{listing(map(repr, labels[repeated].unique().tolist()))}. Keep one row for each unit."
+            + _STACKED
         )
     return positions
 
 
-def _refuse_counting_from_one(labels: pd.Index, w_ids: pd.Index, source: str) -> None:
+def refuse_counting_from_one(labels: pd.Index, w_ids: pd.Index, source: str) -> None:
     """Without its last row, 1..n would match 0..n-1 with every row shifted by one."""
     if not isinstance(w_ids, pd.RangeIndex) or first_number(w_ids) != 0:
         return

@@ -1,5 +1,6 @@
 """Every accepted form of W, read into one private sparse matrix and its ids."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ def is_several(weights: Any) -> bool:
     """Whether this is a list of weights, as opposed to one matrix written as a list of rows."""
     if not isinstance(weights, list | tuple) or not weights:
         return False
-    return _is_pysal(weights[0]) or np.ndim(weights[0]) == 2
+    return isinstance(weights[0], Mapping) or _is_pysal(weights[0]) or np.ndim(weights[0]) == 2
 
 
 def read_matrix(

@@ -13,6 +13,7 @@ from spatialendog.inputs.columns import Block
 from spatialendog.inputs.formula import parse_terms
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
+from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 _LARGE_COUNT = 100
 
@@ -76,10 +77,18 @@ def named_columns(columns: Block, terms: Any, option: str) -> list[int]:
     return sorted(chosen)
 
 
-def check_regressors(response: Block, columns: Block, lags: Block) -> Array:
+def check_regressors(
+    response: Block, columns: Block, lags: Block, effects: Projection = NO_EFFECTS
+) -> Array:
     """Refuse collinear regressors and a y with nothing to explain; return the lags to keep."""
     n, k = columns.values.shape
     name = response.names[0]
+    if effects.rank and n < k + 3 + effects.rank:
+        raise DataError(
+            f"The {effects.rank} absorbed effects leave too few of the {n} rows for {k} regressors "
+            "and the spatial and variance parameters. Absorb coarser effects; an effect for each "
+            "unit needs several periods."
+        )
     if n < k + 3:
         raise DataError(
             f"Only {n} rows are in use, too few for {k} regressors and the spatial and variance "
@@ -90,10 +99,13 @@ def check_regressors(response: Block, columns: Block, lags: Block) -> Array:
     if len(set(columns.names)) < k:
         repeated = {label for label in columns.names if columns.names.count(label) > 1}
         raise DataError(f"Several regressors are named {listing(repeated)}. Rename or drop one.")
-    small = triangular_factor(stack_columns(columns.values, lags.values, response.values))
+    values = effects.residual(stack_columns(columns.values, lags.values, response.values))
+    if effects.rank:
+        _refuse_spanned(values, columns, name)
+    small = triangular_factor(values)
     kept = independent_columns(small)
     if dependent := sorted(set(range(k)) - set(kept)):
-        raise collinearity_error(small, columns.names, kept, dependent[0])
+        raise collinearity_error(small, columns.names, kept, dependent[0], effects.rank > 0)
     if k + len(lags) not in kept:
         raise DataError(
             f"{name} is an exact linear combination of the regressors, so it has no error term. "
@@ -114,8 +126,20 @@ def discrete_outcome(response: Block) -> list[Note]:
     return [Note(f"{name} looks like a count, and the model is linear, not Poisson.")]
 
 
+def _refuse_spanned(demeaned: Array, columns: Block, response: str) -> None:
+    spanned = np.count_nonzero(demeaned, axis=0) == 0
+    if spanned[-1]:
+        raise DataError(f"The absorbed effects explain {response} exactly. Absorb coarser ones.")
+    if spanned[: len(columns)].any():
+        raise IdentificationError(
+            f"The absorbed effects span {listing(columns.take(spanned[: len(columns)]).names)}: "
+            "nothing of it varies within them, so it has no coefficient. Drop it from the "
+            "formula, or absorb coarser effects."
+        )
+
+
 def collinearity_error(
-    values: Array, names: Sequence[str], kept: Array, j: int
+    values: Array, names: Sequence[str], kept: Array, j: int, absorbed: bool = False
 ) -> IdentificationError:
     """The error that names column j and the earlier columns that it depends on."""
     lengths, before = np.linalg.norm(values, axis=0), kept[kept < j]
@@ -125,6 +149,7 @@ def collinearity_error(
         shares = np.linalg.lstsq(values[:, before] / lengths[before], values[:, j], rcond=None)[0]
         partners = before[np.abs(shares) > 1e-7 * lengths[j]]
         cause = f"is a linear combination of {listing(names[i] for i in partners)}"
+        cause += " and the absorbed effects" * absorbed
     return IdentificationError(
         f"The regressors are collinear: {names[j]} {cause}. Drop it or one of those terms."
     )

@@ -10,14 +10,16 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
-from spatialendog.exceptions import DataError, FormulaError, MissingRowsWarning, Note, listing
+from spatialendog.exceptions import DataError, FormulaError, Note, listing
+from spatialendog.inputs.arranging import cut_note, match_weights
 from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
+from spatialendog.inputs.effects import Factor, read_factors
 from spatialendog.inputs.frames import is_table, selected_rows
 from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows
-from spatialendog.inputs.matrices import is_several, read_matrix
+from spatialendog.inputs.panel import Panel, read_panel
 from spatialendog.inputs.regressors import (
     Lag,
     check_regressors,
@@ -26,7 +28,8 @@ from spatialendog.inputs.regressors import (
     weight_names,
 )
 from spatialendog.inputs.spelling import check_spelling
-from spatialendog.inputs.weights import Weights, arrange, check_transform
+from spatialendog.inputs.weights import Weights, arrange
+from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +43,7 @@ class Source:
     missing: str
     ids: str | None  #: where new data have their ids, if the fit read them from the frame
     frame: pd.DataFrame | None  #: the user's frame, for looking up columns; never saved
+    factors: tuple[Factor, ...] = ()  #: from ``absorb=``
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "frame": None}
@@ -59,6 +63,8 @@ class Sample:
         The origin of each Durbin column.
     blocks : mapping
         ``instruments``, and any further terms that the model asked for.
+    projection : Projection
+        Removes the absorbed effects. The sample's own arrays keep them.
     """
 
     y: Array
@@ -71,6 +77,12 @@ class Sample:
     weights: tuple[Weights, ...]
     notes: tuple[Note, ...]
     source: Source
+    projection: Projection = NO_EFFECTS
+
+    @property
+    def panel(self) -> Panel | None:
+        """Each row's unit and period, if ``time`` was given. W is then block-diagonal."""
+        return self.source.rows.panel
 
     @property
     def k_formula(self) -> int:
@@ -120,11 +132,11 @@ class Sample:
             for new, old in zip(weights, self.weights, strict=True)
         ]
         notes = [Note(note.text) for note in self.notes if note.category]  # already issued
-        notes.append(_cut_note([reason], weights[0], self.weights[0].islands))
-        rows = replace(source.rows, keep=keep)
-        return _assemble(
-            replace(source, variables=source.variables[~gaps], rows=rows), weights, notes
-        )
+        notes.append(cut_note([reason], weights[0], self.weights[0].islands))
+        rows = replace(source.rows, keep=keep, panel=self.panel and self.panel.take(~gaps))
+        factors = tuple(factor.take(~gaps) for factor in source.factors)
+        source = replace(source, variables=source.variables[~gaps], rows=rows, factors=factors)
+        return _assemble(source, weights, notes)
 
 
 def sample_from_formula(
@@ -166,6 +178,8 @@ def _build(
     transform: Any,
     durbin: Any,
     missing: Any,
+    absorb: Any = None,
+    time: Any = None,
 ) -> Sample:
     missing = check_choice("missing", missing, ["drop", "raise"])
     reasons = [f"{(~keep).sum()} outside the subset"] if not keep.all() else []
@@ -176,11 +190,14 @@ def _build(
     keep = keep & ~incomplete
     _require_rows(keep, reasons)
     rows = Rows.of(frame, labelled, keep, ids)
+    if time is not None:
+        rows = replace(rows, panel=read_panel(time, frame, rows))
+    factors = read_factors(absorb, frame, labelled, keep)
     arranged, notes = match_weights(weights, rows, frame, transform, reasons)
     notes += design.notes
     variables = variables.copy() if keep.all() else variables[keep]
     durbin = list(durbin) if np.iterable(durbin) and not isinstance(durbin, str) else durbin
-    source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame)
+    source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame, factors)
     return _assemble(source, arranged, notes)
 
 
@@ -188,26 +205,6 @@ def _id_name(ids: Any, frame: pd.DataFrame) -> str | None:
     if isinstance(ids, pd.Series) and isinstance(ids.name, str) and ids.equals(frame.get(ids.name)):
         return ids.name
     return ids if isinstance(ids, str) else None
-
-
-def match_weights(
-    weights: Any, rows: Rows, frame: pd.DataFrame, transform: Any, reasons: Sequence[str] = ()
-) -> tuple[list[Weights], list[Note]]:
-    """Copy each W, put it in the order of the rows in use, and say what was cut from it."""
-    transform = check_transform(transform)
-    arranged: list[Weights] = []
-    notes: list[Note] = []
-    for given in weights if is_several(weights) else [weights]:
-        matrix, w_ids = read_matrix(given)
-        match = rows.match(w_ids)
-        arranged.append(arrange(matrix, w_ids, match.positions, match.how, transform))
-        notes += [note for note in rows.doubts(match, frame, w_ids) if note not in notes]
-        cut = len(w_ids) - len(match.positions)
-        if len(arranged) == 1 and (cut or reasons):
-            absent = len(w_ids) - len(rows.index)
-            causes = [*reasons, f"{absent} in W but not in the data"] if absent > 0 else reasons
-            notes.append(_cut_note(causes, arranged[0], w_ids[np.diff(matrix.indptr) == 0]))
-    return arranged, notes
 
 
 def _assemble(source: Source, weights: list[Weights], notes: list[Note]) -> Sample:
@@ -220,10 +217,14 @@ def _assemble(source: Source, weights: list[Weights], notes: list[Note]) -> Samp
         )
     for block in (response, *blocks.values()):
         block.check_finite(index)
-    exog = blocks.pop("exog")
+    exog, projection = blocks.pop("exog"), NO_EFFECTS
+    if source.factors:  # the effects take the intercept's place
+        projection = Projection([factor.codes for factor in source.factors])
+        named = np.array([name == "Intercept" for name in exog.names], dtype=bool)
+        exog = exog.take(~(exog.constant if source.design.formula is None else named))
     columns = Block.join(exog, blocks.pop("endogenous"))
     lagged, lags = durbin_lags(columns, len(exog), source.durbin, weights)
-    kept = check_regressors(response, columns, lagged)
+    kept = check_regressors(response, columns, lagged, projection)
     if left_out := [name for j, name in enumerate(lagged.names) if j not in kept]:
         notes = [*notes, Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}.")]
     for name, w in zip(weight_names(len(weights)), weights, strict=True):
@@ -246,6 +247,7 @@ def _assemble(source: Source, weights: list[Weights], notes: list[Note]) -> Samp
         weights=tuple(weights),
         notes=tuple(notes),
         source=source,
+        projection=projection,
     )
 
 
@@ -288,12 +290,3 @@ def _require_rows(keep: Array, reasons: Sequence[str]) -> None:
     if not keep.any():
         why = "; ".join(reasons) or "the data are empty"
         raise DataError(f"No rows are left ({why}). Check the data, the formula and subset.")
-
-
-def _cut_note(reasons: Sequence[str], weights: Weights, old_islands: pd.Index) -> Note:
-    text = f"Rows were dropped, from W too: {'; '.join(reasons)}. {len(weights.ids)} remain."
-    if weights.normalisation == "row-standardised":
-        text += " W was row-standardised after the cut."
-    if len(new := weights.islands[~weights.islands.isin(old_islands)]):
-        text += f" {len(new)} new islands: {listing(new)}."
-    return Note(text, MissingRowsWarning)

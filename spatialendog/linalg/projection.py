@@ -112,9 +112,9 @@ class Projection:
         rest = (1 - own) * np.minimum(shares, 1)
         return np.minimum(own + rest * len(self._kept) / max(rest.sum(), 1), 1)
 
-    def nested_rank(self, groups: Array) -> int:
-        """The rank of the factors whose every level lies within one of the ``groups``."""
-        nested = [codes for codes in self.codes if _is_nested(codes, groups)]
+    def nested_rank(self, *clusterings: Array) -> int:
+        """The rank of the factors whose every level lies within a cluster, of any clustering."""
+        nested = [own for own in self.codes if any(_is_nested(own, each) for each in clusterings)]
         return self.rank if len(nested) == len(self.codes) else Projection(nested).rank
 
     @property
