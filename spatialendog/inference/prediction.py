@@ -1,5 +1,6 @@
 """Predictions from S y = X beta + e."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +31,7 @@ def predict(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -> pd.Se
     sample = replace(model.sample, weights=model._all_weights)
     y, where = sample.y, places(sample, exog, weights, ids)
     trend = where.regressors @ params[: where.regressors.shape[1]]
+    trend += _effects(results, where.levels)
     fixed = results._fixed_trend()
     if model.k_spatial:
         trend[: len(y)] += fixed  # at a new place the control takes its mean, zero
@@ -46,10 +48,17 @@ def predict(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -> pd.Se
     return pd.Series(values[where.reported], where.index, name=kind)
 
 
+def _effects(results: Any, levels: Sequence[Array]) -> Array | int:
+    """The sum of the absorbed effects at these ``levels``."""
+    pairs = zip(results.fixed_effects.values(), levels, strict=True)
+    return sum(effects.to_numpy()[codes] for effects, codes in pairs)
+
+
 def _trend_of_any_rows(results: Any, frame: pd.DataFrame, labelled: bool, ids: Any) -> pd.Series:
     sample, fixed = results.model.sample, results._fixed_trend()
     columns = regressors_on(sample, frame)
     trend = columns @ results.params.to_numpy()[: columns.shape[1]]
+    trend += _effects(results, [factor.codes_in(frame) for factor in sample.source.factors])
     if results.model.k_spatial and fixed.any():
         trend += np.append(fixed, 0)[units_of(sample, frame, labelled, ids, columns)]
     return pd.Series(trend, frame.index, name="trend")

@@ -16,10 +16,13 @@ from spatialendog.exceptions import (
     listing,
     warn,
 )
+from spatialendog.inputs.effects import Factor
 from spatialendog.inputs.labels import as_frame, as_index, locate
 from spatialendog.inputs.matching import match_labels, row_labels
 from spatialendog.inputs.matrices import is_several, read_matrix
 from spatialendog.inputs.new_terms import regressors_on
+from spatialendog.inputs.panel import Panel
+from spatialendog.inputs.panel_rows import fitted_and_new_rows, fitted_rows
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.weights import Weights, arrange
 from spatialendog.linalg.operator import LagOperator
@@ -34,13 +37,15 @@ class Places:
     weights: tuple[Weights, ...]
     reported: Array
     index: pd.Index
+    levels: tuple[Array, ...] = ()  #: of each absorbed factor
 
 
 def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
     """Read the arguments of ``predict``."""
-    n = len(sample.y)
+    n, factors, panel = len(sample.y), sample.source.factors, sample.panel
+    levels = tuple(factor.codes for factor in factors)
     if exog is None and weights is None:
-        return Places(sample.regressors.values, sample.weights, np.arange(n), sample.index)
+        return Places(sample.regressors.values, sample.weights, np.arange(n), sample.index, levels)
     columns = sample.regressors.values[:, : sample.k_formula]
     reported, index, new_ids = np.arange(n), sample.index, sample.weights[0].ids[:0]
     if exog is not None:
@@ -49,13 +54,26 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         if weights is None:
             reported = _same_units(sample, frame, labelled, ids)
             frame, reported = frame[reported >= 0], reported[reported >= 0]
+        elif panel is not None:
+            reported, panel = fitted_and_new_rows(sample, frame, labelled, ids)
+            new_ids = panel.pairs(slice(n, None))
         else:
             reported, new_ids = _old_and_new_units(sample, frame, labelled, ids)
         columns = np.vstack([columns, np.empty((len(new_ids), columns.shape[1]))])
         columns[reported], index = regressors_on(sample, frame, reported), frame.index
-    matched = sample.weights if weights is None else _new_weights(sample, weights, new_ids)
+        levels = tuple(_levels(factor, frame, reported, len(new_ids)) for factor in factors)
+    matched = sample.weights if weights is None else _new_weights(sample, weights, new_ids, panel)
     lags = [matched[lag.weights].matrix @ columns[:, lag.column] for lag in sample.lags]
-    return Places(np.column_stack([columns, *lags]), matched, reported, index)
+    return Places(np.column_stack([columns, *lags]), matched, reported, index, levels)
+
+
+def _levels(factor: Factor, frame: pd.DataFrame, reported: Array, added: int) -> Array:
+    """The level of every place. Fitted rows keep theirs if the new data do not say."""
+    if not added and not factor.is_in(frame):
+        return factor.codes
+    codes = np.append(factor.codes, np.zeros(added, dtype=int))
+    codes[reported] = factor.codes_in(frame)
+    return codes
 
 
 def has_every_unit(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -> bool:
@@ -70,6 +88,8 @@ def has_every_unit(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any
 def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -> Array:
     """Each row's position in the sample; -1 for a row that the fit left out."""
     rows, n = sample.source.rows, len(sample.y)
+    if sample.panel is not None:
+        return fitted_rows(sample, frame, labelled, ids)
     if ids is not None and ids is not False:
         labels = row_labels(frame, labelled, ids)[0]
         positions = locate(labels, sample.weights[0].ids)
@@ -142,16 +162,21 @@ def _old_and_new_units(
     return positions, labels[new]
 
 
-def _new_weights(sample: Sample, given: Any, new_ids: pd.Index) -> tuple[Weights, ...]:
+def _new_weights(
+    sample: Sample, given: Any, new_ids: pd.Index, panel: Panel | None
+) -> tuple[Weights, ...]:
     """The new weights on the old units followed by the new, on the scale of the fit."""
     given = given if is_several(given) else [given]
     if len(given) != len(sample.weights):
         raise WeightsError(f"The fit has {len(sample.weights)} weights matrices. Pass as many.")
     arranged = []
     for source, fitted in zip(given, sample.weights, strict=True):
-        matrix, w_ids = read_matrix(source)
-        labels = as_index([*fitted.ids.tolist(), *new_ids.tolist()])
-        positions = match_labels(labels, w_ids, "fitted and new places")
+        if panel is not None:
+            matrix, w_ids, positions = panel.stack(source, "fitted and new places")
+        else:
+            matrix, w_ids = read_matrix(source)
+            labels = as_index([*fitted.ids.tolist(), *new_ids.tolist()])
+            positions = match_labels(labels, w_ids, "fitted and new places")
         if cut := len(w_ids) - len(positions):
             warn(f"{cut} units of W are neither fitted nor new and were cut.", MissingRowsWarning)
         weights = arrange(
