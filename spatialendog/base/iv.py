@@ -1,6 +1,7 @@
 """What the instrumental-variable models and their results share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,20 @@ from spatialendog.exceptions import (
     WeakIdentificationWarning,
     listing,
 )
-from spatialendog.inference import iv_tests, strength
+from spatialendog.inference import incidental, iv_tests, strength
+from spatialendog.inference.demeaned_moran import moran_moments
 from spatialendog.inference.diagnostics import tabled_diagnostics
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure, read_error_structure
-from spatialendog.inputs.instruments import Instruments, check_instruments, spatial_instruments
+from spatialendog.inputs.instruments import (
+    Instruments,
+    check_instruments,
+    columns_to_lag,
+    spatial_instruments,
+)
 from spatialendog.inputs.sample import sample_from_arrays
+from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.iv import score_covariance
 
 
@@ -56,23 +64,30 @@ class SpatialIVModel(SpatialModel, GMM):
         endogenous: Any = None,
         instruments: Any = None,
         lags: int = 2,
+        lag_instruments: Sequence[str] | None = None,
         ids: Any = None,
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        self._start(sample_from_arrays(arrays, W, **options), {"lags": lags})
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
+        self._start(sample, {"lags": lags, "lag_instruments": lag_instruments})
 
-    def _prepare(self, lags: int = 2) -> None:
+    def _prepare(self, lags: int = 2, lag_instruments: Any = None) -> None:
         sample, self.lags = self.sample, check_count("lags", lags, 0)
         included, excluded = (
             sample.regressors.take(~sample.endogenous),
             sample.blocks["instruments"],
         )
-        instruments = spatial_instruments(included, excluded, sample.weights, self.lags)
+        lagged = columns_to_lag(included, excluded, lag_instruments)
+        instruments = spatial_instruments(
+            included, excluded, sample.weights, self.lags, effects=sample.projection, lagged=lagged
+        )
         self._use_instruments(instruments, sample.endogenous)
 
     def _use_instruments(self, instruments: Instruments, endogenous: Array) -> None:
@@ -163,6 +178,9 @@ class IVResults(InvertedTests):
             self.df_resid_inference = int(errors.groups.max())  # the clusters less one
         self.instrument_names = instruments.names
         self._add_notes([*errors.notes, *self._borrowed_strength()])
+        if not fit.method.startswith("C2SLS"):  # which corrects for many instruments
+            excluded = self.instrument_names[instruments.k_included :]
+            self._add_notes(incidental.instrument_notes(model.sample.regressors, excluded))
 
     def _borrowed_strength(self) -> list[Note]:
         """A warning for each of the formula's endogenous regressors that rests on the lags."""
@@ -171,16 +189,30 @@ class IVResults(InvertedTests):
         if not len(own) or (sources := strength.Sources.of(instruments)) is None:
             return []
         terms, k = model.sample.regressors.take(own), instruments.k_included
-        form = strength.reduced_form(terms.values, instruments.basis.q, k, self._errors)
+        form = strength.reduced_form(
+            model._demeaned(terms.values),
+            instruments.basis.q,
+            k,
+            self._errors,
+            model.sample.projection.rank,
+        )
         return strength.borrowed_strength(form, sources, terms.names)
 
     def _system(self) -> iv_tests.System:
         """The model, linearised at the estimates."""
         model, params = self.model, self.params.to_numpy()
         regressors = Block.join(model._regressors, model._spatial_terms(params))
+        regressors = replace(regressors, values=model._demeaned(regressors.values))
         endogenous = np.append(model._endogenous, np.ones(model.k_spatial, dtype=bool))
         y = self.resid.to_numpy() + regressors.values @ params
-        return iv_tests.System(y, regressors, endogenous, self._instruments.basis.q, self._errors)
+        return iv_tests.System(
+            y,
+            regressors,
+            endogenous,
+            self._instruments.basis.q,
+            self._errors,
+            model.sample.projection.rank,
+        )
 
     @property
     def first_stage(self) -> iv_tests.FirstStage:
@@ -229,7 +261,11 @@ class IVResults(InvertedTests):
             many links run one way, and then warns.
         """
         matrix, symmetric = self.model.weights.matrix, check_flag("symmetric", symmetric)
-        return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric)
+        moments = None
+        if self.absorbed:
+            effects = orthonormal_basis(self.model.exog[:, :0], self.model.sample.projection)
+            moments = moran_moments(self.model._operator, effects)[:2]
+        return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric, moments)
 
     def _diagnostics(self) -> dict[str, Any]:
         return tabled_diagnostics(self, self._errors)

@@ -29,6 +29,7 @@ class System:
     endogenous: Array  #: a mask on the regressors, which includes the spatial term
     instruments: Array  #: an orthonormal basis that starts with the exogenous regressors
     errors: ErrorStructure
+    absorbed: int = 0  #: the rank of the effects that were removed from these arrays
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,7 +94,9 @@ def first_stage(
 ) -> FirstStage:
     """The first-stage statistics of ``system``, whose first regressors are the formula's."""
     terms, k = system.regressors.take(system.endogenous), int(np.sum(~system.endogenous))
-    form = strength.reduced_form(terms.values, system.instruments, k, system.errors)
+    form = strength.reduced_form(
+        terms.values, system.instruments, k, system.errors, system.absorbed
+    )
     between, df = form.explained.T @ form.explained, (len(form.explained), form.df_resid)
     f = [form.f(mix) for mix in np.eye(len(terms))]
     shea = np.diag(np.linalg.inv(between + form.within)) / np.diag(np.linalg.inv(between))
@@ -162,19 +165,25 @@ def durbin_wu_hausman_test(system: System, tested: Array) -> HypothesisTest:
     return HypothesisTest.chi2("Durbin-Wu-Hausman test", null, rise, wider.shape[1] - rank)
 
 
-def anselin_kelejian_test(system: System, matrix: Sparse, symmetric: bool) -> HypothesisTest:
-    """Moran's test on 2SLS residuals, with the variance of Anselin and Kelejian (1997)."""
+def anselin_kelejian_test(
+    system: System, matrix: Sparse, symmetric: bool, moments: tuple[float, float] | None = None
+) -> HypothesisTest:
+    """Moran's test on 2SLS residuals, with the variance of Anselin and Kelejian (1997).
+
+    ``moments`` are the mean and variance of e'We/s² for demeaned errors.
+    """
+    mean, variance = moments or (0.0, square_trace(matrix))
     regressors = system.regressors.values
     fit = two_stage(system.y, regressors, system.instruments)
-    scale, lagged = fit.resid @ fit.resid / len(fit.resid), matrix.T @ fit.resid
+    scale, lagged = fit.resid @ fit.resid / (len(fit.resid) - system.absorbed), matrix.T @ fit.resid
     slopes = np.array([2 * lagged, lagged + matrix @ fit.resid]) @ regressors @ fit.loading
-    original, valid = square_trace(matrix) + np.sum(slopes**2, axis=1) / scale
+    original, valid = variance + np.sum(slopes**2, axis=1) / scale
     if not symmetric and valid > _TOO_SMALL_A_VARIANCE * original:
         warn(
             "W is so far from symmetric that Anselin and Kelejian's variance is too small here, "
             "and the test rejects too often. Use moran_test(symmetric=True).",
             InferenceWarning,
         )
-    statistic = (lagged @ fit.resid / scale) ** 2 / (valid if symmetric else original)
+    statistic = (lagged @ fit.resid / scale - mean) ** 2 / (valid if symmetric else original)
     null = "the errors are spatially uncorrelated"
     return HypothesisTest.chi2("Anselin-Kelejian test", null, statistic, 1)

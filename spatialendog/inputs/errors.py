@@ -53,11 +53,17 @@ class ErrorStructure:
     notes: tuple[Note, ...] = ()
     crossed: Array | None = None  #: the second of two clusterings
     cells: Array | None = None  #: their intersections
+    absorbed: int = 0  #: degrees of freedom lost to effects, less those nested in the clusters
+    nested: bool = False  #: whether some effects are nested in the clusters
 
     @property
     def clusterings(self) -> list[Array]:
         """The codes of each clustering."""
         return [codes for codes in (self.groups, self.crossed) if codes is not None]
+
+    def inflation(self, n: int) -> float:
+        """What makes up for the part of the errors that the absorbed effects took."""
+        return n / (n - self.absorbed)
 
     def spread(self, scores: Array) -> Array:
         """K @ scores, where K weights the pairs of rows whose errors may be correlated."""
@@ -72,7 +78,8 @@ class ErrorStructure:
         return total
 
     def covariance(self, columns: Array, resid: Array) -> Array:
-        """The covariance of ``columns.T @ errors``, with no small-sample factor."""
+        """The covariance of ``columns.T @ errors``, with a factor for absorbed effects only."""
+        resid = resid * self.inflation(len(resid)) ** 0.5
         if self.kind == "nonrobust":
             return resid @ resid / len(resid) * (columns.T @ columns)
         scores = columns * resid[:, None]
@@ -101,7 +108,7 @@ class ErrorStructure:
         covariance under equal variances, so that the units of the regressors do not matter.
         """
         if self.kind == "nonrobust":
-            return fit.resid @ fit.resid / len(fit.resid) * fit.bread, []
+            return fit.resid @ fit.resid / (len(fit.resid) - self.absorbed) * fit.bread, []
         if self.crossed is None:
             return self.covariance(fit.influence, fit.resid), []
         q, r = np.linalg.qr(fit.influence)
@@ -115,11 +122,12 @@ class ErrorStructure:
         return float(n if self.groups is None else self.groups.max() + 1)
 
     def correction(self, n: int, k: int, debiased: bool) -> float:
-        """The small-sample factor for k parameters."""
+        """The small-sample factor for k parameters, beyond that for the absorbed effects."""
+        left = n - self.absorbed
         if self.groups is not None and debiased:
             count = self.groups.max() + 1
-            return count / (count - 1) * (n - 1) / (n - k)
-        return n / (n - k) if debiased or self.kind == "HC1" else 1.0
+            return count / (count - 1) * (n - 1) / n * left / (left - k - self.nested)
+        return left / (left - k) if debiased or self.kind == "HC1" else 1.0
 
 
 def read_error_structure(
@@ -142,6 +150,12 @@ def read_error_structure(
             raise OptionError(f"cov_kwds has {name!r}. It takes {listing(given)}, each once.")
         given[name] = value
     _check_combination(kind, {name for name, value in given.items() if value is not None})
+    errors, sample = _read(sample, kind, given)
+    nested = sample.projection.nested_rank(*errors.clusterings)
+    return replace(errors, absorbed=sample.projection.rank - nested, nested=nested > 0), sample
+
+
+def _read(sample: Sample, kind: str, given: dict[str, Any]) -> tuple[ErrorStructure, Sample]:
     if kind == "cluster":
         return _clusters(sample, given["groups"])
     if kind != "HAC":
@@ -196,8 +210,18 @@ def _clusters(sample: Sample, groups: Any) -> tuple[ErrorStructure, Sample]:
 
 def _kernel(given: Any, sample: Sample) -> Sparse:
     """Kernel weights in the sample's order."""
-    matrix, ids = read_matrix(given, "kernel", allow_diagonal=True)
     rows: Rows = sample.source.rows
+    if rows.panel is not None:
+        matrix, _, positions = rows.panel.stack(given, rows.source, "kernel", allow_diagonal=True)
+    else:
+        matrix, ids = read_matrix(given, "kernel", allow_diagonal=True)
+        positions = _matched(rows, ids, sample)
+    if is_row_standardised(matrix) and matrix.data.min(initial=1) < 1:
+        raise WeightsError(f"kernel is row-standardised. {_RAW_KERNEL}")
+    return take(matrix, positions)
+
+
+def _matched(rows: Rows, ids: pd.Index, sample: Sample) -> Array:
     if rows.labels is None and len(ids) == len(sample.y):  # built on the rows in use
         rows = replace(rows, index=sample.index, keep=np.ones(len(ids), dtype=bool))
     try:
@@ -208,9 +232,7 @@ def _kernel(given: Any, sample: Sample) -> Sparse:
         ) from error
     if match.how == "by position" != sample.weights[0].matched and match.notes:
         raise MatchingError("The rows look reordered and the kernel has no ids. Give it W's ids.")
-    if is_row_standardised(matrix) and matrix.data.min(initial=1) < 1:
-        raise WeightsError(f"kernel is row-standardised. {_RAW_KERNEL}")
-    return take(matrix, match.positions)
+    return match.positions
 
 
 def _with_unit_diagonal(matrix: Sparse) -> tuple[Sparse, list[Note]]:

@@ -1,7 +1,9 @@
 """The instrument set [C, WC, ..., W^lags C], reduced to full rank."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +11,10 @@ from spatialendog import options
 from spatialendog._typing import Array
 from spatialendog.exceptions import IdentificationError, listing
 from spatialendog.inputs.columns import Block
-from spatialendog.inputs.regressors import weight_names
+from spatialendog.inputs.regressors import named_columns, weight_names
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import Basis, orthonormal_basis
+from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 # With this share of n, the first stage fits almost exactly and 2SLS is least squares in disguise.
 _MOST_OF_THE_ROWS = 0.9
@@ -56,7 +59,7 @@ class Instruments:
         """The set made of the ``chosen`` columns."""
         part = self.subspace(chosen)
         return Instruments(
-            Basis(self.basis.q @ part.q, part.r, part.kept),
+            Basis(self.basis.q @ part.q, part.r, part.kept, self.basis.effects),
             tuple(label for label, take in zip(self.labels, chosen, strict=True) if take),
             self.power[chosen],
             self.origin[chosen],
@@ -70,18 +73,43 @@ def spatial_instruments(
     weights: Sequence[Weights],
     lags: int,
     of_errors: Weights | None = None,
+    *,
+    effects: Projection = NO_EFFECTS,
+    lagged: Array | None = None,
 ) -> Instruments:
     """Lag C = [included, excluded] by every product of up to ``lags`` of the weights.
 
-    Where the errors have weights M of their own, M times each of those columns is added.
+    ``lagged`` is a mask of the columns of C to lag; all by default. Where the errors have weights
+    M of their own, M times each of those columns is added. The ``effects`` are removed last.
     """
     base = Block.join(included, excluded)
-    (n, k), count = base.values.shape, len(weights)
+    chosen = np.arange(len(base)) if lagged is None else np.flatnonzero(lagged)
+    (n, k), count, part = base.values.shape, len(weights), base.take(chosen)
     products = sum(count**power for power in range(lags + 1)) * (1 if of_errors is None else 2)
-    options.check_size(n, k * products, "The instrument set", "Lower lags or use fewer terms.")
-    values = np.empty((n, k * products), order="F")
-    values[:, :k] = base.values
-    prefixes, powers, level = [""], [0], [("", base.values)]
+    width = k + len(part) * (products - 1)
+    options.check_size(n, width, "The instrument set", "Lower lags or use fewer terms.")
+    values = np.empty((n, width), order="F")
+    values[:, :k], labels, powers = base.values, list(base.names), [0] * k
+    for prefix, power, block in _lags(part.values, weights, lags, of_errors):
+        values[:, len(labels) : len(labels) + len(part)] = block
+        labels += [f"{prefix}_{name}" for name in part.names]
+        powers += [power] * len(part)
+    values = effects.residual(values)
+    basis = replace(orthonormal_basis(values), effects=effects)
+    coordinates = np.empty((basis.rank, width))
+    dropped = np.setdiff1d(np.arange(width), basis.kept)
+    coordinates[:, basis.kept], coordinates[:, dropped] = basis.r, basis.q.T @ values[:, dropped]
+    origin = np.append(np.zeros(len(included), dtype=int), np.arange(len(excluded)) + 1)
+    origin = np.append(origin, np.tile(origin[chosen], products - 1))
+    return Instruments(basis, tuple(labels), np.array(powers, dtype=int), origin, coordinates)
+
+
+def _lags(
+    values: Array, weights: Sequence[Weights], lags: int, of_errors: Weights | None
+) -> Iterator[tuple[str, int, Array]]:
+    """Each lag of ``values``, with its prefix and its order."""
+    level, count = [("", values)], len(weights)
+    done = [("", 0, values)]
     for power in range(1, lags + 1):
         level = [
             (name + prefix if count > 1 else f"W{power if power > 1 else ''}", w.lag(block))
@@ -89,25 +117,27 @@ def spatial_instruments(
             for prefix, block in level
         ]
         for prefix, block in level:
-            values[:, k * len(powers) : k * (len(powers) + 1)] = block
-            prefixes.append(f"{prefix}_")
-            powers.append(power)
+            done += [(prefix, power, block)] * (of_errors is not None)
+            yield prefix, power, block
     if of_errors is not None:
-        values[:, k * len(powers) :] = of_errors.lag(values[:, : k * len(powers)])
-        prefixes += [f"M{prefix or '_'}" for prefix in prefixes]
-        powers += [power + 1 for power in powers]
-    basis = orthonormal_basis(values)
-    coordinates = np.empty((basis.rank, values.shape[1]))
-    dropped = np.setdiff1d(np.arange(values.shape[1]), basis.kept)
-    coordinates[:, basis.kept], coordinates[:, dropped] = basis.r, basis.q.T @ values[:, dropped]
-    origin = np.append(np.zeros(len(included), dtype=int), np.arange(len(excluded)) + 1)
-    labels = tuple(prefix + name for prefix in prefixes for name in base.names)
-    return Instruments(basis, labels, np.repeat(powers, k), np.tile(origin, products), coordinates)
+        yield from (
+            (f"M{prefix}", power + 1, of_errors.lag(block)) for prefix, power, block in done
+        )
+
+
+def columns_to_lag(included: Block, excluded: Block, terms: Any) -> Array:
+    """The mask of C that ``lag_instruments`` names. A term's Durbin lags go with it."""
+    base = Block.join(included, excluded)
+    if terms is None:
+        return np.ones(len(base), dtype=bool)
+    names = {base.names[j] for j in named_columns(base, terms, "lag_instruments")}
+    return np.array([bool({name, re.sub(r"^W\d*_", "", name)} & names) for name in base.names])
 
 
 def check_instruments(instruments: Instruments, endogenous: Block, k_params: int) -> None:
     """Refuse a set that is too small, too large, or holds an endogenous regressor."""
-    n, rank = instruments.basis.q.shape
+    rank = instruments.basis.rank
+    n = len(instruments.basis.q) - instruments.basis.effects.rank
     if rank < k_params:
         raise IdentificationError(
             f"Too few instruments: {rank} independent ones ({listing(instruments.names)}) for "

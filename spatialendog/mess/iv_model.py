@@ -42,7 +42,9 @@ class MESSIV(SpatialIVModel):
     lags : int
         The instruments are [C, WC, ..., W^lags C], where C holds the exogenous regressors, their
         Durbin lags and the excluded instruments.
-    W, ids, transform, durbin, missing
+    lag_instruments : list of str, optional
+        The terms of C whose lags serve as instruments; by default all.
+    W, ids, transform, durbin, missing, absorb, time
         As in ``from_formula``.
 
     Examples
@@ -216,16 +218,17 @@ class _Run:
         model, self.use_t = self.model, use_t
         self.weighting = check_choice("weighting", weighting, ["auto", "efficient", "first-step"])
         bounds = search.read_bounds(bounds, model._operator.radius)
-        series = Curve.exponential(model._operator, model.sample.y, bounds)
-        self.problem = Problem(series, model.exog, model._instruments.basis.q, self.errors)
+        self._series = Curve.exponential(model._operator, model.sample.y, bounds)
+        series, regressors = self._series.map(model._demeaned), model._demeaned(model.exog)
+        self.problem = Problem(series, regressors, model._instruments.basis.q, self.errors)
         self.restriction: Restriction | str
         try:
             self.restriction = self._restrict()
         except NotApplicableError as error:
             self.restriction = str(error)
 
-    def _lagged_regressors(self) -> tuple[Array, bool]:
-        """WX, and whether the regressors span it; an error if zeta = 0 cannot be imposed."""
+    def _is_irregular(self) -> bool:
+        """Whether the regressors and effects span their own lags. Raises if zeta = 0 is void."""
         model, zeta = self.model, self.model._zeta
         if not zeta.any():
             raise NotApplicableError(
@@ -234,18 +237,22 @@ class _Run:
             )
         k, own = len(zeta), np.flatnonzero(~zeta)
         lagged = model.weights.lag(model.exog[:, own])
-        small = triangular_factor(stack_columns(model.exog, lagged))
+        small = triangular_factor(model._demeaned(stack_columns(model.exog, lagged)))
         if len(independent_columns(stack_columns(small[:, own], small[:, k:]))) == len(own):
             raise NotApplicableError(
                 "The lags of the exogenous regressors add nothing to them, so alpha is not "
                 "identified when zeta = 0. Add an exogenous regressor that varies."
             )
-        return lagged, len(independent_columns(small)) == k
+        rng, codes = np.random.default_rng(0), model.sample.projection.codes
+        mixtures = (rng.standard_normal(each.max() + 1)[each] for each in codes)
+        closed = not any(model._demeaned(model.weights.lag(each)).any() for each in mixtures)
+        return closed and len(independent_columns(small)) == k
 
     def _restrict(self) -> Restriction:
-        (lagged, irregular), own = self._lagged_regressors(), ~self.model._zeta
-        solution = self.problem.two_step(own)
-        moments = self.model._instruments.basis.q.T @ (lagged @ solution.params[:-1][own])
+        model, irregular = self.model, self._is_irregular()
+        solution = self.problem.two_step(~model._zeta)
+        trend = self._series(solution.params[-1]) - self.problem.resid(solution.params)
+        moments = model._instruments.basis.q.T @ model.weights.lag(trend)
         return Restriction.of(solution, irregular, moments)
 
     def required(self) -> Restriction:
@@ -257,7 +264,7 @@ class _Run:
         return self._solve(np.ones(len(self.model._zeta), dtype=bool))
 
     def restricted(self) -> Solution:
-        self._lagged_regressors()
+        self._is_irregular()
         return self._solve(~self.model._zeta)
 
     def _solve(self, free: Array) -> Solution:
@@ -300,6 +307,9 @@ class _Run:
             notes.append(Note(text, WeakIdentificationWarning))
         notes += self._weighting_notes(solution) + [REPAIRED] * solution.criterion.repaired
         cov = solution.cov * self.errors.correction(model.nobs, k, False)
-        hidden, scale = k - len(solution.params), float(np.mean(resid**2))
+        hidden, scale = (
+            k - len(solution.params),
+            resid @ resid / (model.nobs - model.sample.projection.rank),
+        )
         fit = Fit(solution.params, cov, resid, scale, method, self.errors.kind, notes, hidden)
         return MESSIVResults(model, fit, self.errors, self.use_t, solution, self.restriction)

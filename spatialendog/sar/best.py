@@ -4,12 +4,16 @@ from spatialendog._typing import Array
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import TwoStage, two_stage
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 
-def best_two_stage(y: Array, z: Array, start: TwoStage, operator: LagOperator) -> TwoStage:
+def best_two_stage(
+    y: Array, z: Array, start: TwoStage, operator: LagOperator, effects: Projection = NO_EFFECTS
+) -> TwoStage:
     """IV for z = [Z2, Wy] with the instruments [P Z2, G P Z2 gamma], taken at a 2SLS ``start``.
 
     Only the instrument's direction matters, so a start beyond a pole is moved just inside it.
+    With ``effects``, y and z are demeaned already.
     """
     rho, basis = start.params[-1], start.instruments
     if not operator.admits(rho / (1 - 1e-6)):
@@ -17,4 +21,4 @@ def best_two_stage(y: Array, z: Array, start: TwoStage, operator: LagOperator) -
     gamma = two_stage(y - rho * z[:, -1], z[:, :-1], basis).params
     predicted = basis @ (basis.T @ z[:, :-1])
     best = stack_columns(predicted, operator.multiplier(rho, predicted @ gamma))
-    return two_stage(y, z, orthonormal_basis(best).q)
+    return two_stage(y, z, orthonormal_basis(best, effects).q)

@@ -17,6 +17,7 @@ from spatialendog._typing import Array
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import TwoStage, equilibrated_inverse, two_stage
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 _EDGE = np.array([0.95, 0.98, 0.99, 0.999])
 _GRID = np.concatenate([-_EDGE[::-1], np.linspace(-0.9, 0.9, 19), _EDGE])
@@ -32,24 +33,33 @@ class Problem:
     offset: Array
     operator: LagOperator
     included: int = 0  #: how many leading columns of every instrument basis are partialled out
+    effects: Projection = NO_EFFECTS  #: what has been removed from ``y`` and ``z``
 
     @staticmethod
-    def of(y: Array, exog: Array, operator: LagOperator, included: int = 0) -> "Problem":
+    def of(
+        y: Array,
+        exog: Array,
+        operator: LagOperator,
+        included: int = 0,
+        effects: Projection = NO_EFFECTS,
+    ) -> "Problem":
         """The problem for the regressors ``exog`` and Wy."""
-        basis, ones = orthonormal_basis(exog), np.ones(len(y))
+        basis, ones = orthonormal_basis(exog, effects), np.ones(len(y))
         both = stack_columns(ones, operator.matrix @ ones)
         # The mean of y may go only if the regressors absorb it, and its lag.
         centre = y.mean() if np.abs(basis.residual(both)).max() < 1e-12 else 0.0
         back = linalg.block_diag(basis.r_inverse, 1.0)
         own, lagged = centre * basis.coefficients(both).T
         back[:-1, -1] = -lagged
-        z = stack_columns(basis.q, operator.matrix @ (y - centre))
-        return Problem(y - centre, z, back, np.append(own, 0), operator, included)
+        z = stack_columns(basis.q, effects.residual(operator.matrix @ (y - centre)))
+        return Problem(
+            effects.residual(y - centre), z, back, np.append(own, 0), operator, included, effects
+        )
 
     @property
     def df(self) -> int:
         """The rows, less what is partialled out."""
-        return len(self.y) - self.included
+        return len(self.y) - self.included - self.effects.rank
 
     def partialled(self, basis: Array, values: Array) -> Array:
         """``values`` less their fit on the included regressors, which lead ``basis``."""

@@ -1,8 +1,12 @@
 """Estimated higher-order mean squared errors of 2SLS and C2SLS, for choosing instruments."""
 
+from functools import partial
+
 import numpy as np
 
 from spatialendog._typing import Array
+from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.linalg.residual_traces import ResidualTraces
 from spatialendog.sar.corrections import Compression, Problem
 
 
@@ -29,9 +33,7 @@ def criterion_terms(
         su, uu = covariance[:-1], spread[:-1, :-1]
         c, h = su @ gamma + scale, uu @ gamma + su
         v = gamma @ h + c
-        mean_g, own = 0.0, np.trace(compression.first[: problem.included, : problem.included])
-        if kind == "c2sls":
-            mean_g = (operator.logdet(rho, 1e-2 * n**0.5).trace - own) / n
+        mean_g = _residual_trace(problem, compression, rho) / n if kind == "c2sls" else 0.0
     terms = []
     for part in parts:
         excluded, lost = part[:, problem.included :], coordinates - part @ (part.T @ coordinates)
@@ -52,6 +54,14 @@ def criterion_terms(
                 bias = _bordered(rank * (np.outer(su, su) + scale * uu), edge, corner)
         terms.append([np.sum(weight * bias), scale * np.sum(weight * (unexplained + noise))])
     return np.array(terms), float(rho)
+
+
+def _residual_trace(problem: Problem, compression: Compression, rho: float) -> float:
+    """tr G, less its part in the span of what is partialled out."""
+    operator, k, tolerance = problem.operator, problem.included, 1e-2 * problem.df**0.5
+    effects = orthonormal_basis(problem.z[:, :0], problem.effects)
+    removed = ResidualTraces(operator, effects)(partial(operator.multiplier, rho), tolerance).first
+    return operator.logdet(rho, tolerance).trace - np.trace(compression.first[:k, :k]) - removed
 
 
 def _bordered(block: Array, edge: Array, corner: float) -> Array:

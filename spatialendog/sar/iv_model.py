@@ -48,10 +48,16 @@ class LagIVModel(SpatialIVModel):
         lags = stack_columns(*(weights.lag(sample.y) for weights in sample.weights))
         return Block.named(lags, [f"{w}_{sample.y_name}" for w in weight_names(lags.shape[1])])
 
+    def _design(self) -> Array:
+        """Z = [X, Wy], demeaned."""
+        return self._demeaned(stack_columns(self.exog, self._spatial_terms().values))
+
     def _two_stage(self, instruments: Instruments, best: bool) -> TwoStage:
-        y, z = self.sample.y, stack_columns(self.exog, self._spatial_terms().values)
+        y, z = self._demeaned(self.sample.y), self._design()
         found = two_stage(y, z, instruments.basis.q)
-        return best_two_stage(y, z, found, self._operator) if best else found
+        return (
+            best_two_stage(y, z, found, self._operator, self.sample.projection) if best else found
+        )
 
 
 class SARIV(LagIVModel):
@@ -67,7 +73,9 @@ class SARIV(LagIVModel):
     lags : int
         The instruments are [C, WC, ..., W^lags C], where C holds the exogenous regressors and
         the excluded instruments.
-    ids, transform, durbin, missing
+    lag_instruments : list of str, optional
+        The terms of C whose lags serve as instruments; by default all.
+    ids, transform, durbin, missing, absorb, time
         As in ``from_formula``.
 
     Examples
@@ -172,7 +180,7 @@ class SARIV(LagIVModel):
             cov, more = errors.sandwich_with_notes(found)
             notes += more
         n, k = model.nobs, len(found.params)
-        scale = found.resid @ found.resid / (n - k * debiased)
+        scale = found.resid @ found.resid / (n - model.sample.projection.rank - k * debiased)
         counted = included * corrected  # the corrected covariances already divide by n less these
         cov = cov * errors.correction(n - counted, k - counted, debiased)
         fit = Fit(found.params, cov, found.resid, scale, name, cov_type, notes)
@@ -212,7 +220,9 @@ class SARIV(LagIVModel):
         return [Note(text, BoundaryWarning)]
 
     def _problem(self, included: int) -> corrections.Problem:
-        return corrections.Problem.of(self.sample.y, self.exog, self._operator, included)
+        return corrections.Problem.of(
+            self.sample.y, self.exog, self._operator, included, self.sample.projection
+        )
 
     def _select(
         self, kind: str, xi: Any, given: Any, included: int

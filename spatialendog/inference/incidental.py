@@ -1,0 +1,83 @@
+"""Signs that dummies, or effects fitted as dummies would be, spoil an estimate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import InferenceWarning, Note
+from spatialendog.inputs.columns import Block
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.projection import Projection
+from spatialendog.linalg.residual_traces import Product, ResidualTraces
+
+_FEWEST = 3  # one or two dummies are regressors like any other
+_HARMFUL_BIAS = 0.5  # in standard errors
+_HARMFUL_SHARE = 0.15  # of the rows; a variance short by this makes an interval cover 0.93
+_MOST_LAGGED_DUMMIES = 20
+
+
+def dummy_columns(block: Block) -> Array:
+    """Which columns hold only the values of a contrast, -1, 0 and 1, and vary."""
+    glance = np.isin(block.values[:16], (-1, 0, 1))  # which rules out nearly all the others
+    found = np.asarray(glance.all(axis=0))
+    for j in np.flatnonzero(found):
+        column = block.values[:, j]
+        found[j] = np.ptp(column) > 0 and np.isin(column, (-1, 0, 1)).all()
+    return found
+
+
+def likelihood_notes(
+    regressors: Block,
+    effects: Projection,
+    operator: LagOperator,
+    product: Product,
+    trace: float,
+    estimate: tuple[str, float],
+) -> list[Note]:
+    """A warning if the dummies bias the likelihood estimate, or shorten its intervals.
+
+    With P the projector on them and r its rank, the score has the mean r tr(G)/n - tr(PG), where
+    ``product`` applies G. ``estimate`` is the spatial parameter's name and standard error.
+    """
+    (name, error), n, dummies = estimate, operator.n, dummy_columns(regressors)
+    if dummies.sum() + effects.rank < _FEWEST or not np.isfinite(error):
+        return []
+    basis = orthonormal_basis(stack_columns(np.ones(n), regressors.values[:, dummies]), effects)
+    rank = n - basis.df
+    gain = np.abs(product(np.ones((n, 1)), False)).max() + operator.radius
+    bias = 0.0
+    if rank * gain * error > _HARMFUL_BIAS:  # a bound, which spares large samples the traces
+        removed = ResidualTraces(operator, basis)(product, 0.1 / error)
+        left = max(1 - (removed.second + removed.product) * error**2, 0.25)  # of the information
+        bias = abs(removed.first - rank / n * trace) * error / left
+    harms = [f"bias {name} by about {bias:.1f} standard errors"] * bool(bias > _HARMFUL_BIAS)
+    if rank > _HARMFUL_SHARE * n:
+        harms.append(f"make the error variance {rank / n:.0%} too small")
+    if not harms:
+        return []
+    remedy = 'Use method="adjusted"'
+    if not effects.rank:
+        remedy = "Take the categories out of the formula and name them in absorb="
+    text = (
+        f"The likelihood takes the {rank} fixed effects as known. They {' and '.join(harms)}, so "
+        f"the intervals cover too rarely. {remedy}, which allows for them."
+    )
+    return [Note(text, InferenceWarning)]
+
+
+def instrument_notes(regressors: Block, excluded: Sequence[str]) -> list[Note]:
+    """A warning if lags of dummies make up most of the ``excluded`` instruments, and are many."""
+    if len(excluded) <= _MOST_LAGGED_DUMMIES:
+        return []
+    dummies = set(regressors.take(dummy_columns(regressors)).names)
+    count = sum(name.partition("_")[2] in dummies for name in excluded)
+    if count <= max(_MOST_LAGGED_DUMMIES, len(excluded) / 2):
+        return []
+    text = (
+        f"{count} of the {len(excluded)} excluded instruments are lags of dummies. So many weak "
+        "instruments bias the estimates towards least squares. Name the categories in absorb=, "
+        "or choose the terms to lag with lag_instruments=."
+    )
+    return [Note(text, InferenceWarning)]
