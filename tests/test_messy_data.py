@@ -187,6 +187,7 @@ def test_awkward_weights_and_designs_recover_the_slope(name, kind, x):
 
 
 @all_models
+@pytest.mark.filterwarnings("ignore:The likelihood takes")
 def test_lags_of_fixed_effects_that_repeat_them_are_left_out(name):
     w = se.simulate.lee_yu(0).weights
     data = lag_data(w, 0.5).assign(block=np.arange(245) // 49)

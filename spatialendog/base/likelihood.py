@@ -9,11 +9,23 @@ from statsmodels.base.model import LikelihoodModel
 from spatialendog._typing import Array, Sparse
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
-from spatialendog.exceptions import InferenceWarning, NotApplicableError, OptionError, warn
+from spatialendog.checks import check_choice, check_flag
+from spatialendog.exceptions import (
+    InferenceWarning,
+    NotApplicableError,
+    Note,
+    OptionError,
+    WeakIdentificationWarning,
+    warn,
+)
+from spatialendog.inference import incidental
+from spatialendog.inference.demeaned_moran import moran_moments
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.linalg.basis import in_span, orthonormal_basis
+from spatialendog.linalg.basis import Basis, in_span, orthonormal_basis, stack_columns
 from spatialendog.linalg.moran import square_trace
 
+ADJUSTED = "Adjusted score"  #: the method's name in results
+_BARELY_IDENTIFIED = 0.25  # a standard error whose interval is as wide as rho's positive range
 _OTHER_FAMILY = (
     "the restricted fit is neither OLS nor a likelihood fit of this family or a part of it"
 )
@@ -48,7 +60,8 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
     """A Gaussian likelihood for S y = X beta + e.
 
     ``loglike``, ``score`` and ``hessian`` take the parameters in the order of ``params``, with
-    the error variance concentrated out, or with it appended as one more parameter.
+    the error variance concentrated out, or with it appended as one more parameter. Absorbed
+    effects are always concentrated out.
     """
 
     def _log_jacobian(self, params: Array) -> float:
@@ -57,7 +70,29 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         """Score and Hessian in (params, scale)."""
-        return gaussian_derivatives(resid, self.exog, scale)
+        return gaussian_derivatives(resid, self._demeaned(self.exog), scale)
+
+    def _basis(self) -> Basis:
+        """An orthonormal basis of the regressors, whose span includes the absorbed effects."""
+        return orthonormal_basis(self.exog, self.sample.projection)
+
+    def _read_method(self, method: Any, use_t: Any, *others: str) -> tuple[str, bool]:
+        """``method`` and ``use_t``. Effects bring the adjusted score, and that brings t."""
+        usual = "adjusted" if self.sample.projection.rank else "qmle"
+        method = check_choice(
+            "method", usual if method is None else method, ["qmle", "adjusted", *others]
+        )
+        return method, method == "adjusted" if use_t is None else check_flag("use_t", use_t)
+
+    def _identification_notes(self, error: float) -> list[Note]:
+        """A warning if the effects leave the spatial parameter with a huge standard ``error``."""
+        if not self.sample.projection.rank or error * self._operator.radius <= _BARELY_IDENTIFIED:
+            return []
+        text = (
+            f"Given the fixed effects, {self.exog_names[-1]} is barely identified, as when W links "
+            "whole groups. Its estimate and interval, and the impacts, say little."
+        )
+        return [Note(text, WeakIdentificationWarning)]
 
     def _filters(self) -> dict[str, Sparse]:
         """The weights that each spatial parameter multiplies."""
@@ -70,13 +105,19 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
             return _OTHER_FAMILY
         if any(abs(matrix - own[name]).max() > 1e-12 for name, matrix in filters.items()):
             return "the fits have different weights"
-        if not in_span(exog, self.exog):
+        if not in_span(self._demeaned(exog), self._demeaned(self.exog)):
             return "the restricted fit has regressors that this one lacks"
         return None
 
     def _obstacle_to(self, larger: "SpatialLikelihoodModel") -> str | None:
         """Why ``larger`` does not nest this model, if it does not."""
-        return larger._lacks(self._filters(), self.exog)
+        return larger._lacks(self._filters(), self._spanning_columns())
+
+    def _spanning_columns(self) -> Array:
+        """The regressors, and for each factor a column that only a span of all its levels holds."""
+        rng, factors = np.random.default_rng(0), self.sample.source.factors
+        mixtures = (rng.standard_normal(len(each.levels))[each.codes] for each in factors)
+        return stack_columns(self.exog, *mixtures)
 
     def _split(self, params: Any) -> tuple[Array, Array, float, int]:
         vector, k = self._vector(params, extra=1), len(self.exog_names)
@@ -137,7 +178,9 @@ class WithoutInstruments:
 class LikelihoodResults(WithoutInstruments, SpatialResults):
     """A fit by quasi-maximum likelihood, with ``llf``, ``aic`` and ``bic``.
 
-    The information criteria count the error variance as a parameter, as R does.
+    The information criteria count the error variance as a parameter, as R does, and every absorbed
+    effect. After the adjusted score ``llf`` is the likelihood at the estimates, which is not its
+    maximum, so there are no criteria and no likelihood-ratio test.
     """
 
     def __init__(self, model: Any, fit: Fit, llf: float, use_t: bool = False) -> None:
@@ -152,20 +195,42 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return -2 * self.llf + 2 * (len(self.params) + 1)
+        return -2 * self.llf + 2 * self._size()
 
     @property
     def bic(self) -> float:
         """Schwarz's information criterion."""
-        return float(-2 * self.llf + np.log(self.nobs) * (len(self.params) + 1))
+        return float(-2 * self.llf + np.log(self.nobs) * self._size())
+
+    def _size(self) -> float:
+        """The number of parameters over which the likelihood was maximised."""
+        if self.method == ADJUSTED:
+            raise NotApplicableError(
+                "The adjusted score does not maximise the likelihood, so information criteria do "
+                'not apply. Compare models by wald_test, or fit them with method="qmle".'
+            )
+        return float(self.nobs - self.df_resid + 1)
 
     def _facts(self) -> list[tuple[str, str]]:
-        figures = {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+        figures = {"Log-Likelihood": self.llf}
+        if self.method != ADJUSTED:
+            figures |= {"AIC": self.aic, "BIC": self.bic}
         return super()._facts() + [(label, f"{value:.3f}") for label, value in figures.items()]
 
     def _spatial_information(self) -> tuple[float, float]:
         """tr((W + W') G), where G e is the noise in the spatial regressor, and var(theta)."""
         raise NotImplementedError
+
+    def _multiply(self, block: Array, transpose: bool = False) -> Array:
+        """G @ block or G' @ block, for that G."""
+        raise NotImplementedError
+
+    def _check_dummies(self, trace: float) -> None:
+        """Warn if fixed effects spoil a likelihood estimate; ``trace`` is tr G."""
+        model, estimate = self.model, (self.params.index[-1], float(self.bse.iloc[-1]))
+        if self.method != ADJUSTED:
+            given = model.sample.regressors, model.sample.projection, model._operator
+            self._add_notes(incidental.likelihood_notes(*given, self._multiply, trace, estimate))
 
     def moran_test(self) -> HypothesisTest:
         """Test the residuals for spatial correlation, allowing for the estimated spatial term.
@@ -174,17 +239,25 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         -----
         z = (e'We/s²) / sqrt(tr(W'W + W²) - tr((W + W')G)² var(theta)), whose square is the LM
         test of residual autocorrelation that spatialreg prints. It assumes constant variance.
+        With absorbed effects it is taken at the adjusted estimate, and allows for the correlation
+        that demeaning brings.
         """
-        matrix, resid = self.model.weights.matrix, self.resid.to_numpy()
-        cross, variance = self._spatial_information()
-        total = square_trace(matrix)
+        model: Any = self.model
+        if self.absorbed and self.method != ADJUSTED:
+            return model.fit(method="adjusted").moran_test()
+        matrix, resid = model.weights.matrix, self.resid.to_numpy()
+        if self.method == ADJUSTED:
+            mean, total, cross = moran_moments(model._operator, model._basis(), self._multiply)
+            variance = self.bse.iloc[-1] ** 2
+        else:
+            mean, total, (cross, variance) = 0.0, square_trace(matrix), self._spatial_information()
         left = total - cross**2 * variance
         if left <= 1e-6 * total:
             raise NotApplicableError(
                 "Here the spatial parameter absorbs all error correlation, so none is left to "
                 "test. Add a regressor that explains y."
             )
-        z = resid @ (matrix @ resid) / self.scale / np.sqrt(left)
+        z = (resid @ (matrix @ resid) / self.scale - mean) / np.sqrt(left)
         return HypothesisTest.normal("Moran's test", "the errors are spatially uncorrelated", z)
 
     def lr_test(self, restricted: Any = None) -> HypothesisTest:
@@ -207,12 +280,17 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             raise NotApplicableError(
                 "The linearized estimate does not maximise the likelihood. Use wald_test, or QMLE."
             )
+        if ADJUSTED in (self.method, getattr(restricted, "method", "")):
+            raise NotApplicableError(
+                "The adjusted score does not maximise the likelihood, so its likelihood ratio has "
+                "no known law. Use wald_test or t_test."
+            )
         if restricted is None:
-            resid = orthonormal_basis(model._regressors.values).residual(model.sample.y)
+            resid = orthonormal_basis(model.exog, model.sample.projection).residual(model.sample.y)
             llf, df = gaussian_loglike(resid), model.k_spatial
             null = " = ".join([*model._spatial_names(), "0"])
         else:
-            df, llf = len(self.params) - self._nested_size(restricted), restricted.llf
+            df, llf = int(self.nobs - self.df_resid) - self._nested_size(restricted), restricted.llf
         if df < 1:
             raise NotApplicableError("Call lr_test on the larger fit and pass the smaller one.")
         kinds = (getattr(fit, "cov_type", "").lower() for fit in (self, restricted))
@@ -246,7 +324,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         else:
             problem = inner._obstacle_to(model) if spatial else model._lacks({}, inner.exog)
         if problem is None and inner is not None:
-            return len(other.params) if spatial else int(inner.rank)
+            return int(other.nobs - other.df_resid) if spatial else int(inner.rank)
         raise NotApplicableError(
             f"No likelihood-ratio test: {problem}. Use wald_test, or nested fits on the same rows."
         )

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.base.likelihood import (
+    ADJUSTED,
     LikelihoodResults,
     SpatialLikelihoodModel,
     gaussian_derivatives,
@@ -17,7 +18,7 @@ from spatialendog.checks import known_options
 from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns, triangular_factor
 from spatialendog.linalg.exponential import Curve
 from spatialendog.linalg.moran import square_trace
-from spatialendog.mess import search
+from spatialendog.mess import adjusted, search
 from spatialendog.mess.process import ExponentialProcess
 
 
@@ -31,7 +32,7 @@ class MESS(SpatialLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing
+    W, ids, transform, durbin, missing, absorb, time
         As in ``from_formula``.
 
     Examples
@@ -49,9 +50,9 @@ class MESS(SpatialLikelihoodModel):
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         matrix = self.weights.matrix
-        slope = matrix @ (resid + self.exog @ params[:-1])
-        curvature = resid @ (matrix @ slope)
-        return gaussian_derivatives(resid, stack_columns(self.exog, -slope), scale, curvature)
+        slope = matrix @ self._process(params).filter(self.sample.y)
+        slopes, curvature = stack_columns(self.exog, -slope), resid @ (matrix @ slope)
+        return gaussian_derivatives(resid, self._demeaned(slopes), scale, curvature)
 
     def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
         if cov_type.lower() in ("cluster", "clustered", "hac"):
@@ -62,8 +63,9 @@ class MESS(SpatialLikelihoodModel):
         self,
         cov_type: str = "nonrobust",
         *,
+        method: str | None = None,
         bounds: tuple[float, float] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> "MESSResults":
         """Estimate the model.
 
@@ -71,22 +73,35 @@ class MESS(SpatialLikelihoodModel):
         ----------
         cov_type : {"nonrobust", "HC0", "HC1"}
             Unlike SAR's, these estimates stay consistent under heteroskedasticity.
+        method : {"qmle", "adjusted"}, optional
+            The maximum, or the root of the score, centred for the regressors and fixed effects.
+            The default is ``"adjusted"`` if effects are absorbed. Under a robust covariance it
+            centres each row by itself, so the estimates differ a little too.
         bounds : pair of float, optional
             The range of alpha to search; ±4 over the spectral radius of W by default.
-        use_t : bool
-            Use Student's t for intervals and tests.
+        use_t : bool, optional
+            Use Student's t for intervals and tests; by default, with the adjusted score.
 
         Notes
         -----
         W has a zero diagonal, so the Jacobian is 1 and the QMLE minimises
         ‖exp(alpha W) y - X beta‖². With B = [X, -WX beta] and S = diag(e²) the covariance is
         H⁻¹ O H⁻¹, where H is B'B and O is B'SB, plus tr((W'W + W²)S) and tr(SWS(W + W')) in
-        the cell of alpha.
+        the cell of alpha. With M the projection off the regressors and effects, m its rank and
+        u = exp(alpha W) y, the adjusted score is m (Wu)'Mu / u'Mu - tr(MW).
         """
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1"])
-        operator, basis = self._operator, orthonormal_basis(self.exog)
+        method, use_t = self._read_method(method, use_t)
+        operator, basis = self._operator, self._basis()
         bounds = search.read_bounds(bounds, operator.radius)
         series = Curve.exponential(operator, self.sample.y, bounds)
+        if method == "adjusted":
+            found = adjusted.estimate(series, basis, operator, cov_type != "nonrobust")
+            cov, notes = found.cov, found.minima.edge_notes()
+            cov = cov * (basis.df / (basis.df - 1) if cov_type == "HC1" else 1)
+            notes += self._identification_notes(cov[-1, -1] ** 0.5)
+            fit = Fit(found.params, cov, found.resid, found.scale, ADJUSTED, cov_type, notes)
+            return MESSResults(self, fit, found.minima, use_t)
         short = series.map(lambda terms: triangular_factor(basis.residual(terms)))
         minima = search.find_minima(search.squared_length(short), search.grid_over(short))
         filtered = series(minima.best)
@@ -94,7 +109,7 @@ class MESS(SpatialLikelihoodModel):
         scale = resid @ resid / n
         variances = None if cov_type == "nonrobust" else resid**2
         cov = _covariance(basis, operator.matrix, filtered - resid, scale, variances)
-        cov *= n / (n - len(cov)) if cov_type == "HC1" else 1
+        cov *= n / (basis.df - 1) if cov_type == "HC1" else 1
         params = np.append(basis.coefficients(filtered), minima.best)
         fit = Fit(params, cov, resid, scale, "QMLE", cov_type, minima.edge_notes())
         return MESSResults(self, fit, minima, use_t)
@@ -133,6 +148,11 @@ class MESSResults(LikelihoodResults):
     def __init__(self, model: Any, fit: Fit, minima: search.Minima, use_t: bool) -> None:
         super().__init__(model, fit, gaussian_loglike(fit.resid), use_t)
         self.minima = minima.frame()
+        self._check_dummies(0.0)
+
+    def _multiply(self, block: Array, transpose: bool = False) -> Array:
+        matrix = self.model.weights.matrix
+        return (matrix.T if transpose else matrix) @ block
 
     def _spatial_information(self) -> tuple[float, float]:
         model = self.model

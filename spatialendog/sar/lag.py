@@ -8,7 +8,7 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.base.results import SpatialResults
 from spatialendog.exceptions import BoundaryWarning, NearUnitRootWarning, NotApplicableError, Note
-from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.unit_roots import closed_classes, perron_projection, stochastic_projection
 
@@ -83,13 +83,17 @@ class LagResults(SpatialResults):
                 where = (
                     f"rho = {rho:.6g} is outside its admissible range, which ends at {limit:.6g}"
                 )
-            text = f"{where}. The model has no equilibrium there; the instruments may be weak."
+            cause = "the instruments may be weak"
+            if not hasattr(self, "instrument_names"):
+                cause = "read the interval, of which the part inside the range counts"
+            text = f"{where}. The model has no equilibrium there; {cause}."
             self._add_notes([Note(text, BoundaryWarning)])
         elif self.method in _UNCENTRED and rho * operator.radius >= 0.9 and self._biased_by_root():
             text = (
                 "rho is near a unit root, and the regressors (an intercept, or dummies for "
                 "components) absorb the unstable part of y. rho is then biased downwards, and the "
-                "intervals for rho and the intercept cover too rarely; slopes are unharmed."
+                "intervals for rho and the intercept cover too rarely; slopes are unharmed. "
+                'method="adjusted" repairs this.'
             )
             self._add_notes([Note(text, NearUnitRootWarning)])
 
@@ -99,8 +103,9 @@ class LagResults(SpatialResults):
         if not _has_unit_roots(operator) or (gap := operator.limit(1) - rho) > rho / 9:
             return False
         roots = closed_classes(operator.matrix).max() + 1 if operator.stochastic_root else 1
+        basis = orthonormal_basis(self.model.exog, self.model.sample.projection)
         sizeable = roots * self.bse["rho"] / gap > _HARMLESS_BIAS
-        return bool(sizeable and _spans_unstable(operator, self.model.exog))
+        return bool(sizeable and absorbs_unit_roots(operator, basis))
 
 
 def _has_unit_roots(operator: LagOperator) -> bool:
@@ -115,7 +120,10 @@ def _project(operator: LagOperator, values: Array) -> tuple[Array, int]:
     return stochastic_projection(matrix, values, weights)
 
 
-def _spans_unstable(operator: LagOperator, exog: Array) -> bool:
+def absorbs_unit_roots(operator: LagOperator, basis: Basis) -> bool:
+    """Whether the span of ``basis`` holds the eigenvectors of W's largest eigenvalue."""
+    if not _has_unit_roots(operator):
+        return False
     generic = np.random.default_rng(0).uniform(0.5, 1.5, operator.n)[operator.units]
     if not operator.stochastic_root:
         direction = _project(operator, generic)[0]
@@ -124,5 +132,5 @@ def _spans_unstable(operator: LagOperator, exog: Array) -> bool:
     else:  # any weights give a generic vector of the eigenspace, and the stationary ones are dear
         matrix = operator.matrix * operator.limit(1)
         direction = stochastic_projection(matrix, generic, np.ones(operator.n))[0]
-    left = orthonormal_basis(exog).residual(direction)
+    left = basis.residual(direction)
     return bool(left @ left < 1e-6 * (direction @ direction))

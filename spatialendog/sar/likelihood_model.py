@@ -7,6 +7,7 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.base.likelihood import (
+    ADJUSTED,
     LikelihoodResults,
     SpatialLikelihoodModel,
     gaussian_derivatives,
@@ -22,7 +23,7 @@ from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.iv import two_stage
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LogDet
-from spatialendog.sar import qmle
+from spatialendog.sar import adjusted, qmle
 from spatialendog.sar.lag import LagResults
 from spatialendog.sar.process import LagProcess
 from spatialendog.sar.profile import Profile, maximise
@@ -39,7 +40,7 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
         return operator.precise_logdet(params[-1]) if operator.admits(params[-1]) else -np.inf
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
-        slopes = stack_columns(self.exog, self.weights.lag(self.sample.y))
+        slopes = self._demeaned(stack_columns(self.exog, self.weights.lag(self.sample.y)))
         score, hessian = gaussian_derivatives(resid, slopes, scale)
         operator = self._operator
         # The information for rho is about the sum of the squared weights, or more.
@@ -51,6 +52,25 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
     def _wants_exact(self, logdet: Any) -> bool:
         return check_choice("logdet", logdet, ["auto", "exact"]) == "exact"
 
+    def _profile(self) -> Profile:
+        return Profile.of(self.sample.y, self.exog, self._operator, self.sample.projection)
+
+    def _adjusted(
+        self, profile: Profile, exact: bool, sandwich: bool = False
+    ) -> tuple[qmle.LagLikelihood, list[Note]]:
+        """The fit by the adjusted score, and what the summary must say of it."""
+        operator, notes = self._operator, []
+        centre = adjusted.Search(profile, operator, exact).run()
+        found = adjusted.estimate(profile, operator, centre, sandwich)
+        error = found.cov[-2, -2] ** 0.5
+        if share := centre.removed.error * error:
+            text = (
+                "The adjustment for the effects is estimated from probes; its error in rho is "
+                f"about {share:.2%} of a standard error."
+            )
+            notes.append(Note(text, ConvergenceWarning if share > 0.2 else None))
+        return found, notes + self._identification_notes(error)
+
 
 class SAR(LagLikelihoodModel):
     """The spatial autoregressive model y = rho Wy + X beta + e, by quasi-maximum likelihood.
@@ -59,7 +79,7 @@ class SAR(LagLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing
+    W, ids, transform, durbin, missing, absorb, time
         As in ``from_formula``.
 
     Examples
@@ -76,48 +96,55 @@ class SAR(LagLikelihoodModel):
     @known_options
     def fit(
         self,
-        method: str = "qmle",
+        method: str | None = None,
         cov_type: str = "nonrobust",
         *,
         logdet: str = "auto",
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> "SARResults":
         """Estimate the model.
 
         Parameters
         ----------
-        method : {"qmle", "linearized"}
-            The maximum, or one Newton step towards it from 2SLS.
+        method : {"qmle", "adjusted", "linearized"}, optional
+            The maximum; the root of the score, centred for the regressors and fixed effects; or
+            one Newton step towards the maximum from 2SLS. The default is ``"adjusted"`` if
+            effects are absorbed, and else ``"qmle"``.
         cov_type : {"nonrobust", "sandwich"}
             The inverse information, or its correction for skewed and heavy-tailed errors.
             Both assume constant variance.
         logdet : {"auto", "exact"}
             Where an exact log|I - rho W| would take over about a second, ``"auto"`` allows a
             series whose estimated error in rho is under 1% of a standard error.
-        use_t : bool
-            Use Student's t for intervals and tests.
+        use_t : bool, optional
+            Use Student's t for intervals and tests; by default, with the adjusted score.
 
         Notes
         -----
         Maximises log|I - rho W| - n/2 log(2 pi s²) - e'e/(2 s²), e = y - rho Wy - X beta, over
         the interval around 0 in which I - rho W is invertible. The covariances are equations
-        (22) and (23) of Lee and Yu (2008).
+        (22) and (23) of Lee and Yu (2008). With M the projection off the regressors and effects,
+        m its rank and G = W (I - rho W)⁻¹, the adjusted score is m (Wy)'Me / e'Me - tr(MG)
+        (Martellosio and Hillier, 2020).
         """
-        method = check_choice("method", method, ["qmle", "linearized"])
+        method, use_t = self._read_method(method, use_t, "linearized")
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "sandwich"])
         operator, exact = self._operator, self._wants_exact(logdet)
-        profile = Profile.of(self.sample.y, self.exog, operator)
+        profile, sandwich = self._profile(), cov_type == "sandwich"
         step, notes = self._newton_step(profile, exact) if method == "linearized" else None, []
         if method == "linearized" and step is None:
             text = "The linearized step has no valid start or result here, so this is the QMLE."
             notes.append(Note(text, ConvergenceWarning))
-        at, scale = step or (maximise(profile, operator, exact), None)
-        found = qmle.estimate(profile, operator, at, cov_type == "sandwich", scale)
+        if method == "adjusted":
+            found, notes = self._adjusted(profile, exact, sandwich)
+        else:
+            at, scale = step or (maximise(profile, operator, exact), None)
+            found = qmle.estimate(profile, operator, at, sandwich, scale)
         if step and at.rho * operator.radius >= 0.9:
             text = "Near a unit root the linearized intervals for rho cover too rarely; use QMLE."
             notes.append(Note(text, InferenceWarning))
         notes += _heavy_tails(found.resid, cov_type)
-        name = "Linearized QMLE" if step else "QMLE"
+        name = "Linearized QMLE" if step else ADJUSTED if method == "adjusted" else "QMLE"
         fit = Fit(
             found.params, found.cov[:-1, :-1], found.resid, found.scale, name, cov_type, notes
         )
@@ -127,9 +154,13 @@ class SAR(LagLikelihoodModel):
         columns = self._regressors
         if not len(columns):
             return None
-        basis = spatial_instruments(columns, columns.take([]), self.sample.weights, 2).basis
+        none, sample = columns.take([]), self.sample
+        basis = spatial_instruments(
+            columns, none, sample.weights, 2, effects=sample.projection
+        ).basis
+        z = self._demeaned(stack_columns(self.exog, profile.lagged))
         try:
-            start = two_stage(profile.y, stack_columns(self.exog, profile.lagged), basis.q)
+            start = two_stage(self._demeaned(profile.y), z, basis.q)
         except IdentificationError:
             return None
         error = np.sqrt(np.mean(start.resid**2) * start.bread[-1, -1])
@@ -179,6 +210,8 @@ class SARResults(LagResults, LikelihoodResults):
             text = "A trace missed its tolerance, so standard errors may be off by over 0.5%."
             self._add_notes([Note(text, ConvergenceWarning)])
         self._check_rho()
+        self._check_dummies(found.logdet.trace)
+        self._release()
 
     def joint_test(self, params: Any, scale: float) -> HypothesisTest:
         """Wald test that all the parameters and the error variance have the given values.
@@ -214,6 +247,9 @@ class SARResults(LagResults, LikelihoodResults):
         exact = operator.precise_logdet(self._logdet.rho)
         operator.release()
         return exact - self._logdet.value
+
+    def _multiply(self, block: Array, transpose: bool = False) -> Array:
+        return self.model._operator.multiplier(self.params.iloc[-1], block, transpose, 1e-6)
 
     def _spatial_information(self) -> tuple[float, float]:
         operator, rho = self.model._operator, self.params.iloc[-1]

@@ -9,6 +9,7 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.projection import NO_EFFECTS, Projection
 from spatialendog.linalg.traces import is_exact
 
 _MOST_STEPS = 200
@@ -30,9 +31,11 @@ class Profile:
     curvature: float
 
     @staticmethod
-    def of(y: Array, exog: Array, operator: LagOperator) -> "Profile":
-        """Regress y and Wy on ``exog``."""
-        lagged, basis = operator.matrix @ y, orthonormal_basis(exog)
+    def of(
+        y: Array, exog: Array, operator: LagOperator, effects: Projection = NO_EFFECTS
+    ) -> "Profile":
+        """Regress y and Wy on ``exog`` and the ``effects``."""
+        lagged, basis = operator.matrix @ y, orthonormal_basis(exog, effects)
         own, other = basis.residual(y), basis.residual(lagged)
         curvature = float(other @ other)
         if curvature <= 1e-24 * (lagged @ lagged):

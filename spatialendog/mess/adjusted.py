@@ -1,0 +1,90 @@
+"""The MESS score, centred for the regressors and the fixed effects.
+
+With M the projection off both, m its rank and u = exp(alpha W) y, the estimate of alpha solves
+m (Wu)'Mu / u'Mu = tr(MW). The likelihood has tr(W) = 0 there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from spatialendog._typing import Array
+from spatialendog.linalg.basis import Basis, stack_columns, triangular_factor
+from spatialendog.linalg.exponential import Curve
+from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.residual_traces import ResidualTraces
+from spatialendog.mess import search
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """Estimates of (beta, alpha), with their covariance."""
+
+    params: Array
+    cov: Array
+    resid: Array
+    scale: float
+    minima: search.Minima
+
+
+def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -> Adjusted:
+    """The root of the adjusted score, and its covariance.
+
+    The score is r'Wu - r'Lr, with r = Mu. Under equal variances L is tr(MW)/m. If ``robust`` it
+    is diagonal, (MW)_ii / M_ii, so that each row is centred whatever its variance.
+    """
+    matrix, m = operator.matrix, basis.df
+    removed = ResidualTraces(operator, basis).of_weights(0.01 * np.linalg.norm(matrix.data))
+    free, centres = 1 - basis.leverage, np.full(operator.n, -removed.first / m)
+    left = series.map(basis.residual)
+    minima = _minima(left.map(triangular_factor), centres[0])
+    if robust:
+        centres = -removed.diagonal / np.where(free > 1e-8, free, np.inf)
+        minima = _nearest_root(left, centres, minima)
+    filtered = series(minima.best)
+    resid, lagged = basis.residual(filtered), matrix @ filtered
+    scale, moving = resid @ resid / m, basis.residual(lagged)
+    linear = moving - basis.residual(centres * resid)
+    pairs = matrix.multiply(matrix.T)
+    quadratic = pairs.sum() - removed.product - centres**2 @ free  # tr (MW - MLM)²
+    if robust:
+        variances = resid**2 / np.where(free > 1e-8, free, np.inf)
+        scores = stack_columns(basis.q, -linear)
+        meat = scores.T @ (scores * variances[:, None])
+        typical = variances @ (pairs @ variances) / pairs.sum() if pairs.sum() else scale**2
+        slope = moving @ moving + resid @ (matrix @ lagged) - 2 * (centres * resid) @ moving
+    else:
+        meat, typical = scale * np.diag(np.append(np.ones(basis.rank), linear @ linear)), scale**2
+        slope = linear @ linear + scale * (pairs.sum() - removed.second - centres**2 @ free)
+    meat[-1, -1] += typical * quadratic
+    back = linalg.block_diag(basis.r_inverse, 1 / slope)
+    back[:-1, -1] = basis.coefficients(lagged) / slope
+    params = np.append(basis.coefficients(filtered), minima.best)
+    return Adjusted(params, back @ meat @ back.T, resid, scale, minima)
+
+
+def _minima(short: Curve, centre: float) -> search.Minima:
+    """The adjusted score is the slope of u'Mu exp(-2 alpha tr(MW)/m)."""
+    plain = search.squared_length(short)
+
+    def objective(alphas: Array) -> tuple[Array, Array]:
+        (heights, slopes), tilt = plain(alphas), np.exp(-2 * centre * alphas)
+        return heights * tilt, (slopes - 2 * centre * heights) * tilt
+
+    return search.find_minima(objective, search.grid_over(short))
+
+
+def _nearest_root(left: Curve, centres: Array, start: search.Minima) -> search.Minima:
+    """The upward crossing of r'(Wu - Lr) that is nearest to the estimate under equal variances."""
+    shift = centres.min()
+    plain = search.squared_length(left.map(triangular_factor))
+    weights = np.sqrt(centres - shift)[:, None]
+    weighted = search.squared_length(left.map(lambda terms: triangular_factor(weights * terms)))
+
+    def objective(alphas: Array) -> tuple[Array, Array]:
+        heights, slopes = plain(alphas)
+        return np.abs(alphas - start.best), slopes / 2 - weighted(alphas)[0] - shift * heights
+
+    roots = search.find_minima(objective, search.grid_over(left))
+    return search.Minima(roots.alphas, plain(roots.alphas)[0], roots.bounds)
