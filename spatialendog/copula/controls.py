@@ -24,6 +24,7 @@ from spatialendog.inputs.columns import Block
 from spatialendog.inputs.regressors import named_columns
 from spatialendog.inputs.sample import Sample
 from spatialendog.linalg.basis import Basis, independent_columns, orthonormal_basis, stack_columns
+from spatialendog.linalg.projection import NO_EFFECTS
 
 _WEAK, _UNIDENTIFIED = 20, 10
 
@@ -117,16 +118,21 @@ def build_controls(
         # Raw X guards against a non-Gaussian copula, but costs precision if z is a regressor.
         target, plain = table[:, :p], [ones, x.values[:, ~chosen] if dependent.any() else x.values]
     stage_two = stack_columns(*plain, table[:, p:])
-    basis, gamma = orthonormal_basis(stage_two), np.zeros((stage_two.shape[1], p))
+    effects = NO_EFFECTS if control == "park-gupta" else sample.projection
+    basis, gamma = orthonormal_basis(stage_two, effects), np.zeros((stage_two.shape[1], p))
     gamma[basis.kept] = basis.coefficients(target)
     loadings = np.vstack([np.eye(p), -gamma[len(gamma) - chosen.sum() :]])[: len(raw)]
     block = Block.named(basis.residual(target), [f"control_{name}" for name in z.names])
-    _check_rank(sample, target, stage_two, block, control)
+    _check_rank(sample, effects.residual(target), effects.residual(stage_two), block, control)
     guarded = block.values
     if dependent.any():
-        guarded = orthonormal_basis(stack_columns(basis.q, ones, x.values)).residual(target)
+        guarded = orthonormal_basis(
+            stack_columns(basis.q, ones, x.values), sample.projection
+        ).residual(target)
     notes = _notes(z, columns.take(dependent), raw.names[p:], control)
-    strength = _identification(guarded, sample.regressors.values)
+    strength = _identification(
+        guarded, orthonormal_basis(sample.regressors.values, sample.projection)
+    )
     return Controls(block, basis, raw, table, loadings, dependent, strength, notes)
 
 
@@ -151,8 +157,8 @@ def _check_options(z: Block, excluded: Block, control: str, paper: bool, scored:
 def _check_rank(
     sample: Sample, target: Array, stage_two: Array, block: Block, control: str
 ) -> None:
-    p = len(block)
-    for before, new in ((stage_two, target), (sample.regressors.values, block.values)):
+    p, last = len(block), map(sample.projection.residual, (sample.regressors.values, block.values))
+    for before, new in ((stage_two, target), last):
         if np.sum(independent_columns(stack_columns(before, new)) >= before.shape[1]) < p:
             remedy = (
                 "Give one excluded instrument for each endogenous regressor, with instruments=."
@@ -165,8 +171,8 @@ def _check_rank(
             )
 
 
-def _identification(controls: Array, regressors: Array) -> Identification:
-    left = orthonormal_basis(regressors).residual(orthonormal_basis(controls).q)
+def _identification(controls: Array, regressors: Basis) -> Identification:
+    left = regressors.residual(orthonormal_basis(controls).q)
     statistic = float(len(left) * max(linalg.eigvalsh(left.T @ left)[0], 0))
     status = "strong" if statistic >= _WEAK else "weak"
     return Identification(statistic, "unidentified" if statistic < _UNIDENTIFIED else status)

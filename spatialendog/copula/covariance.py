@@ -13,6 +13,7 @@ from spatialendog.copula.scores import rank_influence
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import TwoStage, equilibrated_inverse
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.projection import NO_EFFECTS, Projection
 from spatialendog.sar.qmle import LagLikelihood
 
 
@@ -51,23 +52,27 @@ def iv_naive(found: TwoStage, z: Array, robust: bool) -> tuple[Array, Array]:
 
 def paper_iv(controls: Controls, g: Array, naive: Array, influence: Array) -> Array:
     """Lemma 4, which counts stage two but not the ranks."""
-    inside, u = controls.basis.q.T @ influence, controls.block.values
+    inside, u = controls.basis.project(influence), controls.block.values
     return _with_wishart(naive + np.mean((u @ g) ** 2) * inside.T @ inside, u)
 
 
 def paper_ml(
-    controls: Controls, regressors: Array, found: LagLikelihood, operator: LagOperator
+    controls: Controls,
+    regressors: Array,
+    found: LagLikelihood,
+    operator: LagOperator,
+    effects: Projection = NO_EFFECTS,
 ) -> Array:
     """Equation (A.1), which counts neither stage and takes U as orthogonal to the regressors."""
     u, basis, at, scale = (
         controls.block.values,
-        orthonormal_basis(regressors),
+        orthonormal_basis(regressors, effects),
         found.logdet,
         found.scale,
     )
     (n, p), k = u.shape, basis.rank
     xi, g = u.T @ u / n, found.params[k:-1]
-    signal = operator.multiplier(at.rho, regressors @ found.params[:k])
+    signal = effects.residual(found.signal - operator.multiplier(at.rho, u @ g))
     information = linalg.block_diag(np.eye(k), n * xi, 0.0, n / (2 * scale))
     own = signal @ signal + scale * at.trace_square + (scale + g @ xi @ g) * found.gram
     row = np.concatenate([basis.q.T @ signal, xi @ g * at.trace, [own, at.trace]])

@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 
 from spatialendog._typing import Array
+from spatialendog.base.likelihood import ADJUSTED
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_flag, known_options
 from spatialendog.copula import covariance
 from spatialendog.copula.controls import build_controls, dependent_columns
 from spatialendog.copula.results import CopulaSARIVResults, CopulaSARResults
-from spatialendog.exceptions import OptionError
+from spatialendog.exceptions import Note, OptionError
 from spatialendog.inputs.errors import ErrorStructure
-from spatialendog.inputs.instruments import Instruments, spatial_instruments
+from spatialendog.inputs.instruments import Instruments, columns_to_lag, spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.sar import qmle
 from spatialendog.sar.iv_model import LagIVModel
 from spatialendog.sar.likelihood_model import LagLikelihoodModel
-from spatialendog.sar.profile import Profile, maximise
+from spatialendog.sar.profile import maximise
 
 
 class CopulaModel(SpatialModel):
@@ -29,6 +30,7 @@ class CopulaModel(SpatialModel):
     _takes_brackets = False
     _iv_counterpart = "CopulaSARIV"
     _term_options = {"endogenous": "controlled", "instruments": "excluded"}
+    _why_no_panels = "its ranks and standard errors need independent rows, unlike a unit's periods"
 
     def _add_controls(self, control: str, scores: str, scored: Any) -> None:
         dependent = dependent_columns(self.sample)
@@ -41,9 +43,14 @@ class CopulaModel(SpatialModel):
     def _bracket_advice(self) -> str:
         return 'Name z with endogenous=, and any instruments with control="linear", instruments=.'
 
-    def _lagged(self, lags: int) -> Instruments:
-        excluded = self.sample.blocks.get("excluded", self._controls.take([]))
-        return spatial_instruments(self._regressors, excluded, self.sample.weights, lags)
+    def _lagged(self, lags: int, terms: Any = None, controls: bool = True) -> Instruments:
+        sample, included = self.sample, self._regressors
+        excluded = sample.blocks.get("excluded", self._controls.take([]))
+        lagged = columns_to_lag(included, excluded, terms)
+        lagged[len(sample.regressors) : len(included)] = controls
+        return spatial_instruments(
+            included, excluded, sample.weights, lags, effects=sample.projection, lagged=lagged
+        )
 
     def _spatial_basis(self) -> Array:
         """An orthonormal basis of instruments for Wy."""
@@ -74,7 +81,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         ``"paper"`` takes equation (18), and leaves the constant and raw X out of stage two.
     scored : list of str, optional
         The exogenous regressors to score; by default all that have more than two values.
-    W, ids, transform, durbin, missing
+    W, ids, transform, durbin, missing, absorb
         As in ``from_formula``.
 
     Examples
@@ -102,7 +109,10 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
+        self._check_time(time)
         arrays = {
             "response": endog,
             "exog": exog,
@@ -111,7 +121,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
         own = {"control": control, "scores": scores, "scored": scored}
-        self._start(sample_from_arrays(arrays, W, **options), own)
+        self._start(sample_from_arrays(arrays, W, absorb=absorb, **options), own)
 
     def _prepare(
         self, control: str = "copula", scores: str = "midrank", scored: Any = None
@@ -120,7 +130,12 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
 
     @known_options
     def fit(
-        self, cov_type: str = "nonrobust", *, logdet: str = "auto", use_t: bool = False
+        self,
+        cov_type: str = "nonrobust",
+        *,
+        method: str | None = None,
+        logdet: str = "auto",
+        use_t: bool | None = None,
     ) -> CopulaSARResults:
         """Estimate the model by three-stage pseudo-maximum likelihood.
 
@@ -129,6 +144,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         cov_type : {"nonrobust", "paper"}
             The default counts the noise of the ranks and of stage two. The paper's (A.1) does
             not, and its intervals are too short.
+        method : {"qmle", "adjusted"}, optional
         logdet, use_t
             As in ``SAR.fit``.
 
@@ -139,19 +155,30 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         errors e of constant variance.
         """
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "paper"])
-        operator, stages = self._operator, self._stages
-        profile = Profile.of(self.sample.y, self.exog, operator)
-        found = qmle.estimate(
-            profile, operator, maximise(profile, operator, self._wants_exact(logdet))
+        method, use_t = self._read_method(
+            method or ("qmle" if cov_type == "paper" else None), use_t
         )
+        if method == "adjusted" and cov_type == "paper":
+            raise OptionError('The paper\'s covariance is for method="qmle". Drop one of the two.')
+        operator, stages, profile = self._operator, self._stages, self._profile()
+        exact, notes = self._wants_exact(logdet), list[Note]()
+        if method == "adjusted":
+            found, notes = self._adjusted(profile, exact)
+        else:
+            found = qmle.estimate(profile, operator, maximise(profile, operator, exact))
         k = len(found.params)
         if cov_type == "paper":
-            cov = covariance.paper_ml(stages, self.sample.regressors.values, found, operator)
+            cov = covariance.paper_ml(
+                stages, self.sample.regressors.values, found, operator, self.sample.projection
+            )
         else:
-            influence = stack_columns(self.exog, found.signal) @ (found.cov[:k] / found.scale)
+            influence = self._demeaned(stack_columns(self.exog, found.signal)) @ (
+                found.cov[:k] / found.scale
+            )
             g = self._control_coefficients(found.params)
             cov = covariance.three_stage(stages, g, found.cov, influence)
-        fit = Fit(found.params, cov[:k, :k], found.resid, found.scale, "3SPML", cov_type)
+        name = ADJUSTED if method == "adjusted" else "3SPML"
+        fit = Fit(found.params, cov[:k, :k], found.resid, found.scale, name, cov_type, notes)
         results = CopulaSARResults(self, fit, found, cov[: k + 1, : k + 1], use_t)
         results._finish(found.cov, cov)
         return results
@@ -167,6 +194,8 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         and any excluded instruments. Given the controls, the endogenous W is valid in them.
     lag_controls : bool
         False leaves out the lags of the controls, as the paper's simulations appear to.
+    lag_instruments : list of str, optional
+        The regressors and excluded instruments whose lags serve as instruments; by default all.
     endog, exog, W, endogenous, control, instruments, scores, scored
         As in :class:`CopulaSAR`, like the options that all models share.
 
@@ -198,11 +227,15 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         scored: Sequence[str] | None = None,
         lags: int = 2,
         lag_controls: bool = True,
+        lag_instruments: Sequence[str] | None = None,
         ids: Any = None,
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
+        self._check_time(time)
         arrays = {
             "response": endog,
             "exog": exog,
@@ -211,12 +244,13 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
         own = {"control": control, "scores": scores, "scored": scored}
-        own_iv = {"lags": lags, "lag_controls": lag_controls}
-        self._start(sample_from_arrays(arrays, W, **options), {**own, **own_iv})
+        own_iv = {"lags": lags, "lag_controls": lag_controls, "lag_instruments": lag_instruments}
+        self._start(sample_from_arrays(arrays, W, absorb=absorb, **options), {**own, **own_iv})
 
     def _prepare(
         self,
         lags: int = 2,
+        lag_instruments: Any = None,
         lag_controls: bool = True,
         control: str = "copula",
         scores: str = "midrank",
@@ -224,11 +258,9 @@ class CopulaSARIV(CopulaModel, LagIVModel):
     ) -> None:
         self._add_controls(control, scores, scored)
         self.lags, k = check_count("lags", lags, 0), len(self.sample.regressors)
-        instruments = self._lagged(self.lags)
-        if not check_flag("lag_controls", lag_controls):
-            column = np.arange(len(instruments.power)) % np.sum(instruments.power == 0)
-            is_control = (column >= k) & (instruments.origin == 0)
-            instruments = instruments.take(~is_control | (instruments.power == 0))
+        instruments = self._lagged(
+            self.lags, lag_instruments, check_flag("lag_controls", lag_controls)
+        )
         self._use_instruments(instruments, np.zeros(k + len(self._controls), dtype=bool))
 
     def _spatial_basis(self) -> Array:
@@ -267,16 +299,18 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         """
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1", "paper"])
         best = check_choice("method", method, ["2sls", "best"]) == "best"
-        errors = ErrorStructure("nonrobust" if cov_type == "paper" else cov_type)
+        errors = ErrorStructure(
+            "nonrobust" if cov_type == "paper" else cov_type, absorbed=self.sample.projection.rank
+        )
         found = self._two_stage(self._instruments, best)
-        z = stack_columns(self.exog, self._spatial_terms().values)
+        z = self._design()
         (n, k), debiased = z.shape, check_flag("debiased", debiased)
         naive, influence = covariance.iv_naive(found, z, errors.kind != "nonrobust")
-        naive *= errors.correction(n, k, debiased)
+        naive *= errors.inflation(n) * errors.correction(n, k, debiased)
         formula = covariance.paper_iv if cov_type == "paper" else covariance.three_stage
         cov = formula(self._stages, self._control_coefficients(found.params), naive, influence)
         scale, name = (
-            found.resid @ found.resid / (n - k * debiased),
+            found.resid @ found.resid / (n - errors.absorbed - k * debiased),
             "Best 3SIV" if best else "3SIV",
         )
         fit = Fit(found.params, cov[:k, :k], found.resid, scale, name, cov_type)

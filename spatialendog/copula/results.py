@@ -38,7 +38,8 @@ class CopulaResults(LagResults):
     def _finish(self, naive: Array, cov: Array) -> None:
         """Take the covariance that treats U as data, and that of (params, eta², vec Xi)."""
         controls = self.model._stages
-        u, p = controls.block.values, len(controls.block)
+        share = 1 - controls.basis.effects.rank / self.nobs  # of its variance that U has left
+        u, p = controls.block.values / share**0.5, len(controls.block)
         self._dependent = self.params.index[np.flatnonzero(controls.dependent)]
         self._names = self.params.index[-1 - p : -1]
         self._naive = naive[-2 - p : -2, -2 - p : -2]
@@ -87,9 +88,10 @@ class CopulaResults(LagResults):
     def _robust_controls(self) -> tuple[Array, Array]:
         model, own = self.model, slice(-1 - len(self._names), -1)
         y, basis = model.sample.y, model._spatial_basis()
-        z = stack_columns(model.exog, model.weights.lag(y))
-        found = two_stage(y, z, basis)
+        z = model._demeaned(stack_columns(model.exog, model.weights.lag(y)))
+        found = two_stage(model._demeaned(y), z, basis)
         leverage = np.sum((basis @ orthonormal_basis(basis.T @ z).q) ** 2, axis=1)
+        leverage += model.sample.projection.leverage
         scores = found.influence[:, own] * (found.resid / np.maximum(1 - leverage, 1e-4))[:, None]
         return found.params[own], scores.T @ scores
 

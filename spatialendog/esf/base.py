@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialendog import options
 from spatialendog._typing import Array, Seed, Sparse
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
@@ -16,6 +17,7 @@ from spatialendog.esf.eigenbasis import Eigenbasis, check_memory, read_ends
 from spatialendog.esf.refit import resampled
 from spatialendog.esf.rotation import Rotation
 from spatialendog.exceptions import InferenceWarning, Note, OptionError
+from spatialendog.inputs.columns import Block
 from spatialendog.linalg import moran
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 
@@ -65,6 +67,7 @@ class FilterModel(SpatialModel):
     """A regression with eigenvectors of W as controls."""
 
     _iv_counterpart = "ESFIV"
+    _why_no_panels = "the periods share every eigenvalue, so the eigenvectors are not defined"
     _usual_draws = 200
 
     def _take_basis(self, basis: Any, n_vectors: Any) -> None:
@@ -90,10 +93,25 @@ class FilterModel(SpatialModel):
         return self._operator.units, 1.0
 
     @property
+    def _effect_columns(self) -> Array:
+        """The absorbed dummies. The eigenvectors mix all rows, so here they cannot be demeaned."""
+        effects = self.sample.projection
+        if not effects.rank:
+            return np.empty((self.nobs, 0))
+        options.check_size(self.nobs, effects.rank, "The rotated effects", "Absorb coarser ones.")
+        return effects.dummies.toarray(order="F")
+
+    @property
+    def _unpenalised(self) -> Block:
+        """The regressors, then the absorbed effects."""
+        effects = self._effect_columns
+        return Block.join(self._regressors, Block.named(effects, ["effect"] * effects.shape[1]))
+
+    @property
     def _slopes(self) -> Array:
         """The coefficients that may choose a covariance: the intercept depends on X's origin."""
         constant = self._regressors.constant
-        return ~constant | constant.all()
+        return np.pad(~constant | constant.all(), (0, self.sample.projection.rank))
 
     def __getstate__(self) -> dict[str, Any]:
         # The basis can take gigabytes, and is computed again if a loaded model needs it.
@@ -152,7 +170,7 @@ class FilterModel(SpatialModel):
         projected: bool = False,
     ) -> tuple[Filter, Array]:
         """The filter with all n ``coefficients``, and the residuals that it leaves."""
-        exog, removed = self.exog, selected[:0] if shrunken else selected
+        exog, removed = self._unpenalised.values, selected[:0] if shrunken else selected
         # Residuals are orthogonal to the vectors that were fitted freely; z's moments allow for it.
         rows = np.zeros((self.nobs, 1 + exog.shape[1] * bool(len(removed) and not projected)))
         rows[:, 0] = coefficients
@@ -194,4 +212,5 @@ class FilterModel(SpatialModel):
                 "fewer candidates with n_vectors."
             )
             notes.append(Note(text, InferenceWarning))
-        return Fit(params, cov, resid, resid @ resid / max(df, 1), *words, notes, count)
+        k = len(self.exog_names)
+        return Fit(params[:k], cov[:k, :k], resid, resid @ resid / max(df, 1), *words, notes, count)

@@ -18,7 +18,7 @@ from spatialendog.esf.unequal import widen
 from spatialendog.exceptions import FormulaError, IdentificationError, Note, listing
 from spatialendog.inputs.instruments import spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
-from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns
 
 
 class ESFIV(FilterModel, SpatialIVModel):
@@ -33,7 +33,7 @@ class ESFIV(FilterModel, SpatialIVModel):
         The response and the exogenous regressors, with the constant if there is one.
     endogenous, instruments : array or pandas object
         The endogenous regressors and the excluded instruments.
-    W, basis, n_vectors, ids, transform, durbin, missing
+    W, basis, n_vectors, ids, transform, durbin, missing, absorb
         As in :class:`ESF`.
 
     Examples
@@ -62,12 +62,16 @@ class ESFIV(FilterModel, SpatialIVModel):
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
+        self._check_time(time)
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
         self._start(
-            sample_from_arrays(arrays, W, **shared), {"basis": basis, "n_vectors": n_vectors}
+            sample_from_arrays(arrays, W, absorb=absorb, **shared),
+            {"basis": basis, "n_vectors": n_vectors},
         )
 
     def _prepare(self, basis: Any = None, n_vectors: Any = None) -> None:
@@ -78,7 +82,9 @@ class ESFIV(FilterModel, SpatialIVModel):
             sample.regressors.take(~sample.endogenous),
             sample.blocks["instruments"],
         )
-        instruments = spatial_instruments(included, excluded, sample.weights, 0)
+        instruments = spatial_instruments(
+            included, excluded, sample.weights, 0, effects=sample.projection
+        )
         if (rank := instruments.basis.rank) < len(sample.regressors):
             raise IdentificationError(
                 f"Too few instruments: {rank - len(included)} independent excluded ones for "
@@ -88,9 +94,20 @@ class ESFIV(FilterModel, SpatialIVModel):
         self._use_instruments(instruments, sample.endogenous)
         self._take_basis(basis, n_vectors)
 
+    @property
+    def _exogenous(self) -> Basis:
+        """A basis of the absorbed effects, then of the instruments."""
+        basis, effects = self._instruments.basis, self._effect_columns
+        return orthonormal_basis(stack_columns(effects, basis.q)) if effects.size else basis
+
+    @property
+    def _instrumented(self) -> Array:
+        """Which of the unpenalised columns are endogenous."""
+        return np.pad(self._endogenous, (0, self.sample.projection.rank))
+
     def _rotation(self, projected: bool = False) -> Rotation:
-        basis = self._instruments.basis
-        return self._rotate(stack_columns(self.sample.y, self.exog, basis.q), basis)
+        basis = self._exogenous
+        return self._rotate(stack_columns(self.sample.y, self._unpenalised.values, basis.q), basis)
 
     @known_options
     def fit(
@@ -132,7 +149,7 @@ class ESFIV(FilterModel, SpatialIVModel):
         penalty, rotation, k = (
             Penalty.read(exponent, penalty_scale),
             self._rotation(),
-            self.k_params,
+            len(self._instrumented),
         )
         y, x, instruments = (
             rotation.rows[:, 0],
@@ -140,15 +157,18 @@ class ESFIV(FilterModel, SpatialIVModel):
             rotation.rows[:, k + 1 :],
         )
         terms, unit = self._regressors.take(self._endogenous), self._unit_thresholds(rotation, k)
-        sizes = [penalty(p, self._instruments.basis, self._symmetric) for p in terms.values.T]
-        first = np.outer(self._unit_thresholds(rotation, self.nmoms), [size for _, size in sizes])
+        exogenous = self._exogenous
+        sizes = [penalty(p, exogenous, self._symmetric) for p in terms.values.T]
+        first = np.outer(
+            self._unit_thresholds(rotation, exogenous.rank), [size for _, size in sizes]
+        )
 
         def second(fitted: Array) -> Array:
             basis = orthonormal_basis(rotation.backward(fitted))
             sizes.append(penalty(self.sample.y, basis, self._symmetric))
             return unit * sizes[-1][1]
 
-        stages = Stages(x, self._endogenous, instruments, first, post)
+        stages = Stages(x, self._instrumented, instruments, first, post)
         wide, selections = stages.estimate(y, second)
         (z, size), params, chosen = sizes[-1], wide.fit.params, np.flatnonzero(wide.selected)
         if cov_type == "bootstrap":

@@ -40,7 +40,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         A decomposition to reuse.
     n_vectors : int or pair of int, optional
         Use a truncated basis; see :class:`Eigenbasis`.
-    W, ids, transform, durbin, missing
+    W, ids, transform, durbin, missing, absorb
         As in ``from_formula``.
 
     Examples
@@ -64,16 +64,20 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
+        self._check_time(time)
         shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        sample = sample_from_arrays({"response": endog, "exog": exog}, W, **shared)
+        sample = sample_from_arrays({"response": endog, "exog": exog}, W, absorb=absorb, **shared)
         self._start(sample, {"basis": basis, "n_vectors": n_vectors})
 
     def _prepare(self, basis: Any = None, n_vectors: Any = None) -> None:
         self._take_basis(basis, n_vectors)
 
     def _rotation(self, projected: bool = False) -> Rotation:
-        basis, columns = orthonormal_basis(self.exog), stack_columns(self.sample.y, self.exog)
+        exog = self._unpenalised.values
+        basis, columns = orthonormal_basis(exog), stack_columns(self.sample.y, exog)
         if not projected:
             return self._rotate(columns, basis)
         options.check_size(self.nobs, self.nobs, "MWM", 'Use select="moran" with n_vectors.')
@@ -147,9 +151,10 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         if stepwise and self._ends and self.basis.truncated:
             raise OptionError('select="stepwise" needs every eigenvector. Drop n_vectors.')
 
-        rotation, k = self._rotation(projected), self.exog.shape[1]
+        exog = self._unpenalised.values
+        rotation, k = self._rotation(projected), exog.shape[1]
         y, x = rotation.rows[:, 0], rotation.rows[:, 1:]
-        z, size = penalty(self.sample.y, orthonormal_basis(self.exog), self._symmetric)
+        z, size = penalty(self.sample.y, orthonormal_basis(exog), self._symmetric)
         errors = None
         if stepwise:
             choose = self._stepwise_rule(rotation, variant, tolerance)
@@ -171,7 +176,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             wide = refit(y, x, _mask(chosen, self.nobs))
             params, coefficients = wide.fit.params, wide.filter
             if projected:  # y was rotated as residuals, so that X's scale costs it no digits
-                params = orthonormal_basis(self.exog).coefficients(self.sample.y)
+                params = orthonormal_basis(exog).coefficients(self.sample.y)
         record, resid = self._complete(
             rotation, params, coefficients, chosen, z, shrunken, projected
         )
@@ -182,12 +187,12 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             cov, note = self._bootstrap(estimate, y, x, draws, rng, n_jobs)
             cov, widened = widen(cov, rotation, *wide.by_unit(rotation), self._slopes)
         elif cov_type == "sandwich" and projected:
-            plain, basis = self._rotation(), orthonormal_basis(self.exog)
+            plain, basis = self._rotation(), orthonormal_basis(exog)
             cov, note = rotated_hc3(plain.rows[:, 0], plain.rows[:, 1:]), _LEAST_SQUARES
             by_unit = basis.q @ basis.r_inverse.T, basis.residual(self.sample.y)
             cov, widened = widen(cov, plain, *by_unit, self._slopes)
         elif cov_type == "sandwich":
-            cov, note = lasso.sandwich(found, self.exog, resid, rotation), _SANDWICH
+            cov, note = lasso.sandwich(found, exog, resid, rotation), _SANDWICH
         else:
             wide = refit(y, x, _mask(chosen, self.nobs))
             cov, note = wide.naive_covariance(rotation, cov_type == "HC1"), IGNORES_SELECTION
@@ -210,7 +215,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         allowed &= np.isfinite(lasso.spreads(rotation.sums, 1.0, self.nobs, allowed))
         if variant == "projected":
             return partial(_stepwise_rule, x[:, :0], values, allowed, tolerance, x.shape[1])
-        columns = ~self._regressors.constant | (variant == "plain")
+        columns = ~self._unpenalised.constant | (variant == "plain")
         return partial(_stepwise_rule, x[:, columns], values, allowed, tolerance, None)
 
     def _cross_validate(self, rotation: Rotation, unit: Array, folds: Any, rng: Seed) -> pd.Series:

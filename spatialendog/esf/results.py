@@ -91,6 +91,9 @@ class FilterResults(SpatialResults):
     def _fixed_trend(self) -> Array:
         return self.spatial_filter.to_numpy()
 
+    def _sum_of_effects(self) -> Array:
+        return super()._sum_of_effects() - self.spatial_filter.to_numpy()
+
     def _facts(self) -> list[tuple[str, str]]:
         return [
             *super()._facts(),
@@ -152,17 +155,22 @@ class ESFIVResults(FilterResults, IVResults):
 
     def _system(self) -> iv_tests.System:
         """The regression with the selected vectors partialled out, in the rows left."""
-        model, k = self.model, len(self.params)
-        regressors = replace(model._regressors, values=self._rows[:, 1 : k + 1])
+        model, k = self.model, len(self.model._instrumented)
+        regressors = replace(model._unpenalised, values=self._rows[:, 1 : k + 1])
         basis = orthonormal_basis(self._rows[:, k + 1 :]).q
-        return iv_tests.System(self._rows[:, 0], regressors, model._endogenous, basis, self._errors)
+        return iv_tests.System(
+            self._rows[:, 0], regressors, model._instrumented, basis, self._errors
+        )
 
     @property
     def first_stage(self) -> iv_tests.FirstStage:
         """The first stage given the selected vectors. ``full_f`` tests them and all instruments."""
         system, constant = self._system(), self.model.k_constant
         stage, basis = iv_tests.first_stage(system), system.instruments
-        own, whole = (x[:, system.endogenous] for x in (system.regressors.values, self.model.exog))
+        own, whole = (
+            x[:, system.endogenous]
+            for x in (system.regressors.values, self.model._unpenalised.values)
+        )
         left = np.sum((own - basis @ (basis.T @ own)) ** 2, axis=0)
         total, df = np.sum((whole - constant * whole.mean(axis=0)) ** 2, axis=0), stage.df[1]
         full = (total - left) / (self.nobs - constant - df) / (left / df)
