@@ -231,3 +231,43 @@ def test_refusals():
     for name in ("SAR", "ESFIV", "CopulaSARIV"):
         with pytest.raises(ex.NotApplicableError, match="SARIV"):
             clean(name).anderson_rubin("rho")
+
+
+@pytest.mark.parametrize("errors", ["nonrobust", "HC0"])
+@pytest.mark.parametrize("name", ["SEMIV", "SARARIV"])
+def test_spatial_errors_are_filtered_by_the_lambda_of_each_hypothesis(name, errors):
+    own = {"W_error": graph("knn", N, seed=1)} if name == "SARARIV" else {}
+    frame = lag_data(W, 0.4 if own else 0)
+    frame["y"] += np.linalg.solve(np.eye(N) - 0.7 * W.toarray(), data().faint - 0.3 * data().z1)
+    model = getattr(se, name).from_formula("y ~ x + [p ~ z1 + z2]", frame, W, lags=1, **own)
+    (x, p), y, m = np.split(model.exog, [2], 1), model.endog, model.error_weights.matrix.toarray()
+    off, instruments, kernel = np.eye(N) - projection(x), model.instrument, ERRORS[errors][1]
+    on = projection(instruments)
+
+    def value(u):
+        u = off @ u
+        moran = [(u - at * m @ u) @ m @ (u - at * m @ u) for at in (-1, 0, 1)]
+        curve = np.polynomial.Polynomial.fit([-1, 0, 1], moran, 2)
+        root = min(curve.roots().real, key=lambda at: curve.deriv()(at))
+        filter_ = np.eye(N) - np.clip(root, -0.99, 0.99) * m
+        h = instruments @ linalg.null_space((filter_ @ x).T @ instruments)
+        e = filter_ @ u
+        squares = np.full(N, (e @ e - e @ on @ e) / (N - model.nmoms)) if kernel is None else e**2
+        return e @ h @ np.linalg.solve(h.T * squares @ h, h.T @ e)
+
+    def dense(at):
+        e, angles = y - at * p[:, 0], np.linspace(-1.7, 1.7, 21)
+        least = (
+            lowest(lambda t: value(np.cos(t) * e - np.sin(t) * W @ y), angles) if own else value(e)
+        )
+        return pvalue(least, model.nmoms - 2 - len(own), kernel, model)
+
+    res = model.fit(errors)
+    check_limits(found := res.anderson_rubin("p", 0.01), dense, [-1])
+    assert found.intervals and found.bounded
+    with pytest.raises(ex.OptionError, match="not an endogenous coefficient"):
+        res.anderson_rubin("lambda")
+    with pytest.raises(ex.NotApplicableError, match="lambda"):
+        res.conf_int(method="score")
+    with pytest.raises(ex.NotApplicableError, match="no endogenous term"):
+        se.SEMIV.from_formula("y ~ x", frame, W).fit().anderson_rubin("x")

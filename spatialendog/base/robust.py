@@ -27,6 +27,7 @@ class InvertedTests(SpatialResults):
 
     model: Any
     _errors: ErrorStructure
+    _closed_form = False  #: whether a set under equal variances needs no search
 
     def _system(self) -> System:
         raise NotImplementedError
@@ -39,7 +40,7 @@ class InvertedTests(SpatialResults):
     def _instrumented(self) -> Array:
         """The positions of the endogenous coefficients, the spatial ones last."""
         sample = self.model.sample
-        return np.flatnonzero(np.append(sample.endogenous, [True] * self.model.k_spatial))
+        return np.flatnonzero(np.append(sample.endogenous, [True] * self.model._k_lags))
 
     @known_options
     def anderson_rubin(self, name: str, alpha: float = 0.05) -> AndersonRubinSet:
@@ -70,6 +71,8 @@ class InvertedTests(SpatialResults):
         """
         self._require("Anderson-Rubin sets")
         names = list(self.params.index[self._instrumented])
+        if not names:
+            raise NotApplicableError("The model has no endogenous term. Use conf_int().")
         if not isinstance(name, str) or name not in names:
             raise OptionError(
                 f"{name!r} is not an endogenous coefficient. Anderson-Rubin sets exist for "
@@ -94,7 +97,7 @@ class InvertedTests(SpatialResults):
         if self.model._no_inverted_tests:
             return
         setting, count = self._setting(), len(self._instrumented)
-        linear = self._errors.kind == "nonrobust" and self.model._spatial_parameter == "rho"
+        linear = self._errors.kind == "nonrobust" and self._closed_form
         moments = setting.basis.shape[1] - setting.k
         if not linear and (count > _MOST_TERMS_IN_SUMMARY or moments > _MOST_MOMENTS_IN_SUMMARY):
             yield "anderson_rubin(name) gives sets that hold with weak instruments."

@@ -10,10 +10,12 @@ from spatialendog._typing import Array
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_count, check_flag, known_options
+from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
 from spatialendog.error.moments import Moments, generalised_two_stage
 from spatialendog.exceptions import BoundaryWarning, NotApplicableError, Note, OptionError
 from spatialendog.inference import iv_tests
+from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
@@ -25,6 +27,8 @@ from spatialendog.sar.lag import LagResults
 
 class ErrorIVModel(ErrorModel, SpatialIVModel):
     """The linear moment conditions of (I - lambda M)(y - rho Wy - X beta) = e."""
+
+    _no_inverted_tests = ""
 
     def _choose_instruments(self, lags: int) -> None:
         sample, self.lags = self.sample, check_count("lags", lags, 0)
@@ -260,6 +264,22 @@ class SEMIVResults(ErrorResults, IVResults):
             )
         null = "the innovations are uncorrelated"
         return HypothesisTest.chi2("Test of the quadratic moments", null, self._criterion, 1)
+
+    def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
+        model, setting, order = self.model, self._setting(), np.roll(self._instrumented, -j)
+        terms = stack_columns(model.exog, model._spatial_terms().values)[:, order]
+        columns, operator = (
+            stack_columns(self.disturbances.to_numpy(), terms),
+            model.error_weights.operator,
+        )
+        profile = FilteredProfile.of(setting, columns, operator, self.params.iloc[order[0]])
+        return setting.set_of(self.params.index[order[0]], alpha, profile, len(order) - 1)
+
+    def _influence(self, system: iv_tests.System) -> Array:
+        raise NotApplicableError(
+            "Score intervals would ignore the moments that estimate lambda. Use conf_int(), or "
+            "anderson_rubin(name) for an endogenous coefficient."
+        )
 
     def _instrument_lines(self) -> list[str]:
         return super()._instrument_lines() if self.model._instrumented else []

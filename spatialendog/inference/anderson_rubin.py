@@ -128,13 +128,24 @@ class Setting:
         """The rows, less the instruments and the absorbed effects."""
         return len(self.basis) - self.basis.shape[1] - self.absorbed
 
-    def moments(self, columns: Array) -> tuple[Moments, Array]:
-        """The moments of ``columns`` given the exogenous regressors, and their coordinates."""
-        included, excluded = self.basis[:, : self.k], self.basis[:, self.k :]
+    @property
+    def factor(self) -> float:
+        """The small-sample factor of a robust covariance."""
+        return self.errors.correction(len(self.basis), self.k, debiased=False)
+
+    def partialled(self, columns: Array) -> Array:
+        """What the exogenous regressors leave of ``columns``."""
+        included = self.basis[:, : self.k]
         for _ in range(2):  # the second pass removes the rounding of a large mean
             columns = columns - included @ (included.T @ columns)
-        factor = self.errors.correction(len(columns), self.k, debiased=False)
-        return Moments.of(columns, excluded, self.errors, self.df_resid, factor)
+        return columns
+
+    def moments(self, columns: Array) -> tuple[Moments, Array]:
+        """The moments of ``columns`` given the exogenous regressors, and their coordinates."""
+        excluded = self.basis[:, self.k :]
+        return Moments.of(
+            self.partialled(columns), excluded, self.errors, self.df_resid, self.factor
+        )
 
     def set_of(
         self, name: str, alpha: float, profile: Profile, others: int, notes: Sequence[str] = ()

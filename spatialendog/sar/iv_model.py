@@ -280,6 +280,8 @@ class SARIVResults(LagResults, IVResults):
         The choice of instruments, if ``select`` was given.
     """
 
+    _closed_form = True
+
     _included = 0  #: how many regressors a correction partialled out
 
     def __init__(
