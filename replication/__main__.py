@@ -11,7 +11,16 @@ from replication.cells import Effort
 from replication.pages import write_pages
 
 HERE = Path(__file__).parent
-PAPERS = ["lee_yu", "liu_lee", "jin_lee", "lin_song", "cherodian", "after_fit", "combinations"]
+PAPERS = [
+    "lee_yu",
+    "liu_lee",
+    "jin_lee",
+    "lin_song",
+    "cherodian",
+    "after_fit",
+    "combinations",
+    "fixed_effects",
+]
 
 
 def main() -> None:
