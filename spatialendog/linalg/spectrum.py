@@ -1,5 +1,6 @@
 """Symmetry and extreme eigenvalues of a sparse matrix."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -12,6 +13,7 @@ from spatialendog.exceptions import WeightsError
 from spatialendog.linalg import graph
 
 DENSE_ROWS = 500  # up to here, all eigenvalues cost less than a few sparse factorisations
+_MANY_LINKS = 300_000
 
 
 def row_numbers(matrix: Sparse) -> Array:
@@ -38,6 +40,8 @@ def symmetrize(matrix: Sparse) -> tuple[Sparse, Array] | None:
     Row-standardised symmetric weights always have one. The ratios w_ij / w_ji fix s along a
     spanning forest, and the remaining links then confirm or refute it.
     """
+    if matrix.nnz > _MANY_LINKS and (found := _symmetrize_by_guess(matrix)):
+        return found
     n, mirror = matrix.shape[0], matrix.T.tocsr()
     if not np.array_equal(matrix.indptr, mirror.indptr):
         return None
@@ -61,19 +65,52 @@ def symmetrize(matrix: Sparse) -> tuple[Sparse, Array] | None:
     return with_data(matrix, values), np.exp(log_scale)
 
 
+def _symmetrize_by_guess(matrix: Sparse) -> tuple[Sparse, Array] | None:
+    """Try the usual scalings, each checked by two products instead of a transposition."""
+    n, degree = matrix.shape[0], np.diff(matrix.indptr)
+    if matrix.data.min() <= 0:
+        return None
+    vector = np.random.default_rng(0).uniform(0.5, 1.5, n)
+    for scale in _usual_scalings(matrix, degree):
+        left, right = scale * (matrix @ (vector / scale)), matrix.T @ (vector * scale) / scale
+        if (np.abs(left - right) <= 1e-12 * left).all() and np.ptp(np.log(scale)) <= 20:
+            if (scale == 1).all():
+                return matrix, scale
+            values = (1 / scale)[matrix.indices]
+            values *= matrix.data
+            values *= np.repeat(scale, degree)
+            return with_data(matrix, values), scale
+    return None
+
+
+def _usual_scalings(matrix: Sparse, degree: Array) -> Iterator[Array]:
+    """Those of symmetric weights, of standardised binary ones, and of a full row and column."""
+    n, hub = len(degree), degree.argmax()
+    yield np.ones(n)
+    yield np.sqrt(np.maximum(degree, 1))
+    if degree[hub] == n - 1:
+        unit = np.eye(1, n, hub)[0]
+        row, column = matrix[[hub]].toarray()[0] + unit, matrix @ unit + unit
+        if row.all() and column.all():
+            yield np.sqrt(row / column)
+
+
 def radius_bound(matrix: Sparse) -> float:
     """An upper bound on the spectral radius of ``|matrix|``, usually within a few percent.
 
     It is Collatz and Wielandt's max (|W| v)_i / v_i after some power iterations, and exact
     for row-standardised weights.
     """
-    absolute = with_data(matrix, np.abs(matrix.data))
+    absolute = matrix if matrix.data.min(initial=0) >= 0 else abs(matrix)
     if (total := common_row_sum(absolute)) is not None:
         return total
     vector, bound = np.ones(matrix.shape[0]), np.inf
     for _ in range(40):
         image = absolute @ vector
-        bound = min(bound, (image / vector).max())
+        ratios = image / vector
+        bound = min(bound, ratios.max())
+        if ratios.min() > (1 - 1e-4) * bound:  # the smallest ratio is a lower bound
+            break
         vector = image / bound + 0.2 * vector  # the shift keeps it positive and damps cycles
     return float(bound)
 
