@@ -51,7 +51,7 @@ def dense_lu(n: int) -> Factorisation:
 
 def sparse_lu(n: int, fill: Fill) -> Factorisation:
     """SuperLU, which orders anew each time and copies a factor to show its diagonal."""
-    seconds = 2.5e-10 * fill.flops + 6e-8 * fill.entries + 2e-6 * n
+    seconds = 2.5e-10 * fill.flops + 6e-8 * fill.entries + 2e-6 * n + 1e-9 * fill.crowding
     return Factorisation("LU", 0.0, seconds, 3e-9 * fill.entries, 40 * fill.entries)
 
 

@@ -10,12 +10,13 @@ import numpy as np
 from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import TooLargeError
-from spatialendog.linalg import cost
-from spatialendog.linalg.factor import DenseLU, SparseLDL, SparseLU
+from spatialendog.linalg import cost, graph
+from spatialendog.linalg.factor import Cholmod, DenseLU, Reordered, SparseLDL, SparseLU, has_cholmod
 from spatialendog.linalg.fill import Fill, predict_fill
 from spatialendog.progress import steps_of_long_job
 
 T = TypeVar("T")
+_WORTH_CHOLMOD = 0.1  # seconds
 _PEAK_ARRAYS = 4  # a factor may take as much as a fit's peak: this many of the largest arrays
 
 
@@ -27,7 +28,7 @@ class Factors:
     ) -> None:
         self._matrix, self._similar, self._units, self._filled = matrix, similar, units, filled
         self._n = matrix.shape[0]
-        self._held: dict[str, tuple[Any, float]] = {}
+        self._held: dict[bool, tuple[Any, float]] = {}
         self._lock = threading.Lock()
         #: The seconds that iterative solves have spent at the latest rho.
         self.iterated: dict[float, float] = {}
@@ -62,7 +63,7 @@ class Factors:
 
     def held_at(self, definite: bool) -> float:
         """The rho of the factor in hand; NaN without one."""
-        return self._held.get(self.kind(definite).name, (None, np.nan))[1] if self._held else np.nan
+        return self._held.get(definite, (None, np.nan))[1]
 
     def logdets(self, rhos: Sequence[float], definite: bool) -> list[float]:
         """log|I - rho W| at each rho. The last factor stays in hand."""
@@ -79,21 +80,23 @@ class Factors:
     def _each(self, rhos: Sequence[float], definite: bool, task: Callable[[Any], T]) -> list[T]:
         kind, results = self.kind(definite), []
         with self._lock:  # a factor is updated in place
-            known = kind.name in self._held
-            factor, at = self._held.pop(kind.name) if known else (self._build(kind), np.nan)
+            known = definite in self._held
+            factor, at = (
+                self._held.pop(definite) if known else (self._build(kind, definite), np.nan)
+            )
             seconds = kind.seconds * sum(rho != at for rho in rhos)
             for rho in steps_of_long_job(rhos, seconds, "Factorising I - rho W"):
                 if rho != at:
                     factor.factorize(at := rho)
                 results.append(task(factor))
-            self._held[kind.name] = factor, at
+            self._held[definite] = factor, at
         return results
 
     def _kinds(self, fill: Fill, definite: bool) -> list[cost.Factorisation]:
         kinds = [cost.dense_lu(self._n), cost.sparse_lu(self._n, fill)]
         return [*kinds, cost.sparse_ldl(self._n, self._matrix.nnz, fill)] if definite else kinds
 
-    def _build(self, kind: cost.Factorisation) -> Any:
+    def _build(self, kind: cost.Factorisation, definite: bool) -> Any:
         if kind.bytes > _most_bytes():
             raise TooLargeError(
                 f"Factorising I - rho W would take about {kind.bytes / 2**30:.3g} GiB, because "
@@ -102,10 +105,25 @@ class Factors:
                 "factorisation. If the machine has the memory, raise "
                 "spatialendog.options.max_array_bytes, which is a quarter of that limit."
             )
+        # CHOLMOD stands in for the kind that was chosen, so installing it changes no choice.
+        supernodal = definite and not self._filled and kind.seconds > _WORTH_CHOLMOD
+        if supernodal and has_cholmod():
+            return self._symmetric(Cholmod)
+        if kind.name == "dense":
+            return DenseLU(self._matrix)
         if kind.name == "LDL":
-            assert self._similar is not None
-            return SparseLDL(*self._similar)
-        return (DenseLU if kind.name == "dense" else SparseLU)(self._matrix)
+            return self._symmetric(SparseLDL)
+        order = graph.local_order(self._matrix, self._similar is not None)
+        if order is None:
+            return SparseLU(self._matrix)
+        return Reordered(SparseLU(graph.permuted(self._matrix, order)), order)
+
+    def _symmetric(self, kind: type) -> Any:
+        assert self._similar is not None
+        matrix, scale = self._similar
+        if (order := graph.local_order(matrix, True)) is None:
+            return kind(matrix, scale)
+        return Reordered(kind(graph.permuted(matrix, order), scale[order]), order)
 
 
 def _most_bytes() -> float:

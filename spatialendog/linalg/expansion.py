@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft, sparse
+from scipy.linalg.blas import daxpy
 from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
@@ -25,7 +26,6 @@ _LEVELS = (Plan(2), Plan(3), Plan(4, 2), Plan(6, 4))
 _NODES = 2048
 _CHEBYSHEV_NODES = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
 _CIRCLE = np.exp(2j * np.pi * np.arange(_NODES) / _NODES)
-_REORDER_ROWS = 30_000  # beyond this, blocks of vectors leave the cache unless neighbours adjoin
 
 
 class Expansion:
@@ -37,11 +37,8 @@ class Expansion:
 
     def __init__(self, matrix: Sparse, radius: float, symmetric: bool, units: Array) -> None:
         self.n, self.radius, self.symmetric = matrix.shape[0], radius, symmetric
-        self._order = None
-        if self.n > _REORDER_ROWS:
-            self._order = graph.spanning_forest(matrix if symmetric else graph.undirected(matrix))[
-                0
-            ]
+        self._order = graph.local_order(matrix, symmetric)
+        if self._order is not None:
             self._inverse = np.empty_like(self._order)
             self._inverse[self._order] = np.arange(self.n)
             matrix, units = graph.permuted(matrix, self._order), units[self._order]
@@ -70,11 +67,11 @@ class Expansion:
     def apply(self, coefficients: Array, block: Array, transpose: bool = False) -> Array:
         """f(W) @ block, or f(W)' @ block."""
         block = self._arranged(block)
-        total = np.zeros_like(block)
+        total = np.zeros(block.size)
         terms = self._polynomials(self._oriented(transpose), block)
         for weight, term in zip(coefficients, terms, strict=False):
-            total += weight * term
-        return self._restored(total)
+            total = daxpy(term.ravel(), total, a=weight)
+        return self._restored(total.reshape(block.shape))
 
     def iterate(
         self, rho: float, block: Array, transpose: bool, definite: bool, tolerance: float, most: int

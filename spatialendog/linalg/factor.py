@@ -1,5 +1,9 @@
 """Factorisations of S = I - rho W, for its log-determinant and for solves."""
 
+import importlib
+from functools import cache
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
@@ -22,7 +26,8 @@ class DenseLU:
         self._matrix = matrix
 
     def factorize(self, rho: float) -> None:
-        shifted = -rho * self._matrix.toarray(order="F")
+        shifted = self._matrix.toarray().T  # LAPACK's order for free, so S' is what is factorised
+        shifted *= -rho
         np.fill_diagonal(shifted, shifted.diagonal() + 1)
         # lu_factor warns of a zero pivot, and silencing that would alter every thread's filters.
         self._lu = linalg.lapack.dgetrf(shifted, overwrite_a=True)[:2]
@@ -33,7 +38,7 @@ class DenseLU:
         return float(np.log(np.abs(self._lu[0].diagonal())).sum())
 
     def solve(self, block: Array, transpose: bool) -> Array:
-        return linalg.lu_solve(self._lu, block, trans=int(transpose), check_finite=False)
+        return linalg.lu_solve(self._lu, block, trans=int(not transpose), check_finite=False)
 
 
 class SparseLU:
@@ -91,3 +96,64 @@ class SparseLDL:
         scale = 1 / self._scale if transpose else self._scale
         columns = np.ascontiguousarray((block * scale).T)
         return np.array([self._solver.solve(column) for column in columns]).T / scale
+
+
+class Reordered:
+    """A factor of W with its rows and columns in ``order``, seen in the original order."""
+
+    def __init__(self, factor: Any, order: Array) -> None:
+        self._factor, self._order = factor, order
+        self.factorize, self.logdet = factor.factorize, factor.logdet
+
+    def solve(self, block: Array, transpose: bool) -> Array:
+        solution = np.empty(block.shape)
+        solution[self._order] = self._factor.solve(block[self._order], transpose)
+        return solution
+
+
+class Cholmod:
+    """``SparseLDL`` by CHOLMOD's supernodal Cholesky, from the optional package cvxopt."""
+
+    def __init__(self, symmetric: Sparse, scale: Array) -> None:
+        from cvxopt import cholmod, spmatrix
+
+        lower = sparse.csc_matrix(sparse.tril(symmetric, -1) + sparse.identity(len(scale)))
+        lower.sort_indices()
+        self._links, self._diagonal, self._scale = lower.data, lower.indptr[:-1], scale[:, None]
+        columns = np.repeat(np.arange(len(scale)), np.diff(lower.indptr))
+        self._lower = spmatrix(lower.data, lower.indices.astype(np.int64), columns, lower.shape)
+        self._factor = cholmod.symbolic(self._lower)
+
+    def factorize(self, rho: float) -> None:
+        from cvxopt import cholmod, matrix
+
+        values = -rho * self._links
+        values[self._diagonal] = 1.0
+        self._lower.V = matrix(values)
+        try:
+            cholmod.numeric(self._lower, self._factor)
+        except ArithmeticError as error:
+            raise _singular(rho) from error
+
+    def logdet(self) -> float:
+        from cvxopt import cholmod
+
+        return float(2 * np.log(np.array(cholmod.diag(self._factor))).sum())
+
+    def solve(self, block: Array, transpose: bool) -> Array:
+        from cvxopt import cholmod, matrix
+
+        scale = 1 / self._scale if transpose else self._scale
+        columns = matrix(block * scale)
+        cholmod.solve(self._factor, columns)
+        return np.array(columns) / scale
+
+
+@cache
+def has_cholmod() -> bool:
+    """Whether cvxopt is installed. It is under the GPL, so nothing may require it."""
+    try:
+        importlib.import_module("cvxopt.cholmod")
+    except ImportError:
+        return False
+    return True

@@ -24,11 +24,12 @@ class Fill:
 
     entries: float
     flops: float
+    crowding: float = 0.0  #: the sum of the hubs' squared degrees, which slows some orderings
 
 
 def predict_fill(matrix: Sparse, units: Array, mutual: bool) -> Fill:
     """The fill under a minimum-degree ordering. Ties go by ``units``, never by row."""
-    graph, hubs = _without_hubs(matrix if mutual else graphs.undirected(matrix))
+    graph, degrees = _without_hubs(matrix if mutual else graphs.undirected(matrix))
     count, labels = csgraph.connected_components(graph, connection="strong")
     depth = np.zeros(len(units), dtype=np.int64)
     for _ in range(2):  # the second search starts where the first ended, at an edge of the graph
@@ -44,22 +45,23 @@ def predict_fill(matrix: Sparse, units: Array, mutual: bool) -> Fill:
     flops = np.maximum(0.3 * separator**3, np.minimum(links**1.5, size * separator**2))
     main = np.flatnonzero(flops == flops.max())
     main = main[best[main].argmax()]
-    if size[main] > _MAP_LEVELS * width[main] and flops[main] > 1e7:
+    if size[main] > _MAP_LEVELS * width[main] and flops[main] > 2e6:
         members = np.flatnonzero(labels == main)
         measured = _extrapolate(graph, members[np.argsort(key[members])], links[main])
         flops *= max(measured / flops[main], 0.5)
     flops = np.minimum(flops, size**3 / 3)
     entries = np.minimum(1.1 * flops ** (2 / 3) + 3 * links, size**2 / 2)
-    hub_entries = min(hubs * len(units), matrix.nnz)
-    return Fill(float(entries.sum() + hub_entries), float(flops.sum() + hubs * hub_entries))
+    hub_entries = min(len(degrees) * len(units), matrix.nnz)
+    total = flops.sum() + len(degrees) * hub_entries
+    return Fill(float(entries.sum() + hub_entries), float(total), float(degrees @ degrees))
 
 
-def _without_hubs(graph: Sparse) -> tuple[Sparse, int]:
-    """A few hubs would shorten every path, yet add little fill because they are ordered last."""
+def _without_hubs(graph: Sparse) -> tuple[Sparse, Array]:
+    """The graph without a few hubs, and their degrees. Ordered last, they add little fill."""
     degree = np.diff(graph.indptr)
     usual = max(10 * np.median(degree), 30, np.sort(degree)[-_MOST_HUBS - 1 :][0])
-    if not (hubs := int((degree > usual).sum())):
-        return graph, 0
+    if not len(hubs := degree[degree > usual].astype(float)):
+        return graph, hubs
     keep = sparse.diags_array((degree <= usual).astype(float))
     graph = sparse.csr_array(keep @ graph @ keep)
     graph.eliminate_zeros()

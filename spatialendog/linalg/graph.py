@@ -1,10 +1,12 @@
-"""Breadth-first search of every component of a graph at once."""
+"""W as a graph: searches of every component at once, closed classes and reordering."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
+
+_CACHED_ROWS = 30_000
 
 
 def search(graph: Sparse, roots: Array) -> tuple[Array, Array]:
@@ -39,11 +41,30 @@ def path_sums(values: Array, parent: Array) -> Array:
     return sums[:n]
 
 
+def closed_classes(matrix: Sparse) -> Array:
+    """Number the strongly connected classes that no link leaves; -1 elsewhere and for islands."""
+    count, labels = csgraph.connected_components(matrix, connection="strong")
+    if count == 1 and matrix.nnz:
+        return np.zeros(len(labels), dtype=int)
+    source, target = np.repeat(labels, np.diff(matrix.indptr)), labels[matrix.indices]
+    closed = np.zeros(count, dtype=bool)
+    closed[source] = True
+    closed[source[source != target]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+
+
 def undirected(matrix: Sparse) -> Sparse:
     """The pattern of W + W'."""
     ones = np.ones(matrix.nnz, dtype=np.int8)
     pattern = sparse.csr_array((ones, matrix.indices, matrix.indptr), shape=matrix.shape)
     return sparse.csr_array(pattern + pattern.T)
+
+
+def local_order(matrix: Sparse, mutual: bool) -> Array | None:
+    """An order in which neighbours adjoin, or None if W is small enough to stay in the cache."""
+    if matrix.shape[0] <= _CACHED_ROWS:
+        return None
+    return spanning_forest(matrix if mutual else undirected(matrix))[0]
 
 
 def permuted(matrix: Sparse, order: Array) -> Sparse:

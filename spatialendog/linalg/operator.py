@@ -10,7 +10,7 @@ from spatialendog.exceptions import WeightsError
 from spatialendog.linalg import cost, solves, spectrum
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.expansion import Expansion, Function, fastest_form
-from spatialendog.linalg.unit_roots import closed_classes
+from spatialendog.linalg.graph import closed_classes
 
 EXACT_ROWS = 1000  #: up to here nothing is estimated from probes
 EXACT_LOGDET_ROWS = 50_000  #: beyond this a series is several times cheaper, however small the fill
@@ -89,10 +89,14 @@ class LagOperator:
 
     @cached_property
     def cheap(self) -> bool:
-        """Whether exact log-determinants are predicted to take under about a second."""
+        """Whether an exact log-determinant is predicted to take under about a second."""
+        return self.affords(1)
+
+    def affords(self, repeats: int) -> bool:
+        """Whether exact log-determinants at so many values of rho are that quick."""
         if self.small or self.n > EXACT_LOGDET_ROWS:
             return self.small
-        return not self.factors.budget(3, bool(self.similar)).covers(cost.EXACT_SECONDS)
+        return not self.factors.budget(3 * repeats, bool(self.similar)).covers(cost.EXACT_SECONDS)
 
     @cached_property
     def factors(self) -> Factors:
@@ -174,30 +178,36 @@ class LagOperator:
         """Whether I - rho W is similar to a positive definite matrix."""
         return not self.dense and bool(self.similar) and self._converges(rho)
 
-    def logdet(self, rho: float, tolerance: float = 0.0) -> LogDet:
+    def logdet(self, rho: float, tolerance: float = 0.0, repeats: int = 1) -> LogDet:
         """log|I - rho W| and its derivatives, with an error in tr G of at most ``tolerance``.
 
         The result is exact if the tolerance is 0, if W is ``cheap``, or if no series would meet
         the tolerance sooner. An infinite tolerance asks for a rough value, as quickly as possible.
+        ``repeats`` is the number of nearby values of rho that the caller needs in all.
         """
         if self.dense:
             shifted = 1 - rho * self.eigenvalues
             g = self.eigenvalues / shifted
             value = float(np.log(np.abs(shifted)).sum())
             return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
-        approximate = tolerance == np.inf or (tolerance > 0 and not self.cheap)
-        if approximate and self._converges(rho):
+        approximate = tolerance == np.inf or (tolerance > 0 and not self.affords(repeats))
+        if approximate := approximate and self._converges(rho):
             anchor = self._anchor
             near = anchor is not None and abs(anchor.rho - rho) < 0.2 * self.room(rho)
             if found := self._sampled_logdet(rho, tolerance, anchor if near else None):
                 return found
         # Central differences over this step are good to about 1e-8 of each derivative.
         step, definite = 2e-4 * self.room(rho), self.definite(rho)
-        low, high, value = self.factors.logdets([rho - step, rho + step, rho], definite)
-        trace, square = (low - high) / (2 * step), (2 * value - low - high) / step**2
+        square = self._sampled_square(rho, tolerance) if approximate else None
+        if square is None:
+            low, high, value = self.factors.logdets([rho - step, rho + step, rho], definite)
+            trace, square = (low - high) / (2 * step), (2 * value - low - high) / step**2
+        else:
+            low, value = self.factors.logdets([rho - step, rho], definite)
+            trace = (low - value) / step + step * square / 2
         kind = "dense" if self.factors.kind(definite).name == "dense" else "sparse"
         found = LogDet(rho, value, trace, square, f"exact ({kind} factorisation)")
-        if approximate and self._converges(rho):
+        if approximate:
             self._anchor = found
         return found
 
@@ -219,10 +229,20 @@ class LagOperator:
         return self.exact_logdet(rho)
 
     @property
-    def trace_tolerance(self) -> float:
+    def effect_tolerance(self) -> float:
         """The error allowed in the trace of an effect matrix whose diagonal is about 1."""
         # A hundredth of sqrt(n) is that share of the sampling error of a direct effect.
-        return 0.0 if self.cheap else 1e-2 * self.n**0.5
+        return 1e-2 * self.n**0.5
+
+    @property
+    def trace_tolerance(self) -> float:
+        """The same, or 0 where exact values are cheap."""
+        return 0.0 if self.cheap else self.effect_tolerance
+
+    @property
+    def score_tolerance(self) -> float:
+        """The error allowed in tr G at any rho: 0.2% of the root of about the least information."""
+        return 2e-3 * float(np.linalg.norm(self.matrix.data))
 
     def trace(self, function: Function, slack: float = 1.0) -> float:
         """tr f(W) for an entire function; ``slack`` multiplies the error that is allowed."""
@@ -233,10 +253,10 @@ class LagOperator:
         if self.cheap:  # as good as exact, if that is quick too
             budget = cost.Budget(cost.EXACT_SECONDS / 3)
             found = sampler.estimate([function], [1e-7 * self.n * size], budget)
-            if found and found[0][0].error <= 1e-2 * self.n**0.5 * size:
+            if found and found[0][0].error <= self.effect_tolerance * size:
                 return found[0][0].value
         budget = cost.Budget(max(cost.EXACT_SECONDS, 2000 * sampler.step_seconds))
-        found = sampler.estimate([function], [1e-2 * self.n**0.5 * size], budget)
+        found = sampler.estimate([function], [self.effect_tolerance * size], budget)
         if found is None:
             raise WeightsError(
                 'The series for a trace of W did not converge. Scale W with transform="r" or '
@@ -255,13 +275,21 @@ class LagOperator:
         self, rho: float, block: Array, transpose: bool = False, tolerance: float = 1e-14
     ) -> Array:
         """G @ block or G' @ block, where G = W (I - rho W)⁻¹."""
-        solution = self.solve(rho, block, transpose, tolerance)
-        matrix = fastest_form(self.matrix) if solution.size > 8 * self.n else self.matrix
-        return (matrix.T if transpose else matrix) @ solution
+        return self.product(self.solve(rho, block, transpose, tolerance), transpose)
+
+    def product(self, block: Array, transpose: bool = False) -> Array:
+        """W @ block or W' @ block, by BLAS where W is filled and the block wide."""
+        matrix = self._applied if block.size > 4 * self.n else self.matrix
+        return (matrix.T if transpose else matrix) @ block
+
+    @cached_property
+    def _applied(self) -> Sparse:
+        return fastest_form(self.matrix)
 
     def release(self) -> None:
         """Free the factorisations and probes, which can be many times the size of W."""
         self._anchor = None
+        vars(self).pop("_applied", None)
         for name in ("factors", "expansion"):
             if name in vars(self):
                 getattr(self, name).release()
@@ -275,22 +303,36 @@ class LagOperator:
         base = anchor or LogDet(np.nan, 0.0, 0.0, 0.0, "")
         origin = anchor.rho if anchor else None
         functions = [partial(_resolvent_function, j, rho, origin) for j in range(3)]
-        # The tolerance is 1% of the root of the information, and tr G² may be off by 0.4% of that.
-        tolerances = [np.inf, tolerance, max(40 * tolerance**2, 0.004 * base.trace_square)]
+        square = max(_square_tolerance(tolerance), 0.004 * base.trace_square)
+        tolerances = [np.inf, tolerance, square / 4 if anchor else square]
         budget = self.factors.budget(3, self.definite(rho))
         found = self.expansion.sampler.estimate(functions, tolerances, budget)
         if found is None or not found[1]:
             return None
-        value, first, square = found[0]
+        value, first, second = found[0]
         method = f"{'Lanczos' if self.similar else 'Arnoldi'} series, {first.terms} terms"
         return LogDet(
             rho,
             base.value + value.value,
             base.trace + first.value,
-            base.trace_square + square.value,
+            base.trace_square + second.value,
             f"{method}, from a factorisation nearby" if anchor else method,
             first.error,
         )
+
+    def _sampled_square(self, rho: float, tolerance: float) -> float | None:
+        """tr G², if a series gives it sooner than a third factorisation would."""
+        if tolerance == np.inf:
+            return None
+        functions = [partial(_resolvent_function, 2, rho, None)]
+        budget = cost.Budget(self.factors.kind(self.definite(rho)).seconds)
+        found = self.expansion.sampler.estimate(functions, [_square_tolerance(tolerance)], budget)
+        return found[0][0].value if found and found[1] else None
+
+
+def _square_tolerance(tolerance: float) -> float:
+    """A tolerance is 1% of the root of the information; tr G² may be off by 0.35% of the latter."""
+    return 0.0035 * (100 * tolerance) ** 2
 
 
 def _resolvent_function(order: int, rho: float, anchor: float | None, x: Array) -> Array:

@@ -20,7 +20,6 @@ from spatialendog.progress import steps_of_long_job
 
 _HIGHEST_HALF = 6
 _RANKS = (8, 32, 128)
-_POWER_STEPS = 24
 _DEFLATED_ENTRIES = 2**26
 _RESUMABLE_ENTRIES = 2**21
 _NOISE_SHARE = 0.75  # of a tolerance; the quadrature may take the rest
@@ -30,6 +29,11 @@ def probe_block(n: int, number: int, width: int = 8) -> Array:
     """The ``number``-th block of random signs; the same on every call."""
     bits = np.random.default_rng([n, number]).integers(0, 2, (n, width), dtype=np.int8)
     return 2 * bits - 1
+
+
+def probe_width(n: int) -> int:
+    """The probes in a block. A long probe has less relative noise, so fewer will do."""
+    return 8 if n <= 50_000 else 4
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,12 @@ class Sampler:
         self._applied, self._radius, self._symmetric = applied, radius, symmetric
         self._units, self._n, self._links = units, len(units), matrix.nnz
         self._moments = Moments(matrix, symmetric, units)
-        self.width = 8 if self._n <= 50_000 else 4
+        self.width = probe_width(self._n)
+        # BLAS takes many columns almost as quickly as few, and a filled W's spectrum falls steeply.
+        self._power_steps = 8 if isinstance(applied, np.ndarray) else 24
+        self._ranks = _RANKS[1:] if isinstance(applied, np.ndarray) else _RANKS
+        if isinstance(applied, np.ndarray):
+            self.width = 32
         self.step_seconds = cost.product_seconds(self._n, self._links, self.width)
         self._runs: dict[tuple[int, int], Run] = {}
         self._leading: dict[int, Array] = {}
@@ -200,17 +209,20 @@ class Sampler:
         sizes = np.linalg.norm(remainder[images.probed], axis=0)
         binding = np.argmax(sizes / allowed)
         spread = (sizes[binding] / max(worst[binding], 1e-300)) ** 2
-        for rank in _RANKS:
-            if plan.rank < rank <= min(self._n / 8, _DEFLATED_ENTRIES / self._n) and rank > spread:
+        for rank in self._ranks:
+            if plan.rank < rank <= min(self._n / 8, _DEFLATED_ENTRIES / self._n):
                 deflated = Plan(plan.half, 1, rank)
                 seconds = self._seconds(replace(deflated, length=plan.length), 1)
-                if 2 * seconds < least and budget.covers(2 * seconds):
+                seconds *= 1.5 if rank > spread else 10  # a long shot must cost little
+                if seconds < least and budget.covers(seconds):
                     return deflated
         return best if budget.covers(least) else None
 
     def _seconds(self, plan: Plan, blocks: int) -> float:
         leading = plan.rank / self.width
-        seconds = self.step_seconds * ((blocks + leading) * plan.length + leading * _POWER_STEPS)
+        seconds = self.step_seconds * (
+            (blocks + leading) * plan.length + leading * self._power_steps
+        )
         if not self._symmetric:
             seconds += (blocks + leading) * cost.arnoldi_seconds(self._n * self.width, plan.length)
         return seconds
@@ -243,7 +255,7 @@ class Sampler:
         if rank not in self._leading:
             block = probe_block(self._n, 2**20, rank)[self._units].astype(float)
             block[:, 0] = 1.0  # close to the Perron vector
-            for step in range(1, _POWER_STEPS + 1):
+            for step in range(1, self._power_steps + 1):
                 # The small shift keeps the block's rank where W has few nonzero eigenvalues.
                 block = self._applied.T @ block + 0.02 * block
                 if step % 4 == 0:

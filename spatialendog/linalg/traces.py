@@ -8,11 +8,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg.expansion import probe_block
+from spatialendog.linalg.expansion import fastest_form
 from spatialendog.linalg.operator import EXACT_ROWS, LagOperator
+from spatialendog.linalg.sampling import probe_block, probe_width
 
 _MOST_PROBES = 2048
+_PRODUCT_TERMS = 3e7  # multiplications in a product of sparse matrices
 _SOLVE_TOLERANCE = 1e-6  # far below the noise of any probe
+_SKEW_TOLERANCE = 3e-5  # enough where the log-determinant is a series as well
 
 
 def is_exact(operator: LagOperator) -> bool:
@@ -20,19 +23,23 @@ def is_exact(operator: LagOperator) -> bool:
     return operator.dense or operator.n <= EXACT_ROWS
 
 
-def probes(operator: LagOperator, number: int) -> Array:
-    """A block of eight probes that follows the units when rows are reordered."""
-    return probe_block(operator.n, 100 + number)[operator.units].astype(float)
+def probes(operator: LagOperator, number: int, width: int = 8) -> Array:
+    """A block of probes that follows the units when rows are reordered."""
+    return probe_block(operator.n, 100 + number, width).take(operator.units, 0).astype(float)
 
 
 def trace_blocks(operator: LagOperator) -> Iterator[Array]:
-    """Blocks Z whose sum of ZZ' is the identity: exactly for small n, on average beyond."""
+    """Blocks Z whose sum of ZZ' is the identity: exactly for small n, on average beyond.
+
+    In the second case there are two, which are independent.
+    """
     if is_exact(operator):
         yield from _identity_blocks(operator.n)
         return
     count = int(np.clip(1e5 // operator.n, 2, 32))  # a probe's relative noise falls like n^-1/2
-    for number in range(count):
-        yield probes(operator, number) / np.sqrt(8 * count)
+    for first in range(2):
+        blocks = [probes(operator, number) for number in range(first, count, 2)]
+        yield np.hstack(blocks) / np.sqrt(8 * count)
 
 
 def gram_trace(
@@ -48,14 +55,19 @@ def gram_trace(
     if operator.similar and operator.similar[0] is operator.matrix:
         return trace_square, True
 
+    accuracy, width = (
+        _SOLVE_TOLERANCE if operator.cheap else _SKEW_TOLERANCE,
+        probe_width(operator.n),
+    )
+
     def skew(block: Array) -> Array:
-        both = [operator.multiplier(rho, block, t, _SOLVE_TOLERANCE) for t in (False, True)]
+        both = [operator.multiplier(rho, block, t, accuracy) for t in (False, True)]
         return (both[0] - both[1]) / np.sqrt(2)
 
     known, dominant = trace_square, np.empty((operator.n, 0))
     draws: list[float] = []
-    for number in range(_MOST_PROBES // 8):
-        block = probes(operator, number)
+    for number in range(_MOST_PROBES // width):
+        block = probes(operator, number, width)
         if dominant.size:
             block -= dominant @ (dominant.T @ block)
         draws.extend(np.sum(skew(block) ** 2, axis=0))
@@ -82,15 +94,34 @@ def multiplier_diagonal(operator: LagOperator, rho: float, trace: float) -> tupl
         )
         return np.asarray(diagonal), float(np.sum(diagonal**2))
     # G = W + rho W² + rho² W² G, and only the last term needs probes.
-    halves = np.tile(rho * (matrix.multiply(matrix.T) @ np.ones(n)), (2, 1))
-    blocks = list(trace_blocks(operator))
-    for half, chosen in zip(halves, (blocks[::2], blocks[1::2]), strict=True):
-        for block in chosen:
-            rest = matrix @ (matrix @ operator.multiplier(rho, block, False, _SOLVE_TOLERANCE))
-            half += rho**2 * np.sum(block * rest, axis=1) * len(blocks) / len(chosen)
+    halves = np.tile(rho * square_diagonal(matrix), (2, 1))
+    for half, block in zip(halves, trace_blocks(operator), strict=True):
+        rest = operator.multiplier(rho, block, False, _SOLVE_TOLERANCE)
+        rest = operator.product(operator.product(rest))
+        half += rho**2 * np.sum(block * rest, axis=1) / (block[0] @ block[0])
         half += (trace - half.sum()) / n
     # Independent halves, since the square of one estimate would include its variance.
     return halves.mean(axis=0), float(halves[0] @ halves[1])
+
+
+def square_diagonal(matrix: Sparse) -> Array:
+    """diag(W²)."""
+    if isinstance(dense := fastest_form(matrix), np.ndarray):
+        return np.einsum("ij,ji->i", dense, dense)
+    return np.asarray(matrix.multiply(matrix.T) @ np.ones(matrix.shape[0]))
+
+
+def multiplier_trace(operator: LagOperator, rho: float, other: Sparse) -> float:
+    """tr(other @ G), without the product of ``other`` and W wherever that would fill in."""
+    matrix = operator.matrix
+    terms = np.diff(matrix.indptr)[other.indices].sum(dtype=float)
+    if terms <= max(_PRODUCT_TERMS, 20 * other.nnz):
+        return resolvent_trace(operator, rho, other @ matrix)
+    total, applied = other.multiply(matrix.T).sum(), fastest_form(other)
+    for block in trace_blocks(operator):
+        rest = operator.product(operator.multiplier(rho, block, False, _SOLVE_TOLERANCE))
+        total += rho * np.sum(block * (applied @ rest))
+    return float(total)
 
 
 def resolvent_trace(operator: LagOperator, rho: float, other: Sparse) -> float:
@@ -99,7 +130,7 @@ def resolvent_trace(operator: LagOperator, rho: float, other: Sparse) -> float:
     # The first two terms of the series are exact.
     total = other.diagonal().sum() + rho * other.multiply(matrix.T).sum()
     for block in trace_blocks(operator):
-        rest = matrix @ operator.multiplier(rho, block)
+        rest = operator.product(operator.multiplier(rho, block))
         total += rho**2 * np.sum(block * (other @ rest))
     return float(total)
 

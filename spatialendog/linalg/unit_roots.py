@@ -5,18 +5,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg.factor import SparseLU
-from spatialendog.linalg.spectrum import row_numbers
-
-
-def closed_classes(matrix: Sparse) -> Array:
-    """Number the strongly connected classes that no link leaves; -1 elsewhere and for islands."""
-    count, labels = csgraph.connected_components(matrix, connection="strong")
-    source, target = labels[row_numbers(matrix)], labels[matrix.indices]
-    closed = np.zeros(count, dtype=bool)
-    closed[source] = True
-    closed[source[source != target]] = False
-    return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+from spatialendog.linalg.graph import closed_classes
+from spatialendog.linalg.operator import LagOperator
 
 
 def stochastic_projection(matrix: Sparse, y: Array, weights: Array | None) -> tuple[Array, int]:
@@ -40,11 +30,11 @@ def stochastic_projection(matrix: Sparse, y: Array, weights: Array | None) -> tu
 def perron_projection(matrix: Sparse, y: Array) -> tuple[Array, int]:
     """The same for any non-negative W with spectral radius 1, by inverse iteration."""
     gap, n = 1e-8, len(y)
-    factor = SparseLU(matrix)
-    factor.factorize(1 - gap)
+    operator = LagOperator(matrix)
     right, left = np.ones(n), np.ones(n)
     for _ in range(4):
-        right, left = gap * factor.solve(right, False), gap * factor.solve(left, True)
+        right = gap * operator.solve(1 - gap, right, tolerance=1e-10)
+        left = gap * operator.solve(1 - gap, left, transpose=True, tolerance=1e-10)
     labels = csgraph.connected_components(matrix, connection="weak")[1]
     inner = np.bincount(labels, left * right)
     dominant = inner > 1e-3  # other components have shrunk by (gap / their own gap)^8
@@ -66,6 +56,6 @@ def _stationary(matrix: Sparse, classes: Array) -> Array:
 def _solve(block: Sparse, values: Array) -> Array:
     if not block.nnz:
         return values
-    factor = SparseLU(sparse.csr_array(block))
-    factor.factorize(1.0)
-    return factor.solve(values, False)
+    block = sparse.csr_array(block)
+    block.sort_indices()
+    return LagOperator(block).solve(1.0, values)
