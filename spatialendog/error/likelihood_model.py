@@ -18,7 +18,6 @@ from spatialendog.error.squares import Squares
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
-from spatialendog.linalg.operator import EXACT_LOGDET_ROWS
 from spatialendog.sar.profile import Profile
 
 
@@ -27,7 +26,7 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
 
     def _log_jacobian(self, params: Array) -> float:
         pairs = zip(self._operators, params[-self.k_spatial :], strict=True)
-        return sum(w.exact_logdet(value) if w.admits(value) else -np.inf for w, value in pairs)
+        return sum(w.precise_logdet(value) if w.admits(value) else -np.inf for w, value in pairs)
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         matrix, columns = (
@@ -39,7 +38,7 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         score, hessian = gaussian_derivatives(resid, slopes, scale)
         hessian[:-2, -2] = hessian[-2, :-2] = hessian[-2, :-2] - resid @ lagged / scale
         for j, operator in enumerate(self._operators, len(params) - self.k_spatial):
-            at = operator.logdet(params[j])
+            at = operator.logdet(params[j], operator.score_tolerance)
             score[j] -= at.trace
             hessian[j, j] -= at.trace_square
         return score, hessian
@@ -62,7 +61,7 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         if self._has_lag:
             Profile.of(y, self.exog, self._operator)  # refuses data that leave rho unidentified
         squares = Squares(self.exog, self._outcomes(), self.error_weights.matrix)
-        peaks = find_peaks(squares, operators, asked or self.nobs <= EXACT_LOGDET_ROWS)
+        peaks = find_peaks(squares, operators, asked)
         exact = traces.is_exact(operators[0]) or (asked and self.nobs <= EXACT_ON_REQUEST_ROWS)
         found = qmle.estimate(y, self.exog, operators, peaks[0].at, exact)
         return (

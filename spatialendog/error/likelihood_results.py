@@ -94,7 +94,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
             if not at.method.startswith("exact")
             for operator in [self.model._operators[j]]
         ]
-        correction = sum(operator.exact_logdet(at.rho) - at.value for operator, at in pairs)
+        correction = sum(operator.precise_logdet(at.rho) - at.value for operator, at in pairs)
         self._release()
         return correction
 

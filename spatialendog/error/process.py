@@ -42,9 +42,9 @@ class ErrorProcess(Process):
     def _error_filter(self) -> Sparse:
         return sparse.csc_array(self.error.columns(np.arange(self.n)))
 
-    def averages(self) -> tuple[Array, Array]:
+    def averages(self, repeats: int = 1) -> tuple[Array, Array]:
         if self.lag is None:
             matrix = self.operators[0].matrix
             return np.array([[1.0, 0.0], [1.0, matrix.sum() / self.n]]), np.zeros((2, 2, 1))
-        averages, slopes = self.lag.averages()
+        averages, slopes = self.lag.averages(repeats)
         return averages, np.concatenate([slopes, np.zeros_like(slopes)], axis=2)

@@ -35,7 +35,7 @@ def find_peaks(squares: Squares, operators: Sequence[LagOperator], exact: bool) 
     The surface is scanned and climbed with the cheapest log-determinants. Only the peaks that
     could be the highest are then climbed again at the accuracy that is asked for.
     """
-    rough = np.array([_rough_tolerance(each) for each in operators])
+    rough = np.full(len(operators), np.inf)
     peaks = _distinct([_climb(squares, operators, s, rough) for s in _starts(squares, operators)])
     if len(operators) == 2 and len(peaks) == 1:
         swapped = peaks[0].theta[::-1] * [operators[1].radius, operators[0].radius]
@@ -52,19 +52,11 @@ def find_peaks(squares: Squares, operators: Sequence[LagOperator], exact: bool) 
     return _distinct(refined)
 
 
-def _rough_tolerance(operator: LagOperator) -> float:
-    """An error in tr G that moves a peak by about a hundredth of the range, at most."""
-    return 4e-3 * operator.n * operator.radius
-
-
 def _refine(squares: Squares, operators: Sequence[LagOperator], peak: Peak, exact: bool) -> Peak:
     # An error in a trace of this size moves no estimate by over 1% of its standard error.
     variances = np.abs(np.diag(np.linalg.pinv(peak.information)))
     tolerances = 0.01 / len(operators) / np.sqrt(variances) * (not exact)
-    if all(
-        at.method.startswith("exact") or 0 < at.error <= tolerance
-        for at, tolerance in zip(peak.at, tolerances, strict=True)
-    ):
+    if all(at.method.startswith("exact") for at in peak.at):
         return peak
     return _climb(squares, operators, peak.theta, tolerances) or peak
 
@@ -103,9 +95,7 @@ def _sketch(operator: LagOperator) -> tuple[Array, Array]:
         nodes = [operator.logdet(rho) for rho in grid[::10]]
     else:
         grid = shares / operator.radius
-        nodes = [
-            operator.logdet(rho, _rough_tolerance(operator)) for rho in grid[[65, 100, 140, 175]]
-        ]
+        nodes = [operator.logdet(rho, np.inf) for rho in grid[[65, 100, 140, 175]]]
     points, heights, slopes = np.array([(at.rho, at.value, -at.trace) for at in nodes]).T
     values = CubicHermiteSpline(points, heights, slopes)(grid)
     for side, at in ((-1, nodes[0]), (1, nodes[-1])):

@@ -150,7 +150,7 @@ def _simulate(
         # The averages are smooth in one parameter, so a few evaluations serve every draw.
         nodes = interpolation_nodes(first)
         processes = (model._process([node, *others]) for node in nodes)
-        heights, slopes = zip(*(process.averages() for process in processes), strict=True)
+        heights, slopes = zip(*(process.averages(len(nodes)) for process in processes), strict=True)
         averages = CubicHermiteSpline(nodes, heights, np.array(slopes)[..., 0])(first)
     else:
         averages = np.array([model._process(row).averages()[0] for row in drawn])

@@ -35,8 +35,9 @@ class Process(ABC):
         """Those columns of BS."""
 
     @abstractmethod
-    def averages(self) -> tuple[Array, Array]:
+    def averages(self, repeats: int = 1) -> tuple[Array, Array]:
         """Mean diagonals (row 0) and mean row sums (row 1) of S⁻¹, S⁻¹W_1, ..., S⁻¹W_m.
 
-        The second array holds their derivatives in ``theta``, along a third axis.
+        The second array holds their derivatives in ``theta``, along a third axis. ``repeats``
+        is how many nearby processes will be asked, which bears on what is affordable.
         """

@@ -21,7 +21,7 @@ class ExponentialProcess(Process):
     def columns(self, positions: Array) -> Sparse:
         return expm_columns(self.operators[0], self.theta[0], positions)
 
-    def averages(self) -> tuple[Array, Array]:
+    def averages(self, repeats: int = 1) -> tuple[Array, Array]:
         operator, alpha = self.operators[0], self.theta[0]
         moments, vector = np.empty((2, 3)), self.unfilter(np.ones(self.n))
         for j in range(3):  # the mean diagonal and mean row sum of W^j exp(-alpha W)

@@ -48,8 +48,8 @@ class LagProcess(Process):
         operator, rho = self._single
         return sparse.csc_array(sparse.identity(self.n) - rho * operator.matrix)
 
-    def averages(self) -> tuple[Array, Array]:
-        first, second = self._traces()
+    def averages(self, repeats: int = 1) -> tuple[Array, Array]:
+        first, second = self._traces(repeats)
         diagonals = np.append(self.n + self.theta @ first, first)  # S⁻¹ = I + sum of rho S⁻¹W
         diagonal_slopes = np.vstack([first + self.theta @ second, second])
         sums, sum_slopes = self._sums()
@@ -68,13 +68,14 @@ class LagProcess(Process):
         slopes = [left @ (each.matrix @ right) for each in self.operators]
         return left @ starts, np.column_stack(slopes)
 
-    def _traces(self) -> tuple[Array, Array]:
+    def _traces(self, repeats: int) -> tuple[Array, Array]:
         """tr(S⁻¹W_i) and tr(S⁻¹W_i S⁻¹W_j)."""
         operator, rho = self._single
         if len(self.operators) == 1:
-            logdet, tolerance = self.known, operator.trace_tolerance * operator.radius
+            allowed = 0.0 if operator.affords(repeats) else operator.effect_tolerance
+            logdet, tolerance = self.known, allowed * operator.radius
             if logdet is None or logdet.rho != rho or logdet.error > tolerance:
-                logdet = operator.logdet(rho, tolerance)
+                logdet = operator.logdet(rho, tolerance, repeats)
             return np.array([logdet.trace]), np.array([[logdet.trace_square]])
         matrices = [each.matrix for each in self.operators]
         first = np.array([traces.resolvent_trace(operator, rho, matrix) for matrix in matrices])
