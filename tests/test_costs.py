@@ -4,10 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from benchmarks.weights import WEIGHTS
 from spatialendog import exceptions as ex
+from spatialendog.linalg import factor, spectrum
 from spatialendog.linalg.exact import Factors
+from spatialendog.linalg.graph import permuted
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.simulate.graphs import standardised
 from tests.support import close
@@ -92,3 +95,64 @@ def test_a_factorisation_that_cannot_fit_is_refused_before_it_starts():
     operator = LagOperator(weights("network", 70_000))
     with pytest.raises(ex.TooLargeError, match='Leave logdet at "auto"'):
         operator.logdet(0.5)
+
+
+@pytest.mark.parametrize(
+    "kind, n", [("Delaunay", 8000), ("band", 2000), ("network", 1000), ("cube", 8000)]
+)
+def test_predicted_fill_is_near_that_of_a_factorisation(kind, n):
+    if kind == "cube":
+        path = sparse.eye(20, k=1) + sparse.eye(20, k=-1)
+        w = standardised(sparse.csr_array(sparse.kronsum(sparse.kronsum(path, path), path)))
+        w.sort_indices()
+    else:
+        w = weights(kind, n)
+    operator = LagOperator(w)
+    solver = factor.SparseLDL(*operator.similar)
+    solver.factorize(0.5)
+    counts = np.diff(solver._solver.factors()[0].indptr).astype(float)
+    assert 1 / 4 < operator.factors.fill.flops / (counts @ counts) < 4
+    assert 1 / 3 < operator.factors.fill.entries / counts.sum() < 3
+
+
+def test_a_tree_and_a_map_with_a_hub_are_not_taken_for_networks():
+    n = 10_000
+    tree = sparse.csr_array((np.ones(n - 1), (np.arange(1, n), np.arange(n - 1) // 3)), (n, n))
+    star = sparse.csr_array((np.ones(n - 1), (np.arange(1, n), np.zeros(n - 1, int))), (n, n))
+    assert LagOperator(tree + tree.T).cheap
+    assert LagOperator((star + star.T + weights("Delaunay", n)).sign()).cheap
+
+
+@pytest.mark.parametrize("kind", ["network", "dense", "directed", "symmetric", "one link off"])
+def test_guessed_scalings_are_checked(monkeypatch, kind):
+    w = weights(kind if kind in KINDS else "dense", 200).copy()
+    if kind == "symmetric":
+        w = sparse.csr_array(w + w.T)
+    if kind == "one link off":
+        w.data[5000] *= 1 + 1e-6
+    expected, found = spectrum.symmetrize(w), spectrum._symmetrize_by_guess(w)
+    assert (found is None) == (expected is None) == (kind in ("directed", "one link off"))
+    if found:
+        close(found[0].toarray(), expected[0].toarray(), 1e-13)
+        close(found[1] / found[1][0], expected[1] / expected[1][0], 1e-13)
+
+
+@pytest.mark.parametrize("name", ["DenseLU", "SparseLU", "SparseLDL", "Cholmod"])
+def test_every_factorisation_in_any_order(name):
+    if name == "Cholmod":
+        pytest.importorskip("cvxopt")
+    w, order = weights("hubs", 200), np.random.default_rng(0).permutation(200)
+    symmetric, scale = spectrum.symmetrize(w)
+    arguments = [permuted(w, order)] if "LU" in name else [permuted(symmetric, order), scale[order]]
+    solver, block = factor.Reordered(getattr(factor, name)(*arguments), order), np.eye(200, 3)
+    for rho in (0.9, -0.5):
+        shifted = np.eye(200) - rho * w.toarray()
+        solver.factorize(rho)
+        close(solver.logdet(), np.linalg.slogdet(shifted)[1], 1e-11)
+        close(solver.solve(block, False), np.linalg.solve(shifted, block), 1e-9, 1e-14)
+        close(solver.solve(block, True), np.linalg.solve(shifted.T, block), 1e-9, 1e-14)
+
+
+def test_links_on_no_cycle_add_nothing(dear):
+    found = LagOperator(sparse.tril(weights("directed"), format="csr")).logdet(0.9, 1e-9)
+    close([found.value, found.trace, found.trace_square], np.zeros(3), 0, 1e-12)

@@ -1,0 +1,139 @@
+"""Whole fits on the series path, against dense algebra or the exact path."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import spatialendog as se
+from spatialendog import progress
+from spatialendog.linalg import cost
+from spatialendog.linalg.exact import Factors
+from spatialendog.linalg.operator import LagOperator
+from tests.support import close, graph, lag_data
+from tests.test_costs import N, roots, weights
+
+pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.NearUnitRootWarning")
+FORMULA = "y ~ x + p"
+
+
+def forbid_factors(monkeypatch):
+    monkeypatch.setattr("spatialendog.linalg.operator._DENSE_SYMMETRIC_ROWS", 0)
+    monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
+    monkeypatch.setattr(Factors, "_build", lambda *_: pytest.fail("W was factorised"))
+
+
+def data_on(w, rho):
+    """``lag_data``, without a sparse factorisation."""
+    data = lag_data(0 * sparse.identity(w.shape[0]), 0)
+    return data.assign(y=np.linalg.solve(np.eye(w.shape[0]) - rho * w.toarray(), data["y"]))
+
+
+def agree(quick, exact):
+    assert (np.abs(quick.params - exact.params) < 0.01 * exact.bse).all()
+    close(quick.bse, exact.bse, 5e-3)
+
+
+@pytest.mark.parametrize(
+    "kind, rho", [("network", 0.99), ("directed", 0.5), ("hubs", 0.5), ("dense", 0.8)]
+)
+def test_sar_agrees_with_dense_algebra(monkeypatch, kind, rho):
+    w = weights(kind)
+    data = data_on(w, rho)
+    with monkeypatch.context() as patch:
+        patch.setattr("spatialendog.linalg.operator.EXACT_ROWS", N)
+        patch.setattr("spatialendog.linalg.traces.EXACT_ROWS", N)
+        model = se.SAR.from_formula(FORMULA, data, w)
+        vars(model._operator).update(dense=True, eigenvalues=roots(kind))
+        exact = model.fit(cov_type="sandwich")
+        effects, moran = exact.impacts(), exact.moran_test()
+    forbid_factors(monkeypatch)
+    monkeypatch.setattr("spatialendog.linalg.traces._PRODUCT_TERMS", 0)
+    quick = se.SAR.from_formula(FORMULA, data, w).fit(cov_type="sandwich")
+    assert "Approximate log-determinant (" in str(quick.summary())
+    agree(quick, exact)
+    agree(quick.impacts().direct, effects.direct)
+    close(quick.moran_test().statistic, moran.statistic, 0.02)
+    close(quick.model.loglike(exact.params), exact.llf, 0, 0.01)
+    close(quick.decompose().unstable, exact.decompose().unstable, 5e-3)
+
+
+@pytest.mark.parametrize("name", ["SEM", "SARAR"])
+def test_error_models_inherit_the_choice(monkeypatch, name):
+    w = weights("network")
+    data = data_on(w, 0.5)
+    exact = getattr(se, name).from_formula(FORMULA, data, w).fit()
+    forbid_factors(monkeypatch)
+    agree(getattr(se, name).from_formula(FORMULA, data, w).fit(), exact)
+
+
+def test_nothing_after_an_iv_fit_factorises(monkeypatch):
+    w = weights("directed")
+    data, formula = data_on(w, 0.95), "y ~ x + [p ~ z1 + z2]"
+
+    def everything():
+        model = se.SARIV.from_formula(formula, data, w)
+        res = model.fit("best")
+        return res, model.fit("c2sls"), res.impacts().direct, res.predict()
+
+    *exact, predicted = everything()
+    forbid_factors(monkeypatch)
+    *quick, found = everything()
+    for pair in zip(quick, exact, strict=True):
+        agree(*pair)
+    close(found, predicted, 1e-8, 1e-8)
+
+
+def test_shuffled_rows_change_neither_the_choice_nor_the_series(monkeypatch):
+    monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+    w = weights("20-nearest", 2000)
+    data = lag_data(w, 0.5)
+    shuffled = data.sample(frac=1, random_state=0)
+    one, two = (se.SAR.from_formula(FORMULA, d, w, ids="index").fit() for d in (data, shuffled))
+    assert "series" in one.logdet_method
+    assert one.logdet_method == two.logdet_method
+    assert one.model._operator.factors.fill == two.model._operator.factors.fill
+    close([*one.params, *one.bse, one.llf], [*two.params, *two.bse, two.llf], 1e-9)
+
+
+def test_near_a_unit_root_on_a_map_a_series_moves_one_exact_value(monkeypatch):
+    w = graph("delaunay", 8000)
+    data = lag_data(w, 0.99)
+    exact = se.SAR.from_formula(FORMULA, data, w).fit()
+    monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+    rhos, logdets = [], Factors.logdets
+    monkeypatch.setattr(Factors, "logdets", lambda f, at, d: rhos.extend(at) or logdets(f, at, d))
+    quick = se.SAR.from_formula(FORMULA, data, w).fit()
+    assert "from a factorisation nearby" in quick.logdet_method
+    assert len(rhos) <= 3
+    agree(quick, exact)
+    close(quick.llf + quick._llf_correction(), exact.llf, 0, 1e-4)  # 0.01² / 2, with room
+
+
+def test_simulated_impacts_do_not_factorise_at_every_node(monkeypatch):
+    w = weights("network")
+    res = se.SAR.from_formula(FORMULA, data_on(w, 0.5), w).fit()
+    monkeypatch.setattr(Factors, "logdets", lambda *_: pytest.fail("W was factorised"))
+    direct = res.impacts("simulation", draws=20_000).direct
+    gap = direct.conf_int() - res.impacts().direct.conf_int()
+    assert (gap.abs().max(axis=1) < 0.1 * direct.bse).all()
+
+
+def test_only_a_long_job_shows_a_bar(monkeypatch, capsys):
+    operator = LagOperator(graph("delaunay", 600))
+    operator.logdet(0.5)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(progress, "LONG_SECONDS", 0.0)
+    operator.logdet(0.6)
+    assert "Factorising I - rho W" in capsys.readouterr().err
+
+
+def test_a_bar_leaves_the_start_method_open():
+    script = (
+        f"import multiprocessing, runpy; names = runpy.run_path({progress.__file__!r})\n"
+        "list(names['steps_of_long_job']([1], 1e9, ''))\n"
+        "multiprocessing.set_start_method('spawn')"
+    )
+    subprocess.run([sys.executable, "-I", "-c", script], check=True, capture_output=True)
