@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatialendog._typing import Sparse
+from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import WeightsError, listing
 from spatialendog.inputs.labels import as_index, locate
 from spatialendog.linalg.spectrum import row_numbers
@@ -30,7 +30,11 @@ def read_matrix(
             f"{name} must be a square matrix, but its shape is {source.shape}. Give one row and "
             "one column for each unit."
         )
-    matrix = sparse.csr_array(source, dtype=float, copy=True)
+    matrix = (
+        sparse.csr_array(source, dtype=float, copy=True)
+        if sparse.issparse(source)
+        else _from_dense(source)
+    )
     if max(matrix.nnz, matrix.shape[0]) < 2**31:  # SuperLU and csgraph take 32-bit indices only
         matrix.indices = matrix.indices.astype(np.int32, copy=False)
         matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
@@ -56,6 +60,15 @@ def read_matrix(
             "libpysal.weights.fill_diagonal(w, 0) or Graph.assign_self_weight(0)."
         )
     return matrix, ids
+
+
+def _from_dense(array: Array) -> Sparse:
+    """scipy goes through 64-bit coordinates, which for a filled W takes longer than a fit."""
+    linked, n = array != 0, len(array)
+    kind = np.int32 if array.size < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(n, dtype=kind), array.shape)[linked]
+    starts = np.append(0, np.cumsum(np.count_nonzero(linked, axis=1))).astype(kind)
+    return sparse.csr_array((array[linked], columns, starts), shape=array.shape)
 
 
 def _is_pysal(weights: Any) -> bool:

@@ -43,8 +43,7 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
         slopes = self._demeaned(stack_columns(self.exog, self.weights.lag(self.sample.y)))
         score, hessian = gaussian_derivatives(resid, slopes, scale)
         operator = self._operator
-        # The information for rho is about the sum of the squared weights, or more.
-        at = operator.logdet(params[-1], 1e-3 * float(np.linalg.norm(operator.matrix.data)))
+        at = operator.logdet(params[-1], operator.score_tolerance)
         score[-2] -= at.trace
         hessian[-2, -2] -= at.trace_square
         return score, hessian
@@ -253,5 +252,5 @@ class SARResults(LagResults, LikelihoodResults):
 
     def _spatial_information(self) -> tuple[float, float]:
         operator, rho = self.model._operator, self.params.iloc[-1]
-        other = 2 * symmetric_part(operator.matrix) @ operator.matrix
-        return traces.resolvent_trace(operator, rho, other), self._joint[-2, -2]
+        other = 2 * symmetric_part(operator.matrix)
+        return traces.multiplier_trace(operator, rho, other), self._joint[-2, -2]
