@@ -72,8 +72,7 @@ def _extrapolate(graph: Sparse, nodes: Array, links: float) -> float:
     """The flops of a component, from the power law of two balls at the start of ``nodes``."""
     share = min(1 / 8, _PIECE_LINKS / links)
     small, large = (_flops(graph, nodes[: int(s * len(nodes)) + 2]) for s in (share / 4, share))
-    # Small pieces are mostly boundary, which overstates the growth.
-    exponent = np.clip(np.log(large / small) / np.log(4) - 0.15, 1, 3)
+    exponent = np.clip(np.log(large / small) / np.log(4), 1, 3)
     return float(large / share**exponent)
 
 
