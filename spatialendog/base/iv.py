@@ -24,6 +24,7 @@ from spatialendog.inference import incidental, iv_tests, strength
 from spatialendog.inference.demeaned_moran import moran_moments
 from spatialendog.inference.diagnostics import tabled_diagnostics
 from spatialendog.inference.hypothesis import HypothesisTest
+from spatialendog.inference.thin_clusters import thin_cluster_lines
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure, read_error_structure
 from spatialendog.inputs.instruments import (
@@ -280,7 +281,7 @@ class IVResults(InvertedTests):
         lines = [f"Instrumented: {listing(instrumented, 20)}."]
         included = "the exogenous regressors and " if k else ""
         lines.append(f"Instruments ({len(names)}): {included}{listing(names[k:], 30)}.")
-        return lines + self._diagnostic_lines(system)
+        return lines + thin_cluster_lines(system) + self._diagnostic_lines(system)
 
     def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
         stage = self.first_stage

@@ -1,0 +1,51 @@
+"""Every estimator finds the truth where dummies, Durbin terms, islands and clusters meet."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+
+import spatialendog as se
+from tests.crossed import CLUSTERED, ESTIMATORS, Mix, fit, ratios, weights
+from tests.support import lag_data
+
+# These refuse the lag of an endogenous regressor.
+EXOGENOUS_LAGS = ["C2SLS", "C2SLS root", "2SLS by MSE", "Mi-2SL"]
+
+
+def durbin_choices(name):
+    return [(), ("x",), ("x", "p1")][: 3 - (name in EXOGENOUS_LAGS)]
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_all_options_at_once(name):
+    mix = Mix(True, durbin_choices(name)[-1], True, name in CLUSTERED, True)
+    res, truth = fit(name, mix, blocks=65, seed=0)
+    assert (ratios(res, truth, mix).abs() < 4).all()
+    assert (res.bse[["x", "p1", "W_x"]] < 0.1).all()  # so that a bias would show
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_mix_of_options(name):
+    flag, found = [False, True], []
+    mixes = product(flag, durbin_choices(name), flag, flag[: 1 + (name in CLUSTERED)], flag)
+    for seed, options in enumerate(mixes):
+        mix = Mix(*options)
+        found += list(ratios(*fit(name, mix, 130, seed), mix).drop("Intercept"))
+    assert np.abs(found).max() < 4.5 and 0.75 < np.sqrt(np.mean(np.square(found))) < 1.25
+
+
+@pytest.mark.parametrize("model", [se.SARIV, se.MESSIV])
+def test_summary_names_coefficients_that_rest_on_few_clusters(model):
+    w = weights(20, False)
+    data = lag_data(w, 0.4).assign(c=np.arange(2000) // 20)
+    for size, named in ((1, True), (40, False)):
+        data["d"] = 1.0 * (data.c < size)
+        res = model.from_formula("y ~ x + d + [p ~ z1]", data, w).fit(
+            cov_type="cluster", groups="c"
+        )
+        text = " ".join(str(res.summary()).split())
+        assert ("clusters in effect determine d," in text) == ("in effect" in text) == named
+        if model is se.SARIV:  # MESSIV's jackknife makes it erratic instead
+            assert (res.bse["d"] < 0.5 * res.model.fit(cov_type="HC0").bse["d"]) == named
