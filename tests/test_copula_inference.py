@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
-from tests.support import close, projection
+from tests.support import close, numerical_jacobian, projection
 
 N = 361
 
@@ -19,12 +19,16 @@ class Dense:
         draw = se.simulate.lin_song(0)
         data = draw.data
         self.model = se.CopulaSARIV.from_formula(draw.formula, data, draw.weights, endogenous="z")
+        self.likelihood = se.CopulaSAR.from_formula(
+            draw.formula, data, draw.weights, endogenous="z"
+        )
         self.scores = stats.norm.ppf((data[["z", "x1", "x2"]].rank() - 0.5) / N)
         x, self.y = np.column_stack([np.ones(N), data[["x1", "x2"]]]), data.y.to_numpy()
         self.stage_two = np.hstack([self.scores[:, 1:], x])
         gamma = np.linalg.lstsq(self.stage_two, self.scores[:, 0], rcond=None)[0]
         self.u, self.loadings = self.scores[:, 0] - self.stage_two @ gamma, [1, *-gamma[:2]]
         c, w = np.column_stack([x, self.u]), draw.weights
+        self.w = w.toarray()
         self.z = np.column_stack([c, w @ self.y])
         self.h = np.hstack([c, w @ c[:, 1:], w @ w @ c[:, 1:]])
         self.influence = np.linalg.pinv(projection(self.h) @ self.z).T
@@ -53,6 +57,61 @@ def test_robust_covariance(dense, cov_type, factor):
     close(dense.model.fit(cov_type).cov_params(), white + dense.earlier_stages(dense.influence))
 
 
+def test_debiased_covariance(dense):
+    plain = dense.resid @ dense.resid / (N - 5) * dense.influence.T @ dense.influence
+    res = dense.model.fit(debiased=True)
+    close(res.cov_params(), plain + dense.earlier_stages(dense.influence))
+
+
+def test_best_instruments(dense):
+    c = dense.z[:, :-1]
+    mean = dense.w @ np.linalg.solve(np.eye(N) - dense.params[-1] * dense.w, c @ dense.params[:-1])
+    h = np.column_stack([c, mean])
+    influence, res = h @ np.linalg.inv(dense.z.T @ h), dense.model.fit(method="best")
+    close(res.params, dense.y @ influence)
+    earlier = dense.earlier_stages(influence) * (res.params.iloc[3] / dense.params[3]) ** 2
+    close(res.cov_params(), res.scale * influence.T @ influence + earlier)
+
+
+def dependence_errors(res, xi, cov):
+    """The delta method from the covariance of (params, eta²), with Xi a Wishart mean."""
+
+    def dependence(at):
+        sigma = np.sqrt(at[5] + at[3] ** 2 * at[6])
+        return np.array([at[6] * at[3] / sigma, sigma])
+
+    slopes = numerical_jacobian(dependence, [*res.params, res.scale, xi])
+    return np.diag(slopes @ linalg.block_diag(cov, 2 * xi**2 / N) @ slopes.T) ** 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The paper's covariance")
+def test_papers_likelihood_covariance_is_equation_a1(dense):
+    res, r, xi = dense.likelihood.fit("paper"), dense.z[:, :3], np.mean(dense.u**2)
+    (*b, control, rho), eta2 = res.params, res.scale
+    g = dense.w @ np.linalg.inv(np.eye(N) - rho * dense.w)
+    means = np.column_stack([r, np.zeros(N), g @ r @ b, np.zeros(N)])
+    information = means.T @ means
+    corner = xi * control**2 * np.sum(g**2) + eta2 * np.sum(g * (g + g.T))
+    information[3:, 3:] += [
+        [N * xi, xi * control * g.trace(), 0],
+        [xi * control * g.trace(), corner, g.trace()],
+        [0, g.trace(), N / 2 / eta2],
+    ]
+    cov = eta2 * np.linalg.inv(information)
+    close(res.cov_params(), cov[:5, :5], 1e-6)
+    close(res.copula_params["std_err"], dependence_errors(res, xi, cov), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The paper's covariance")
+def test_papers_iv_covariance_reaches_the_dependence_parameters(dense):
+    res, xi = dense.model.fit("paper"), np.mean(dense.u**2)
+    slope = numerical_jacobian(lambda d: np.mean((dense.y - dense.z @ d) ** 2), dense.params)
+    t = np.column_stack([dense.influence, dense.influence @ slope])
+    cov = t.T @ (res.scale * np.eye(N) + xi * res.params.iloc[3] ** 2 * projection(dense.stage_two))
+    cov = cov @ t + np.diag([0] * 5 + [2 * res.scale**2 / N])
+    close(res.copula_params["std_err"], dependence_errors(res, xi, cov), 1e-6)
+
+
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
 def test_overidentification_counts_the_earlier_stages(dense, cov_type):
     h, squares = dense.h, dense.resid**2
@@ -67,12 +126,10 @@ def test_overidentification_counts_the_earlier_stages(dense, cov_type):
 def test_robust_endogeneity_test_is_hc3_on_2sls(dense):
     leverage = np.diag(projection(dense.influence))
     variance = np.sum((dense.influence[:, 3] * dense.resid / (1 - leverage)) ** 2)
-    draw = se.simulate.lin_song(0)
-    likelihood = se.CopulaSAR.from_formula(draw.formula, draw.data, draw.weights, endogenous="z")
     for test in (
         dense.model.fit("HC1").endogeneity_test(),
         dense.model.fit().endogeneity_test(robust=True),
-        likelihood.fit().endogeneity_test(robust=True),
+        dense.likelihood.fit().endogeneity_test(robust=True),
     ):
         close([test.statistic, test.df], [dense.params[3] ** 2 / variance, 1])
 

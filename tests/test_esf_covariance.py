@@ -9,6 +9,7 @@ from scipy import linalg, sparse, stats
 import spatialendog as se
 from spatialendog.esf import spread
 from spatialendog.esf.dependence import clipped_moments, local_variances
+from spatialendog.esf.refit import resampled
 from tests.support import CRIME_IV, close, columbus, graph, lag_data
 
 
@@ -80,7 +81,7 @@ def test_stepwise_sandwich_is_hc3_of_the_rotated_rows_widened_by_whites_ratio(un
 
 @pytest.mark.parametrize("unequal", [False, True])
 @pytest.mark.parametrize("size", [2, 100])
-@pytest.mark.parametrize("kind", ["lasso", "post", "stepwise", "iv"])
+@pytest.mark.parametrize("kind", ["lasso", "post", "iv"])
 def test_independent_errors_get_whites_covariance(kind, size, unequal):
     """Rotating small components keeps unequal variances, which must not count twice."""
     w = sparse.kron(sparse.identity(2000 // size), sparse.eye(size, k=1) + sparse.eye(size, k=-1))
@@ -90,8 +91,7 @@ def test_independent_errors_get_whites_covariance(kind, size, unequal):
         p = 2 * z + v + 0.5 * e
         res = se.ESFIV(x + p + e, x, w, endogenous=p, instruments=z).fit(exponent=0.1, draws=200)
     else:
-        select = "stepwise" if kind == "stepwise" else "moran"
-        res = se.ESF(x + e, h, w).fit(select, exponent=0.1, post=kind == "post", tolerance=5)
+        res = se.ESF(x + e, h, w).fit(exponent=0.1, post=kind == "post")
     close(res.bse, np.linalg.norm(np.linalg.solve(h.T @ res.model.exog, h.T) * e, axis=1), 0.17)
 
 
@@ -132,6 +132,36 @@ def test_bootstrap_selects_afresh_in_rotated_rows(model):
     expected = np.std(np.sum(kept * y, 1) / np.sum(kept * x, 1))
     close(res.bse, [expected], 0.1)
     assert expected > 1.2 * model.fit(cov_type="paper", **own).bse.iloc[0]
+
+
+def test_a_row_that_carries_the_intercept_still_varies_in_the_bootstrap():
+    ring = sum(sparse.eye(300, k=k) for k in (1, -1, 299, -299))  # its top vector is constant
+    x, e = np.random.default_rng(0).normal(size=(2, 300))
+    res = se.ESF(1 + x + e, sm.add_constant(x), ring).fit(exponent=0.1, post=True)
+    close(res.bse, [e.std() / 300**0.5] * 2, 0.15)
+
+
+@pytest.mark.parametrize(
+    "model, formula, options",
+    [
+        (se.ESF, "y ~ x", {"post": True}),
+        (se.ESF, "y ~ x", {"select": "stepwise", "variant": "plain"}),
+        (se.ESFIV, "y ~ x + [q ~ z1]", {"exponent": 1.5}),
+    ],
+)
+def test_a_resample_of_every_row_once_repeats_the_fit(model, formula, options, monkeypatch):
+    def shuffled(estimate, y, *rest):
+        rows = np.random.default_rng(0).permutation(len(y))
+        found.append(estimate(rows, y[rows]))
+        return resampled(estimate, y, *rest)
+
+    w, found = graph("delaunay", 120), []
+    data = lag_data(w, 0.7)
+    data["q"] = 3 * data.z1 + lag_data(w, 0.8, seed=1).y
+    monkeypatch.setattr("spatialendog.esf.base.resampled", shuffled)
+    res = model.from_formula(formula, data, w).fit(draws=5, **options)
+    close(found[0], res.params)
+    assert len(res.selected) and (model is se.ESF or res.stages.loc["q", "n_selected"])
 
 
 def test_spread_is_the_sample_covariance_unless_tails_are_heavy():

@@ -17,9 +17,12 @@ def restricted(model, k):
     return dense, dense.d[:, :k] @ params[:k], resid, white
 
 
-@pytest.mark.parametrize("lags", [1, 2])
-def test_irregular_intervals_are_quantiles_of_proposition_2_3(lags):
+@pytest.mark.parametrize("lags, signal", [(1, 1), (2, 1), (1, 0.2)])
+def test_irregular_intervals_are_quantiles_of_proposition_2_3(lags, signal):
+    """A weak ``signal`` makes the third derivative count."""
     draw = se.simulate.jin_lee(0, side=10)
+    other = np.random.default_rng(2).normal(size=100)
+    draw.data["x"] = signal * draw.data.x + (1 - signal) * other
     model = se.MESSIV.from_formula(draw.formula, draw.data, draw.weights, durbin=True, lags=lags)
     (dense, trend, resid, white), res = restricted(model, 2), model.fit()
     w, a = dense.w, white @ dense.d
@@ -32,10 +35,19 @@ def test_irregular_intervals_are_quantiles_of_proposition_2_3(lags):
     step = -np.sign(k) * np.sqrt(square)
     # W X delta = delta_1 + delta_2 Wx, so the intercept and Wx share alpha's slow rate.
     c = np.linalg.lstsq(dense.d, w @ trend, rcond=None)[0]
-    gaps = np.where((np.abs(c) > 1e-8)[:, None], np.outer(c, step), np.linalg.pinv(a) @ u)
+    slow, fast = np.outer(c, step), np.linalg.pinv(a) @ u
+    gaps = slow + fast * (fast.std(axis=1) > slow.std(axis=1))[:, None]
     expected = -np.quantile(np.vstack([gaps, step]), [0.95, 0.05], axis=1).T
     limits = res.conf_int(0.1, method="irregular", draws=50_000)
     close(limits.sub(res.params, axis=0), expected, 0.03)
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.WeakIdentificationWarning")
+def test_just_identified_irregular_interval_is_symmetric():
+    draw = se.simulate.jin_lee(0, side=10)
+    res = se.MESSIV.from_formula("y ~ x", draw.data, draw.weights, durbin=True, lags=1).fit()
+    low, high = res.conf_int(method="irregular").loc["alpha"] - res.params["alpha"]
+    close(-low, high, 0.05)
 
 
 @pytest.mark.parametrize("irregular", [True, False])
