@@ -33,6 +33,9 @@ class ErrorProcess(Process):
     def whiten(self, values: Array, transpose: bool = False) -> Array:
         return self.error.filter(values, transpose)
 
+    def unwhiten(self, values: Array) -> Array:
+        return self.error.unfilter(values)
+
     def columns(self, positions: Array) -> Sparse:
         if self.lag is None:
             return self.error.columns(positions)

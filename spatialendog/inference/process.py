@@ -2,9 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.operator import LagOperator
+
+_COLUMNS_AT_ONCE = 2000
 
 
 class Process(ABC):
@@ -29,6 +34,16 @@ class Process(ABC):
     def whiten(self, values: Array, transpose: bool = False) -> Array:
         """B @ values or B' @ values, where B turns the errors into uncorrelated innovations."""
         return values
+
+    def unwhiten(self, values: Array) -> Array:
+        """B⁻¹ @ values."""
+        return values
+
+    @cached_property
+    def precisions(self) -> Array:
+        """diag(S'B'BS): the innovations' variance over that of each y given all the others."""
+        chunks = np.array_split(np.arange(self.n), -(-self.n // _COLUMNS_AT_ONCE))
+        return np.concatenate([np.ravel(self.columns(c).power(2).sum(axis=0)) for c in chunks])
 
     @abstractmethod
     def columns(self, positions: Array) -> Sparse:
