@@ -23,6 +23,7 @@ from spatialendog.exceptions import (
 from spatialendog.inference import prediction
 from spatialendog.inference.estimates import Estimates
 from spatialendog.inference.impacts import Impacts, compute_impacts
+from spatialendog.inference.prediction_intervals import PredictionResults
 from spatialendog.inference.process import Process
 from spatialendog.inputs.regressors import weight_names
 from spatialendog.report import plots, tables
@@ -334,6 +335,28 @@ class SpatialResults(Estimates):
             In the order of ``exog``, with its index.
         """
         return prediction.predict(self, exog, kind, W, ids)
+
+    @known_options
+    def get_prediction(
+        self, exog: Any = None, *, kind: str = "reduced", W: Any = None, ids: Any = None
+    ) -> PredictionResults:
+        """``predict``, with standard errors and with intervals for the mean and for y itself.
+
+        Notes
+        -----
+        The mean's variance is G V G', where G is its derivative in ``params``, plus the noise of
+        any absorbed effects. An observation adds the variance of y around the prediction: for
+        ``"reduced"`` the diagonal of s² (S'S)⁻¹. Those additions assume independent errors of
+        constant variance, whatever ``cov_type`` is, and an observation's interval normal ones.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> res = se.SAR.from_formula("CRIME ~ INC", *se.datasets.columbus(), transform="r").fit()
+        >>> res.get_prediction().summary_frame().shape
+        (49, 6)
+        """
+        return PredictionResults(self, prediction.read_predictor(self, exog, kind, W, ids))
 
     def _fixed_trend(self) -> Array:
         """The part of the trend that stays at its sample value in predictions."""
