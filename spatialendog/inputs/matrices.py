@@ -1,5 +1,6 @@
 """Every accepted form of W, read into one private sparse matrix and its ids."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,22 @@ from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import WeightsError, listing
-from spatialendog.inputs.labels import as_index, locate
+from spatialendog.inputs.frames import as_pandas, is_table
+from spatialendog.inputs.labels import as_index
+from spatialendog.inputs.weight_files import from_file
+from spatialendog.inputs.weight_graphs import (
+    as_networkx,
+    from_networkx,
+    from_pysal,
+    is_networkx,
+    is_pysal,
+)
+from spatialendog.inputs.weight_tables import (
+    as_edge_list,
+    from_edge_list,
+    from_square,
+    to_edge_list,
+)
 from spatialendog.linalg.spectrum import row_numbers
 
 
@@ -17,7 +33,10 @@ def is_several(weights: Any) -> bool:
     """Whether this is a list of weights, as opposed to one matrix written as a list of rows."""
     if not isinstance(weights, list | tuple) or not weights:
         return False
-    return isinstance(weights[0], Mapping) or _is_pysal(weights[0]) or np.ndim(weights[0]) == 2
+    first = weights[0]
+    if is_pysal(first) or is_networkx(first) or is_table(first) or _is_path(first):
+        return True
+    return isinstance(first, Mapping) or as_edge_list(first) is not None or np.ndim(first) == 2
 
 
 def read_matrix(
@@ -46,13 +65,8 @@ def read_matrix(
             f"{name} has duplicate ids: {listing(ids[ids.duplicated()].unique())}. Rebuild it "
             "with one id for each unit."
         )
-    if not (finite := np.isfinite(matrix.data)).all():
-        rows = np.unique(row_numbers(matrix)[~finite])
-        raise WeightsError(
-            f"{name} has non-finite weights (NaN or infinite) in the rows with ids "
-            f"{listing(ids[rows])}. Inverse distances between coincident points do this; replace "
-            "those weights with finite ones."
-        )
+    if not np.isfinite(matrix.data).all():
+        raise _not_finite(matrix, ids, name)
     if not allow_diagonal and (own := matrix.diagonal() != 0).any():
         raise WeightsError(
             f"{name} has a nonzero diagonal at ids {listing(ids[own])}, which makes units their "
@@ -71,51 +85,70 @@ def _from_dense(array: Array) -> Sparse:
     return sparse.csr_array((array[linked], columns, starts), shape=array.shape)
 
 
-def _is_pysal(weights: Any) -> bool:
-    # Importing libpysal takes seconds, and whoever holds one of its objects has done so already.
-    from_pysal = any(kind.__module__.startswith("libpysal") for kind in type(weights).__mro__)
-    return from_pysal and hasattr(weights, "sparse")
+def _not_finite(matrix: Sparse, ids: pd.Index, name: str) -> WeightsError:
+    rows, bad = row_numbers(matrix), ~np.isfinite(matrix.data)
+    off, blank = bad & (rows != matrix.indices), np.isnan(matrix.data)
+    if not off.any():
+        cause = "a blank (NaN)" if blank.any() else "an infinite"
+        return WeightsError(
+            f"{name} has {cause} diagonal, as 1/distance can. Set those non-finite weights to "
+            f"zero: in an array with np.fill_diagonal({name}, 0), in a DataFrame with "
+            f"{name}.mask(np.eye(len({name}), dtype=bool), 0)."
+        )
+    if blank[off].all():
+        return WeightsError(
+            f"{name} has blank cells (NaN), which are non-finite weights, in the rows with ids "
+            f"{listing(ids[np.unique(rows[off])])}. If a blank means no link, write 0 there, as "
+            f"{name}.fillna(0) does. Standardising an island's row by hand gives NaN too."
+        )
+    return WeightsError(
+        f"{name} has non-finite weights (infinite) off the diagonal, in the rows with ids "
+        f"{listing(ids[np.unique(rows[off & ~blank])])}. Inverse distances between coincident "
+        "points do this; replace those weights with finite ones."
+    )
+
+
+def _is_path(weights: Any) -> bool:
+    return isinstance(weights, str | os.PathLike)
 
 
 def _unpack(weights: Any, name: str) -> tuple[Any, Any]:
-    if _is_pysal(weights):
-        labels = weights.unique_ids if hasattr(weights, "unique_ids") else weights.id_order
-        return weights.sparse, labels
+    if is_pysal(weights):
+        return from_pysal(weights, name)
+    if is_networkx(weights):
+        return from_networkx(weights, name)
+    if _is_path(weights):
+        return from_file(weights, name)
     if sparse.issparse(weights) and weights.dtype.kind != "c":
         return weights, None
-    labels = None
+    weights = as_pandas(weights)
+    if (links := as_edge_list(weights)) is not None:
+        return from_edge_list(links, name)
     if isinstance(weights, pd.DataFrame):
-        weights, labels = _columns_like_rows(weights, name), weights.index
+        return from_square(weights, name)
     try:
         if np.iscomplexobj(weights) or np.ndim(weights) == 0:
             raise TypeError
-        return np.asarray(weights, dtype=float), labels
+        return np.asarray(weights, dtype=float), None
     except (TypeError, ValueError) as error:
         raise WeightsError(
             f"{name} is a {type(weights).__name__} that cannot be read as real weights. Pass a "
-            "libpysal W or Graph, a scipy sparse matrix, or a square numeric array or DataFrame."
+            "libpysal W or Graph, a sparse matrix, a square array or DataFrame, an edge list, a "
+            "networkx graph or the path of a weights file."
         ) from error
 
 
-def _columns_like_rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    rows, columns = as_index(table.index), as_index(table.columns)
-    if len(rows) != len(columns) or not rows.is_unique:
-        return table  # the checks of shape and of ids will say what is wrong
-    positions = locate(rows, columns) if columns.is_unique else np.array([-1])
-    if (positions < 0).any() or len(set(positions)) < len(rows):
-        raise WeightsError(
-            f"The rows and columns of {name} have different labels ({listing(rows, 3)} against "
-            f"{listing(columns, 3)}). Label both with the units' ids, or pass its .to_numpy()."
-        )
-    return table.iloc[:, positions]
-
-
 def write_like(original: Any, matrix: Sparse, ids: pd.Index) -> Any:
-    """``matrix`` as the same kind of object as ``original``."""
-    if _is_pysal(original):
-        if hasattr(original, "unique_ids"):
-            return type(original).from_sparse(matrix, ids.tolist())
+    """``matrix`` as the same kind of object as ``original``; for a path, as a libpysal ``W``."""
+    if is_pysal(original) and hasattr(original, "unique_ids"):
+        return type(original).from_sparse(matrix, ids.tolist())
+    if is_pysal(original) or _is_path(original):
         return as_pysal(matrix, ids)
+    if is_networkx(original):
+        return as_networkx(matrix, ids)
+    original = as_pandas(original)
+    if as_edge_list(original) is not None:
+        return to_edge_list(matrix, ids)
     if isinstance(original, pd.DataFrame):
         return pd.DataFrame(matrix.toarray(), ids, ids)
     return matrix if sparse.issparse(original) else matrix.toarray()
