@@ -131,3 +131,14 @@ def test_covariance_as_the_first_argument(name, wanted):
         model.fit(wanted)
     res = eval("model." + re.search(r"fit\(.*\)", str(error.value))[0])
     close(res.bse, model.fit(cov_type=wanted).bse)
+
+
+@all_models
+def test_tests_take_terms_as_they_were_typed(name):
+    res = fit(name, *people(), x='x + I(age**2) + I(x*age/10) + Q("net pay")')
+    expected = res.tvalues[["I(age ** 2)", "I(x * age / 10)", 'Q("net pay")']]
+    typed = ["I(age**2)", "I( x*age/10 )", "Q('net pay')"]
+    for restriction in (" = 0, ".join(typed) + " = 0", typed, dict.fromkeys(typed, 0)):
+        close(res.t_test(restriction).tvalue, expected)
+    close(res.wald_test("I(age**2) = 0").statistic, expected.iloc[0] ** 2)
+    assert res.conf_int(cols=typed).index.equals(expected.index)

@@ -21,6 +21,7 @@ from spatialendog.exceptions import (
     listing,
     warn,
 )
+from spatialendog.inputs.spelling import as_named
 from spatialendog.report.compare import MODEL_INFO
 
 if TYPE_CHECKING:
@@ -236,13 +237,21 @@ class Estimates(LabelledResults):
         positions = pd.Series(range(len(self.params)), self.params.index)
         try:
             if (wanted := np.asarray(chosen)).dtype.kind in "UO":  # names, or a slice
-                return np.asarray(positions[wanted.tolist()])
+                return np.asarray(positions[self._named(wanted.tolist())])
             return np.asarray(positions.to_numpy()[wanted])
         except (KeyError, IndexError) as error:
             raise OptionError(
                 f"{chosen!r} does not select parameters. Give positions, or names from "
                 f"{listing(positions.index, 20)}."
             ) from error
+
+    def _named(self, given: Any) -> Any:
+        """Text, or a list of it, with terms respaced from how they were typed to their names."""
+        if type(given) in (list, tuple):
+            return type(given)(self._named(x) if isinstance(x, str) else x for x in given)
+        if not isinstance(given, str) or given in self.params.index:
+            return given
+        return as_named(given, list(map(str, self.params.index)))
 
     def _by_name(self, weights: Any) -> Any:
         """Labelled weights on the parameters as an array in their order, with 0 for the rest."""
@@ -261,6 +270,9 @@ class Estimates(LabelledResults):
         if isinstance(given, tuple) and len(given) == 2:
             given = (self._by_name(given[0]), given[1])
         given = self._by_name(given)
+        if isinstance(given, Mapping):
+            given = {self._named(key): value for key, value in given.items()}
+        given = self._named(given)
         try:
             parsed = patsy.DesignInfo(names).linear_constraint(
                 dict(given) if isinstance(given, Mapping) else given
