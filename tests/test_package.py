@@ -56,3 +56,11 @@ def test_imports_point_down_the_layers():
             used = re.findall(r"^\s*(?:from|import) spatialendog\.(\w+)", path.read_text(), re.M)
             folders = {name for name in used if (path.parents[1] / name).is_dir()}
             assert folders <= set(layers[: layers.index(path.parent.name) + 1]), path
+
+
+def test_ci_pins_every_lower_bound():
+    root = Path(__file__).parents[1]
+    bounds = re.findall(r"^ +([\w-]+)>=([\w.]+)", (root / "setup.cfg").read_text(), re.M)
+    pins = re.findall(r"^([\w-]+)==([\w.]+)", (root / ".ci" / "oldest.txt").read_text(), re.M)
+    assert len(bounds) > 10
+    assert {name: version.removesuffix(".0") for name, version in pins} == dict(bounds)
