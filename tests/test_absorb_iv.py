@@ -150,6 +150,7 @@ def test_kernel_of_the_units_serves_each_period():
     data, w, stacked = panel(False)
     kernel = np.maximum(1 - np.abs(np.subtract.outer(range(40), range(40))) / 3, 0)
     rows = kernel[np.ix_(data.unit, data.unit)] * np.equal.outer(*[data.year.to_numpy()] * 2)
+    rows[np.equal.outer(*[data.unit.to_numpy()] * 2)] = 1  # each unit's serial correlation
     res = se.SARIV.from_formula(IV, data, w, **PANEL).fit(cov_type="HAC", kernel=kernel)
     close(res.bse, se.SARIV.from_formula(IV, data, stacked).fit(cov_type="HAC", kernel=rows).bse)
 

@@ -32,9 +32,15 @@ class InvertedTests(SpatialResults):
     def _system(self) -> System:
         raise NotImplementedError
 
+    @property
+    def _obstacle(self) -> str:
+        """Why these sets would not hold for this fit; empty if they do."""
+        return self.model._no_inverted_tests
+
     def _require(self, what: str) -> None:
-        if reason := self.model._no_inverted_tests:
-            raise NotApplicableError(f"{type(self.model).__name__} has no {what}. {reason}")
+        if self._obstacle:
+            name = type(self.model).__name__
+            raise NotApplicableError(f"This {name} fit has no {what}. {self._obstacle}")
 
     @property
     def _instrumented(self) -> Array:
@@ -82,7 +88,8 @@ class InvertedTests(SpatialResults):
 
     def _setting(self) -> Setting:
         instruments = self.model._instruments  # all of them: a selected set depends on the errors
-        return Setting(instruments.basis.q, instruments.k_included, self._errors)
+        absorbed = self.model.sample.projection.rank
+        return Setting(instruments.basis.q, instruments.k_included, self._errors, absorbed)
 
     def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
         """The set of the j-th endogenous coefficient."""
@@ -94,7 +101,7 @@ class InvertedTests(SpatialResults):
 
     def _set_lines(self) -> Iterator[str]:
         """What the summary offers in place of the Wald intervals."""
-        if self.model._no_inverted_tests:
+        if self._obstacle:
             return
         setting, count = self._setting(), len(self._instrumented)
         linear = self._errors.kind == "nonrobust" and self._closed_form

@@ -265,6 +265,15 @@ class SEMIVResults(ErrorResults, IVResults):
         null = "the innovations are uncorrelated"
         return HypothesisTest.chi2("Test of the quadratic moments", null, self._criterion, 1)
 
+    @property
+    def _obstacle(self) -> str:
+        if not self.absorbed:
+            return ""
+        return (
+            "Demeaning correlates the residuals, which would bias each hypothesis's lambda. Fit "
+            'SARIV with cov_type="HAC" or "cluster".'
+        )
+
     def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
         model, setting, order = self.model, self._setting(), np.roll(self._instrumented, -j)
         terms = stack_columns(model.exog, model._spatial_terms().values)[:, order]

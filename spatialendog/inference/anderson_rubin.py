@@ -131,7 +131,8 @@ class Setting:
     @property
     def factor(self) -> float:
         """The small-sample factor of a robust covariance."""
-        return self.errors.correction(len(self.basis), self.k, debiased=False)
+        n = len(self.basis)
+        return self.errors.inflation(n) * self.errors.correction(n, self.k, debiased=False)
 
     def partialled(self, columns: Array) -> Array:
         """What the exogenous regressors leave of ``columns``."""

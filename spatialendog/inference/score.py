@@ -29,14 +29,14 @@ def score_reach(
         a, d = influence[:, j] / length, regressors @ (r.T @ r[:, j]) / length
         both = np.column_stack([resid, d])
         if errors.kind == "nonrobust":
-            cov, lost = both.T @ both / len(a), (len(r) - 1) / len(a)
+            cov, lost = both.T @ both / len(a), (len(r) - 1) / (len(a) - errors.absorbed)
         else:
             scores = a[:, None] * np.column_stack([both, a, q])
             spread = errors.spread(scores)
             cov, sizes = scores[:, :2].T @ spread[:, :2], np.einsum("ij,ij->j", scores, spread)
             lost = sizes[3:].sum() - sizes[2]  # what fitting the other coefficients takes away
         if cov[0, 0] > 0 and lost < 1 - 1e-9:
-            cov = cov * critical**2 / (1 - lost)
+            cov = cov * critical**2 * errors.inflation(len(a)) / (1 - lost)
             pieces = quadratic_set(1 - cov[1, 1], -cov[0, 1], -cov[0, 0])
             reach[row] = length * pieces[0][0], length * pieces[-1][1]
     return reach

@@ -36,8 +36,9 @@ def conley_kernel(
     points = _numbers(columns)
     if sphere:
         _check_degrees(points, [str(column.name) for column in columns])
-    matrix = distance_kernel(points, cutoff, sphere=sphere, uniform=uniform)
-    n = len(points)
+    n, periods = len(points), None if sample.panel is None else sample.panel.periods
+    matrix = distance_kernel(points, cutoff, sphere=sphere, uniform=uniform, periods=periods)
+    pairs = n**2 if periods is None else np.sum(np.bincount(periods) ** 2)
     reach = f"{cutoff:g} km" if sphere else f"a planar distance of {cutoff:g}"
     text = (
         f"Conley's errors: {'uniform' if uniform else 'triangular'} kernel up to {reach}, with "
@@ -47,7 +48,7 @@ def conley_kernel(
     if matrix.nnz == n:
         text = f"No two places lie within {reach}, so no spatial correlation is allowed for."
         notes.append(Note(f"{text} Check the units of cutoff.", InferenceWarning))
-    elif matrix.sum() > _WIDE_SHARE * n**2:
+    elif matrix.sum() > _WIDE_SHARE * pairs:
         text = (
             f"A cutoff of {reach} spans much of the map, which makes the standard errors far too "
             "small. Lower it."

@@ -28,17 +28,19 @@ from spatialendog.inputs.weights import is_row_standardised, take
 from spatialendog.linalg.iv import TwoStage, group_sums, score_covariance, without_negatives
 
 _FEW_CLUSTERS = 30
+_ENOUGH_TWO_WAYS = 100
 _HIGHEST_PEAK_UNDER_ONE = 15 / 16  # among libpysal's kernels, the bisquare's
 _RAW_KERNEL = (
     "Pass untransformed kernel weights, such as "
     "libpysal.weights.Kernel(points, function='triangular')."
 )
+_SCORE = 'conf_int(method="score") covers better.'
 _SHORT_HAC = Note(
-    "HAC intervals tend to be too short, most of all for the spatial parameter. "
-    'conf_int(method="score") covers better.'
+    f"HAC intervals tend to be too short, most of all for the spatial parameter. {_SCORE}"
 )
+_SERIAL = Note("The kernel links rows within a period; each unit's own rows are linked in full.")
 REPAIRED = Note(
-    "The two-way covariance was not positive definite, and was repaired by raising its negative "
+    "The covariance was not positive definite, and was repaired by raising its negative "
     "eigenvalues. That widens the intervals; joint tests may lose degrees of freedom."
 )
 
@@ -55,11 +57,17 @@ class ErrorStructure:
     cells: Array | None = None  #: their intersections
     absorbed: int = 0  #: degrees of freedom lost to effects, less those nested in the clusters
     nested: bool = False  #: whether some effects are nested in the clusters
+    units: Array | None = None  #: with a kernel in a panel, each unit's rows are correlated too
 
     @property
     def clusterings(self) -> list[Array]:
         """The codes of each clustering."""
         return [codes for codes in (self.groups, self.crossed) if codes is not None]
+
+    @property
+    def subtracts(self) -> bool:
+        """Whether the covariance is two less their overlap, and so may need repair."""
+        return self.crossed is not None or self.units is not None
 
     def inflation(self, n: int) -> float:
         """What makes up for the part of the errors that the absorbed effects took."""
@@ -68,7 +76,10 @@ class ErrorStructure:
     def spread(self, scores: Array) -> Array:
         """K @ scores, where K weights the pairs of rows whose errors may be correlated."""
         if self.kernel is not None:
-            return self.kernel @ scores
+            near = self.kernel @ scores
+            if self.units is not None:
+                near += group_sums(scores, self.units)[self.units] - scores
+            return near
         if self.groups is None:
             return scores
         total = group_sums(scores, self.groups)[self.groups]
@@ -87,6 +98,8 @@ class ErrorStructure:
         if self.crossed is not None:  # Cameron, Gelbach and Miller (2011)
             cov += score_covariance(scores, groups=self.crossed)
             cov -= score_covariance(scores, groups=self.cells)
+        if self.units is not None:
+            cov += score_covariance(scores, groups=self.units) - score_covariance(scores)
         return cov
 
     def weighting(self, basis: Array, resid: Array) -> Array:
@@ -95,7 +108,7 @@ class ErrorStructure:
         A direction to which two-way clusters give a negative variance gets the average one.
         """
         cov = self.covariance(basis, resid)
-        return cov if self.crossed is None else without_negatives(cov, average=True)
+        return without_negatives(cov, average=True) if self.subtracts else cov
 
     def sandwich(self, fit: TwoStage) -> Array:
         """The covariance of a 2SLS estimate, with no small-sample factor."""
@@ -109,7 +122,7 @@ class ErrorStructure:
         """
         if self.kind == "nonrobust":
             return fit.resid @ fit.resid / (len(fit.resid) - self.absorbed) * fit.bread, []
-        if self.crossed is None:
+        if not self.subtracts:
             return self.covariance(fit.influence, fit.resid), []
         q, r = np.linalg.qr(fit.influence)
         mended = without_negatives(cov := self.covariance(q, fit.resid))
@@ -118,7 +131,8 @@ class ErrorStructure:
     def independent_sums(self, n: int) -> float:
         """How many independent terms a covariance is estimated from, in effect."""
         if self.kernel is not None:
-            return float(n**2 / (self.kernel.data @ self.kernel.data))
+            serial = 0 if self.units is None else np.sum(np.bincount(self.units) ** 2) - n
+            return float(n**2 / (self.kernel.data @ self.kernel.data + serial))
         return float(n if self.groups is None else self.groups.max() + 1)
 
     def correction(self, n: int, k: int, debiased: bool) -> float:
@@ -151,7 +165,8 @@ def read_error_structure(
         given[name] = value
     _check_combination(kind, {name for name, value in given.items() if value is not None})
     errors, sample = _read(sample, kind, given)
-    nested = sample.projection.nested_rank(*errors.clusterings)
+    serial = [] if errors.units is None else [errors.units]
+    nested = sample.projection.nested_rank(*errors.clusterings, *serial)
     return replace(errors, absorbed=sample.projection.rank - nested, nested=nested > 0), sample
 
 
@@ -167,7 +182,10 @@ def _read(sample: Sample, kind: str, given: dict[str, Any]) -> tuple[ErrorStruct
         raise OptionError(f"kernel={given['kernel']!r} needs coords= and cutoff=. Pass them.")
     else:
         matrix, notes = _with_unit_diagonal(_kernel(given["kernel"], sample))
-    return ErrorStructure(kind, kernel=matrix, notes=(_SHORT_HAC, *notes)), sample
+    units = None
+    if sample.panel is not None and np.bincount(sample.panel.units).max() > 1:
+        units, notes = sample.panel.units, [*notes, _SERIAL]
+    return ErrorStructure(kind, kernel=matrix, notes=(_SHORT_HAC, *notes), units=units), sample
 
 
 def _check_combination(kind: str, given: set[str]) -> None:
@@ -202,8 +220,10 @@ def _clusters(sample: Sample, groups: Any) -> tuple[ErrorStructure, Sample]:
         else:
             errors = replace(errors, crossed=codes[1], cells=cells)
             notes = [Note(f"Errors are clustered two ways, in {sizes} groups.")]
+            if _FEW_CLUSTERS <= fewest < _ENOUGH_TWO_WAYS:
+                notes.append(Note(f"With so few, the intervals tend to be too short. {_SCORE}"))
     if fewest < _FEW_CLUSTERS:
-        text = f"With only {fewest} clusters, the intervals are likely to be too narrow."
+        text = f"With only {fewest} clusters, the intervals are likely to be too narrow. {_SCORE}"
         notes = [*notes[len(codes) == 1 :], Note(text, InferenceWarning)]
     return replace(errors, notes=tuple(notes)), sample
 

@@ -115,7 +115,7 @@ class Problem:
         plain = self._plain
         resid = self.resid(plain.minimise(free).params)
         cov = self._errors.covariance(self._instruments, resid)
-        mended = cov if self._errors.crossed is None else without_negatives(cov, average=True)
+        mended = without_negatives(cov, average=True) if self._errors.subtracts else cov
         criterion = self._weighted(whitener(mended, plain.design[:, free]))
         return replace(criterion, repaired=mended is not cov).minimise(free)
 
@@ -132,7 +132,7 @@ class Problem:
             resid = jackknife_residuals(resid, fitted, groups)
         meat = white @ self._errors.covariance(self._instruments, resid) @ white
         repaired = False
-        if self._errors.crossed is not None:  # only the directions that move the estimates matter
+        if self._errors.subtracts:  # only the directions that move the estimates matter
             q = orthonormal_basis(first.slopes).q
             mended = without_negatives(inner := q.T @ meat @ q)
             meat, repaired = meat + q @ (mended - inner) @ q.T, mended is not inner
