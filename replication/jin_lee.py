@@ -120,10 +120,7 @@ def _free(res):
     return res.summary_frame()[np.asarray(res.bse > 0)]
 
 
-def rates(effort):
-    for binary in (False, True):
-        for durbin in (True, ["x"]):
-            yield from size_rates(effort, binary, durbin)
+def interval_rates(effort, irregular):
     calls = {
         "MESSIV.fit()": lambda d: {
             "": (res := _model(d).fit()),
@@ -132,13 +129,21 @@ def rates(effort):
         'MESSIV.fit().conf_int(method="profile")': lambda d: _intervals(_model(d).fit(), "profile"),
         "MESSIV.fit_regularized()": lambda d: _free(_model(d).fit_regularized()),
     }
-    yield from measure(
-        effort, "n = 400, zeta = (1, 1)", partial(jin_lee, side=20, zeta=(1, 1)), calls, 1000
-    )
+    if not irregular:
+        design = partial(jin_lee, side=20, zeta=(1, 1))
+        return measure(effort, "n = 400, zeta = (1, 1)", design, calls, 1000)
     calls['MESSIV.fit().conf_int(method="irregular")'] = lambda d: _intervals(
         _model(d).fit(), "irregular"
     )
-    yield from measure(effort, "n = 400, zeta = 0", partial(jin_lee, side=20), calls, 1000)
+    return measure(effort, "n = 400, zeta = 0", partial(jin_lee, side=20), calls, 1000)
+
+
+def rates(effort):
+    for binary in (False, True):
+        for durbin in (True, ["x"]):
+            yield from size_rates(effort, binary, durbin)
+    for irregular in (False, True):
+        yield from interval_rates(effort, irregular)
     calls = {
         f'MESS.fit("{kind}")': lambda d, kind=kind: build(se.MESS, d, "y ~ x", durbin=True).fit(
             kind

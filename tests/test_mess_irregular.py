@@ -19,7 +19,7 @@ def restricted(model, k):
 
 @pytest.mark.parametrize("lags, signal", [(1, 1), (2, 1), (1, 0.2)])
 def test_irregular_intervals_are_quantiles_of_proposition_2_3(lags, signal):
-    """A weak ``signal`` makes the third derivative count."""
+    """With a weak ``signal`` the slow term no longer dominates every coefficient that has one."""
     draw = se.simulate.jin_lee(0, side=10)
     other = np.random.default_rng(2).normal(size=100)
     draw.data["x"] = signal * draw.data.x + (1 - signal) * other

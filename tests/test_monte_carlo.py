@@ -28,7 +28,7 @@ def reproduce(paper, query):
 
 @pytest.mark.parametrize("rho", [0.6, 0.99, 0.999])
 def test_qmle_covers_near_a_unit_root(rho):
-    within(lee_yu.qmle_rates(EFFORT, rho), ["x1", "x2", "x3", "rho"], 0.92, 0.97)
+    within(lee_yu.qmle_rates(EFFORT, rho), ["x1", "x2", "x3", "rho"], 0.93, 0.965)
 
 
 @pytest.mark.parametrize("n", ["98", "490"])
@@ -39,7 +39,7 @@ def test_liu_and_lee_tables_2_5_and_7(n):
 
 @pytest.mark.parametrize("correlation", [0.1, 0.5, 0.9])
 def test_self_consistent_correction_covers_rho(correlation):
-    within(liu_lee.root_rates(EFFORT, correlation), ["rho"], 0.92, 0.98)
+    within(liu_lee.root_rates(EFFORT, correlation), ["rho"], 0.935, 0.98)
 
 
 def test_jin_and_lee_tables_1_4_and_6():
@@ -58,6 +58,19 @@ def test_tests_of_zeta_hold_their_size(binary, durbin):
     within(rates, ["distance difference", "gradient"], 0.035, 0.075)
 
 
+def test_n2sls_intervals_cover_away_from_zeta_zero():
+    rates = jin_lee.interval_rates(EFFORT, irregular=False)
+    within(rates, ["Intercept", "x", "z", "W_x", "alpha"], 0.93, 0.97)
+
+
+def test_irregular_and_profile_intervals_cover_at_zeta_zero():
+    rates = jin_lee.interval_rates(EFFORT, irregular=True)
+    irregular, profile = ([r for r in rates if word in r.call] for word in ("irregular", "profile"))
+    within(irregular, ["Intercept", "x", "z", "W_x"], 0.925, 0.97)
+    within(irregular, ["alpha"], 0.905, 0.97)  # its limit law is approached at the rate n^(-1/4)
+    within(profile, ["Intercept", "x", "z", "W_x", "alpha"], 0.94, 1)
+
+
 @pytest.mark.parametrize("case", ["n = 361", "two z", "gamma", "exponential"])
 def test_lin_and_song_tables_1_2_and_4(case):
     reproduce(lin_song, f"case == '{case}' and estimator in ['MLE', 'IV']")
@@ -65,8 +78,12 @@ def test_lin_and_song_tables_1_2_and_4(case):
 
 @pytest.mark.parametrize("case", ["n = 361", "gamma", "exponential"])
 def test_copula_intervals_cover(case):
-    names = ["Intercept", "x1", "x2", "rho"] + ["z"] * (case != "n = 361")
-    within(lin_song.default_rates(EFFORT, case), names, 0.92, 0.97)
+    rates, names = lin_song.default_rates(EFFORT, case), ["x1", "rho", "rho_vz"]
+    if case == "n = 361":
+        names += ["Intercept", "x2", "sigma_v"]
+    else:  # these keep a small-sample bias when z is a regressor
+        within(rates, ["Intercept", "x2", "z"], 0.92, 0.96)
+    within(rates, names, 0.935, 0.965)
 
 
 @pytest.mark.parametrize(
@@ -87,15 +104,26 @@ def test_cherodian_tables(cells):
 
 
 @pytest.mark.parametrize("name, slopes", [("ESF", ["x"]), ("ESFIV", ["x1", "x2"])])
-def test_filter_intervals_cover(name, slopes):
-    within(cherodian.default_rates(EFFORT, name), slopes, 0.88, 0.99)
+def test_filter_intervals_cover_but_for_the_bias_of_the_thesis_designs(name, slopes):
+    within(cherodian.default_rates(EFFORT, name), slopes, 0.885, 0.97)
+
+
+@pytest.mark.parametrize("exponent", [1, 2])
+@pytest.mark.parametrize("label", cherodian.LATTICE_DESIGNS)
+def test_lasso_sandwich_covers_where_there_is_no_bias(label, exponent):
+    within(cherodian.lattice_rates(EFFORT, label, exponent), ["x"], 0.93, 0.97)
+
+
+def test_refitted_filters_cover_under_unequal_variances():
+    rates = cherodian.refit_rates(EFFORT, "independent x and errors, s.d. |x|")
+    within(rates, ["x", "p"], 0.92, 0.985)
 
 
 @pytest.mark.parametrize("name", ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV"])
 def test_impact_intervals_cover(name):
     slopes = ["x1"] if "Copula" in name else ["x", "p"]
     names = [f"{kind}: {x}" for kind in ("direct", "indirect", "total") for x in slopes]
-    within(after_fit.impact_rates(EFFORT, name), names, 0.92, 0.97)
+    within(after_fit.impact_rates(EFFORT, name), names, 0.93, 0.97)
 
 
 def test_replication_command_writes_both_pages(tmp_path):
