@@ -1,7 +1,10 @@
 """Saving, loading and removing data."""
 
+import copy
+import inspect
 import json
 import pickle
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -78,3 +81,22 @@ def test_newer_format_is_refused(monkeypatch):
         saved = pickle.dumps(clean("SAR"))
     with pytest.raises(ex.FormatError, match="Upgrade"):
         pickle.loads(saved)
+
+
+@all_models
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
+def test_after_remove_data_nothing_fails_for_another_reason(name):
+    res = copy.copy(clean(name))
+    res.remove_data()
+    for owner in (res, res.model):
+        for attribute in set(dir(owner)) - {"save", "load", "initialize", "from_formula"}:
+            if attribute.startswith(("_", "plot_")):
+                continue
+            with suppress(ex.SpatialEndogError):
+                if inspect.ismethod(method := getattr(owner, attribute)):
+                    wanted = inspect.signature(method).parameters.values()
+                    needed = [p.name for p in wanted if p.default is p.empty and p.kind < 2]
+                    if set(needed) <= {"params"}:
+                        method(*[res.params] * len(needed))
+    with pytest.raises(ex.NotApplicableError, match="remove_data"):
+        res.model.fit()

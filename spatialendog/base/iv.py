@@ -111,11 +111,13 @@ class SpatialIVModel(SpatialModel, GMM):
     @property
     def instrument(self) -> Array:
         """The instruments, reduced to full rank."""
+        self._require_data()
         return self._instruments.basis.q @ self._instruments.basis.r
 
     @property
     def instrument_names(self) -> list[str]:
         """Their names: ``W_x`` is the lag of x, ``W2_x`` its second lag."""
+        self._require_data()
         return self._instruments.names
 
     def momcond(self, params: Any) -> Array:

@@ -226,6 +226,9 @@ class SpatialModel(Model):
     @property
     def sample(self) -> Sample:
         """The validated data."""
+        return self._require_data()
+
+    def _require_data(self) -> Sample:
         if self._sample is None:
             raise NotApplicableError(
                 "This needs the data, which remove_data() discarded. Compute it before removing "
@@ -320,6 +323,7 @@ class SpatialModel(Model):
         model.data = copy.copy(self.data)
         model.data.endog = model.data.exog = model.data.orig_endog = model.data.orig_exog = None
         keep = ("data", "formula", "nobs", "terms", "notes", "k_spatial", "k_constant")
+        keep += ("_endogenous",)
         for name, value in vars(self).items():
             if name not in keep and not isinstance(value, str | int | float):
                 setattr(model, name, None)

@@ -130,6 +130,7 @@ class SEMResults(ErrorLikelihoodResults):
         5.256
         """
         model, lam = self.model, self.params.iloc[-1]
+        model._require_data()
         q = orthonormal_basis(model.exog).q
         if not q.size:
             raise NotApplicableError("The model has no coefficients to compare. Add a regressor.")

@@ -104,8 +104,8 @@ class FilterModel(SpatialModel):
     @property
     def _unpenalised(self) -> Block:
         """The regressors, then the absorbed effects."""
-        effects = self._effect_columns
-        return Block.join(self._regressors, Block.named(effects, ["effect"] * effects.shape[1]))
+        regressors, effects = self._regressors, self._effect_columns
+        return Block.join(regressors, Block.named(effects, ["effect"] * effects.shape[1]))
 
     @property
     def _slopes(self) -> Array:

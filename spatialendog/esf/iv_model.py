@@ -106,8 +106,8 @@ class ESFIV(FilterModel, SpatialIVModel):
         return np.pad(self._endogenous, (0, self.sample.projection.rank))
 
     def _rotation(self, projected: bool = False) -> Rotation:
-        basis = self._exogenous
-        return self._rotate(stack_columns(self.sample.y, self._unpenalised.values, basis.q), basis)
+        y, basis = self.sample.y, self._exogenous
+        return self._rotate(stack_columns(y, self._unpenalised.values, basis.q), basis)
 
     @known_options
     def fit(
