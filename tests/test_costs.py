@@ -156,3 +156,26 @@ def test_every_factorisation_in_any_order(name):
 def test_links_on_no_cycle_add_nothing(dear):
     found = LagOperator(sparse.tril(weights("directed"), format="csr")).logdet(0.9, 1e-9)
     close([found.value, found.trace, found.trace_square], np.zeros(3), 0, 1e-12)
+
+
+@pytest.mark.parametrize("kind, size", [("directed", 120), ("Delaunay", 600), ("network", N)])
+def test_a_repeated_block_is_factorised_once(kind, size):
+    whole = sparse.csr_array(sparse.block_diag([weights(kind, size)] * 10))
+    order = np.random.default_rng(0).permutation(10 * size)
+    w = sparse.csr_array(whole[order][:, order]).sorted_indices()
+    operator, shifted = LagOperator(w, order), np.eye(size) - 0.9 * weights(kind, size).toarray()
+    assert operator.block.n == size
+    found, g = operator.logdet(0.9, 1.0), np.linalg.solve(shifted, weights(kind, size).toarray())
+    expected = np.linalg.slogdet(shifted)[1], g.trace(), np.sum(g * g.T)
+    close([found.value, found.trace, found.trace_square], 10 * np.array(expected), 1e-5)
+    close(operator.trace(np.square), w.multiply(w.T).sum(), 1e-9)
+    block = np.random.default_rng(1).normal(size=(10 * size, 2))
+    for matrix, transpose in ((w, False), (w.T, True)):
+        solution = operator.solve(0.9, block, transpose)
+        close(solution - 0.9 * matrix @ solution, block, 0, 1e-11)
+
+
+def test_blocks_that_differ_in_one_weight_are_not_repeats():
+    w = sparse.csr_array(sparse.block_diag([weights("Delaunay", 600)] * 4))
+    w.data[-1] *= 1 + 1e-9
+    assert LagOperator(w).block is None

@@ -1,43 +1,22 @@
 """A weights matrix as a linear operator: spectrum, log-determinant and solves."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import WeightsError
 from spatialendog.linalg import cost, solves, spectrum
+from spatialendog.linalg.blocks import Repeats, find_repeats
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.expansion import Expansion, Function, fastest_form
 from spatialendog.linalg.graph import closed_classes
+from spatialendog.linalg.logdet import Determinants, LogDet
 
 EXACT_ROWS = 1000  #: up to here nothing is estimated from probes
 EXACT_LOGDET_ROWS = 50_000  #: beyond this a series is several times cheaper, however small the fill
 _DENSE_SYMMETRIC_ROWS = 1700  # the eigenvalues and inverse of a filled W take EXACT_SECONDS
 _VALUE_TOLERANCE = 0.005  # in a log-likelihood
-
-
-@dataclass(frozen=True)
-class LogDet:
-    """log|I - rho W| at one rho, with tr G and tr G², its first two derivatives negated.
-
-    G = W (I - rho W)⁻¹. ``error`` is the estimated error of ``trace``, 0 if it is exact.
-    """
-
-    rho: float
-    value: float
-    trace: float
-    trace_square: float
-    method: str
-    error: float = 0.0
-
-    def moved(self, rho: float) -> "LogDet":
-        """The same quantities at a very close rho, by Taylor's formula."""
-        step = rho - self.rho
-        value = self.value - step * (self.trace + step * self.trace_square / 2)
-        trace = self.trace + step * self.trace_square
-        return LogDet(rho, value, trace, self.trace_square, self.method, self.error)
 
 
 class LagOperator:
@@ -65,7 +44,8 @@ class LagOperator:
         self.units = np.arange(self.n) if units is None else units
         self._filled = self.n <= 150 or matrix.nnz > 0.1 * self.n**2
         self._limits: dict[int, float] = {}
-        self._anchor: LogDet | None = None
+        #: The last exact log-determinant that a series may start from.
+        self.anchor: LogDet | None = None
 
     def __reduce__(self) -> tuple:
         return LagOperator, (self.matrix, self.units)
@@ -88,12 +68,24 @@ class LagOperator:
         return self.n <= EXACT_ROWS or self.dense
 
     @cached_property
+    def repeats(self) -> Repeats | None:
+        """How a large W repeats one block, if it does."""
+        return None if self.n <= EXACT_ROWS else find_repeats(self.matrix, self.units)
+
+    @cached_property
+    def block(self) -> "LagOperator | None":
+        """That block, which has all of W's eigenvalues at a fraction of the cost."""
+        return LagOperator(self.repeats.block) if self.repeats else None
+
+    @cached_property
     def cheap(self) -> bool:
         """Whether an exact log-determinant is predicted to take under about a second."""
         return self.affords(1)
 
     def affords(self, repeats: int) -> bool:
         """Whether exact log-determinants at so many values of rho are that quick."""
+        if self.block:
+            return self.block.affords(repeats)
         if self.small or self.n > EXACT_LOGDET_ROWS:
             return self.small
         return not self.factors.budget(3 * repeats, bool(self.similar)).covers(cost.EXACT_SECONDS)
@@ -106,7 +98,7 @@ class LagOperator:
     @cached_property
     def radius(self) -> float:
         """An upper bound on the spectral radius of |W|."""
-        return spectrum.radius_bound(self.matrix)
+        return self.block.radius if self.block else spectrum.radius_bound(self.matrix)
 
     @cached_property
     def stochastic_root(self) -> float | None:
@@ -119,6 +111,8 @@ class LagOperator:
     @cached_property
     def eigenvalues(self) -> Array:
         """All eigenvalues; for the dense path only."""
+        if self.block:
+            return np.tile(self.block.eigenvalues, self.n // self.block.n)
         if self.similar:
             values = np.linalg.eigvalsh(self.similar[0].toarray())
         else:
@@ -144,6 +138,8 @@ class LagOperator:
         For a large W that is not similar to a symmetric matrix, the extreme real part of any
         eigenvalue stands in, which can only narrow the range.
         """
+        if self.block:
+            return self.block.limit(side)
         if side not in self._limits:
             if side > 0 and self.stochastic_root:
                 value = self.stochastic_root
@@ -168,6 +164,10 @@ class LagOperator:
         side = 1 if rho >= 0 else -1
         return bool(abs(rho) < abs(self.pole(rho, side)))
 
+    def converges(self, rho: float) -> bool:
+        """``admits``, without an eigenvalue wherever the radius settles it."""
+        return abs(rho) * self.radius < 1 - 1e-9 or self.admits(rho)
+
     def room(self, rho: float) -> float:
         """The scale on which functions of rho vary: its distance to the pole, at most 1/radius."""
         if not self.admits(rho):
@@ -176,7 +176,7 @@ class LagOperator:
 
     def definite(self, rho: float) -> bool:
         """Whether I - rho W is similar to a positive definite matrix."""
-        return not self.dense and bool(self.similar) and self._converges(rho)
+        return not self.dense and bool(self.similar) and self.converges(rho)
 
     def logdet(self, rho: float, tolerance: float = 0.0, repeats: int = 1) -> LogDet:
         """log|I - rho W| and its derivatives, with an error in tr G of at most ``tolerance``.
@@ -185,48 +185,20 @@ class LagOperator:
         the tolerance sooner. An infinite tolerance asks for a rough value, as quickly as possible.
         ``repeats`` is the number of nearby values of rho that the caller needs in all.
         """
-        if self.dense:
-            shifted = 1 - rho * self.eigenvalues
-            g = self.eigenvalues / shifted
-            value = float(np.log(np.abs(shifted)).sum())
-            return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
-        approximate = tolerance == np.inf or (tolerance > 0 and not self.affords(repeats))
-        if approximate := approximate and self._converges(rho):
-            anchor = self._anchor
-            near = anchor is not None and abs(anchor.rho - rho) < 0.2 * self.room(rho)
-            if found := self._sampled_logdet(rho, tolerance, anchor if near else None):
-                return found
-        # Central differences over this step are good to about 1e-8 of each derivative.
-        step, definite = 2e-4 * self.room(rho), self.definite(rho)
-        square = self._sampled_square(rho, tolerance) if approximate else None
-        if square is None:
-            low, high, value = self.factors.logdets([rho - step, rho + step, rho], definite)
-            trace, square = (low - high) / (2 * step), (2 * value - low - high) / step**2
-        else:
-            low, value = self.factors.logdets([rho - step, rho], definite)
-            trace = (low - value) / step + step * square / 2
-        kind = "dense" if self.factors.kind(definite).name == "dense" else "sparse"
-        found = LogDet(rho, value, trace, square, f"exact ({kind} factorisation)")
-        if approximate:
-            self._anchor = found
-        return found
+        return self._determinants.at(rho, tolerance, repeats)
 
     def exact_logdet(self, rho: float) -> float:
         """log|I - rho W| alone."""
-        if self.dense:
-            return self.logdet(rho).value
-        return self.factors.logdets([rho], self.definite(rho))[0]
+        return self._determinants.value(rho, 0.0)
 
     def precise_logdet(self, rho: float) -> float:
         """log|I - rho W| alone: exact if that is quick, and otherwise to within 0.005."""
-        if not self.cheap and self._converges(rho):
-            budget = self.factors.budget(1, self.definite(rho))
-            if budget.covers(2 * cost.EXACT_SECONDS):
-                log = partial(_resolvent_function, 0, rho, None)
-                found = self.expansion.sampler.estimate([log], [_VALUE_TOLERANCE], budget)
-                if found and found[1]:
-                    return found[0][0].value
-        return self.exact_logdet(rho)
+        return self._determinants.value(rho, _VALUE_TOLERANCE)
+
+    @property
+    def _determinants(self) -> Determinants:
+        block = self.block or self
+        return Determinants(block, self.n // block.n)
 
     @property
     def effect_tolerance(self) -> float:
@@ -246,6 +218,9 @@ class LagOperator:
 
     def trace(self, function: Function, slack: float = 1.0) -> float:
         """tr f(W) for an entire function; ``slack`` multiplies the error that is allowed."""
+        if self.block:
+            copies = self.n // self.block.n
+            return copies * self.block.trace(function, slack / copies**0.5)
         if self.dense:
             return float(function(self.eigenvalues).sum().real)
         sampler = self.expansion.sampler
@@ -288,54 +263,10 @@ class LagOperator:
 
     def release(self) -> None:
         """Free the factorisations and probes, which can be many times the size of W."""
-        self._anchor = None
+        self.anchor = None
+        if block := vars(self).get("block"):
+            block.release()
         vars(self).pop("_applied", None)
         for name in ("factors", "expansion"):
             if name in vars(self):
                 getattr(self, name).release()
-
-    def _converges(self, rho: float) -> bool:
-        """``admits``, without an eigenvalue wherever the radius settles it."""
-        return abs(rho) * self.radius < 1 - 1e-9 or self.admits(rho)
-
-    def _sampled_logdet(self, rho: float, tolerance: float, anchor: LogDet | None) -> LogDet | None:
-        """A series for the three quantities, or for their change since an exact ``anchor``."""
-        base = anchor or LogDet(np.nan, 0.0, 0.0, 0.0, "")
-        origin = anchor.rho if anchor else None
-        functions = [partial(_resolvent_function, j, rho, origin) for j in range(3)]
-        square = max(_square_tolerance(tolerance), 0.004 * base.trace_square)
-        tolerances = [np.inf, tolerance, square / 4 if anchor else square]
-        budget = self.factors.budget(3, self.definite(rho))
-        found = self.expansion.sampler.estimate(functions, tolerances, budget)
-        if found is None or not found[1]:
-            return None
-        value, first, second = found[0]
-        method = f"{'Lanczos' if self.similar else 'Arnoldi'} series, {first.terms} terms"
-        return LogDet(
-            rho,
-            base.value + value.value,
-            base.trace + first.value,
-            base.trace_square + second.value,
-            f"{method}, from a factorisation nearby" if anchor else method,
-            first.error,
-        )
-
-    def _sampled_square(self, rho: float, tolerance: float) -> float | None:
-        """tr G², if a series gives it sooner than a third factorisation would."""
-        if tolerance == np.inf:
-            return None
-        functions = [partial(_resolvent_function, 2, rho, None)]
-        budget = cost.Budget(self.factors.kind(self.definite(rho)).seconds)
-        found = self.expansion.sampler.estimate(functions, [_square_tolerance(tolerance)], budget)
-        return found[0][0].value if found and found[1] else None
-
-
-def _square_tolerance(tolerance: float) -> float:
-    """A tolerance is 1% of the root of the information; tr G² may be off by 0.35% of the latter."""
-    return 0.0035 * (100 * tolerance) ** 2
-
-
-def _resolvent_function(order: int, rho: float, anchor: float | None, x: Array) -> Array:
-    """The function whose trace is log|I - rho W|, tr G or tr G², less the same at ``anchor``."""
-    values = (x / (1 - rho * x)) ** order if order else np.log(1 - rho * x)
-    return values if anchor is None else values - _resolvent_function(order, anchor, None, x)

@@ -20,6 +20,9 @@ def solve(
     operator: "LagOperator", rho: float, block: Array, transpose: bool, tolerance: float
 ) -> Array:
     """(I - rho W)⁻¹ @ block for a 2-D block, or the same with the transpose."""
+    if operator.block and operator.repeats:
+        folded = operator.repeats.fold(block)
+        return operator.repeats.unfold(solve(operator.block, rho, folded, transpose, tolerance))
     definite = operator.definite(rho)
     solution = None
     if not operator.small:
@@ -39,9 +42,7 @@ def _without_factorising(
 ) -> Array | None:
     factors, series, width = operator.factors, operator.expansion, block.shape[1]
     step = cost.product_seconds(operator.n, operator.matrix.nnz, width)
-    weights = None
-    if abs(rho) * operator.radius < 1:
-        weights = series.coefficients(lambda x: 1 / (1 - rho * x), tolerance, _SHORT_SERIES)
+    weights = _short_series(operator, rho, tolerance)
     held = factors.held_at(definite)
     if held == rho:
         if weights is None or factors.kind(definite).solve * width < len(weights) * step:
@@ -50,18 +51,34 @@ def _without_factorising(
         found = _refined(operator, rho, held, block, transpose, tolerance)
         if found is not None:
             return found
-    scale = operator.similar[1][:, None] ** (-1 if transpose else 1) if operator.similar else 1.0
     if weights is not None:
-        return series.apply(weights, block * scale, transpose) / scale
+        return _by_series(operator, weights, block, transpose)
     # Iterate for as long as a factorisation would take, over all the solves at this rho.
     spent = factors.iterated.get(rho, 0.0)
     seconds = factors.seconds(1, definite) + factors.kind(definite).solve * width - spent
     most = int(min(seconds / step, _MOST_PRODUCTS))
     if most < _SHORT_SERIES / 2:
         return None
+    scale = _scale(operator, transpose)
     found, used = series.iterate(rho, block * scale, transpose, definite, tolerance, most)
     factors.iterated = {rho: spent + used * step}
     return None if found is None else found / scale
+
+
+def _short_series(operator: "LagOperator", rho: float, tolerance: float) -> Array | None:
+    if abs(rho) * operator.radius >= 1:
+        return None
+    return operator.expansion.coefficients(lambda x: 1 / (1 - rho * x), tolerance, _SHORT_SERIES)
+
+
+def _by_series(operator: "LagOperator", weights: Array, block: Array, transpose: bool) -> Array:
+    scale = _scale(operator, transpose)
+    return operator.expansion.apply(weights, block * scale, transpose) / scale
+
+
+def _scale(operator: "LagOperator", transpose: bool) -> Array | float:
+    """What turns a block for W into one for the symmetric matrix that is expanded in its place."""
+    return operator.similar[1][:, None] ** (-1 if transpose else 1) if operator.similar else 1.0
 
 
 def _refined(

@@ -52,7 +52,8 @@ def gram_trace(
     """
     if is_exact(operator):
         return _exact_gram_trace(operator, rho), True
-    if operator.similar and operator.similar[0] is operator.matrix:
+    whole = operator.block or operator
+    if whole.similar and whole.similar[0] is whole.matrix:
         return trace_square, True
 
     accuracy, width = (
