@@ -14,6 +14,7 @@ from spatialendog import options
 from spatialendog._typing import Seed
 from spatialendog.checks import check_count
 from spatialendog.exceptions import OptionError
+from spatialendog.progress import bar_class
 
 T = TypeVar("T")
 _IMPORT = uuid.uuid4().hex
@@ -116,11 +117,5 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
     if not shown:
         yield lambda count: None
         return
-    from tqdm import tqdm
-
-    class Bar(tqdm):
-        """tqdm's own lock comes from multiprocessing, and making it fixes the start method."""
-
-    Bar.set_lock(threading.RLock())
-    with Bar(total=total, unit="draw") as bar:
+    with bar_class()(total=total, unit="draw") as bar:
         yield bar.update
