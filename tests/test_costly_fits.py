@@ -9,9 +9,12 @@ from scipy import sparse
 
 import spatialendog as se
 from spatialendog import progress
+from spatialendog.error.process import ErrorProcess
+from spatialendog.inference import conditioning
 from spatialendog.linalg import cost
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.mess.process import ExponentialProcess
 from tests.support import close, graph, lag_data
 from tests.test_costs import N, roots, weights
 
@@ -137,3 +140,29 @@ def test_a_bar_leaves_the_start_method_open():
         "multiprocessing.set_start_method('spawn')"
     )
     subprocess.run([sys.executable, "-I", "-c", script], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize("name, kind", [("MESS", "hubs"), ("SARAR", "network")])
+def test_leave_one_out_precisions_where_the_filter_fills_in(name, kind):
+    w = weights(kind, 3000)
+    operator = LagOperator(w)
+    if name == "MESS":
+        process = ExponentialProcess([operator], np.array([-0.5]))
+    else:
+        process = ErrorProcess([operator], np.array([0.3, 0.3]))
+    units = np.argsort(np.diff(w.indptr))[::-50]  # from the largest hub down
+    block = np.eye(3000)[:, units]
+    exact = np.sum(process.whiten(process.filter(block)) ** 2, axis=0)
+    close(conditioning._by_products(process, units, 0.0), exact, 1e-12)
+    found = conditioning._probed(process, 1000, 0.0)[units]
+    assert np.sqrt(np.mean((found / exact - 1) ** 2)) < 0.005
+    close(found, exact, 0.02)
+
+
+def test_many_new_places_are_found_by_iteration(monkeypatch):
+    w, new = weights("hubs"), np.arange(800, N)
+    process = ExponentialProcess([LagOperator(w)], np.array([-0.7]))
+    gap = np.random.default_rng(0).normal(size=(N, 2)) * [1, 1e-8]
+    expected = np.linalg.lstsq(process.filter(np.eye(N)[:, new]), gap, rcond=None)[0]
+    monkeypatch.setattr(process, "columns", lambda _: pytest.fail("the columns were built"))
+    close(conditioning.least_squares(process, new, gap), expected, 1e-8)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.linalg import spsolve
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
 from spatialendog.exceptions import BoundaryWarning, NotApplicableError, warn
+from spatialendog.inference.conditioning import least_squares
 from spatialendog.inference.process import Process
 from spatialendog.inputs.labels import as_frame
 from spatialendog.inputs.new_data import has_every_unit, places
@@ -110,10 +110,8 @@ def _spatial(kind: str, process: Process, trend: Array, y: Array) -> Array:
     completed[: len(y)] = y
     if len(new):
         # The best linear predictor minimises |B(S y - X beta)| over the unobserved part of y.
-        block = process.columns(new)
         gap = process.whiten(trend - process.filter(completed))
-        solved = spsolve((block.T @ block).tocsc(), block.T @ gap)
-        completed[new] = solved.reshape(len(new), -1)
+        completed[new] = least_squares(process, new, gap)
     filtered = process.filter(completed)
     innovations = process.whiten(filtered - trend)
     signal = (completed - filtered) + (filtered - trend - innovations)

@@ -4,12 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 
-import numpy as np
-
 from spatialendog._typing import Array, Sparse
+from spatialendog.inference.conditioning import squared_norms
 from spatialendog.linalg.operator import LagOperator
-
-_COLUMNS_AT_ONCE = 2000
 
 
 class Process(ABC):
@@ -42,8 +39,7 @@ class Process(ABC):
     @cached_property
     def precisions(self) -> Array:
         """diag(S'B'BS): the innovations' variance over that of each y given all the others."""
-        chunks = np.array_split(np.arange(self.n), -(-self.n // _COLUMNS_AT_ONCE))
-        return np.concatenate([np.ravel(self.columns(c).power(2).sum(axis=0)) for c in chunks])
+        return squared_norms(self)
 
     @abstractmethod
     def columns(self, positions: Array) -> Sparse:

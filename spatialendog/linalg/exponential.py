@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +20,10 @@ def expm_action(
     operator: LagOperator, alpha: float, values: Array, transpose: bool = False
 ) -> Array:
     """exp(alpha W) @ values, or the same with W'."""
-    matrix = operator.matrix.T if transpose else operator.matrix
+    product = partial(operator.product, transpose=transpose)
     steps = max(int(np.ceil(2 * abs(alpha) * operator.radius / _REACH)), 1)
     for _ in range(steps):
-        values = sum(_terms(matrix, alpha / steps, values), np.zeros(values.shape))
+        values = sum(_terms(product, alpha / steps, values), np.zeros(values.shape))
     return values
 
 
@@ -43,11 +44,11 @@ def expm_columns(operator: LagOperator, alpha: float, positions: Array) -> Spars
     return sparse.csc_array(total)
 
 
-def _terms(matrix: Sparse, step: float, values: Array) -> list[Array]:
+def _terms(product: Callable[[Array], Array], step: float, values: Array) -> list[Array]:
     """(step W)^j values / j!, until the terms are lost in rounding."""
     terms, floor = [values], 1e-16 * np.linalg.norm(values, axis=0)
     while len(terms) < _MOST_TERMS and (np.linalg.norm(terms[-1], axis=0) > floor).any():
-        term = matrix @ terms[-1]
+        term = product(terms[-1])
         term *= step / len(terms)
         terms.append(term)
     return terms
@@ -69,7 +70,7 @@ class Curve:
         half, panels = width / count / 2, []
         for centre in bounds[0] + half * (2 * np.arange(count) + 1):
             start = expm_action(operator, centre, y) if centre else y
-            panels.append(np.array(_terms(operator.matrix, half, start)).T)
+            panels.append(np.array(_terms(operator.product, half, start)).T)
         return Curve(bounds, tuple(panels))
 
     def map(self, linear: Callable[[Array], Array]) -> "Curve":

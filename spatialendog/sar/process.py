@@ -34,7 +34,7 @@ class LagProcess(Process):
 
     def filter(self, values: Array, transpose: bool = False) -> Array:
         operator, rho = self._single
-        return values - rho * ((operator.matrix.T if transpose else operator.matrix) @ values)
+        return values - rho * operator.product(values, transpose)
 
     def unfilter(self, values: Array) -> Array:
         operator, rho = self._single
