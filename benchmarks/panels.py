@@ -47,7 +47,7 @@ def generate(units: int, periods: int, kept: float) -> tuple[pd.DataFrame, spars
     w.sort_indices()
     region, x = (40 * points).astype(int) @ [40, 1], rng.normal(size=(4, units, periods))
     effects = rng.normal(size=1600)[region] if periods == 1 else rng.normal(size=units)
-    shocks = effects[:, None] + rng.normal(size=periods) + rng.normal(size=(units, periods))
+    shocks = effects[:, None] + rng.normal(size=(units, periods))
     y = trend = np.tensordot([1, -1, 0.5, 2], x, 1) + shocks
     for _ in range(40):
         y = trend + 0.5 * (w @ y)
