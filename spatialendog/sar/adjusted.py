@@ -4,7 +4,7 @@ With M the projection off both, m its rank, u = y - rho Wy and G = W (I - rho W)
 of rho solves m (Wy)'Mu / u'Mu = tr(MG). The likelihood has tr(G) there, and n for m.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,7 +72,7 @@ class Search:
             precise = self._traces.exact and not centre.logdet.error
             # What a step leaves is of the order of its square.
             if abs(target - rho) < (1e-6 if precise else 3e-3) * room:
-                return Centre(centre.logdet.moved(target), _moved(centre.removed, target - rho))
+                return self._moved(centre, target)
             if room < 1e-12 / self._operator.radius or target * self._operator.radius > _FURTHEST:
                 break
             point = self._off_the_root(target if low < target < high else (low + high) / 2, side)
@@ -96,6 +96,11 @@ class Search:
             return self._operator.multiplier(logdet.rho, block, transpose, max(accuracy, 1e-14))
 
         return Centre(logdet, self._traces(product, tolerance))
+
+    def _moved(self, centre: Centre, rho: float) -> Centre:
+        """The traces at a very close rho."""
+        first = centre.removed.first + (rho - centre.logdet.rho) * centre.removed.second
+        return Centre(centre.logdet.moved(rho), replace(centre.removed, first=first))
 
     def _nearness(self, rho: float) -> float:
         return min(abs(rho) * self._operator.radius, 0.999)
@@ -145,11 +150,6 @@ class Search:
         if side * score(end) > 0:
             return rho + end
         return rho + optimize.brentq(score, 0, end, xtol=1e-15 * scale, disp=False)
-
-
-def _moved(removed: Removed, step: float) -> Removed:
-    first = removed.first + step * removed.second
-    return Removed(first, removed.second, removed.product, removed.diagonal, removed.error)
 
 
 def estimate(

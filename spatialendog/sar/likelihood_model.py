@@ -14,7 +14,14 @@ from spatialendog.base.likelihood import (
 )
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_level, check_positive, known_options
-from spatialendog.exceptions import ConvergenceWarning, IdentificationError, InferenceWarning, Note
+from spatialendog.exceptions import (
+    ConvergenceWarning,
+    IdentificationError,
+    InferenceWarning,
+    Note,
+    OptionError,
+    warn,
+)
 from spatialendog.inference.estimates import wald
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.instruments import spatial_instruments
@@ -23,10 +30,12 @@ from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.iv import two_stage
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LogDet
-from spatialendog.sar import adjusted, qmle
+from spatialendog.sar import adjusted, qmle, robust
 from spatialendog.sar.lag import LagResults
 from spatialendog.sar.process import LagProcess
 from spatialendog.sar.profile import Profile, maximise
+
+_ROBUST = ("HC0", "HC1")
 
 
 class LagLikelihoodModel(SpatialLikelihoodModel):
@@ -55,12 +64,18 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
         return Profile.of(self.sample.y, self.exog, self._operator, self.sample.projection)
 
     def _adjusted(
-        self, profile: Profile, exact: bool, sandwich: bool = False
+        self, profile: Profile, exact: bool, cov_type: str = "nonrobust"
     ) -> tuple[qmle.LagLikelihood, list[Note]]:
         """The fit by the adjusted score, and what the summary must say of it."""
         operator, notes = self._operator, []
-        centre = adjusted.Search(profile, operator, exact).run()
-        found = adjusted.estimate(profile, operator, centre, sandwich)
+        if cov_type in _ROBUST:
+            centre, df = robust.Search(profile, operator, exact).run(), profile.basis.df
+            factor = (df + profile.basis.rank) / (df - 1) if cov_type == "HC1" else 1.0
+            found = robust.estimate(profile, operator, cast(robust.Centre, centre), factor)
+            notes.append(Note("The score is centred row by row, to allow for unequal variances."))
+        else:
+            centre = adjusted.Search(profile, operator, exact).run()
+            found = adjusted.estimate(profile, operator, centre, cov_type == "sandwich")
         error = found.cov[-2, -2] ** 0.5
         if share := centre.removed.error * error:
             text = (
@@ -108,10 +123,11 @@ class SAR(LagLikelihoodModel):
         method : {"qmle", "adjusted", "linearized"}, optional
             The maximum; the root of the score, centred for the regressors and fixed effects; or
             one Newton step towards the maximum from 2SLS. The default is ``"adjusted"`` if
-            effects are absorbed, and else ``"qmle"``.
-        cov_type : {"nonrobust", "sandwich"}
-            The inverse information, or its correction for skewed and heavy-tailed errors.
-            Both assume constant variance.
+            effects are absorbed or variances may differ, and else ``"qmle"``.
+        cov_type : {"nonrobust", "sandwich", "HC0", "HC1"}
+            The inverse information, or its correction for skewed and heavy-tailed errors; both
+            assume constant variance. ``"HC0"`` allows unequal variances, and for that changes
+            the estimates too. ``"HC1"`` multiplies its covariance by n / (n - k).
         logdet : {"auto", "exact"}
             Where an exact log|I - rho W| would take over about a second, ``"auto"`` allows a
             series whose estimated error in rho is under 1% of a standard error.
@@ -124,10 +140,17 @@ class SAR(LagLikelihoodModel):
         the interval around 0 in which I - rho W is invertible. The covariances are equations
         (22) and (23) of Lee and Yu (2008). With M the projection off the regressors and effects,
         m its rank and G = W (I - rho W)⁻¹, the adjusted score is m (Wy)'Me / e'Me - tr(MG)
-        (Martellosio and Hillier, 2020).
+        (Martellosio and Hillier, 2020). Under unequal variances it is (Wy)'Me - e'MDMe, where D
+        is diagonal with D_ii = (MG)_ii / M_ii, after Liu and Yang (2015).
         """
+        cov_type = self._check_cov_type(cov_type, ["nonrobust", "sandwich", *_ROBUST])
+        method = "adjusted" if method is None and cov_type in _ROBUST else method
         method, use_t = self._read_method(method, use_t, "linearized")
-        cov_type = self._check_cov_type(cov_type, ["nonrobust", "sandwich"])
+        if cov_type in _ROBUST and method != "adjusted":
+            raise OptionError(
+                f"Under unequal variances method={method!r} is inconsistent, so no covariance can "
+                f"repair it. With cov_type={cov_type!r}, leave method out, or use SARIV."
+            )
         operator, exact = self._operator, self._wants_exact(logdet)
         profile, sandwich = self._profile(), cov_type == "sandwich"
         step, notes = self._newton_step(profile, exact) if method == "linearized" else None, []
@@ -135,7 +158,7 @@ class SAR(LagLikelihoodModel):
             text = "The linearized step has no valid start or result here, so this is the QMLE."
             notes.append(Note(text, ConvergenceWarning))
         if method == "adjusted":
-            found, notes = self._adjusted(profile, exact, sandwich)
+            found, notes = self._adjusted(profile, exact, cov_type)
         else:
             at, scale = step or (maximise(profile, operator, exact), None)
             found = qmle.estimate(profile, operator, at, sandwich, scale)
@@ -148,6 +171,10 @@ class SAR(LagLikelihoodModel):
             found.params, found.cov[:-1, :-1], found.resid, found.scale, name, cov_type, notes
         )
         return SARResults(self, fit, found, found.cov, use_t)
+
+    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
+        if cov_type.lower() in ("cluster", "clustered", "hac"):
+            super()._refuse_covariance(cov_type, choices)
 
     def _newton_step(self, profile: Profile, exact: bool) -> tuple[LogDet, float] | None:
         columns = self._regressors
@@ -170,7 +197,7 @@ def _heavy_tails(resid: Array, cov_type: str) -> list[Note]:
     """A remark if the residuals' excess kurtosis is both sizeable and significant."""
     squares = resid**2
     excess = len(resid) * (squares @ squares) / squares.sum() ** 2 - 3
-    if excess < max(0.5, 2 * np.sqrt(24 / len(resid))):
+    if cov_type in _ROBUST or excess < max(0.5, 2 * np.sqrt(24 / len(resid))):
         return []
     text = "The residuals have heavy tails, so the variance's S.E. and joint tests of it are "
     if cov_type == "sandwich":
@@ -230,6 +257,17 @@ class SARResults(LagResults, LikelihoodResults):
         """The covariance of ``params`` and ``scale`` together."""
         names = [*self.params.index, "scale"]
         return pd.DataFrame(self._joint, names, names, copy=True)
+
+    def moran_test(self) -> HypothesisTest:
+        """Test the residuals for spatial correlation, as in ``LikelihoodResults.moran_test``.
+
+        It assumes constant variance, so after a robust fit it warns and uses the plain estimate.
+        """
+        if self.cov_type not in _ROBUST:
+            return super().moran_test()
+        text = "Moran's test assumes constant variance. SARARIV's lambda tests the same without."
+        warn(text, InferenceWarning)
+        return cast(SAR, self.model).fit(method="adjusted").moran_test()
 
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("S.E. of Variance", f"{self.scale_bse:.4g}")]
