@@ -7,7 +7,7 @@ from scipy import linalg
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import close, graph, lag_data, projection
+from tests.support import close, columbus, graph, lag_data, projection
 
 N = 300
 W = graph("delaunay", N)
@@ -98,3 +98,30 @@ def test_columns_that_do_not_apply_are_left_out():
     stage = se.SARIV.from_formula("y ~ x + p", lag_data(W, 0.5), W).fit().first_stage
     assert list(stage.table) == ["partial_rsquared", "shea_rsquared", "partial_f", "pvalue"]
     close(stage.cragg_donald, stage.table.partial_f.iloc[0])
+
+
+def test_the_summary_owns_the_bias_of_many_instruments_that_are_not_weak():
+    rng, n = np.random.default_rng(0), 1200
+    w, z, (x, e, u) = (
+        graph("delaunay", n),
+        rng.standard_normal((n, 40)),
+        rng.standard_normal((3, n)),
+    )
+    exog, p = sm.add_constant(x), 0.12 * z.sum(axis=1) + 0.9 * e + 0.4 * u
+    y = 3 * x + p + e  # rho = 0
+
+    def fit(count):
+        given = {"endogenous": p, "instruments": np.column_stack([z[:, :count], w @ x])}
+        return se.SARIV(y, exog, w, lags=0, **given).fit()
+
+    res = fit(40)
+    text = " ".join(str(res.summary()).split())
+    expected = 38 * 0.9 / np.sqrt(n * 40 * 0.12**2 + 40)  # K cov(e, v) over the length of E[p | z]
+    close(float(text.partition("biased by roughly ")[2].split()[0]), expected, 0.2)
+    assert not res.first_stage.weak and "biased" not in str(fit(4).summary())
+
+
+def test_a_small_sample_is_pointed_to_what_covers_better():
+    for model, call in ((se.SAR, "adjusted"), (se.MESS, "adjusted"), (se.MESSIV, "score")):
+        assert f'method="{call}"' in str(columbus(model).fit().notes)
+    assert "covers better" not in str(columbus(se.SAR).fit("adjusted").notes)

@@ -55,6 +55,8 @@ class SpatialModel(Model):
 
     _spatial_parameter: ClassVar[str | None] = None
     _process_class: ClassVar[type[Process] | None] = None
+    #: By the name of a method, the call whose intervals cover better with few rows.
+    _for_few_rows: ClassVar[dict[str, str]] = {}
     _iv_counterpart: ClassVar[str] = ""  #: where to send users who need instruments
     _takes_brackets: ClassVar[bool] = False
     _takes_several_weights: ClassVar[bool] = False

@@ -95,7 +95,12 @@ class SpatialResults(Estimates):
         self._frozen_details: list[str] | None = None
         self._add_notes(fit.notes)
         if self.nobs < _SMALL_SAMPLE:
-            self._add_notes([Note("With so few rows, the intervals tend to be too short.")])
+            text, better = (
+                "With so few rows, the intervals tend to be too short.",
+                model._for_few_rows,
+            )
+            text += f" {better[fit.method]} covers better." if fit.method in better else ""
+            self._add_notes([Note(text)])
         if (undefined := ~np.isfinite(self.bse)).any():
             text = (
                 f"The standard errors of {listing(self.params.index[undefined])} are undefined, "

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, special
 
 from spatialendog._typing import Array
@@ -11,8 +12,10 @@ from spatialendog.exceptions import Note, WeakIdentificationWarning
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.instruments import Instruments
 from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.linalg.iv import two_stage
 
 WEAK_F = 10
+_HARMFUL_BIAS = 0.5  # standard errors, at which a 95% interval covers 0.92
 
 
 @dataclass(frozen=True)
@@ -130,3 +133,24 @@ def borrowed_strength(form: ReducedForm, sources: Sources, names: tuple[str, ...
             )
             notes.append(Note(text, WeakIdentificationWarning))
     return notes
+
+
+def many_instrument_lines(
+    y: Array, regressors: Array, basis: Array, absorbed: int, bse: pd.Series
+) -> list[str]:
+    """A remark if Nagar's (1959) estimate of the bias of 2SLS is large beside a standard error.
+
+    The bias grows with the surplus instruments, so it can harm intervals at an F well above 10.
+    """
+    (n, rank), fit = basis.shape, two_stage(y, regressors, basis)
+    outside = fit.resid - basis @ (basis.T @ fit.resid)
+    surplus = max(rank - regressors.shape[1] - 1, 0)
+    bias = surplus * fit.bread @ (regressors.T @ outside) / (n - rank - absorbed)
+    ratios = (np.abs(bias) / bse.where(bse > 0)).fillna(0)
+    if ratios.max() <= _HARMFUL_BIAS:
+        return []
+    return [
+        f"With {surplus + 1} surplus instruments, 2SLS is biased by roughly {ratios.max():.1f} "
+        f"standard errors of {ratios.idxmax()}, so its intervals are short. Lower lags, or use "
+        'anderson_rubin(name) or method="c2sls-root".'
+    ]

@@ -1,7 +1,7 @@
 """The matrix exponential model by nonlinear two-stage least squares."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -59,6 +59,7 @@ class MESSIV(SpatialIVModel):
     _spatial_parameter = "alpha"
     _process_class = ExponentialProcess
     _no_inverted_tests = ""
+    _for_few_rows: ClassVar[dict[str, str]] = {"N2SLS": 'conf_int(method="score")'}
 
     def _spatial_terms(self, params: Array) -> Block:
         slope = self.weights.matrix @ self._process(params).filter(self.sample.y)

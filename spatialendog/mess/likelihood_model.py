@@ -1,6 +1,6 @@
 """The matrix exponential model by quasi-maximum likelihood."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -47,6 +47,7 @@ class MESS(SpatialLikelihoodModel):
     _spatial_parameter = "alpha"
     _process_class = ExponentialProcess
     _iv_counterpart = "MESSIV"
+    _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         matrix = self.weights.matrix

@@ -20,6 +20,7 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inference import iv_tests
 from spatialendog.inference.hypothesis import HypothesisTest
+from spatialendog.inference.strength import many_instrument_lines
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.instruments import Instruments
@@ -317,6 +318,13 @@ class SARIVResults(LagResults, IVResults):
             resid = found.resid
         statistic = np.sum((system.instruments.T @ resid) ** 2) / (resid @ resid / problem.df)
         return iv_tests.overidentification_test(system, statistic)
+
+    def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
+        lines = super()._diagnostic_lines(system)
+        if self.method != _METHODS["2sls"]:
+            return lines
+        parts = system.y, system.regressors.values, system.instruments, system.absorbed
+        return lines + many_instrument_lines(*parts, self.bse)
 
     def _influence(self, system: iv_tests.System) -> Array:
         if self.method.startswith("C2SLS") or self.method == _NO_ROOT:

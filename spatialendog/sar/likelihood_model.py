@@ -1,6 +1,6 @@
 """The spatial-lag model by quasi-maximum likelihood."""
 
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -106,6 +106,7 @@ class SAR(LagLikelihoodModel):
     """
 
     _iv_counterpart = "SARIV"
+    _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
 
     @known_options
     def fit(
