@@ -42,7 +42,8 @@ def write_pages(papers: list[str], results: Path, docs: Path) -> None:
             if path.exists():
                 rows = pd.read_csv(path, keep_default_na=False).to_dict("records")
                 module = importlib.import_module(f"replication.{paper}")
-                lines += [f"## {module.TITLE}\n", *[module.ABOUT + "\n"] * (step == "tables")]
+                about = module.ABOUT if step == "tables" else getattr(module, "RATES_ABOUT", "")
+                lines += [f"## {module.TITLE}\n", *[about + "\n"] * bool(about)]
                 lines += render([record(**row) for row in rows])
         (docs / name).write_text("\n".join(lines), encoding="utf-8")
 
@@ -94,7 +95,7 @@ def _like(value: float, error: float) -> str:
 
 
 def _rate_lines(rates: list[Rate]) -> Iterator[str]:
-    for kind in ("coverage", "size"):
+    for kind in ("coverage", "size", "power", "flagged"):
         chosen = [rate for rate in rates if rate.kind == kind]
         rows = []
         for (call, design), members in groupby(chosen, lambda rate: (rate.call, rate.design)):
@@ -109,4 +110,4 @@ def _rate_lines(rates: list[Rate]) -> Iterator[str]:
 def _flag(rate: Rate) -> str:
     if rate.kind == "coverage":
         return " **short**" if rate.rate < 0.92 else ""
-    return " **high**" if rate.rate > 0.075 else ""
+    return " **high**" if rate.kind == "size" and rate.rate > 0.075 else ""
