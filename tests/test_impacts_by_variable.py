@@ -163,6 +163,27 @@ def test_simulated_effects_are_the_effects_at_the_drawn_parameters(monkeypatch):
         close(drawn, dense_impacts(moved, data, *nudged(data, "x")), 1e-4)
 
 
+@pytest.mark.parametrize("name", ["SAR", "MESS"])
+def test_absorbed_effects_give_the_impacts_of_their_dummies(name):
+    data, w = extended()
+    x = "x * size + x:C(flag)"
+    absorbed = build(name, data, w, x=x, absorb="group").fit(method="qmle")
+    dummies = fit(name, data, w, x=f"{x} + C(group)").impacts(by="variable", terms=["x", "flag"])
+    found = absorbed.impacts(by="variable", terms=["x", "flag"])
+    close(found.summary_frame().estimate, dummies.summary_frame().estimate, 1e-5)
+    with pytest.warns(ex.InferenceWarning, match="group is left out. It also defines absorbed"):
+        fit(name, data, w, x="x + x:C(group)", absorb="group").impacts(by="variable")
+
+
+@pytest.mark.parametrize("name", ["SEM", "SARARIV"])
+def test_the_errors_parameter_changes_no_effect(name):
+    data, w = extended()
+    res = fit(name, data, w, x="x + I(x**2) + np.log(size)", durbin=["I(x**2)"])
+    impacts = res.impacts("simulation", by="variable", draws=50)
+    close(row(impacts, "x"), dense_impacts(res, data, *nudged(data, "x")), 1e-6, 1e-9)
+    assert (impacts.indirect.pvalues["size"] == 1) == (name == "SEM")
+
+
 def test_dropped_rows_saved_fits_and_arrays():
     data, w = extended()
     data.loc[5, "size"] = np.nan

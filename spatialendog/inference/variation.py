@@ -70,7 +70,10 @@ class Variation:
         diagonals = _diagonals(process, sorted({part.lag for part in self._parts}))
         direct = [diagonals[part.lag] @ part.centred / process.n for part in self._parts]
         starts = [_lagged(process, part.lag, part.centred) for part in self._parts]
-        return np.array([direct, process.unfilter(np.column_stack(starts)).mean(axis=0)])
+        total = process.unfilter(np.column_stack(starts)).mean(axis=0)
+        # Without a spatial lag of y or of the term, rounding must not pose as an indirect effect.
+        inert = [not (self._model._k_lags or part.lag) for part in self._parts]
+        return np.where(inert, 0.0, [direct, total])
 
 
 def interpolation_nodes(draws: Array) -> Array:

@@ -98,11 +98,13 @@ class Variable:
         changed = source.variables.copy(deep=False)
         changed[self.name] = values
         try:
-            return source.design.regressors(source.variables, changed).values[:, self.columns]
+            block = source.design.regressors(source.variables, changed)
         except SpatialEndogError as error:
             raise NotApplicableError(
                 f"The formula cannot be evaluated at other values of {self.name}. {error}"
             ) from error
+        names = self._sample.regressors.names  # which lack an intercept that was absorbed
+        return block.values[:, [block.names.index(names[j]) for j in self.columns]]
 
     def _require_local(self, other: pd.Series) -> None:
         """Refuse terms in which one row's value moves other rows, as a mean or a lag does."""
