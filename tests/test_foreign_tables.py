@@ -46,7 +46,7 @@ def test_linearmodels_fixed_effects_and_clusters():
     ).as_frame()
     assert table.loc["unit fixed effects"].tolist() == ["Yes", "Yes", "No"]
     assert table.loc["year fixed effects"].tolist() == ["No", "Yes", "Yes"]
-    assert table.loc["Clusters"].tolist() == ["", "30, 4", ""]
+    assert table.loc["Clusters"].tolist() == ["", "4, 30", ""]
     assert table.loc["Within R-squared"].iloc[0] == f"{panel.rsquared:.3f}"
     assert not any("C(year)" in name for name in table.index)
 
@@ -61,7 +61,7 @@ def test_pyfixest():
     assert table.iloc[list(table.index).index("x") + 1, 1] == f"[{low:.4f}, {high:.4f}]"
     assert table.loc["year fixed effects"].tolist() == ["No", "Yes", "No", "No"]
     assert table.loc["group:year fixed effects"].tolist() == ["No", "No", "Yes", "Yes"]
-    assert table.loc["Clusters"].tolist() == ["", "30, 4", "30", "30"]
+    assert table.loc["Clusters"].tolist() == ["", "4, 30", "30", "30"]
     # pyfixest clusters its first stage on the first dimension alone.
     first = pf.feols("p ~ x + z1 | unit + year", DATA, vcov={"CRV1": "unit"})
     close(float(table.loc["First-stage F"].iloc[1]), first.tstat()["z1"] ** 2, 1e-3)

@@ -111,6 +111,8 @@ def test_small_standard_errors_print_like_their_estimates():
     assert re.fullmatch(
         r"0\.00\d{3}\*+\(0\.000\d\d\)", table.loc["x"].item() + under(table, "x").item()
     )
+    table = frame([fit("SAR", data.assign(x=data.x * 2e4), w)])
+    assert re.fullmatch(r"\(0\.00000\d\d\)", under(table, "x").item())
     assert latex_escape("(-1.500e-12)") == r"($-$1.500${}\times10^{-12}$)"
 
 
@@ -157,6 +159,27 @@ def test_dummies_become_a_row_of_yes_and_no(option, label):
     table = frame([*three()[:2], clean("SAR")], fixed_effects=option, impacts="variable")
     assert table.loc[label].tolist() == ["Yes", "Yes", "No"]
     assert not any("[" in name for name in table.index)
+
+
+def test_absorbed_factors_and_two_way_clusters_survive_remove_data():
+    data, w = problem()
+    data = data.assign(block=np.arange(120) % 30, strip=np.arange(120) // 3)
+    iv = build("SARIV", data, w, absorb=["block", "group"])
+    fits = [
+        iv.fit(cov_type="cluster", groups=["block", "strip"]),
+        three()[0],
+        copy.copy(clean("SEM")),
+    ]
+    effects = [fits[0].impacts(), fits[2].impacts()]
+    for res in fits[::2]:
+        res.remove_data()
+    table = frame(fits, labels={"group": "Region"})
+    assert table.loc["block fixed effects"].tolist() == ["Yes", "No", "No"]
+    assert table.loc["Region fixed effects"].tolist() == ["Yes", "Yes", "No"]
+    assert table.loc["Clusters"].tolist() == ["30, 40", "15", ""]
+    assert frame(effects).loc["block fixed effects"].tolist() == ["Yes", "No"]
+    assert "C(group)[T.b]" in frame(fits, fixed_effects=False).index
+    assert se.for_maketables(fits)[0].__maketables_fixef_string__ == "block+group"
 
 
 def test_impacts_under_the_coefficients_and_in_their_own_table():

@@ -68,7 +68,7 @@ class Column:
         """The value of a row of ``STATISTICS``; None where the fit has none."""
         value = (self._diagnostics if name in DIAGNOSTICS else self._facts).get(name)
         if isinstance(value, tuple):  # the clusters in each dimension
-            return ", ".join(map(str, value)) or None
+            return ", ".join(map(str, sorted(value))) or None
         return None if isinstance(value, float) and np.isnan(value) else value
 
     def text(self, name: str) -> str:

@@ -55,20 +55,22 @@ class Style:
         value, error, pvalue, low, high = row
         if value == 0 and error == 0:
             return "0", "(fixed)"
-        estimate = self._number(value, error) + "*" * sum(pvalue < level for level in self.levels)
+        estimate = self._number(value, error, value) + "*" * sum(pvalue < p for p in self.levels)
         if not np.isfinite(error):
             return estimate, "(undefined)"
         if self.below == "ci":
-            return estimate, f"[{self._number(low, error)}, {self._number(high, error)}]"
+            return estimate, f"[{', '.join(self._number(x, error, value) for x in (low, high))}]"
         if self.below == "t":
             return estimate, f"({value / error if error else np.inf:.2f})"
-        return (
-            estimate,
-            f"({pvalue:.3f})" if self.below == "p" else f"({self._number(error, error)})",
-        )
+        if self.below == "p":
+            return estimate, f"({pvalue:.3f})"
+        return estimate, f"({self._number(error, error, value)})"
 
-    def _number(self, value: float, error: float) -> str:
+    def _number(self, value: float, error: float, estimate: float) -> str:
+        """``value`` in the notation of its ``estimate``."""
         if not (style := self.float_format):
+            if error > 1e-10 and "e" not in format_number(estimate, error):
+                return f"{value:.{decimals(error, self.digits)}f}"
             return format_number(value, error, self.digits)
         try:
             return style.format(value) if "{" in style else style % value
