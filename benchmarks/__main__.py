@@ -15,57 +15,70 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.data import Data
+from benchmarks.jobs import GROWTH_MODELS, GROWTH_SIZES, JOBS
 
 HERE = Path(__file__).parent
-SPARSE_MODELS = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV"]
-VARIANTS = [{}, {"neighbours": "6-nearest"}, {"rho": 0.99}]
-JOBS = [
-    *(("SAR", Data(2_500, **v), ["spreg", "R"]) for v in VARIANTS),
-    *(("SAR", Data(100_000, **v), ["R"]) for v in VARIANTS),
-    *(("SARIV", Data(100_000, **v), ["spreg", "R"]) for v in VARIANTS),
-    *(("MESS", Data(100_000, **v), ["R"]) for v in VARIANTS),
-    ("MESSIV", Data(100_000), []),
-    ("selection", Data(100_000), []),
-    ("ESF", Data(2_000), ["R"]),
-    ("stepwise", Data(506, "Boston"), ["R"]),
-    *((f"{name}+impacts", Data(n), []) for name in SPARSE_MODELS for n in (100_000, 1_000_000)),
-    *(("SAR+impacts", Data(1_000_000, **v), []) for v in VARIANTS[1:]),
-]
-AVAILABLE = {"spreg": importlib.util.find_spec("spreg"), "R": shutil.which("Rscript")}
+AVAILABLE = {
+    "spreg": importlib.util.find_spec("spreg"),
+    "R": shutil.which("Rscript"),
+    "R-MC": shutil.which("Rscript"),
+    "eigvalsh": True,
+}
 
 
-def measure(program: str, job: str, stem: Path) -> dict:
-    command = [sys.executable, "-m", "benchmarks.worker", program]
-    command = ["Rscript", str(HERE / "worker.R")] if program == "R" else command
+def measure(program: str, jobs: list[str], stem: Path) -> list[dict]:
+    command = [sys.executable, "-m", "benchmarks.worker"]
+    command = ["Rscript", str(HERE / "worker.R")] if program.startswith("R") else command
     threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     run = subprocess.run(
-        [*command, job, str(stem)], env=os.environ | threads, capture_output=True, text=True
+        [*command, program, str(stem), *jobs],
+        env=os.environ | threads,
+        capture_output=True,
+        text=True,
     )
     if run.returncode:
-        sys.exit(f"{program} failed on {job}:\n{run.stderr}")
-    return json.loads(run.stdout.strip().splitlines()[-1])
+        sys.exit(f"{program} failed on {jobs}:\n{run.stderr}")
+    return [json.loads(line) for line in run.stdout.strip().splitlines()[-len(jobs) :]]
 
 
-def main(words: list[str]) -> None:
+def wanted(label: str, words: list[str]) -> bool:
+    return not words or any(word in label for word in words)
+
+
+def beside_peers(words: list[str], folder: Path) -> None:
     print("| job | seconds | peak MB | peer | its seconds | its MB | ratio | largest difference |")
     print("|---|--:|--:|---|--:|--:|--:|--:|")
-    with tempfile.TemporaryDirectory() as folder:
-        for job, data, peers in JOBS:
-            label, peers = f"{job}, {data}", [peer for peer in peers if AVAILABLE[peer]]
-            if words and not any(word in label for word in words):
-                continue
-            stem = data.write(Path(folder), "R" in peers)
-            own = measure("ours", job, stem)
-            start = f"| {label} | {own['seconds']:.3g} | {own['kb'] / 1024:.0f} |"
-            if not peers:
-                print(start + " |" * 5, flush=True)
-            for peer in peers:
-                other = measure(peer, job, stem)
-                gap = np.abs(np.subtract(own["params"], other["params"])).max()
-                figures = f"{other['seconds']:.3g} | {other['kb'] / 1024:.0f}"
-                ratio = other["seconds"] / own["seconds"]
-                print(f"{start} {peer} | {figures} | {ratio:.1f}× | {gap:.0e} |", flush=True)
+    for job, data, peers in JOBS:
+        label, peers = f"{job}, {data}", [peer for peer in peers if AVAILABLE[peer]]
+        if not wanted(label, words):
+            continue
+        stem = data.write(folder, any(peer.startswith("R") for peer in peers))
+        [own] = measure("ours", [job], stem)
+        start = f"| {label} | {own['seconds']:.3g} | {own['kb'] / 1024:.0f} |"
+        if not peers:
+            print(start + " |" * 5, flush=True)
+        for peer in peers:
+            [other] = measure(peer, [job.partition("+")[0]], stem)
+            gaps = np.subtract(own["params"], other["params"]) if other["params"] else None
+            gap = "" if gaps is None else f"{np.abs(gaps).max():.0e}"
+            figures = f"{other['seconds']:.3g} | {other['kb'] / 1024:.0f}"
+            ratio = other["seconds"] / own["seconds"]
+            print(f"{start} {peer} | {figures} | {ratio:.1f}× | {gap} |", flush=True)
+
+
+def growth(words: list[str], folder: Path) -> None:
+    print("\n| W | n | " + " | ".join(GROWTH_MODELS) + " |")
+    print("|---|--:|" + "--:|" * len(GROWTH_MODELS))
+    jobs = [f"{name}+impacts" for name in GROWTH_MODELS]
+    for kind, size in GROWTH_SIZES.items():
+        if wanted(f"growth on {kind}", words):
+            for n in (size // 10, size):
+                found = measure("ours", jobs, Data(n, kind).write(folder, False))
+                seconds = " | ".join(f"{each['seconds']:.2f}" for each in found)
+                print(f"| {kind} | {n:,} | {seconds} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    with tempfile.TemporaryDirectory() as temporary:
+        beside_peers(sys.argv[1:], Path(temporary))
+        growth(sys.argv[1:], Path(temporary))

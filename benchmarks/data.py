@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import bicgstab
-from scipy.spatial import Delaunay, KDTree
 
 import spatialendog as se
+from benchmarks.weights import WEIGHTS
 from spatialendog.simulate.graphs import standardised
 
 FORMULA = "y ~ x1 + x2 + x3 + x4"
@@ -21,10 +21,10 @@ BOSTON = (
 
 @dataclass(frozen=True)
 class Data:
-    """Random points, in no spatial order, with row-standardised neighbours."""
+    """Outcomes of a spatial-lag model on row-standardised weights."""
 
     n: int
-    neighbours: str = "Delaunay"  # or "6-nearest", or "Boston" for that data set
+    neighbours: str = "Delaunay"  # a key of WEIGHTS, or "Boston" for that data set
     rho: float = 0.5
 
     def __str__(self) -> str:
@@ -49,15 +49,7 @@ class Data:
             frame, w = se.datasets.boston()
             return frame.reset_index(drop=True), sparse.csr_array(w.sparse)
         n, rng = self.n, np.random.default_rng(0)
-        points = rng.random((n, 2))
-        if self.neighbours == "Delaunay":
-            starts, columns = Delaunay(points).vertex_neighbor_vertices
-        else:
-            starts, columns = (
-                6 * np.arange(n + 1),
-                KDTree(points).query(points, 7)[1][:, 1:].ravel(),
-            )
-        w = standardised(sparse.csr_array((np.ones(len(columns)), columns, starts), (n, n)))
+        w = standardised(WEIGHTS[self.neighbours](n, rng))
         w.sort_indices()
         x, z, e = rng.normal(size=(4, n)), rng.normal(size=(10, n)), rng.normal(size=n)
         p = z.T @ 0.5 ** np.arange(10) + np.exp(0.5 * e + 0.8 * rng.normal(size=n))

@@ -1,13 +1,13 @@
 # Runs one R job, and prints its time, memory and estimates.
 suppressMessages({library(spatialreg); library(spdep); library(jsonlite)})
 args <- commandArgs(trailingOnly = TRUE)
-job <- args[1]
+job <- args[3]
 d <- read.csv(paste0(args[2], ".csv"))
 links <- read.table(paste0(args[2], ".links"))
 nb <- structure(unname(split(links$V2, links$V1)), class = "nb", region.id = as.character(seq_len(nrow(d))))
 w <- nb2listw(nb)
 f <- y ~ x1 + x2 + x3 + x4
-method <- if (is.symmetric.nb(nb, force = TRUE)) "Matrix" else "LU"
+method <- if (args[1] == "R-MC") "MC" else if (is.symmetric.nb(nb, force = TRUE)) "Matrix" else "LU"
 if (job == "ESF") {
   V <- listw2mat(w)
   design <- cbind(as.matrix(d[paste0("x", 1:4)]), eigen((V + t(V)) / 2, symmetric = TRUE)$vectors)
@@ -28,7 +28,7 @@ run <- switch(job,
   }
 )
 times <- c()
-while (length(times) < 15 && sum(times) < 5)
+while (length(times) < 15 && sum(times) < 4)
   times <- c(times, sum(system.time(estimates <- run())[1:2]))
 peak <- gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))
 result <- list(seconds = median(times), kb = as.numeric(peak), params = unname(estimates))

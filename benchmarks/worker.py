@@ -1,10 +1,11 @@
-"""Runs one Python job in a process of its own, and prints its time, memory and estimates."""
+"""Runs Python jobs on one set of data, and prints the time, memory and estimates of each."""
 
 import json
 import re
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 import spatialendog as se
 from benchmarks.data import BOSTON, FORMULA, read
+from spatialendog.exceptions import NotApplicableError
 from spatialendog.inputs.matrices import as_pysal
 
 MANY = "yp ~ x1 + x2 + x3 + x4 + [p ~ " + " + ".join(f"z{j}" for j in range(1, 11)) + "]"
@@ -39,7 +41,8 @@ def ours(job: str, data: Any, w: Any) -> Callable[[], Any]:
         if name == "MESSIV":
             res.distance_difference_test(), res.gradient_test()
         if extra:
-            res.impacts().summary_frame()
+            with suppress(NotApplicableError):  # on a dense W, an IV estimate of rho may exceed 1
+                res.impacts().summary_frame()
         return res.params.to_numpy()
 
     return run
@@ -53,18 +56,30 @@ def spreg_job(job: str, data: Any, w: Any) -> Callable[[], Any]:
     return lambda: model(data[["y"]].values, data.filter(like="x").values, w=w).betas.ravel()
 
 
-def main(program: str, job: str, stem: str) -> None:
+def eigvalsh_job(job: str, data: Any, w: Any) -> Callable[[], Any]:
+    """All eigenvalues of a dense W, which is the least that the usual exact method needs."""
+    symmetric = np.sqrt(w * w.T)
+    return lambda: np.linalg.eigvalsh(symmetric)[:0]
+
+
+PROGRAMS = {"ours": ours, "spreg": spreg_job, "eigvalsh": eigvalsh_job}
+
+
+def main(program: str, stem: str, *jobs: str) -> None:
     data, w = read(Path(stem))
-    if len(data) <= 100_000:  # a libpysal W of a million units would itself take a gigabyte
+    if w.nnz > len(data) ** 2 / 2:
+        w = w.toarray()
+    elif w.nnz <= 700_000:  # a larger libpysal W would itself take most of the memory
         w = as_pysal(w, data.index)
         w.sparse.sort_indices()
-    run, times = (ours if program == "ours" else spreg_job)(job, data, w), []
-    while len(times) < 15 and sum(times) < 5:
-        start = time.process_time()
-        estimates = run()
-        times.append(time.process_time() - start)
-    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    print(json.dumps({"seconds": np.median(times), "kb": int(peak), "params": list(estimates)}))
+    for job in jobs:
+        run, times = PROGRAMS[program](job, data, w), []
+        while len(times) < 15 and sum(times) < 4 / len(jobs):
+            start = time.process_time()
+            estimates = run()
+            times.append(time.process_time() - start)
+        peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+        print(json.dumps({"seconds": np.median(times), "kb": peak, "params": list(estimates)}))
 
 
 if __name__ == "__main__":
