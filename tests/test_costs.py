@@ -8,7 +8,7 @@ from scipy import sparse
 
 from benchmarks.weights import WEIGHTS
 from spatialendog import exceptions as ex
-from spatialendog.linalg import factor, spectrum
+from spatialendog.linalg import eigenvectors, factor, spectrum
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.graph import permuted
 from spatialendog.linalg.operator import LagOperator
@@ -179,3 +179,13 @@ def test_blocks_that_differ_in_one_weight_are_not_repeats():
     w = sparse.csr_array(sparse.block_diag([weights("Delaunay", 600)] * 4))
     w.data[-1] *= 1 + 1e-9
     assert LagOperator(w).block is None
+
+
+def test_leading_eigenvectors_of_a_network_need_no_factorisation(monkeypatch):
+    monkeypatch.setattr(eigenvectors, "_QUICK_FLOPS", 0)
+    options, eigsh = [], eigenvectors.eigsh
+    monkeypatch.setattr(eigenvectors, "eigsh", lambda *a, **k: options.extend(k) or eigsh(*a, **k))
+    symmetric = spectrum.symmetrize(weights("network"))[0]
+    part = eigenvectors._sparse_part(np.arange(N), symmetric, (5, 3))
+    assert "sigma" not in options
+    close(part.values[0], roots("network")[::-1][np.r_[:6, -4:0]], 1e-10)
