@@ -24,6 +24,10 @@ class ErrorProcess(Process):
     def admissible(self) -> bool:
         return self.lag is None or self.lag.admissible  # the mean of y does not involve lambda
 
+    @property
+    def linear(self) -> bool:
+        return self.lag is None
+
     def filter(self, values: Array, transpose: bool = False) -> Array:
         return values if self.lag is None else self.lag.filter(values, transpose)
 

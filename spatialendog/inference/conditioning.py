@@ -45,13 +45,11 @@ def least_squares(process: "Process", new: Array, gap: Array) -> Array:
 def squared_norms(process: "Process") -> Array:
     """diag(F'F): exact if that is quick, and otherwise each entry to about 0.5%."""
     n, operator = process.n, process.operators[0]
-    links = sum(each.matrix.nnz for each in process.operators)
-    sample = np.flatnonzero(operator.units % max(n // 8, 1) == 0)
-    entries = process.columns(sample).nnz / len(sample)
-    if entries <= 1 + (operator.matrix[:, sample].nnz / len(sample)) * len(process.operators):
-        seconds = 0.0  # nothing fills in
-    else:
-        seconds = 3e-8 * entries * links
+    entries, seconds = 1 + operator.matrix.nnz / n, 0.0
+    if not process.linear:
+        sample = _unit_columns(n, np.flatnonzero(operator.units % max(n // 8, 1) == 0))
+        entries = np.count_nonzero(np.abs(_forward(process, sample)) > 1e-13) / sample.shape[1]
+        seconds = 3e-8 * entries * operator.matrix.nnz
     each = _PRODUCTS * cost.product_seconds(n, operator.matrix.nnz, 32) / 32
     budget = min(seconds, each * n)
     if budget > cost.EXACT_SECONDS and not operator.small:
@@ -98,11 +96,15 @@ def _by_products(process: "Process", positions: Array, each: float) -> Array:
     norms, width = np.empty(len(positions)), int(np.clip(5e5 // process.n, 8, 256))
     starts = range(0, len(positions), width)
     for start in steps_of_long_job(starts, each * len(positions), "Predicting"):
-        rows = positions[start : start + width]
-        block = np.zeros((process.n, len(rows)))
-        block[rows, np.arange(len(rows))] = 1.0
+        block = _unit_columns(process.n, positions[start : start + width])
         norms[start : start + width] = np.sum(_forward(process, block) ** 2, axis=0)
     return norms
+
+
+def _unit_columns(n: int, rows: Array) -> Array:
+    block = np.zeros((n, len(rows)))
+    block[rows, np.arange(len(rows))] = 1.0
+    return block
 
 
 def _forward(process: "Process", values: Array) -> Array:

@@ -20,6 +20,11 @@ class Process(ABC):
         """Whether ``theta`` is in the range where the reduced form is meaningful."""
         return True
 
+    @property
+    def linear(self) -> bool:
+        """Whether BS is linear in the weights, so that it is as sparse as they are."""
+        return False
+
     @abstractmethod
     def filter(self, values: Array, transpose: bool = False) -> Array:
         """S @ values, or S' @ values."""

@@ -32,6 +32,10 @@ class LagProcess(Process):
         operator, rho = self._single
         return operator.admits(rho)
 
+    @property
+    def linear(self) -> bool:
+        return True
+
     def filter(self, values: Array, transpose: bool = False) -> Array:
         operator, rho = self._single
         return values - rho * operator.product(values, transpose)
