@@ -9,6 +9,7 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import SpatialResults
+from spatialendog.error.effects import Effects
 from spatialendog.error.process import ErrorProcess
 from spatialendog.exceptions import Note, WeightsError
 from spatialendog.inputs.matrices import is_several
@@ -73,12 +74,16 @@ class ErrorModel(SpatialModel):
         operators = [w.operator for w in weights or self._all_weights]
         return ErrorProcess(operators, np.asarray(params, dtype=float)[-self.k_spatial :])
 
+    def _effects(self) -> Effects:
+        return Effects(self.sample.projection, self.error_weights.operator)
+
     def _disturbances(self, params: Array) -> Array:
-        """u = y - rho Wy - X beta."""
-        return super()._errors(params)
+        """u = y - rho Wy - X beta, less the absorbed effects that fit it best."""
+        return self._effects().remove(params[-1], self._errors_with_effects(params))
 
     def _errors(self, params: Array) -> Array:
-        return self._process(params).whiten(self._disturbances(params))
+        effects, lam = self._effects(), params[-1]
+        return effects.at(lam).residual(effects.whiten(lam, self._errors_with_effects(params)))
 
 
 class ErrorResults(SpatialResults):
@@ -88,7 +93,7 @@ class ErrorResults(SpatialResults):
 
     @property
     def disturbances(self) -> pd.Series:
-        """The spatially correlated errors, u = y - rho Wy - X beta."""
+        """The spatially correlated errors: y - rho Wy - X beta, less any absorbed effects."""
         values = self.model._disturbances(self.params.to_numpy())
         return pd.Series(values, self.model.sample.index, name="disturbances")
 
@@ -96,6 +101,9 @@ class ErrorResults(SpatialResults):
     def lambda_bounds(self) -> tuple[float, float]:
         """The admissible range of lambda: the reciprocals of M's extreme real eigenvalues."""
         return self.model.error_weights.operator.bounds
+
+    def _sum_of_effects(self) -> Array:
+        return super()._sum_of_effects() - self.disturbances.to_numpy()
 
     def _impact_notes(self) -> list[Note]:
         if self.model._has_lag or self.model.sample.lags:

@@ -1,46 +1,40 @@
 """The information of the Gaussian likelihood about the spatial parameters.
 
 The score of each is a quadratic form e'Ke, plus a linear form for rho. With A = I - rho W and
-B = I - lambda M, K is H = M B⁻¹ for lambda and B W A⁻¹ B⁻¹ for rho.
+B = I - lambda M, the kernel K is M B⁻¹ for lambda and B W A⁻¹ B⁻¹ for rho.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg import traces
+from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.iv import equilibrated_inverse
-from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.operator import LagOperator
 
-#: Gives K @ block, or K' @ block.
-Kernel = Callable[[Array, bool], Array]
+Kernel = Callable[[Array, bool], Array]  #: K @ block, or K' @ block if the flag is set
 
 EXACT_ON_REQUEST_ROWS = 5000
 _MOST_BLOCKS = 64
-_SOLVE_TOLERANCE = 1e-5  # far below the noise of any probe
 
 
-def kernels(operators: Sequence[LagOperator], theta: Array, precise: bool) -> Sequence[Kernel]:
-    """K for each parameter. ``operators`` is (W, M), or M alone."""
-    lag, error, lam = operators[0], operators[-1], theta[-1]
-    tolerance = 1e-14 if precise else _SOLVE_TOLERANCE
+def kernels(operators: Sequence[LagOperator], theta: Array, tolerance: float) -> Sequence[Kernel]:
+    """K for each parameter, by solves of that ``tolerance``. ``operators`` is (W, M), or M."""
+    lag, error, rho, lam = operators[0], operators[-1], theta[0], theta[-1]
 
     def of_error(block: Array, transpose: bool) -> Array:
         return error.multiplier(lam, block, transpose, tolerance)
 
     def of_lag(block: Array, transpose: bool) -> Array:
         if lag is error:  # B commutes with W
-            return lag.multiplier(theta[0], block, transpose, tolerance)
+            return lag.multiplier(rho, block, transpose, tolerance)
         if transpose:
-            block = lag.multiplier(
-                theta[0], block - lam * (error.matrix.T @ block), True, tolerance
-            )
+            block = lag.multiplier(rho, block - lam * (error.matrix.T @ block), True, tolerance)
             return error.solve(lam, block, True, tolerance)
-        block = lag.multiplier(
-            theta[0], error.solve(lam, block, False, tolerance), False, tolerance
-        )
+        block = lag.multiplier(rho, error.solve(lam, block, False, tolerance), False, tolerance)
         return block - lam * (error.matrix @ block)
 
     return [of_lag, of_error][-len(operators) :]
@@ -54,37 +48,61 @@ class Scores:
     ----------
     operator : LagOperator
         Gives the probes.
-    at : sequence of LogDet
-        tr K and tr K² for each kernel.
+    centres : array
+        The mean of each quadratic form: tr K, or tr NK for adjusted scores.
     signal : array
         The variance of each score's linear part.
     exact : bool
         Whether to sum the traces over the identity, not over probes.
+    squares : array, optional
+        tr K² for each kernel; for the likelihood's own scores.
+    basis : Basis, optional
+        What N projects off; for adjusted scores.
+    has_lag : bool
+        Whether the first score is rho's. Adjusted, its form is e'NKe and the others' e'NKNe.
     """
 
     operator: LagOperator
     kernels: Sequence[Kernel]
-    at: Sequence[LogDet]
+    centres: Array
     signal: Array
     exact: bool
+    squares: Array | None = None
+    basis: Basis | None = None
+    has_lag: bool = False
+
+    def with_form(self, kernel: Kernel, centre: float, square: float) -> "Scores":
+        """These scores and one more, with no linear part and with that centre and tr K²."""
+        return replace(
+            self,
+            kernels=[*self.kernels, kernel],
+            centres=np.append(self.centres, centre),
+            signal=np.append(self.signal, 0.0),
+            squares=None if self.squares is None else np.append(self.squares, square),
+        )
 
     def covariance(self) -> tuple[Array, float]:
-        """The inverse information, and the relative error that probes leave in standard errors."""
-        variance, error = self.summarise(equilibrated_inverse)
-        return variance, error / 2
+        """The estimates' covariance, and the relative error that probes leave in its roots."""
 
-    def summarise(self, function: Callable[[Array], Array]) -> tuple[Array, float]:
-        """A matrix function of the information, and the relative error of its diagonal."""
+        def sandwich(variance: Array, slopes: Array) -> Array:
+            inverse = equilibrated_inverse(slopes)
+            return inverse @ variance @ inverse.T
+
+        cov, error = self.summarise(sandwich)
+        return cov, error / 2
+
+    def summarise(self, function: Callable[[Array, Array], Array]) -> tuple[Array, float]:
+        """A matrix from the scores' variance and slopes, and its diagonal's relative error."""
         if self.exact:
             total = sum(self._products(block).sum(axis=-1) for block in self._identity())
-            return function(self._information(np.asarray(total))), 0.0
+            return function(*self._moments(np.asarray(total))), 0.0
         total = 0.0
         for count in range(1, _MOST_BLOCKS + 1):
             total = total + self._products(traces.probes(self.operator, count))
-            value = function(self._information(np.mean(total, axis=-1) / count))
+            value = function(*self._moments(np.mean(total, axis=-1) / count))
             # The jackknife over the eight columns of the blocks.
             others = (np.sum(total, axis=-1, keepdims=True) - total) / (7 * count)
-            left_out = [np.diag(function(self._information(others[..., j]))) for j in range(8)]
+            left_out = [np.diag(function(*self._moments(others[..., j]))) for j in range(8)]
             error = float(np.max(np.sqrt(7) * np.std(left_out, axis=0) / np.abs(np.diag(value))))
             if error * (1 + 1 / count) <= 4e-3:
                 break
@@ -95,17 +113,39 @@ class Scores:
         return (np.eye(n, min(250, n - start), -start) for start in range(0, n, 250))
 
     def _products(self, block: Array) -> Array:
-        """For each column z: z'(K + K')(L + L')z / 2 for every pair, and a row of z'K²z."""
-        images = [(kernel(block, False), kernel(block, True)) for kernel in self.kernels]
-        both = [forward + backward for forward, backward in images]
-        pairs = [[np.einsum("ij,ij->j", a, b) / 2 for a in both] for b in both]
-        return np.array([*pairs, [np.einsum("ij,ij->j", *image) for image in images]])
+        """For each column of ``block``, its share of the quadratic forms' covariances.
 
-    def _information(self, products: Array) -> Array:
-        quadratic, first = products[:-1], np.array([each.trace for each in self.at])
-        if not self.exact:
+        A last row holds its share of tr K², or for adjusted scores of what rho's slopes add.
+        """
+        basis = self.basis
+        block = block if basis is None else basis.residual(block)
+        means = self.centres / (len(block) if basis is None else basis.df)
+        images = [
+            (kernel(block, False) - mean * block, kernel(block, True) - mean * block)
+            for kernel, mean in zip(self.kernels, means, strict=True)
+        ]
+        both = [forward + backward for forward, backward in images]
+        if basis is None:
+            last = [_dots(*image) for image in images]
+        else:
+            inside = basis.project(images[0][1]) if self.has_lag else np.zeros(block.shape)
+            last = [_dots(inside, each) for each in (images[0][0], *both[1:])]
+            both = [basis.residual(each) for each in both]
+        return np.array([*([_dots(a, b) / 2 for a in both] for b in both), last])
+
+    def _moments(self, products: Array) -> tuple[Array, Array]:
+        quadratic = products[:-1]
+        if self.squares is not None and not self.exact:
             # tr K² is known, so the probes' error in it reveals most of their error in the rest.
-            known = np.array([each.trace_square for each in self.at])
+            known = self.squares - self.centres**2 / self.operator.n
             unit = np.sqrt(np.abs(1 + 2 * (known - products[-1]) / np.diag(quadratic)))
             quadratic = quadratic * np.outer(unit, unit)
-        return quadratic + np.diag(self.signal) - 2 * np.outer(first, first) / self.operator.n
+        variance = quadratic + np.diag(self.signal)
+        slopes = variance.copy()
+        if self.basis is not None:
+            slopes[0] += products[-1]
+        return variance, slopes
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->j", left, right)

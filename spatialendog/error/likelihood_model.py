@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.base.likelihood import SpatialLikelihoodModel, gaussian_derivatives
+from spatialendog.base.likelihood import ADJUSTED, SpatialLikelihoodModel, gaussian_derivatives
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, known_options
-from spatialendog.error import qmle
+from spatialendog.error import adjusted, qmle
 from spatialendog.error.base import ErrorModel
 from spatialendog.error.information import EXACT_ON_REQUEST_ROWS
 from spatialendog.error.likelihood_results import SARARResults, SEMResults
 from spatialendog.error.search import Peak, find_peaks
 from spatialendog.error.squares import Squares
+from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note, OptionError
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
@@ -29,13 +30,12 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         return sum(w.precise_logdet(value) if w.admits(value) else -np.inf for w, value in pairs)
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
-        matrix, columns = (
-            self.error_weights.matrix,
-            stack_columns(self.exog, self._outcomes()[:, :-1]),
-        )
-        lagged = matrix @ columns
-        slopes = stack_columns(columns - params[-1] * lagged, matrix @ self._disturbances(params))
-        score, hessian = gaussian_derivatives(resid, slopes, scale)
+        effects, lam, matrix = self._effects(), params[-1], self.error_weights.matrix
+        columns = effects.remove(lam, stack_columns(self.exog, self._outcomes()[:, :-1]))
+        lagged, lagged_errors = matrix @ columns, matrix @ self._disturbances(params)
+        slopes = stack_columns(columns - lam * lagged, lagged_errors)
+        bend = effects.bend(lam, lagged_errors, resid) if effects.rank else 0.0
+        score, hessian = gaussian_derivatives(resid, slopes, scale, -bend)
         hessian[:-2, -2] = hessian[-2, :-2] = hessian[-2, :-2] - resid @ lagged / scale
         for j, operator in enumerate(self._operators, len(params) - self.k_spatial):
             at = operator.logdet(params[j], operator.score_tolerance)
@@ -51,24 +51,52 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         y = self.sample.y
         return stack_columns(self.weights.lag(y), y) if self._has_lag else y[:, None]
 
+    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
+        raise OptionError(
+            f"cov_type={cov_type!r} is not valid for {type(self).__name__}: with errors of that "
+            "kind its estimate of lambda is inconsistent, so no covariance can repair it. For "
+            f"unequal variances use {self._iv_counterpart}. For clusters or HAC leave the errors "
+            "unmodelled, in SARIV or least squares."
+        )
+
     def _estimate(
         self, method: str, cov_type: str, logdet: str
-    ) -> tuple[Fit, qmle.ErrorLikelihood, list[Peak]]:
-        method = check_choice("method", method, ["qmle"])
+    ) -> tuple[Fit, qmle.ErrorLikelihood, Sequence[Peak]]:
         cov_type = self._check_cov_type(cov_type, ["nonrobust"])
         asked = check_choice("logdet", logdet, ["auto", "exact"]) == "exact"
-        y, operators = self.sample.y, self._operators
-        if self._has_lag:
-            Profile.of(y, self.exog, self._operator)  # refuses data that leave rho unidentified
-        squares = Squares(self.exog, self._outcomes(), self.error_weights.matrix)
-        peaks = find_peaks(squares, operators, asked)
+        y, operators, effects = self.sample.y, self._operators, self._effects()
+        if self._has_lag:  # this refuses data that leave rho unidentified
+            Profile.of(y, self.exog, self._operator, effects.projection)
+        squares = Squares(self.exog, self._outcomes(), effects)
+        peaks: Sequence[Peak] = find_peaks(squares, operators, asked if method == "qmle" else None)
+        centres, notes = None, []
+        if method == "adjusted":
+            peaks = roots = adjusted.Search(squares, operators, asked).run(peaks)
+            centres, notes = roots[0].centres, _edge_notes(roots[0], self._spatial_names())
+        elif not peaks:
+            raise IdentificationError(
+                "The likelihood keeps rising to the edge of the admissible range, so it has no "
+                f"maximum. Check W and the rows' order, or fit {self._iv_counterpart}."
+            )
         exact = traces.is_exact(operators[0]) or (asked and self.nobs <= EXACT_ON_REQUEST_ROWS)
-        found = qmle.estimate(y, self.exog, operators, peaks[0].at, exact)
-        return (
-            Fit(found.params, found.cov, found.resid, found.scale, "QMLE", cov_type),
-            found,
-            peaks,
-        )
+        found = qmle.estimate(y, self.exog, effects, operators, peaks[0].at, centres, exact)
+        if method == "adjusted" and not notes:
+            notes += self._identification_notes(found.cov[-1, -1] ** 0.5)
+        name = ADJUSTED if method == "adjusted" else "QMLE"
+        fit = Fit(found.params, found.cov, found.resid, found.scale, name, cov_type, notes)
+        return fit, found, peaks
+
+
+def _edge_notes(root: adjusted.Root, names: Sequence[str]) -> list[Note]:
+    if root.interior:
+        return []
+    where = ", ".join(f"{name} = {at.rho:.5g}" for name, at in zip(names, root.at, strict=True))
+    text = (
+        f"The adjusted score has no zero inside the admissible range, and stopped at {where}. "
+        "The intervals of those and of any intercept mean little. The errors may hold a trend or "
+        "a unit root, or the fixed effects may leave too little to identify them."
+    )
+    return [Note(text, BoundaryWarning)]
 
 
 class SEM(ErrorLikelihoodModel):
@@ -80,7 +108,7 @@ class SEM(ErrorLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing
+    W, ids, transform, durbin, missing, absorb, time
         As in ``from_formula``.
 
     Examples
@@ -99,7 +127,8 @@ class SEM(ErrorLikelihoodModel):
         if problem is None or "rho" not in larger._filters():
             return problem
         # The model is also y = lambda Wy + X beta - lambda WX beta + e.
-        exog = stack_columns(self.exog, self.weights.lag(self.exog))
+        columns = self._spanning_columns()
+        exog = stack_columns(columns, self.weights.lag(columns))
         as_lag = larger._lacks({"rho": self.weights.matrix}, exog)
         if as_lag is None or "lambda" in larger._filters():
             return as_lag and problem
@@ -108,30 +137,34 @@ class SEM(ErrorLikelihoodModel):
     @known_options
     def fit(
         self,
-        method: str = "qmle",
+        method: str | None = None,
         cov_type: str = "nonrobust",
         *,
         logdet: str = "auto",
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> SEMResults:
         """Estimate the model.
 
         Parameters
         ----------
-        method : {"qmle"}
+        method : {"qmle", "adjusted"}, optional
+            The maximum, or the root of the score centred for the regressors and fixed effects,
+            which here is restricted maximum likelihood. The default is ``"adjusted"`` if effects
+            are absorbed; ``"qmle"`` then equals the fit with dummies.
         cov_type : {"nonrobust"}
             The inverse of the expected information. For unequal variances use ``SEMIV``.
         logdet : {"auto", "exact"}
             As in ``SAR.fit``. Up to 5,000 rows ``"exact"`` also makes the traces in the standard
             errors exact; beyond 1,000 they are otherwise estimated, to about 0.1%.
-        use_t : bool
-            Use Student's t for intervals and tests.
+        use_t : bool, optional
+            Use Student's t for intervals and tests; by default, with the adjusted score.
 
         Notes
         -----
         Maximises log|B| - n/2 log(2 pi s²) - e'e/(2 s²), with B = I - lambda W and
         e = B(y - X beta), over the interval around 0 in which B is invertible (Ord, 1975).
         """
+        method, use_t = self._read_method(method, use_t)
         fit, found, _ = self._estimate(method, cov_type, logdet)
         return SEMResults(self, fit, found, use_t)
 
@@ -147,7 +180,7 @@ class SARAR(ErrorLikelihoodModel):
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
     W_error : weights, optional
         M, if it is not W. It is matched to the rows, cut and transformed as W is.
-    W, ids, transform, durbin, missing
+    W, ids, transform, durbin, missing, absorb, time
         As in ``from_formula``.
 
     Examples
@@ -174,10 +207,13 @@ class SARAR(ErrorLikelihoodModel):
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        self._start(sample_from_arrays(arrays, W, **options), {"W_error": W_error})
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
+        self._start(sample, {"W_error": W_error})
 
     def _prepare(self, W_error: Any = None) -> None:
         self._read_error_weights(W_error)
@@ -185,11 +221,11 @@ class SARAR(ErrorLikelihoodModel):
     @known_options
     def fit(
         self,
-        method: str = "qmle",
+        method: str | None = None,
         cov_type: str = "nonrobust",
         *,
         logdet: str = "auto",
-        use_t: bool = False,
+        use_t: bool | None = None,
     ) -> SARARResults:
         """Estimate the model.
 
@@ -206,5 +242,6 @@ class SARAR(ErrorLikelihoodModel):
         scans the whole range, takes the highest peak, lists all in ``peaks``, and warns if
         another is close.
         """
+        method, use_t = self._read_method(method, use_t)
         fit, found, peaks = self._estimate(method, cov_type, logdet)
         return SARARResults(self, fit, found, use_t, peaks)

@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import stats
 
 from spatialendog._typing import Array
-from spatialendog.base.likelihood import LikelihoodResults
+from spatialendog.base.likelihood import ADJUSTED, LikelihoodResults
 from spatialendog.base.results import Fit
+from spatialendog.error.adjusted import Removal
 from spatialendog.error.base import ErrorResults
-from spatialendog.error.information import Scores, kernels
+from spatialendog.error.information import kernels
 from spatialendog.error.process import ErrorProcess
 from spatialendog.error.qmle import ErrorLikelihood
 from spatialendog.error.search import Peak
@@ -22,10 +23,10 @@ from spatialendog.exceptions import (
     Note,
     WeakIdentificationWarning,
 )
+from spatialendog.inference import incidental
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg import traces
-from spatialendog.linalg.basis import orthonormal_basis
-from spatialendog.linalg.operator import LogDet
+from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.sar.lag import LagResults
 
 # Within this log-likelihood of the maximum, a point is in the 95% confidence set of (rho, lambda).
@@ -43,11 +44,11 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
 
     def __init__(self, model: Any, fit: Fit, found: ErrorLikelihood, use_t: bool) -> None:
         super().__init__(model, fit, found.llf, use_t)
-        self._at, self._signal = found.at, found.signal
-        self.logdet_method = "; ".join(dict.fromkeys(at.method for at in found.at))
-        if not all(at.method.startswith("exact") for at in found.at):
+        self._point, logdets = found.point, found.point.at
+        self.logdet_method = "; ".join(dict.fromkeys(at.method for at in logdets))
+        if not all(at.method.startswith("exact") for at in logdets):
             cov = found.cov[-model.k_spatial :, -model.k_spatial :]
-            share = np.max(np.abs(cov) @ [at.error for at in found.at] / np.sqrt(np.diag(cov)))
+            share = np.max(np.abs(cov) @ [at.error for at in logdets] / np.sqrt(np.diag(cov)))
             text = (
                 f"Approximate log-determinant ({self.logdet_method}); its estimated error in the "
                 f"estimates is {share:.2%} of a standard error. The log-likelihood, AIC and BIC "
@@ -58,6 +59,28 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
             text = "A trace missed its tolerance, so standard errors may be off by over 0.5%."
             self._add_notes([Note(text, ConvergenceWarning)])
 
+        if self.method != ADJUSTED:
+            self._check_effects()
+        self._release()
+
+    def _check_effects(self) -> None:
+        """Warn, once, if fixed effects spoil a likelihood estimate."""
+        model, count = self.model, self.model.k_spatial
+        each = kernels(model._operators, self.params.to_numpy()[-count:], 1e-6)
+        for j, (name, error) in enumerate(self.bse.iloc[-count:].items()):
+            given = model.sample.regressors, model.sample.projection, model._operators[j], each[j]
+            if notes := incidental.likelihood_notes(*given, self._point.at[j].trace, (name, error)):
+                self._add_notes(notes)
+                return
+
+    def _filtered_basis(self, columns: Array) -> Basis:
+        effects, lam = self.model._effects(), self.params.iloc[-1]
+        return orthonormal_basis(effects.whiten(lam, columns), effects.at(lam))
+
+    def _adjusted(self) -> Any:
+        """The adjusted fit of the same model, at which tests hold despite absorbed effects."""
+        return cast(Any, self.model).fit(method="adjusted")
+
     def moran_test(self) -> HypothesisTest:
         """Test the innovations for spatial correlation, allowing for the estimated parameters.
 
@@ -65,18 +88,22 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         -----
         z = (e'Me/s²) / sqrt(v), where v is what remains of the variance tr(M'M + M²) after a
         regression on the scores of the spatial parameters. z² is the LM test against a second
-        autoregression in the errors. It assumes constant variance.
+        autoregression in the errors. It assumes constant variance. With absorbed effects it is
+        taken at the adjusted estimate, and centred as that is.
         """
+        if self.absorbed and self.method != ADJUSTED:
+            return self._adjusted().moran_test()
         operators, resid = self.model._operators, self.resid.to_numpy()
-        matrix, exact = operators[-1].matrix, traces.is_exact(operators[-1])
-        own = kernels(operators, np.array([at.rho for at in self._at]), exact)
-        scores = Scores(
-            operators[0],
-            [*own, lambda block, transpose: (matrix.T if transpose else matrix) @ block],
-            [*self._at, LogDet(0.0, 0.0, 0.0, matrix.multiply(matrix.T).sum(), "exact")],
-            np.append(self._signal, 0.0),
-            exact,
-        )
+        matrix, basis = operators[-1].matrix, self._filtered_basis(self.model.exog)
+
+        def lag(block: Array, transpose: bool) -> Array:
+            return (matrix.T if transpose else matrix) @ block
+
+        own, centre = self._point.scores(operators, basis, traces.is_exact(operators[0])), 0.0
+        if own.squares is None:
+            removal = Removal(self.model._effects(), self.model.exog, operators[-1])
+            centre = -removal(self.params.iloc[-1], lag, 0.01 * float(np.linalg.norm(matrix.data)))
+        scores = own.with_form(lag, centre, traces.square_diagonal(matrix).sum())
         left, total = np.diag(scores.summarise(_left_and_total)[0])
         self._release()
         if left <= 1e-9 * total:
@@ -84,13 +111,13 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
                 "Here the spatial parameters absorb all error correlation, so none is left to "
                 "test. Test lambda itself with t_test."
             )
-        z = resid @ (matrix @ resid) / self.scale / np.sqrt(left)
+        z = (resid @ (matrix @ resid) / self.scale - centre) / np.sqrt(left)
         return HypothesisTest.normal("Moran's test", "the innovations are uncorrelated", z)
 
     def _llf_correction(self) -> float:
         pairs = [
             (operator, at)
-            for j, at in enumerate(self._at)
+            for j, at in enumerate(self._point.at)
             if not at.method.startswith("exact")
             for operator in [self.model._operators[j]]
         ]
@@ -99,10 +126,10 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         return correction
 
 
-def _left_and_total(information: Array) -> Array:
+def _left_and_total(variance: Array, slopes: Array) -> Array:
     """The last score's variance given the others, and its whole variance, on a diagonal."""
-    cross, total = information[-1, :-1], information[-1, -1]
-    left = total - cross @ np.linalg.lstsq(information[:-1, :-1], cross, rcond=None)[0]
+    weights = np.append(-np.linalg.lstsq(slopes[:-1, :-1].T, slopes[-1, :-1], rcond=None)[0], 1)
+    left, total = weights @ variance @ weights, variance[-1, -1]
     return np.diag([max(left, 1e-12 * total), total])
 
 
@@ -129,12 +156,14 @@ class SEMResults(ErrorLikelihoodResults):
         >>> round(res.hausman_test().statistic, 3)
         5.256
         """
+        if self.absorbed and self.method != ADJUSTED:
+            return self._adjusted().hausman_test()
         model, lam = self.model, self.params.iloc[-1]
         model._require_data()
-        q = orthonormal_basis(model.exog).q
+        q = orthonormal_basis(model.exog, model.sample.projection).q
         if not q.size:
             raise NotApplicableError("The model has no coefficients to compare. Add a regressor.")
-        filtered = orthonormal_basis(model._process(self.params).whiten(q))
+        filtered = self._filtered_basis(q)
         # Each estimator's error is linear in the innovations, and so is their difference.
         ordinary = model._operator.solve(lam, q, transpose=True)
         difference = ordinary - filtered.q @ filtered.r_inverse.T
@@ -185,5 +214,5 @@ class SARARResults(LagResults, ErrorLikelihoodResults):
     def _fitted_process(self) -> ErrorProcess:
         process = cast(ErrorProcess, super()._fitted_process())
         assert process.lag is not None
-        process.lag.known = self._at[0]
+        process.lag.known = self._point.at[0]
         return process

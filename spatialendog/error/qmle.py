@@ -1,4 +1,4 @@
-"""The quasi-maximum likelihood estimates of the error and SARAR models, given the peak."""
+"""The likelihood estimates of the error and SARAR models, given the spatial parameters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +8,33 @@ from scipy import linalg
 
 from spatialendog._typing import Array
 from spatialendog.base.likelihood import gaussian_loglike
+from spatialendog.error.effects import Effects
 from spatialendog.error.information import Scores, kernels
+from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg import traces
-from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.operator import LagOperator, LogDet
+
+
+@dataclass(frozen=True)
+class Point:
+    """What the scores need of a fit, beyond its data."""
+
+    at: tuple[LogDet, ...]
+    signal: Array  #: the variance of the linear part of each spatial parameter's score
+    centres: Array | None  #: tr NK, if the scores were adjusted
+
+    def scores(self, operators: Sequence[LagOperator], basis: Basis, exact: bool) -> Scores:
+        """The scores there. ``basis`` spans the filtered regressors and effects."""
+        # The looser tolerance is far below the noise of any probe.
+        each = kernels(operators, np.array([at.rho for at in self.at]), 1e-14 if exact else 1e-4)
+        if self.centres is not None:
+            has_lag = len(each) == 2
+            return Scores(
+                operators[0], each, self.centres, self.signal, exact, None, basis, has_lag
+            )
+        first, second = np.array([(at.trace, at.trace_square) for at in self.at]).T
+        return Scores(operators[0], each, first, self.signal, exact, second)
 
 
 @dataclass(frozen=True)
@@ -23,43 +46,64 @@ class ErrorLikelihood:
     resid: Array
     scale: float
     llf: float
-    at: tuple[LogDet, ...]
-    signal: Array  #: the variance of the linear part of each spatial parameter's score
+    point: Point
     error: float  #: the relative error that estimated traces leave in the standard errors
 
 
 def estimate(
-    y: Array, exog: Array, operators: Sequence[LagOperator], at: Sequence[LogDet], exact: bool
+    y: Array,
+    exog: Array,
+    effects: Effects,
+    operators: Sequence[LagOperator],
+    at: Sequence[LogDet],
+    centres: Array | None,
+    exact: bool,
 ) -> ErrorLikelihood:
-    """Complete the fit at the parameters of ``at``, with the inverse of the expected information.
+    """Complete the fit at the parameters of ``at``, with the expected information.
 
+    ``centres`` marks adjusted scores, whose variance and slopes differ and so make a sandwich.
     ``exact`` asks for traces without sampling error.
     """
-    theta, n, k = np.array([each.rho for each in at]), len(y), exog.shape[1]
-    lag = operators[0] if len(at) == 2 else None
-
-    def whiten(values: Array) -> Array:
-        return values - theta[-1] * (operators[-1].matrix @ values)
-
-    basis = orthonormal_basis(whiten(exog))
-    target = whiten(y if lag is None else y - theta[0] * (lag.matrix @ y))
+    theta, k = np.array([each.rho for each in at]), exog.shape[1]
+    lag, lam = operators[0] if len(at) == 2 else None, theta[-1]
+    basis = orthonormal_basis(effects.whiten(lam, exog), effects.at(lam))
+    filtered = y if lag is None else y - theta[0] * (lag.matrix @ y)
+    target = effects.whiten(lam, filtered)
     beta, resid = basis.coefficients(target), basis.residual(target)
-    scale, signal, back = resid @ resid / n, np.zeros(len(at)), np.eye(k + len(at))
+    scale = resid @ resid / (len(y) if centres is None else basis.df)
+    signal, back = np.zeros(len(at)), np.eye(k + len(at))
     back[:k, :k] = basis.r_inverse * np.sqrt(scale)
     if lag is not None:
-        mean = whiten(lag.multiplier(theta[0], exog @ beta, tolerance=1e-14 if exact else 1e-9))
-        signal[0], back[:k, k] = (
-            np.sum(basis.residual(mean) ** 2) / scale,
-            -basis.coefficients(mean),
-        )
-    if lag is None and not exact:
+        trend = exog @ beta
+        if effects.rank:
+            trend = filtered - effects.remove(lam, filtered - trend)
+        mean = effects.whiten(lam, lag.multiplier(theta[0], trend, False, 1e-14 if exact else 1e-9))
+        signal[0] = np.sum(basis.residual(mean) ** 2) / scale
+        back[:k, k] = -basis.coefficients(mean)
+    point = Point(tuple(at), signal, centres)
+    if lag is None and centres is None and not exact:
         spatial, error = _variance_of_lambda(operators[0], at[0])
     else:
-        scores = Scores(operators[0], kernels(operators, theta, exact), at, signal, exact)
-        spatial, error = scores.covariance()
+        spatial, error = _checked(point.scores(operators, basis, exact))
     cov = back @ linalg.block_diag(np.eye(k), spatial) @ back.T
     llf = gaussian_loglike(resid) + sum(each.value for each in at)
-    return ErrorLikelihood(np.append(beta, theta), cov, resid, scale, llf, tuple(at), signal, error)
+    return ErrorLikelihood(np.append(beta, theta), cov, resid, scale, llf, point, error)
+
+
+def _checked(scores: Scores) -> tuple[Array, float]:
+    """The covariance, if it shows that the data say anything about each parameter."""
+    try:
+        with np.errstate(all="ignore"):
+            cov, error = scores.covariance()
+        if (np.abs(np.diag(cov)) * scores.operator.radius**2 < 1e10).all():
+            return cov, error
+    except np.linalg.LinAlgError:
+        pass
+    raise IdentificationError(
+        "The spatial parameters are not identified: the likelihood is flat. With the same weights "
+        "for the lag and the errors, add a regressor that explains y or fit SAR or SEM. With fixed "
+        "effects for groups in which all are neighbours, absorb coarser ones."
+    )
 
 
 def _variance_of_lambda(operator: LagOperator, at: LogDet) -> tuple[Array, float]:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from spatialendog._typing import Array
 from spatialendog.error.squares import Expanded, Squares
-from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg.operator import LagOperator, LogDet
 
 _MOST_STEPS = 100
@@ -29,41 +29,47 @@ class Peak:
         return np.array([each.rho for each in self.at])
 
 
-def find_peaks(squares: Squares, operators: Sequence[LagOperator], exact: bool) -> list[Peak]:
+P = TypeVar("P", bound=Peak)
+
+
+def find_peaks(
+    squares: Squares, operators: Sequence[LagOperator], exact: bool | None
+) -> list[Peak]:
     """The local maxima, highest first. ``operators`` is (W, M), or M alone.
 
     The surface is scanned and climbed with the cheapest log-determinants. Only the peaks that
-    could be the highest are then climbed again at the accuracy that is asked for.
+    could be the highest are then climbed again with exact ones, or with those that the
+    operator chooses; with ``exact=None`` they are left as they are.
     """
     rough = np.full(len(operators), np.inf)
-    peaks = _distinct([_climb(squares, operators, s, rough) for s in _starts(squares, operators)])
+    peaks = distinct([_climb(squares, operators, s, rough) for s in _starts(squares, operators)])
     if len(operators) == 2 and len(peaks) == 1:
         swapped = peaks[0].theta[::-1] * [operators[1].radius, operators[0].radius]
         swapped = np.clip(swapped, -0.9, 1) / [each.radius for each in operators]
         if all(each.admits(value) for each, value in zip(operators, swapped, strict=True)):
-            peaks = _distinct([*peaks, _climb(squares, operators, swapped, rough)])
-    if not peaks:
-        raise IdentificationError(
-            "The likelihood keeps rising to the edge of the admissible range, so it has no "
-            "maximum. Check W and the rows' order, or fit SEMIV or SARARIV."
-        )
+            peaks = distinct([*peaks, _climb(squares, operators, swapped, rough)])
+    if exact is None or not peaks:
+        return peaks
     lowest = peaks[0].height - _CONTENDER - 1e-3 * operators[0].n
-    refined = [_refine(squares, operators, p, exact) if p.height > lowest else p for p in peaks]
-    return _distinct(refined)
+    return distinct(
+        [_refine(squares, operators, p, exact) if p.height > lowest else p for p in peaks]
+    )
 
 
-def _refine(squares: Squares, operators: Sequence[LagOperator], peak: Peak, exact: bool) -> Peak:
+def _refine(
+    squares: Squares, operators: Sequence[LagOperator], peak: Peak, exact: bool
+) -> Peak | None:
+    if all(at.method.startswith("exact") for at in peak.at):
+        return peak
     # An error in a trace of this size moves no estimate by over 1% of its standard error.
     variances = np.abs(np.diag(np.linalg.pinv(peak.information)))
     tolerances = 0.01 / len(operators) / np.sqrt(variances) * (not exact)
-    if all(at.method.startswith("exact") for at in peak.at):
-        return peak
-    return _climb(squares, operators, peak.theta, tolerances) or peak
+    return _climb(squares, operators, peak.theta, tolerances)
 
 
-def _distinct(found: Sequence[Peak | None]) -> list[Peak]:
+def distinct(found: Sequence[P | None]) -> list[P]:
     """The peaks by height, without those within a tenth of a standard error of a higher one."""
-    peaks: list[Peak] = []
+    peaks: list[P] = []
     for peak in sorted(filter(None, found), key=lambda each: -each.height):
         gaps = [(peak.theta - other.theta, other.information) for other in peaks]
         if all(abs(gap @ information @ gap) > 0.01 for gap, information in gaps):
@@ -117,12 +123,7 @@ def _likelihood(squares: Squares, at: Sequence[LogDet], n: int) -> Expanded:
 
 def room(operators: Sequence[LagOperator], theta: Array) -> Array:
     """The scale on which each log-determinant bends: the distance to its pole, if that is near."""
-    return np.array(
-        [
-            min(abs(each.pole(value, 1 if value >= 0 else -1) - value), 1 / each.radius)
-            for each, value in zip(operators, theta, strict=True)
-        ]
-    )
+    return np.array([each.room(value) for each, value in zip(operators, theta, strict=True)])
 
 
 def bounded(operators: Sequence[LagOperator], theta: Array, step: Array) -> Array:

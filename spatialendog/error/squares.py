@@ -1,10 +1,12 @@
 """The sum of squares of (I - lambda M)(y - rho Wy - X beta), with beta concentrated out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from spatialendog._typing import Array, Sparse
+from spatialendog._typing import Array
+from spatialendog.error.effects import Effects
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns, triangular_factor
 
 
@@ -21,27 +23,38 @@ class Squares:
     """The sum of squares as a function of theta: (rho, lambda), or lambda alone.
 
     One QR factorisation reduces the data and their lags to a few rows with the same inner
-    products, so an evaluation costs the same at any n.
+    products, so an evaluation costs the same at any n. Only effects that filtering changes must
+    be removed again at each lambda.
 
     Parameters
     ----------
     exog : array
     outcomes : array
         The columns [Wy, y], or y alone.
-    matrix : sparse array
-        M.
+    effects : Effects
     """
 
-    stride = 4  #: how many points of the fine grid lie between two values of lambda in a scan
-
-    def __init__(self, exog: Array, outcomes: Array, matrix: Sparse) -> None:
+    def __init__(self, exog: Array, outcomes: Array, effects: Effects) -> None:
+        self.exog, self.effects = exog, effects
         self.k, self.has_lag = exog.shape[1], outcomes.shape[1] == 2
-        columns = stack_columns(exog, outcomes)
-        self._small = np.hsplit(triangular_factor(stack_columns(columns, matrix @ columns)), 2)
+        #: How many points of the fine grid lie between two values of lambda in a scan.
+        self.stride = 4 if effects.invariant else 16
+        demean = effects.projection.residual
+        self._columns = columns = demean(stack_columns(exog, outcomes))
+        if effects.invariant:
+            both = stack_columns(columns, demean(effects.operator.matrix @ columns))
+            self._small = np.hsplit(triangular_factor(both), 2)
+
+    def _pair(self, lam: float) -> Sequence[Array]:
+        """The columns and their lags, free of the effects at this lambda."""
+        if self.effects.invariant:
+            return self._small
+        plain = self.effects.remove(lam, self._columns)
+        return plain, self.effects.operator.matrix @ plain
 
     def over_rho(self, rho: Array, lam: float) -> Array:
         """The sum of squares at many values of rho and one of lambda."""
-        plain, lagged = self._small
+        plain, lagged = self._pair(lam)
         filtered = plain - lam * lagged
         left = orthonormal_basis(filtered[:, : self.k]).residual(filtered[:, self.k :])
         if not self.has_lag:
@@ -51,7 +64,7 @@ class Squares:
 
     def expand(self, theta: Array) -> Expanded:
         """The logarithm of the sum of squares, with its derivatives."""
-        (plain, lagged), k = self._small, self.k
+        (plain, lagged), k = self._pair(theta[-1]), self.k
         filtered = plain - theta[-1] * lagged
         basis, weights = orthonormal_basis(filtered[:, :k]), np.append(-theta[:-1], 1.0)
         target = filtered[:, k:] @ weights
@@ -63,6 +76,8 @@ class Squares:
         mixed[:, -1] += basis.r_inverse.T @ (lagged[:, basis.kept].T @ resid)
         if self.has_lag:
             own += lagged[:, k] @ resid * (1 - np.eye(2))
+        if not self.effects.invariant:
+            own[-1, -1] -= self.effects.bend(theta[-1], lagged_errors, resid)
         ssr = resid @ resid
         gradient = -2 * slopes.T @ resid / ssr
         hessian = 2 * (own - mixed.T @ mixed) / ssr - np.outer(gradient, gradient)

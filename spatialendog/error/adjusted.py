@@ -1,0 +1,169 @@
+"""The scores of the error and SARAR models, centred for the regressors and the fixed effects.
+
+With N the projection off both after filtering, m its rank, and K a parameter's kernel (see
+``information``), the likelihood's equation n e'Ke / e'e = tr K becomes m e'Ke / e'e = tr NK.
+For the error model that is restricted maximum likelihood.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.error.effects import Effects
+from spatialendog.error.information import Kernel, kernels
+from spatialendog.error.search import Peak, bounded, distinct, finished, room
+from spatialendog.error.squares import Squares
+from spatialendog.exceptions import IdentificationError
+from spatialendog.linalg import traces
+from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.residual_traces import ResidualTraces
+
+_MOST_STEPS = 80
+_MOST_BLOCKS = 32
+_EDGE = 1e-4  # the search stops this near a limit at which the centred score has no pole
+
+
+class Removal:
+    """tr K - tr NK, for one W and the effects of one model."""
+
+    def __init__(self, effects: Effects, exog: Array, operator: LagOperator) -> None:
+        self._effects, self._exog, self._blocks = effects, exog, 1
+        nothing = orthonormal_basis(np.empty((operator.n, 0)), effects.projection)
+        self._unfiltered = ResidualTraces(operator, nothing)
+
+    def __call__(self, lam: float, kernel: Kernel, tolerance: float) -> float:
+        """That difference at one lambda, to within ``tolerance`` if it takes probes."""
+        effects = self._effects
+        basis = orthonormal_basis(effects.whiten(lam, self._exog), effects.at(lam))
+        total = _quadratic(basis.q, kernel).sum()
+        if effects.rank and effects.few and not effects.invariant:
+            total += sum(_quadratic(block, kernel).sum() for block in effects.basis(lam))
+        elif effects.rank:
+            total += self._unfiltered(kernel, tolerance).first
+            total += 0.0 if effects.invariant else self._filtering(lam, kernel, tolerance)
+        return float(total)
+
+    def _filtering(self, lam: float, kernel: Kernel, tolerance: float) -> float:
+        """What filtering the dummies adds. It is small, and the same probes see both sides."""
+        effects, draws = self._effects, np.empty(0)
+        for count in range(1, _MOST_BLOCKS + 1):
+            signs = effects.probes(count)
+            after, before = (
+                _quadratic(signs - projection.residual(signs), kernel)
+                for projection in (effects.at(lam), effects.projection)
+            )
+            draws = np.append(draws, after - before)
+            if count >= self._blocks and 2 * draws.std(ddof=1) <= tolerance * len(draws) ** 0.5:
+                break
+        self._blocks = count  # it never falls, or the score would jump back and forth
+        return float(draws.mean())
+
+
+def _quadratic(block: Array, kernel: Kernel) -> Array:
+    return np.einsum("ij,ij->j", block, kernel(block, False)) if block.size else np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Root(Peak):
+    """A zero of the centred scores, or the point at an edge where the search for one stopped."""
+
+    centres: Array  #: tr NK for each parameter
+    interior: bool
+
+
+class Search:
+    """Finds the downward crossings of the centred scores. ``operators`` is (W, M), or M alone."""
+
+    def __init__(self, squares: Squares, operators: Sequence[LagOperator], exact: bool) -> None:
+        self._squares, self._operators, self._exact = squares, operators, exact
+        self._removals = [
+            Removal(squares.effects, squares.exog, operator) for operator in operators
+        ]
+        self._radii = np.array([operator.radius for operator in operators])
+        self._df = operators[0].n - squares.k - squares.effects.rank
+        self._share = self._df / operators[0].n
+        # The information is about the sum of the squared weights or more; 1% of its root.
+        norms = np.array([np.linalg.norm(operator.matrix.data) for operator in operators])
+        self._tolerances = 0.01 * norms * self._share**0.5
+
+    def run(self, peaks: Sequence[Peak]) -> list[Root]:
+        """The roots that the likelihood's ``peaks`` lead to, highest first."""
+        starts = [peak.theta for peak in peaks] or [np.zeros(len(self._operators))]
+        roots = [root for start in starts if (root := self._solve(start))]
+        if not roots:
+            raise IdentificationError(
+                "The adjusted score never crosses zero, so there is no estimate: given the "
+                "regressors and fixed effects, the spatial parameters are barely identified. "
+                "Effects for groups in which all are neighbours do this. Absorb coarser effects, "
+                "or use weights that vary within the groups."
+            )
+        for j, root in enumerate(roots[1:], 1):
+            roots[j] = replace(root, height=root.height + self._climbed(roots[0], root))
+        return distinct(roots)
+
+    def _centres(self, theta: Array) -> tuple[list[LogDet], Array]:
+        at, centres = [], []
+        each = kernels(
+            self._operators, theta, 1e-14 if traces.is_exact(self._operators[0]) else 1e-8
+        )
+        for j, operator in enumerate(self._operators):
+            tolerance = float(self._tolerances[j])
+            at.append(operator.logdet(float(theta[j]), 0.0 if self._exact else tolerance))
+            centres.append(at[j].trace - self._removals[j](theta[-1], each[j], tolerance))
+        return at, np.array(centres)
+
+    def _climbed(self, start: Root, end: Root) -> float:
+        """What centring adds to the rise of the likelihood between two roots, by Simpson's rule."""
+        points = [
+            (start.at, start.centres),
+            self._centres((start.theta + end.theta) / 2),
+            (end.at, end.centres),
+        ]
+        gaps = [
+            self._share * np.array([each.trace for each in at]) - centres for at, centres in points
+        ]
+        return float((gaps[0] + 4 * gaps[1] + gaps[2]) @ (end.theta - start.theta) / 6)
+
+    def _solve(self, theta: Array) -> Root | None:
+        """Newton's method. The centres' slopes start from the likelihood's and follow Broyden."""
+        operators, radii = self._operators, self._radii
+        precise = traces.is_exact(operators[0]) and self._squares.effects.few
+        at, centres = self._centres(theta)
+        slopes = self._share * np.diag([each.trace_square for each in at])
+        reach, last = 0.25, np.zeros(len(theta))
+        for _ in range(_MOST_STEPS):
+            fit, unit = self._squares.expand(theta), room(operators, theta)
+            score = -self._df / 2 * fit.gradient - centres
+            information = self._df / 2 * fit.hessian + slopes
+            free = (unit * radii > _EDGE) | (score * theta < 0)
+            step = np.zeros(len(theta))
+            step[free] = _uphill(information[np.ix_(free, free)], score[free], radii[free])
+            if np.abs(step / unit).max() < (1e-7 if precise else 3e-4):
+                moved = finished(operators, at, theta + step)
+                height = self._share * sum(each.value for each in at) - self._df / 2 * fit.value
+                return Root(moved, height, information, centres + slopes @ step, bool(free.all()))
+            if np.abs(theta * radii).max() > 1e3:
+                break
+            reach *= 0.7 if (step * radii) @ (last * radii) < 0 else 1.1  # damps any oscillation
+            step = bounded(operators, theta, step / max(1, np.abs(step * radii).max() / reach))
+            theta, last, before = theta + step, step, centres
+            at, centres = self._centres(theta)
+            direction = step / unit**2
+            slopes = slopes + np.outer(centres - before - slopes @ step, direction) / (
+                direction @ step
+            )
+        return None
+
+
+def _uphill(information: Array, score: Array, radii: Array) -> Array:
+    """Newton's step, or where that would head for a minimum or a saddle, one that climbs."""
+    if not len(score):
+        return score
+    scaled = information / np.outer(radii, radii)
+    curvatures, axes = np.linalg.eigh((scaled + scaled.T) / 2)
+    if curvatures[0] > 0:
+        return np.linalg.solve(scaled, score / radii) / radii
+    return axes @ (axes.T @ (score / radii) / np.maximum(np.abs(curvatures), 1e-9)) / radii
