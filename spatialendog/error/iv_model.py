@@ -12,16 +12,16 @@ from spatialendog.base.results import Fit
 from spatialendog.checks import check_count, check_flag, known_options
 from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
-from spatialendog.error.moments import Moments, generalised_two_stage
+from spatialendog.error.moments import Instruments, Moments, generalised_two_stage
 from spatialendog.exceptions import BoundaryWarning, NotApplicableError, Note, OptionError
 from spatialendog.inference import iv_tests
 from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
-from spatialendog.inputs.instruments import spatial_instruments
+from spatialendog.inputs.instruments import columns_to_lag, spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
-from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.basis import stack_columns
 from spatialendog.sar.lag import LagResults
 
 
@@ -30,12 +30,20 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
 
     _no_inverted_tests = ""
 
-    def _choose_instruments(self, lags: int) -> None:
+    def _choose_instruments(self, lags: int, terms: Any) -> None:
         sample, self.lags = self.sample, check_count("lags", lags, 0)
-        included = sample.regressors.take(~sample.endogenous)
-        further = self._own_error_weights if self.lags else None
+        included, excluded = (
+            sample.regressors.take(~sample.endogenous),
+            sample.blocks["instruments"],
+        )
         instruments = spatial_instruments(
-            included, sample.blocks["instruments"], sample.weights, self.lags, further
+            included,
+            excluded,
+            sample.weights,
+            self.lags,
+            self._own_error_weights if self.lags else None,
+            effects=sample.projection,
+            lagged=columns_to_lag(included, excluded, terms),
         )
         self._use_instruments(instruments, sample.endogenous)
 
@@ -48,6 +56,10 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
     @property
     def _instrumented(self) -> bool:
         return self._has_lag or bool(self._endogenous.any())
+
+    def _split_instruments(self) -> Instruments:
+        exogenous = np.append(~self._endogenous, np.zeros(self._k_lags, dtype=bool))
+        return Instruments(self._instruments.basis.q, exogenous)
 
     def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
         if cov_type.lower() not in ("hc2", "hc3"):
@@ -65,11 +77,11 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         found = generalised_two_stage(
             self.sample.y,
             stack_columns(self.exog, self._spatial_terms().values),
-            self._instruments.basis.q if self._instrumented else None,
-            self.error_weights.operator,
+            self._split_instruments() if self._instrumented else None,
+            self._effects(),
             robust=cov_type != "nonrobust",
         )
-        n, k, notes = self.nobs, len(found.params), []
+        n, k, notes = self.nobs - self.sample.projection.rank, len(found.params), []
         if not found.interior:
             text = (
                 "The moments have no minimum inside the admissible range of lambda, which was "
@@ -98,7 +110,9 @@ class SEMIV(ErrorIVModel):
         The instruments are [C, WC, ..., W^lags C], where C holds the exogenous regressors and
         the excluded instruments. One lag spans the filtered C; spreg uses none. Without
         endogenous regressors the fit is feasible GLS at any ``lags``.
-    W, ids, transform, durbin, missing
+    lag_instruments : list of str, optional
+        The terms of C to lag; all by default.
+    W, ids, transform, durbin, missing, absorb, time
         As in ``from_formula``.
 
     Examples
@@ -120,18 +134,22 @@ class SEMIV(ErrorIVModel):
         endogenous: Any = None,
         instruments: Any = None,
         lags: int = 1,
+        lag_instruments: Sequence[str] | None = None,
         ids: Any = None,
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        self._start(sample_from_arrays(arrays, W, **options), {"lags": lags})
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
+        self._start(sample, {"lags": lags, "lag_instruments": lag_instruments})
 
-    def _prepare(self, lags: int = 1) -> None:
-        self._choose_instruments(lags)
+    def _prepare(self, lags: int = 1, lag_instruments: Any = None) -> None:
+        self._choose_instruments(lags, lag_instruments)
 
     @known_options
     def fit(
@@ -175,7 +193,9 @@ class SARARIV(ErrorIVModel):
     lags : int
         The instruments are [C, WC, ..., W^lags C], where C holds the exogenous regressors and
         the excluded instruments. With ``W_error``, M times each of these is one too.
-    W, ids, transform, durbin, missing
+    lag_instruments : list of str, optional
+        The terms of C to lag; all by default.
+    W, ids, transform, durbin, missing, absorb, time
         As in ``from_formula``.
 
     Examples
@@ -200,19 +220,23 @@ class SARARIV(ErrorIVModel):
         endogenous: Any = None,
         instruments: Any = None,
         lags: int = 2,
+        lag_instruments: Sequence[str] | None = None,
         ids: Any = None,
         transform: str | None = None,
         durbin: bool | Sequence[str] = False,
         missing: str = "drop",
+        absorb: Any = None,
+        time: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        self._start(sample_from_arrays(arrays, W, **options), {"lags": lags, "W_error": W_error})
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
+        self._start(sample, {"lags": lags, "lag_instruments": lag_instruments, "W_error": W_error})
 
-    def _prepare(self, lags: int = 2, W_error: Any = None) -> None:
+    def _prepare(self, lags: int = 2, lag_instruments: Any = None, W_error: Any = None) -> None:
         self._read_error_weights(W_error)
-        self._choose_instruments(lags)
+        self._choose_instruments(lags, lag_instruments)
 
     @known_options
     def fit(
@@ -238,15 +262,19 @@ class SEMIVResults(ErrorResults, IVResults):
                 "Every regressor is exogenous, so the fit is feasible GLS and has no IV "
                 "diagnostics. Name an endogenous regressor, as in y ~ x + [p ~ z]."
             )
-        whiten = model._process(params).whiten
-        regressors = Block.join(model._regressors, model._spatial_terms())
-        regressors = replace(regressors, values=whiten(regressors.values))
-        endogenous = np.append(model._endogenous, np.ones(model.k_spatial - 1, dtype=bool))
-        # The same span as the fit's instruments, if those hold a lag of each regressor.
-        excluded = self._instruments.basis.q[:, self._instruments.k_included :]
-        basis = orthonormal_basis(stack_columns(regressors.values[:, ~endogenous], excluded))
+        effects, lam, instruments = model._effects(), params[-1], model._split_instruments()
+        regressors, projection = (
+            Block.join(model._regressors, model._spatial_terms()),
+            effects.at(lam),
+        )
+        values = projection.residual(effects.whiten(lam, model._demeaned(regressors.values)))
         return iv_tests.System(
-            whiten(model.sample.y), regressors, endogenous, basis.q, self._errors
+            self.resid.to_numpy() + values @ params[:-1],
+            replace(regressors, values=values),
+            ~instruments.exogenous,
+            instruments.filtered(values, projection),
+            self._errors,
+            effects.rank,
         )
 
     def moran_test(self) -> HypothesisTest:  # type: ignore[override]

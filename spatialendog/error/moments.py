@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import polynomial
+from numpy.polynomial import Polynomial
 
 from spatialendog._typing import Array
+from spatialendog.error.effects import Effects
 from spatialendog.error.quadratic import Quadratics
-from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.error.residual_moments import CentredMoments, Centring, Noise, PlainMoments
+from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import TwoStage, two_stage
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.projection import Projection
 
+_MOST_STEPS = 50
 _EDGE = 0.99  # the share of its limit at which lambda stops, if the criterion falls all the way
 
 
@@ -25,53 +29,88 @@ class Moments:
     criterion: float | None  #: chi-square(1) if the model holds; None if the moments coincide
 
 
-def generalised_two_stage(
-    y: Array, regressors: Array, instruments: Array | None, operator: LagOperator, robust: bool
-) -> Moments:
-    """Estimate y = Z delta + u, u = lambda Mu + e.
+@dataclass(frozen=True)
+class Instruments:
+    """An orthonormal ``basis`` whose first columns span the regressors that are ``exogenous``."""
 
-    ``instruments`` is an orthonormal basis. With None, the regressors are exogenous: the second
-    step is then feasible GLS, and its error does not reach the quadratic moments.
+    basis: Array
+    exogenous: Array
+
+    def filtered(self, regressors: Array, projection: Projection) -> Array:
+        """A basis with the filtered ``regressors`` in their place, free of the filtered effects.
+
+        Without effects the span stays the same, if it holds a lag of each of those regressors.
+        """
+        excluded = self.basis[:, self.exogenous.sum() :]
+        return orthonormal_basis(
+            stack_columns(regressors[:, self.exogenous], excluded), projection
+        ).q
+
+
+def generalised_two_stage(
+    y: Array, regressors: Array, instruments: Instruments | None, effects: Effects, robust: bool
+) -> Moments:
+    """Estimate y = Z delta + effects + u, u = lambda Mu + e.
+
+    Without ``instruments`` the regressors are exogenous: the second step is then feasible GLS, and
+    its error does not reach the quadratic moments.
     """
-    matrix, quadratics = operator.matrix, Quadratics(operator)
-    lagged_y, lagged_z = matrix @ y, matrix @ regressors
+    operator, quadratics = effects.operator, Quadratics(effects.operator)
+    centring = Centring(quadratics, effects)
+    y, regressors = (effects.projection.residual(each) for each in (y, regressors))
+    lagged_y, lagged_z = operator.matrix @ y, operator.matrix @ regressors
 
     def regress(lam: float) -> tuple[TwoStage, Array]:
-        z = regressors - lam * lagged_z
-        basis = orthonormal_basis(z).q if instruments is None else instruments
-        return two_stage(y - lam * lagged_y, z, basis), z
+        projection = effects.at(lam)
+        z = projection.residual(regressors - lam * lagged_z)
+        if instruments is None:
+            basis = orthonormal_basis(z).q
+        elif effects.invariant:
+            basis = instruments.basis
+        else:
+            basis = instruments.filtered(z, projection)
+        return two_stage(projection.residual(y - lam * lagged_y), z, basis), z
 
-    def errors(delta: Array) -> tuple[Array, Array]:
-        """[u, Mu], and each moment's coefficients in 1, lambda and lambda²."""
+    def moments_of(delta: Array) -> PlainMoments | CentredMoments:
         pair = np.column_stack([y - regressors @ delta, lagged_y - lagged_z @ delta])
-        forms = pair.T @ quadratics.apply(pair)
-        return pair, np.column_stack([forms[:, 0, 0], -2 * forms[:, 0, 1], forms[:, 1, 1]])
+        if effects.rank:
+            return CentredMoments(centring, pair, robust)
+        return PlainMoments(quadratics, pair, robust)
 
-    first = minimise(errors(regress(0.0)[0].params)[1], np.eye(2), operator)[0]
-    second = regress(first)
-    delta = second[0].params
-    pair, moments = errors(delta)
-    # Each squared innovation is a combination of these columns, at any lambda.
-    squares = np.column_stack([pair[:, 0] ** 2, -2 * pair[:, 0] * pair[:, 1], pair[:, 1] ** 2])
-    if not robust:
-        squares = np.broadcast_to(squares.mean(axis=0), squares.shape).copy()
-    forms = quadratics.variance_forms(squares)
-
-    def noise(lam: float, fit: TwoStage, z: Array) -> Array:
+    def covariance(noise: Noise, fit: TwoStage, z: Array) -> Array:
         """The joint covariance of delta's estimate and the two moments."""
-        powers, k = lam ** np.arange(3), len(delta)
-        influence, through = fit.influence, np.zeros((k, 2))
-        if instruments is not None:
-            through = -2 * z.T @ quadratics.apply(pair @ [1, -lam]).T
+        influence, k = fit.influence, z.shape[1]
+        through = np.zeros((k, 2)) if instruments is None else -2 * z.T @ noise.images.T
         linear = np.hstack([influence, influence @ through])
-        cov = (linear.T * (squares @ powers)) @ linear
-        cov[k:, k:] += forms @ powers @ powers
+        cov = (linear.T * noise.variances) @ linear
+        cov[k:, k:] += noise.quadratic
         return cov
 
-    lam, interior = minimise(moments, weighting(noise(first, *second)[-2:, -2:])[0], operator)
-    value, slope = moments @ [1, lam, lam**2], moments @ [0, 1, 2 * lam]
-    cov, criterion = joint_covariance(noise(lam, *regress(lam)), value, slope)
-    return Moments(np.append(delta, lam), cov, pair @ [1, -lam], interior, criterion)
+    first = _solve(moments_of(regress(0.0)[0].params), np.eye(2), 0.0, operator)[0]
+    fit, z = regress(first)
+    moments = moments_of(fit.params)
+    weights = weighting(covariance(moments.noise(first), fit, z)[-2:, -2:])[0]
+    lam, interior, terms = _solve(moments, weights, first, operator)
+    noise, value, slope = moments.noise(lam), terms @ [1, lam, lam**2], terms @ [0, 1, 2 * lam]
+    cov, criterion = joint_covariance(covariance(noise, *regress(lam)), value, slope)
+    return Moments(np.append(fit.params, lam), cov, noise.innovations, interior, criterion)
+
+
+def _solve(
+    moments: PlainMoments | CentredMoments, weights: Array, lam: float, operator: LagOperator
+) -> tuple[float, bool, Array]:
+    """The minimum of the weighted moments, whether it is interior, and their terms near it."""
+    low, high = -np.inf, np.inf
+    for _ in range(_MOST_STEPS):
+        terms = moments.around(lam)
+        if moments.is_polynomial:
+            return *minimise(terms, weights, operator), terms
+        target, interior = minimise(terms, weights, operator, lam)
+        if min(abs(target - lam), high - low) * operator.radius < 1e-6:
+            break
+        low, high = (lam, high) if target > lam else (low, lam)
+        lam = target if low < target < high else (low + high) / 2
+    return target if high - low > abs(target - lam) else lam, interior, terms
 
 
 def weighting(cov: Array) -> tuple[Array, int]:
@@ -93,23 +132,27 @@ def joint_covariance(noise: Array, value: Array, slope: Array) -> tuple[Array, f
     return back @ noise @ back.T, float(left @ weights @ left) if rank == 2 else None
 
 
-def minimise(moments: Array, weights: Array, operator: LagOperator) -> tuple[float, bool]:
+def minimise(
+    terms: Array, weights: Array, operator: LagOperator, start: float | None = None
+) -> tuple[float, bool]:
     """The lambda that minimises the weighted moments, and whether it is an interior minimum.
 
     The criterion is a quartic, so its minima are roots of a cubic. Besides the one that is
-    sought it often has another beyond the pole, which is never taken.
+    sought it often has another beyond the pole, which is never taken. Where the ``terms`` hold
+    only near a ``start``, the minimum is the first one downhill from there.
     """
-    scaled = moments / operator.radius ** np.arange(3)
+    radius = operator.radius
+    scaled = terms / radius ** np.arange(3)
     products = np.fliplr(scaled.T @ weights @ scaled)
-    quartic = np.array([products.trace(offset) for offset in range(2, -3, -1)])
-    roots = polynomial.polyroots(polynomial.polyder(quartic / np.abs(quartic).max()))
+    quartic = Polynomial([products.trace(offset) for offset in range(2, -3, -1)])
+    roots = quartic.deriv().roots()
     roots = roots.real[np.abs(roots.imag) < 1e-9]
-    minima = roots[polynomial.polyval(roots, polynomial.polyder(quartic, 2)) > 0]
+    minima, origin = roots[quartic.deriv(2)(roots) > 0], (start or 0.0) * radius
+    side = 1 if quartic.deriv()(origin) < 0 else -1
+    if start is not None:
+        minima = sorted(minima[side * (minima - origin) > -1e-9], key=lambda x: side * x)[:1]
     inside = [x for x in minima if abs(x) < 1]  # then W's extreme eigenvalues are not needed
-    inside = inside or [x for x in minima if operator.admits(x / operator.radius)]
-    if inside:
-        return float(
-            min(inside, key=lambda x: polynomial.polyval(x, quartic)) / operator.radius
-        ), True
-    side = 1 if quartic[1] < 0 else -1
-    return _EDGE * operator.limit(side), False
+    if inside := inside or [x for x in minima if operator.admits(x / radius)]:
+        return float(min(inside, key=quartic) / radius), True
+    limit = operator.limit(side)
+    return _EDGE * (limit if np.isfinite(limit) else side / radius), False

@@ -24,6 +24,8 @@ class Quadratics:
         self._transposed = self._matrix.T.tocsr()
         self._symmetric = symmetric_part(self._matrix)
         self._diagonal = self._transposed.power(2) @ np.ones(operator.n)
+        #: The variance of e'A₂e, for innovations of variance 1.
+        self.second_variance = 2 * float(self._symmetric.data @ self._symmetric.data)
 
     def apply(self, block: Array) -> Array:
         """A₁ @ block and A₂ @ block, along a first axis."""

@@ -1,0 +1,170 @@
+"""The two quadratic moments of one fit's residuals u, as functions of lambda."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.error.effects import Effects
+from spatialendog.error.quadratic import Quadratics
+from spatialendog.exceptions import IdentificationError
+from spatialendog.linalg import traces
+
+_STEP = 1e-5  # of a forward difference, as a share of lambda's range
+_PROBE_ERROR = 0.04  # in standard deviations of a moment
+_MOST_BLOCKS = 64
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What the covariance of the moments is made of, at one lambda."""
+
+    innovations: Array
+    variances: Array  #: an estimate for each innovation
+    images: Array  #: each moment's matrix times the innovations
+    quadratic: Array  #: the moments' covariance if u were known
+
+
+class PlainMoments:
+    """Without fixed effects, each moment is a quadratic polynomial in lambda."""
+
+    is_polynomial = True
+
+    def __init__(self, quadratics: Quadratics, pair: Array, robust: bool) -> None:
+        self._quadratics, self._pair, self._robust = quadratics, pair, robust  # pair is [u, Mu]
+        self._images = quadratics.apply(pair)
+
+    def around(self, lam: float) -> Array:
+        """Each moment's coefficients in 1, lambda and lambda²."""
+        return _coefficients(self._pair.T @ self._images)
+
+    def noise(self, lam: float) -> Noise:
+        """The innovations and the moments' covariance at ``lam``."""
+        (squares, forms), powers = self._variance_terms, lam ** np.arange(3)
+        line = np.array([1, -lam])
+        return Noise(
+            self._pair @ line, squares @ powers, self._images @ line, forms @ powers @ powers
+        )
+
+    @cached_property
+    def _variance_terms(self) -> tuple[Array, Array]:
+        """Three columns that give the squared innovations at any lambda, and their forms."""
+        squares = _coefficients(self._pair[:, :, None] * self._pair[:, None, :])
+        if not self._robust:
+            squares[:] = squares.mean(axis=0)
+        return squares, self._quadratics.variance_forms(squares)
+
+
+class Centring:
+    """Diagonals that restore the moments' zero mean once fixed effects are projected off.
+
+    With N that projection, the residuals are Ne, and e'NANe has the mean of d'e², where d is the
+    diagonal of NAN. So A becomes A - diag(d / diag N). That is exact under equal variances, for
+    unit effects in a balanced panel, and for variances that are equal within the levels of one
+    factor that filtering leaves alone; otherwise a bias of the order of the leverage remains.
+    """
+
+    def __init__(self, quadratics: Quadratics, effects: Effects) -> None:
+        self.quadratics, self.effects, self._blocks = quadratics, effects, 0
+        self._last: tuple[float, tuple[Array, Array]] | None = None
+
+    def at(self, lam: float) -> tuple[Array, Array]:
+        """diag N, and each moment's d / diag N."""
+        lam = 0.0 if self.effects.invariant else lam
+        if self._last is None or self._last[0] != lam:
+            free, diagonals = self._exact(lam) if self.effects.few else self._probed(lam)
+            free = np.where(free > 1e-8, free, np.inf)  # a row that is alone in its level
+            self._last = lam, (free, diagonals / free)
+        return self._last[1]
+
+    def _shares(self, lam: float, block: Array) -> Array:
+        """diag(bb'(AP - 2A)) for each column b. Where the bb' sum to P = I - N, it sums to d."""
+        residual = self.effects.at(lam).residual
+        images = self.quadratics.apply(block)
+        return np.array([-block * (each + residual(each)) for each in images])
+
+    def _exact(self, lam: float) -> tuple[Array, Array]:
+        n = self.effects.operator.n
+        free, diagonals = np.ones(n), np.zeros((2, n))
+        for block in self.effects.basis(lam):
+            free -= np.einsum("ij,ij->i", block, block)
+            diagonals += self._shares(lam, block).sum(axis=2)
+        return free, diagonals
+
+    def _probed(self, lam: float) -> tuple[Array, Array]:
+        effects, n = self.effects, self.effects.operator.n
+        sizes, diagonals, draws = np.zeros((2, n)), np.zeros((2, n)), []
+        # A share of the second moment's own variance.
+        allowed = _PROBE_ERROR**2 * self.quadratics.second_variance * (1 - effects.rank / n)
+        for count in range(1, (self._blocks or _MOST_BLOCKS) + 1):
+            signs = effects.probes(count)
+            outside = effects.at(lam).residual(signs)
+            sizes += [np.einsum("ij,ij->i", each, each) for each in (outside, signs - outside)]
+            shares = self._shares(lam, signs - outside)
+            diagonals += shares.sum(axis=2)
+            draws += list(shares[1].sum(axis=0))
+            if not self._blocks and count > 1 and np.var(draws, ddof=1) <= allowed * len(draws):
+                break
+        self._blocks = count  # the same probes at every lambda keep the moments smooth
+        diagonals /= len(draws)
+        if effects.invariant:
+            return np.asarray(1 - effects.projection.leverage), diagonals
+        return sizes[0] / sizes.sum(axis=0), diagonals
+
+
+class CentredMoments:
+    """With fixed effects. If filtering changes them, the moments are polynomials only locally."""
+
+    def __init__(self, centring: Centring, pair: Array, robust: bool) -> None:
+        self._centring, self._effects, self._robust = centring, centring.effects, robust
+        self._pair, self.is_polynomial = pair, centring.effects.invariant
+
+    def around(self, lam: float) -> Array:
+        """Coefficients in 1, lambda and lambda² that give the value and the slope at ``lam``."""
+        effects = self._effects
+        if self.is_polynomial:
+            pair = effects.projection.residual(self._pair)
+            return _coefficients(pair.T @ self._apply(lam, pair))
+        step = -np.copysign(_STEP / effects.operator.radius, lam)
+        moved = self._innovations(lam + step)
+        further = self._apply(lam + step, moved[:, None])[..., 0] @ moved
+        here = self._innovations(lam)
+        pair = np.column_stack([here, (here - moved) / step])
+        value, _, bend = _coefficients(pair.T @ self._apply(lam, pair)).T
+        slope = (further - value) / step - bend * step
+        return np.column_stack([value - lam * slope + lam**2 * bend, slope - 2 * lam * bend, bend])
+
+    def noise(self, lam: float) -> Noise:
+        """The innovations and the moments' covariance at ``lam``."""
+        effects, innovations = self._effects, self._innovations(lam)
+        variances = innovations**2 / self._centring.at(lam)[0]
+        if not self._robust:
+            variances[:] = innovations @ innovations / (len(innovations) - effects.rank)
+        residual, root, cov = (
+            effects.at(lam).residual,
+            np.sqrt(variances)[:, None],
+            np.zeros((2, 2)),
+        )
+        for block in traces.trace_blocks(effects.operator):
+            images = self._apply(lam, residual(root * block))
+            flat = np.array([(root * residual(each)).ravel() for each in images])
+            cov += 2 * flat @ flat.T
+        if cov[1, 1] <= 1e-16 * self._centring.quadratics.second_variance * variances.mean() ** 2:
+            raise IdentificationError(
+                "Given the fixed effects, lambda is not identified. Effects for groups of one "
+                "size, in which all are neighbours, do this. Absorb coarser effects."
+            )
+        return Noise(innovations, variances, self._apply(lam, innovations[:, None])[..., 0], cov)
+
+    def _innovations(self, lam: float) -> Array:
+        return self._effects.at(lam).residual(self._pair @ [1, -lam])
+
+    def _apply(self, lam: float, block: Array) -> Array:
+        shifts = self._centring.at(lam)[1]
+        return self._centring.quadratics.apply(block) - shifts[:, :, None] * block
+
+
+def _coefficients(forms: Array) -> Array:
+    """From bilinear forms in [u, Mu] to the coefficients of the same forms in u - lambda Mu."""
+    return np.column_stack([forms[:, 0, 0], -2 * forms[:, 0, 1], forms[:, 1, 1]])
