@@ -1,41 +1,18 @@
 """SEM and SARAR against spatialreg, spreg and dense formulas."""
 
-import json
 import warnings
-from functools import cache
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import optimize, sparse
-from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.peers.errors import problems
+from tests.errors import PEERS, error_data, real
 from tests.support import CRIME, close, columbus, columbus_knn, graph, numerical_jacobian
 
-PEERS = json.loads((Path(__file__).parent / "peers" / "errors.json").read_text())
 IN_R = {"errorsarlm": se.SEM, "sacsarlm": se.SARAR}
-problems = cache(problems)
-
-
-def real(model, name, endogenous=False, **options):
-    """The model of one of the peers' problems."""
-    frame, w = problems()[name]
-    terms = [*frame.filter(like="x"), "[p ~ z]" if endogenous else "p"]
-    return model.from_formula(f"y ~ {' + '.join(terms)}", frame, w, **{"transform": "r", **options})
-
-
-def error_data(w, rho, lam, m=None, signal=1.0, seed=0):
-    """y = rho Wy + 1 + signal (x - p) + u and u = lam Mu + e; p is exogenous."""
-    n, m = w.shape[0], w if m is None else m
-    x, p, e = np.random.default_rng(seed).standard_normal((3, n))
-    u = spsolve(sparse.csc_matrix(sparse.identity(n) - lam * m), e)
-    y = spsolve(sparse.csc_matrix(sparse.identity(n) - rho * w), 1 + signal * (x - p) + u)
-    return pd.DataFrame({"y": y, "x": x, "p": p})
 
 
 def quietly(model, **options):

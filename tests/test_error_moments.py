@@ -8,8 +8,8 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.error import quadratic
 from spatialendog.linalg.operator import LagOperator
+from tests.errors import PEERS, error_data, real
 from tests.support import CRIME_IV, close, columbus, columbus_knn, graph, projection
-from tests.test_error_likelihood import PEERS, error_data, real
 
 IN_SPREG = {
     "GM_Error_Het": (se.SEMIV, {}),
@@ -26,7 +26,8 @@ IN_SPREG = {
 def test_agrees_with_spreg(name, key):
     model, options = IN_SPREG[key]
     if name == "elect80" and model is se.SARARIV:
-        pytest.skip("with islands the lag of the constant is an instrument here, but not in spreg")
+        # spreg does not lag the constant, which with islands would be a further instrument.
+        options = options | {"lag_instruments": ["x1", "x2", "z" if options else "p"]}
     res = real(model, name, **options).fit("nonrobust" if "Hom" in key else "HC0")
     expected = PEERS[name][key]
     close(res.params, expected["params"], 1e-4)

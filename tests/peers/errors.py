@@ -50,6 +50,17 @@ def from_spreg(frame, w):
     return found, spreg.__version__
 
 
+def munnell():
+    import spreg
+
+    data, w = se.datasets.munnell()
+    w.transform = "r"
+    data = data.assign(place=data.state.map(w.id_order.index)).sort_values(["year", "place"])
+    x = np.column_stack([np.log(data[["p_cap", "pc", "emp"]]), data.unemp])
+    fit = spreg.Panel_FE_Error(np.log(data[["gsp"]]).to_numpy(), x, w, epsilon=1e-10)
+    return {"Panel_FE_Error": {"params": fit.betas.ravel().tolist(), "cov": fit.vm.tolist()}}
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
         for name, (frame, w) in problems().items():
@@ -61,6 +72,7 @@ def main():
     for name, problem in problems().items():
         fits, output["versions"]["spreg"] = from_spreg(*problem)
         output[name] |= fits
+    output["munnell"] = munnell()
     lines = [
         f"{json.dumps(name)}: {{\n"
         + ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
