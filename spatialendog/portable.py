@@ -93,7 +93,7 @@ def _reduce_extension(values: Any) -> tuple:
     if isinstance(dtype, pd.IntervalDtype):
         return make_intervals, (values.left, values.right, values.closed)
     if isinstance(dtype, pd.PeriodDtype):
-        # pandas 2.2 renamed some units; 2.1 reads the new names, and 3 refuses the old.
+        # pandas 2.2 renamed some units, and 3 refuses the old names.
         unit = re.sub(r"(?<![A-Z-])[AHTSLUN]\b", lambda old: _PERIOD_UNITS[old[0]], values.freqstr)
         return make_periods, (values.asi8, unit)
     if isinstance(values, pd.arrays.DatetimeArray):
@@ -171,7 +171,12 @@ def make_intervals(left: pd.Index, right: pd.Index, closed: str) -> Any:
 
 
 def make_periods(ordinals: np.ndarray, unit: str) -> Any:
-    return pd.arrays.PeriodArray(ordinals, dtype=pd.PeriodDtype(unit))
+    try:
+        dtype = pd.PeriodDtype(unit)
+    except ValueError:  # pandas 2.1
+        older = {new: old for old, new in _PERIOD_UNITS.items()}
+        dtype = pd.PeriodDtype(re.sub("[A-Za-z]+", lambda x: older[x[0]], unit, count=1))
+    return pd.arrays.PeriodArray(ordinals, dtype=dtype)
 
 
 def make_times(values: np.ndarray, zone: str | None) -> Any:
