@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
@@ -103,3 +104,14 @@ def test_counts_counters_and_lists_raise_no_alarm():
         cells=pd.Series([3, *[[1]] * (N - 1)]),
     )
     assert not build("SAR", data, labelled(w, range(1, N + 1))).notes
+
+
+def test_a_kernel_in_another_order_than_w():
+    data, w = problem()
+    kernel = sparse.csr_array(np.maximum(1 - np.abs(np.subtract.outer(range(N), range(N))) / 4, 0))
+    expected = build("SARIV", data, w).fit(cov_type="HAC", kernel=kernel).bse
+    for ids in (NAMES, range(1, N + 1)):
+        model = build("SARIV", data, labelled(w, ids))
+        close(model.fit(cov_type="HAC", kernel=reordered(kernel, ids)).bse, expected)
+    with pytest.warns(ex.RowOrderWarning, match="kernel.*record numbers"):
+        build("SARIV", data, w).fit(cov_type="HAC", kernel=reordered(kernel, range(1, N + 1)))

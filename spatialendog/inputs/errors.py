@@ -15,13 +15,17 @@ from spatialendog.exceptions import (
     MatchingError,
     Note,
     OptionError,
+    RowOrderWarning,
     WeightsError,
     WeightsWarning,
     listing,
+    warn,
 )
 from spatialendog.inputs.coordinates import SHAPES, conley_kernel
+from spatialendog.inputs.labels import canonical, locate
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import read_matrix
+from spatialendog.inputs.order import first_number
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.variables import complete_rows, read_variables
 from spatialendog.inputs.weights import is_row_standardised, take
@@ -252,6 +256,19 @@ def _matched(rows: Rows, ids: pd.Index, sample: Sample) -> Array:
         ) from error
     if match.how == "by position" != sample.weights[0].matched and match.notes:
         raise MatchingError("The rows look reordered and the kernel has no ids. Give it W's ids.")
+    own = sample.weights[0].ids
+    if match.how == "by position" and not rows.confirmed and first_number(ids) != 0:
+        positions = locate(own, ids, strict=False)
+        counted = own.equals(pd.Index(np.flatnonzero(sample.source.rows.keep)))  # W has no ids
+        if (positions >= 0).all() and not counted:
+            return positions  # W's own ids, perhaps in another order
+        if first_number(ids) == 1 and not canonical(ids).is_monotonic_increasing:
+            text = (
+                "The kernel was matched to the rows by position, but its ids are record numbers "
+                f"in another order ({listing(ids, 4)}). If they count the data's rows, give W the "
+                "same ids and name them in ids=; or confirm the order with ids=False."
+            )
+            warn(text, RowOrderWarning)
     return match.positions
 
 
