@@ -14,7 +14,6 @@ import patsy
 import patsy.builtins
 
 from spatialendog import options
-from spatialendog._typing import Array
 from spatialendog.exceptions import (
     DataError,
     FormulaError,
@@ -25,6 +24,13 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inputs.bar import bar_notes
 from spatialendog.inputs.columns import Block, like_fitted, plain_column, refuse_numbers_as_text
+from spatialendog.inputs.evaluation import (
+    FEWER_COLUMNS,
+    KEEP_EVERY_ROW,
+    evaluate,
+    is_numeric_column,
+    numeric_terms,
+)
 from spatialendog.inputs.factors import (
     built_from,
     is_call,
@@ -43,8 +49,6 @@ from spatialendog.inputs.user_objects import Lost, Stored, restore, restore_form
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _UNREAD = object()
-_KEEP_EVERY_ROW = patsy.NAAction(NA_types=[])
-_FEWER_COLUMNS = "Drop the categorical term with the most levels, or group its levels."
 
 
 class Design:
@@ -146,12 +150,12 @@ class Design:
         data = self._plain(fitted[[name for name in variables_of(terms) if name in fitted]])
         with self._explained(data):
             (info,) = self._infos([terms], data)
-            whole = _evaluate(info, terms, data, n, True).values
+            whole = evaluate(info, terms, data, n, True).values
         for rows in np.array_split(np.random.default_rng(0).permutation(n), 2):
             try:
                 with self._explained(data):
                     part = {name: column.iloc[rows] for name, column in data.items()}
-                    values = _evaluate(info, terms, part, len(rows), True).values
+                    values = evaluate(info, terms, part, len(rows), True).values
             except SpatialEndogError:
                 return False
             if not np.allclose(values, whole[rows], rtol=1e-12, atol=1e-9 * np.ptp(whole)):
@@ -193,8 +197,10 @@ class Design:
         """Evaluate every role on complete rows."""
         roles, data = self.roles, self._plain(variables)
         self._screen(data, len(variables))
-        if all(_is_numeric_column(term, data) for terms in roles.values() for term in terms):
-            return {role: _numeric(terms, data, len(variables)) for role, terms in roles.items()}
+        if all(is_numeric_column(term, data) for terms in roles.values() for term in terms):
+            return {
+                role: numeric_terms(terms, data, len(variables)) for role, terms in roles.items()
+            }
         for name in variables_of(roles["response"]):
             if name in data and data[name].dtype == bool:
                 data[name] = data[name].astype(float)
@@ -207,7 +213,7 @@ class Design:
             chosen = {"response": infos[0], "exog": infos[1], "endogenous": infos[1]}
             chosen.update(zip(others, infos[2:], strict=True))
             n = len(variables)
-            blocks = {r: _evaluate(chosen.get(r), roles[r], data, n, r == "exog") for r in roles}
+            blocks = {r: evaluate(chosen.get(r), roles[r], data, n, r == "exog") for r in roles}
         return blocks
 
     def regressors(self, fitted: pd.DataFrame, new: pd.DataFrame) -> Block:
@@ -226,7 +232,7 @@ class Design:
         data = {name: like_fitted(name, column, old[name]) for name, column in given.items()}
         with self._explained(data):
             (info,) = self._infos([exog + endogenous], old)
-            parts = [_evaluate(info, t, data, len(new), t is exog) for t in (exog, endogenous)]
+            parts = [evaluate(info, t, data, len(new), t is exog) for t in (exog, endogenous)]
         return Block.join(*parts)
 
     def _plain(self, variables: Any) -> dict[str, pd.Series]:
@@ -264,7 +270,7 @@ class Design:
         if self._running:
             lists = [[with_held_parts(term, self._running) for term in terms] for terms in lists]
         return patsy.design_matrix_builders(
-            lists, lambda: iter([data]), environment, _KEEP_EVERY_ROW
+            lists, lambda: iter([data]), environment, KEEP_EVERY_ROW
         )
 
     def _screen(self, data: dict[str, pd.Series], n: int) -> None:
@@ -289,14 +295,14 @@ class Design:
                 levels[code] = value.nunique()
         for terms in self.roles.values():
             widths = (math.prod(levels.get(f.code, 1) for f in term.factors) for term in terms)
-            options.check_size(n, sum(widths), "The design matrix", _FEWER_COLUMNS)
+            options.check_size(n, sum(widths), "The design matrix", FEWER_COLUMNS)
 
-    def _peek(self, node: ast.expr, data: dict[str, pd.Series], evaluate: bool) -> pd.Series | None:
+    def _peek(self, node: ast.expr, data: dict[str, pd.Series], run: bool) -> pd.Series | None:
         """The values of a bare variable; of any other expression only if asked to evaluate."""
         if isinstance(node, ast.Name) or is_call(node, "Q"):
             names = read_factor(ast.unparse(node))[0]
             return data.get(names[-1]) if names else None
-        if not evaluate:
+        if not run:
             return None
         scope = {**_PATSY_NAMES, "np": np, **self.namespace, **data, "Q": data.__getitem__}
         scope[HELD] = self._held
@@ -314,44 +320,17 @@ class Design:
             if isinstance(error.__cause__, SpatialEndogError):
                 raise error.__cause__ from None
             reason = getattr(error, "message", None) or f"{type(error).__name__}: {error}"
+            sizes = {len(column) for column in data.values()} - {self._rows}
+            whole = [
+                c for c, x in self._held.items() if getattr(x, "shape", ())[:1] == (self._rows,)
+            ]
+            if sizes and whole:
+                raise FormulaError(
+                    f"{listing(whole)} has all {self._rows} rows, but {min(sizes)} are in use "
+                    f"({reason}). Make each variable a column of the data, written by its name "
+                    "alone: x, not data.x."
+                ) from error
             raise FormulaError(
                 f"Cannot evaluate {self.formula!r}. {reason}. Check each term against the data's "
                 "columns; write names with spaces or symbols as Q('my name')."
             ) from error
-
-
-def _is_numeric_column(term: patsy.Term, data: dict) -> bool:
-    name = term.name()
-    plain = len(term.factors) == 1 and name.isidentifier() and name in data
-    return not term.factors or (plain and data[name].dtype.kind in "if")
-
-
-def _numeric(terms: list, data: dict, n: int) -> Block:
-    """Terms that are plain numeric columns, for which patsy would cost more than a small fit."""
-    terms, values = (
-        sorted(terms, key=lambda term: len(term.factors)),
-        np.ones((n, len(terms)), order="F"),
-    )
-    for j, term in enumerate(terms):
-        if term.factors:
-            values[:, j] = data[term.name()].to_numpy()
-    return Block.named(values, [term.name() for term in terms])
-
-
-def _evaluate(info: Any, terms: list, data: dict, n: int, patsy_order: bool) -> Block:
-    """The columns of ``terms``: in patsy's order, as statsmodels has them, or as written."""
-    if not terms:
-        return Block(np.empty((n, 0)), (), ())
-    part = info.subset([t for t in info.terms if t in terms] if patsy_order else terms)
-    options.check_size(n, len(part.column_names), "The design matrix", _FEWER_COLUMNS)
-    values: Array = np.ones((n, 1))
-    if terms != [patsy.INTERCEPT]:
-        values = np.asarray(patsy.build_design_matrices([part], data, _KEEP_EVERY_ROW)[0])
-    if len(values) != n:
-        raise DataError(
-            f"{listing(part.term_names)} has {len(values)} rows but {n} rows of the data are in "
-            "use. Make every variable a column of the data. If a term leaves a row without a "
-            "category, as pd.cut does outside its bins, give it one."
-        )
-    labels = [name for name, s in part.term_name_slices.items() for _ in range(s.start, s.stop)]
-    return Block(np.asfortranarray(values), tuple(part.column_names), tuple(labels))

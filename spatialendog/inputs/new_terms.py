@@ -49,7 +49,7 @@ def check_terms(sample: Sample, new: pd.DataFrame, whole: bool) -> None:
         if stale:
             raise FormulaError(
                 f"The term {code} takes its rows from {listing(stale)}, not from the new data, so "
-                "the prediction would use the old values. Fit again with each variable as a "
+                "it would keep the old values. Fit again with each variable as a "
                 "column of the data, written by its name alone: x, not data.x."
             )
         warn(
