@@ -56,6 +56,7 @@ def test_advice_in_every_model(name):
         ("log(pop.density)", "np.log(Q('pop.density'))"),
         ("ifelse(group == 'log(', x, age)", "np.where(group == 'log(', x, age)"),
         ("x + [p**2 ~ z1 + z2^2]", "x + [I(p**2) ~ z1 + I(z2**2)]"),
+        ("X + relevel(factor(group), ref='b')", "x + C(group, Treatment('b'))"),
         ("x + p | x + z1**2", "x + p | x + I(z1**2)"),
     ],
 )
@@ -82,7 +83,7 @@ def test_dot_and_terms_in_options():
         "(x + age)**2",
         "I((x > 0) ^ (age > 30))",
         "I((x > 0) | (age > 30))",
-        "log(age) + age.mul(x)",
+        "log(age) + age.mul(x) + C(state, Sum)",
         "I(x * .5) + I(group > 'a^2')",
         "x + p | . - p + z1 + z2",
     ],
@@ -142,3 +143,8 @@ def test_tests_take_terms_as_they_were_typed(name):
         close(res.t_test(restriction).tvalue, expected)
     close(res.wald_test("I(age**2) = 0").statistic, expected.iloc[0] ** 2)
     assert res.conf_int(cols=typed).index.equals(expected.index)
+
+
+def test_anderson_rubin_takes_a_term_as_it_was_typed():
+    res = fit("SARIV", *problem(), p="I(p*2)")
+    assert res.anderson_rubin("I(p*2)").intervals == res.anderson_rubin("I(p * 2)").intervals

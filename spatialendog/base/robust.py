@@ -79,6 +79,7 @@ class InvertedTests(SpatialResults):
         names = list(self.params.index[self._instrumented])
         if not names:
             raise NotApplicableError("The model has no endogenous term. Use conf_int().")
+        name = self._named(name)
         if not isinstance(name, str) or name not in names:
             raise OptionError(
                 f"{name!r} is not an endogenous coefficient. Anderson-Rubin sets exist for "

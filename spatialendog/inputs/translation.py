@@ -1,11 +1,13 @@
 """Rewrites R's and Stata's spellings of terms in patsy's, for error messages."""
 
+import builtins
 import keyword
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
+import patsy.builtins
 
 _IN_NUMPY = ["log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tan", "tanh"]
 _FUNCTIONS = {name: f"np.{name}" for name in [*_IN_NUMPY, "floor", "sign", "mean", "median"]} | {
@@ -21,6 +23,7 @@ _FUNCTIONS = {name: f"np.{name}" for name in [*_IN_NUMPY, "floor", "sign", "mean
     "as.numeric": "np.float64",
     "ns": "cr",
 }
+_ALWAYS_KNOWN = {"np", *keyword.kwlist, *vars(builtins), *patsy.builtins.__all__}
 _MOST_COLUMNS = 40
 _NAME = r"[^\W\d][\w.]*"
 _START = r"(?<![\w.)\]])"  # not an attribute, nor the tail of a name
@@ -110,6 +113,18 @@ def translated(
         free = m[0] not in known and m[0] not in namespace
         return (m[0].title(), f"{m[0]} is {m[0].title()} in Python.") if free else None
 
+    def relevel(m: re.Match) -> tuple[str, str] | None:
+        if callable(namespace.get("relevel")):
+            return None
+        variable = re.sub(r"^C\((.*)\)$", r"\1", m[1].strip())
+        return f"C({variable}, Treatment({m[2]}))", "Treatment() sets the base level."
+
+    def other_case(m: re.Match) -> tuple[str, str] | None:
+        if m[0] in known or m[0] in namespace or m[0] in _ALWAYS_KNOWN:
+            return None
+        near = [name for name in columns if name.strip().casefold() == m[0].casefold()]
+        return (spelt(near[0]), f"The column is {near[0]!r}, not {m[0]}.") if near else None
+
     rewrite(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`""", quotes)
     rewrite(rf"{_START}[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", dotted)
     rewrite(rf"{_START}({_NAME})\s*\(", function)
@@ -119,4 +134,6 @@ def translated(
     )
     rewrite(r"([~+]\s*)\.(?=\s*(?:[-+|]|$))", dot)
     rewrite(rf"{_START}(?:TRUE|FALSE)\b", flag)
+    rewrite(rf"{_START}relevel\(({_TERM}),\s*(?:ref\s*=\s*)?({_TERM})\)", relevel)
+    rewrite(rf"{_START}[^\W\d]\w*(?![\w.]|\s*(?:\(|=[^=]))", other_case)
     return re.sub(r"_quoted(\d+)_", lambda m: strings[int(m[1])], text), reasons
