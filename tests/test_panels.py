@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import sparse
 
 import spatialendog as se
@@ -205,3 +206,18 @@ def test_saving(model, tmp_path):
     assert str(small.summary()) == str(res.summary()) and small.absorbed == res.absorbed
     with pytest.raises(ex.NotApplicableError, match="remove_data"):
         small.fixed_effects  # noqa: B018
+
+
+def test_lm_tests_take_panels_and_warn_of_many_dummies():
+    data, w, stacked = panel(False)
+    pooled = smf.ols(F, data).fit()
+    found, expected = se.lm_tests(pooled, w, **PANEL), se.lm_tests(pooled, stacked)
+    close(found.summary_frame().statistic, expected.summary_frame().statistic)
+    with pytest.warns(ex.InferenceWarning, match="39 dummies distort.*absorb="):
+        se.lm_tests(smf.ols(F + " + C(unit)", data).fit(), w, **PANEL)
+
+
+@pytest.mark.parametrize("model", [se.SAR, se.MESSIV, se.SEM, se.SARAR])
+def test_the_model_predicts_with_its_effects(model):
+    res = fit(*panel(False)[:2], model)
+    close(res.model.predict(res.params), res.predict(), atol=1e-10)

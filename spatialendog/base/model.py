@@ -281,6 +281,10 @@ class SpatialModel(Model):
         """S y - X beta, less the absorbed effects that fit it best."""
         return self._demeaned(self._errors_with_effects(params))
 
+    def _disturbances(self, params: Array) -> Array:
+        """The errors before any filter of their own, which only the error models have."""
+        return self._errors(params)
+
     def _demeaned(self, values: Array) -> Array:
         return self.sample.projection.residual(values)
 
@@ -303,7 +307,8 @@ class SpatialModel(Model):
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The reduced form at ``params``, from a full design matrix; in ESF, X beta alone.
 
-        ``results.predict`` takes the data's own columns, and new places.
+        Absorbed effects are those that fit best at ``params``. ``results.predict`` takes the
+        data's own columns, and new places.
         """
         vector, design = self._vector(params), self._regressors.values
         if exog is not None:
@@ -317,6 +322,8 @@ class SpatialModel(Model):
                     f"columns {listing(names, 20)}. For other data use results.predict."
                 )
         trend = design @ vector[: design.shape[1]]
+        if self.sample.projection.rank:
+            trend += self._errors_with_effects(vector) - self._disturbances(vector)
         return self._process(vector).unfilter(trend) if self.k_spatial else trend
 
     def _without_data(self) -> Self:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import InferenceWarning, Note
 from spatialendog.inputs.columns import Block
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
@@ -18,12 +18,12 @@ _HARMFUL_SHARE = 0.15  # of the rows; a variance short by this makes an interval
 _MOST_LAGGED_DUMMIES = 20
 
 
-def dummy_columns(block: Block) -> Array:
+def dummy_columns(values: Array) -> Array:
     """Which columns hold only the values of a contrast, -1, 0 and 1, and vary."""
-    glance = np.isin(block.values[:16], (-1, 0, 1))  # which rules out nearly all the others
+    glance = np.isin(values[:16], (-1, 0, 1))  # which rules out nearly all the others
     found = np.asarray(glance.all(axis=0))
     for j in np.flatnonzero(found):
-        column = block.values[:, j]
+        column = values[:, j]
         found[j] = np.ptp(column) > 0 and np.isin(column, (-1, 0, 1)).all()
     return found
 
@@ -41,7 +41,7 @@ def likelihood_notes(
     With P the projector on them and r its rank, the score has the mean r tr(G)/n - tr(PG), where
     ``product`` applies G. ``estimate`` is the spatial parameter's name and standard error.
     """
-    (name, error), n, dummies = estimate, operator.n, dummy_columns(regressors)
+    (name, error), n, dummies = estimate, operator.n, dummy_columns(regressors.values)
     if dummies.sum() + effects.rank < _FEWEST or not np.isfinite(error):
         return []
     basis = orthonormal_basis(stack_columns(np.ones(n), regressors.values[:, dummies]), effects)
@@ -67,11 +67,27 @@ def likelihood_notes(
     return [Note(text, InferenceWarning)]
 
 
+def score_notes(exog: Array, matrix: Sparse, variance: float) -> list[Note]:
+    """A warning if dummies move e'We/s² off zero, or inflate it, given its nominal ``variance``."""
+    n, dummies = len(exog), dummy_columns(exog)
+    if dummies.sum() < _FEWEST:
+        return []
+    q = orthonormal_basis(stack_columns(np.ones(n), exog[:, dummies])).q
+    shift = abs(np.vdot(q, matrix @ q)) / variance**0.5
+    if shift <= _HARMFUL_BIAS and q.shape[1] <= _HARMFUL_SHARE * n:
+        return []
+    text = (
+        f"The {dummies.sum()} dummies distort the LM tests; only Moran's test allows for them. Fit "
+        "SARAR with absorb=, and test rho and lambda there."
+    )
+    return [Note(text, InferenceWarning)]
+
+
 def instrument_notes(regressors: Block, excluded: Sequence[str]) -> list[Note]:
     """A warning if lags of dummies make up most of the ``excluded`` instruments, and are many."""
     if len(excluded) <= _MOST_LAGGED_DUMMIES:
         return []
-    dummies = set(regressors.take(dummy_columns(regressors)).names)
+    dummies = set(regressors.take(dummy_columns(regressors.values)).names)
     count = sum(name.partition("_")[2] in dummies for name in excluded)
     if count <= max(_MOST_LAGGED_DUMMIES, len(excluded) / 2):
         return []

@@ -1,6 +1,6 @@
 """Tests for choosing a spatial model, from an OLS fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,10 @@ import pandas as pd
 from spatialendog.checks import check_level, known_options
 from spatialendog.exceptions import NotApplicableError, WeightsError, issue
 from spatialendog.inference.hypothesis import HypothesisTest
+from spatialendog.inference.incidental import score_notes
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.ols import rows_of_ols
+from spatialendog.inputs.panel import read_panel
 from spatialendog.inputs.sample import match_weights
 from spatialendog.linalg import moran
 from spatialendog.linalg.basis import in_span, orthonormal_basis
@@ -68,13 +70,15 @@ class LMTests:
 
 
 @known_options
-def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = None) -> LMTests:
+def lm_tests(
+    results: Any, W: Any, *, ids: Any = None, transform: str | None = None, time: Any = None
+) -> LMTests:
     """Test the residuals of a statsmodels OLS fit for spatial dependence.
 
     Parameters
     ----------
     results : statsmodels OLS results
-    W, ids, transform
+    W, ids, transform, time
         As in ``from_formula``. Rows that OLS dropped are cut from W.
 
     Notes
@@ -102,6 +106,8 @@ def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = N
     frame, labelled, keep = rows_of_ols(results, by_position=ids is False or plain_ids)
     reasons = [f"{(~keep).sum()} that OLS left out"] if not keep.all() else []
     rows = Rows.of(frame, labelled, keep, ids)
+    if time is not None:
+        rows = replace(rows, panel=read_panel(time, frame, rows))
     weights, notes = match_weights(W, rows, frame, transform, reasons)
     if len(weights) > 1:
         raise WeightsError("lm_tests takes a single W. Test each in turn.")
@@ -115,6 +121,7 @@ def lm_tests(results: Any, W: Any, *, ids: Any = None, transform: str | None = N
             "be told from spatial errors. Add a regressor that varies."
         )
     t = moran.square_trace(matrix)
+    issue(score_notes(results.model.exog, matrix, t))
     signal = np.sum(basis.residual(lagged_fit) ** 2) / scale
     d, error, lag = t + signal, resid @ (matrix @ resid) / scale, resid @ (matrix @ y) / scale
     robust_lag, chi2 = (lag - error) ** 2 / signal, HypothesisTest.chi2
