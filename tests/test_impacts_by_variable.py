@@ -214,6 +214,16 @@ def test_a_variable_without_a_derivative_is_left_out_aloud(term, reason):
     assert len(res.impacts(by="variable", terms=["x"]).total.params) == 1
 
 
+def test_terms_that_reach_past_the_data_are_not_passed_over():
+    data, w = extended()
+    outside = se.SAR.from_formula("y ~ x + I(data.x**2)", data, w).fit()
+    with pytest.warns(ex.InferenceWarning, match="reads no column of the data"):
+        outside.impacts(by="variable")
+    mixed = se.SAR.from_formula("y ~ p + I(x * data.x)", data, w).fit()
+    with pytest.warns(ex.InferenceWarning, match="x is left out.*not from the new data"):
+        mixed.impacts(by="variable")
+
+
 def test_the_table_by_column_names_variables_in_several_columns():
     res = finish(build("SAR", *extended(), x="x + I(x**2) + C(group) + np.log(size)"))
     assert "x enters several columns" in str(res.impacts())

@@ -32,8 +32,14 @@ def read_targets(results: Any, by: str, terms: Any) -> Targets:
     if not len(columns):
         raise NotApplicableError("The model has no regressor that varies, so it has no impacts.")
     found = [each for each in variables(sample) if np.isin(each.columns, columns).any()]
-    if by == "variable" and found:
+    if by == "variable" and sample.source.design.formula:
         changes, notes = _by_variable(results, found, terms)
+        if outside := sorted(set(columns).difference(*(each.columns for each in found))):
+            text = (
+                f"{listing(sample.regressors.names[j] for j in outside)} reads no column of the "
+                "data, so it is left out and held fixed. Write x, not data.x, in the formula."
+            )
+            notes.append(Note(text, InferenceWarning))
     else:  # a model of arrays knows only columns
         position = dict(zip(results.params.index[columns], columns.tolist(), strict=True))
         names = list(position) if terms is None else select(list(position), terms, "terms")

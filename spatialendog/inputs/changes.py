@@ -12,6 +12,7 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import NotApplicableError, SpatialEndogError, listing
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.factors import is_call, read_factor
+from spatialendog.inputs.new_terms import check_terms
 from spatialendog.inputs.sample import Sample
 
 _STEPS = 1e-4 / 16.0 ** np.arange(16)  # in standard deviations of the variable
@@ -92,12 +93,14 @@ class Variable:
     def _at_level(self, row: int) -> Array:
         return self._fitted[[row]] if self._alone else self._evaluate(self._everywhere(row))
 
-    def _evaluate(self, values: pd.Series) -> Array:
+    def _evaluate(self, values: pd.Series, screen: bool = False) -> Array:
         source = self._sample.source
         assert isinstance(source.design, Design)
         changed = source.variables.copy(deep=False)
         changed[self.name] = values
         try:
+            if screen:  # for terms that read the variable behind the formula's back
+                check_terms(self._sample, changed, True)
             block = source.design.regressors(source.variables, changed)
         except SpatialEndogError as error:
             raise NotApplicableError(
@@ -109,7 +112,7 @@ class Variable:
     def _require_local(self, other: pd.Series) -> None:
         """Refuse terms in which one row's value moves other rows, as a mean or a lag does."""
         moved = np.random.default_rng(0).random(len(other)) < 0.5
-        after = self._evaluate(other.where(moved, self._values))
+        after = self._evaluate(other.where(moved, self._values), screen=True)
         shifts = np.abs(after - self._fitted)
         if (wide := shifts[~moved].max(axis=0) > 1e-11 * np.abs(self._fitted).max(axis=0)).any():
             raise NotApplicableError(
