@@ -18,6 +18,18 @@ def test_least_squares_from_arrays_joins_by_label():
     close(table.loc["x"], [ols.params[1], clean("SAR").params["x"]], 0, 1e-4)
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_other_statsmodels_fits_and_those_without_their_data():
+    x = sm.add_constant(DATA[["x"]])
+    fits = [sm.GLM(DATA.y, x).fit(), sm.Logit(DATA.y > -1, x).fit(disp=0), sm.OLS(DATA.y, x).fit()]
+    expected = [f"{res.bse['x']:.4f}" for res in fits]
+    se.summary_col(fits[2])  # statsmodels keeps what it has computed
+    fits[2].remove_data()
+    table = se.summary_col(fits).as_frame()
+    assert table.iloc[3].str.strip("()").tolist() == expected
+    assert table.loc["Model"].tolist() == ["GLM", "Logit", "OLS"]
+
+
 @pytest.mark.parametrize("ours, theirs", [("nonrobust", "unadjusted"), ("HC0", "robust")])
 def test_linearmodels_gives_our_column_when_wy_is_a_variable(ours, theirs):
     iv = pytest.importorskip("linearmodels.iv")

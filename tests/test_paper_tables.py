@@ -193,6 +193,7 @@ def test_impacts_under_the_coefficients_and_in_their_own_table():
     close(shown["(2)"].str.rstrip("*"), effects.summary_frame().xs("x", level=1).estimate, 0, 1e-4)
     assert not shown[["(1)", "(3)"]].to_numpy().any()
     assert frame([ols, sar], impacts=[None, sar.impacts()]).equals(frame([ols, sar], impacts=True))
+    assert frame(effects, statistics=["N"]).columns[1] == ("Indirect", "(2)")
     own = frame({"ML": effects, "IV": iv.impacts()})
     assert own.index[0] == "Direct effects" and "rho" not in own.index
     assert own.loc["Dep. variable"].tolist() == ["y", "y"] and list(own) == ["ML", "IV"]
@@ -215,6 +216,8 @@ def test_impacts_without_the_data_name_the_remedy():
         (r"$\hat{\beta}_1$ & 5%", r"$\hat{\beta}_1$ \& 5\%", "β̂₁ & 5%"),
         (r"\textit{R}\&D, $R^2$", r"\textit{R}\&D, $R^2$", "R&D, R²"),
         (r"$\log(\text{pop}_{it})$", r"$\log(\text{pop}_{it})$", "log(popᵢₜ)"),
+        ("In $1000s (2010$)", r"In \$1000s (2010\$)", "In $1000s (2010$)"),
+        ("$10^3$", "$10^3$", "10³"),
         ("$10k-$20k", r"\$10k-\$20k", "$10k-$20k"),
         ("Rent ($) by pay ($)", r"Rent (\$) by pay (\$)", "Rent ($) by pay ($)"),
         ("US$ per CA$", r"US\$ per CA\$", "US$ per CA$"),

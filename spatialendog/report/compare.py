@@ -138,6 +138,8 @@ def summary_col(
         rows += estimates
     information = _information(columns, statistics, info_dict, label, own_table)
     footer = [[label(name), *cells] for name, cells in information.items()]
+    if hasattr(results, "indirect") and not groups and "Dep. variable" not in information:
+        groups = [kind.capitalize() for kind in _KINDS]  # or nothing would tell the columns apart
     groups = [Label(text or "") for text in groups]
     estimates_end, rows = len(rows) - 1, rows + indicators
     shared = [len(rows) + i for i, name in enumerate(information) if name == "Dep. variable"]

@@ -66,7 +66,10 @@ class Column:
 
     def statistic(self, name: str) -> Any:
         """The value of a row of ``STATISTICS``; None where the fit has none."""
-        value = (self._diagnostics if name in DIAGNOSTICS else self._facts).get(name)
+        if name == "BIC":  # read only on request, since that of statsmodels' GLM warns
+            value = self._criterion("bic")
+        else:
+            value = (self._diagnostics if name in DIAGNOSTICS else self._facts).get(name)
         if isinstance(value, tuple):  # the clusters in each dimension
             return ", ".join(map(str, sorted(value))) or None
         return None if isinstance(value, float) and np.isnan(value) else value
@@ -84,20 +87,25 @@ class Column:
         for row, name in names.items():
             try:
                 values[row] = getattr(self.fit, name)
-            except (AttributeError, NotImplementedError):  # statsmodels raises either
+            except (AttributeError, NotImplementedError, TypeError):  # none, or its data are gone
                 continue
         return values
+
+    def _criterion(self, name: str) -> float | None:
+        value = self._attributes({name: name}).get(name)
+        if value is not None and isinstance(self.fit.model, WLS):  # it omits the error variance
+            value += 2 if name == "aic" else np.log(self.fit.nobs)
+        return value
 
     @cached_property
     def _facts(self) -> dict[str, Any]:
         fit = self.fit
         facts = self._attributes(
             {"Method": "method", "Covariance": "cov_type", "N": "nobs"}
-            | {"Pseudo R-squared": "prsquared", "Log-likelihood": "llf", "AIC": "aic", "BIC": "bic"}
+            | {"Pseudo R-squared": "prsquared", "Log-likelihood": "llf"}
             | {"R-squared": "rsquared", "Adj. R-squared": "rsquared_adj"}
         )
-        if isinstance(fit.model, WLS):  # whose criteria do not count the error variance
-            facts |= {"AIC": fit.aic + 2, "BIC": fit.bic + np.log(fit.nobs)}
+        facts["AIC"] = self._criterion("aic")
         counted = self._attributes({"Eigenvectors": "selected", "Instruments": "instrument_names"})
         facts |= {row: len(items) for row, items in counted.items()}
         model = getattr(fit, "model_name", None) or type(fit.model).__name__

@@ -36,9 +36,9 @@ _LATEX = {
     "\n": " ",
     **{letter: f"$\\{name}$" for name, letter in _SYMBOLS.items()},
 }
-# Dollar signs open mathematics as they do in pandoc, so that "$10k-$20k" and "($)" stay money.
+# Dollar signs open mathematics much as in pandoc, so that "$10k-$20k" and "($)" stay money.
 _CODE = re.compile(
-    r"\$(?![\s),/\]])(?:\\.|[^$\\])+?(?<![\s(\[/])\$(?!\d)"
+    r"\$(?![\s),/\]]|\d[^$\\^_=<>]*\$)(?:\\.|[^$\\])+?(?<![\s(\[/])\$(?!\d)"
     r"|\\[A-Za-z]+(?:\{(?:[^{}]|\{[^{}]*\})*\})*"
     r"|\\[#$%&_{}]"
 )

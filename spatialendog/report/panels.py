@@ -130,8 +130,8 @@ def estimate_rows(
 
 def effect_rows(columns: Sequence[Column], option: Any, labels: Labels) -> tuple[Rows, list[str]]:
     """A Yes/No row for each set of fixed effects, and the dummies that those rows stand for."""
-    if isinstance(option, bool | np.bool_):
-        if not option:
+    if option is None or isinstance(option, bool | np.bool_):
+        if option is not None and not option:
             return [], []
         option = []
     names = all_names(columns)
