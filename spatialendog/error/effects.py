@@ -32,6 +32,7 @@ class Effects:
         self.few = self.rank <= _FEW_LEVELS or self.rank * operator.n <= _EXACT_ENTRIES
         self._factor: Any = None
         self._factor_at = np.nan
+        self._last: tuple[float, tuple[Sparse, Sparse]] | None = None
 
     @cached_property
     def invariant(self) -> bool:
@@ -74,16 +75,18 @@ class Effects:
     def coefficients(self, lam: float, filtered: Array) -> Array:
         """Least squares of ``filtered`` on BD."""
         found = self.solve(lam, self.sums(lam, filtered))
-        left = filtered - self.combine(lam, found)  # the normal equations lose digits; recover them
+        if abs(lam) * self.operator.radius < 0.9:
+            return found
+        left = filtered - self.combine(lam, found)  # near a pole the normal equations lose digits
         return found + self.solve(lam, self.sums(lam, left))
 
     def combine(self, lam: float, coefficients: Array) -> Array:
         """BD @ coefficients."""
-        return self.dummies @ coefficients - lam * (self.lagged @ coefficients)
+        return self._filtered(lam)[0] @ coefficients
 
     def sums(self, lam: float, values: Array) -> Array:
         """(BD)' @ values."""
-        return self.dummies.T @ values - lam * (self.lagged.T @ values)
+        return self._filtered(lam)[1] @ values
 
     def bend(self, lam: float, lagged_errors: Array, innovations: Array) -> float:
         """How far re-estimating the effects lowers the curvature of e'e/2 in lambda, given Mu."""
@@ -108,6 +111,13 @@ class Effects:
     def probes(self, number: int) -> Array:
         """A block of random signs, for sums over effects that are not ``few``."""
         return traces.probes(self.operator, 60_000 + number)
+
+    def _filtered(self, lam: float) -> tuple[Sparse, Sparse]:
+        """BD and its transpose."""
+        if self._last is None or self._last[0] != lam:
+            matrix = self.dummies - lam * self.lagged
+            self._last = lam, (matrix, matrix.T)
+        return self._last[1]
 
     @cached_property
     def _grams(self) -> tuple[Any, list[Array]]:
