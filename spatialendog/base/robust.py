@@ -17,9 +17,8 @@ from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.iv import two_stage
 
-# Beyond these a robust search takes seconds, too long for a summary that was not asked for it.
-_MOST_TERMS_IN_SUMMARY = 4
-_MOST_MOMENTS_IN_SUMMARY = 40
+# Beyond this the searches take seconds, too long for a summary that was not asked for them.
+_MOST_WORK_IN_SUMMARY = 10_000
 
 
 class InvertedTests(SpatialResults):
@@ -28,6 +27,7 @@ class InvertedTests(SpatialResults):
     model: Any
     _errors: ErrorStructure
     _closed_form = False  #: whether a set under equal variances needs no search
+    _search_cost = 1  #: relative to that of a linear model
 
     def _system(self) -> System:
         raise NotImplementedError
@@ -106,8 +106,9 @@ class InvertedTests(SpatialResults):
             return
         setting, count = self._setting(), len(self._instrumented)
         linear = self._errors.kind == "nonrobust" and self._closed_form
-        moments = setting.basis.shape[1] - setting.k
-        if not linear and (count > _MOST_TERMS_IN_SUMMARY or moments > _MOST_MOMENTS_IN_SUMMARY):
+        circles, moments = max(count * (count - 1) // 2, 1), setting.basis.shape[1] - setting.k
+        work = self._search_cost * count * circles * (moments**2 + 50)
+        if not linear and work > _MOST_WORK_IN_SUMMARY:
             yield "anderson_rubin(name) gives sets that hold with weak instruments."
             return
         sets = [self._anderson_rubin(j, 0.05) for j in range(count)]

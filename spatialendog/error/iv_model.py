@@ -250,6 +250,7 @@ class SEMIVResults(ErrorResults, IVResults):
     """A fit with spatial errors by moments. Its IV diagnostics use the filtered data."""
 
     model: ErrorIVModel
+    _search_cost = 3
 
     def __init__(self, model: Any, fit: Fit, found: Moments, use_t: bool) -> None:
         super().__init__(model, fit, model._instruments, ErrorStructure(fit.cov_type), use_t)

@@ -1,6 +1,6 @@
 """Confidence sets that hold however weak the instruments are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -225,7 +225,9 @@ def scales(moments: Moments, coordinates: Array) -> tuple[float, float]:
     return min(noise / np.sqrt(moments.df_resid) / max(explained, 1e-300), wide), wide
 
 
-def around(profile: Profile, centre: float, widths: tuple[float, float], level: float) -> Intervals:
+def around(
+    profile: Callable[[Array], Array], centre: float, widths: tuple[float, float], level: float
+) -> Intervals:
     """Search the whole line by angles, finely on the scale of each of two ``widths``."""
     near, wide = widths
     fine, even = (np.linspace(-np.pi / 2, np.pi / 2, count) for count in (32, 49))

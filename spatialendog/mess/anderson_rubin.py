@@ -1,7 +1,7 @@
 """Anderson-Rubin profiles of MESSIV, whose error is linear in everything but alpha."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -110,10 +110,18 @@ class SlopeProfile:
     def _on_grid(self) -> tuple[Moments, Array]:
         return self.path.at(self.path.grid)
 
-    def __call__(self, values: Array) -> Array:
-        grid, shifts = self.path.grid, values - self.estimate
-        rows, places = np.indices((len(values), len(grid))).reshape(2, -1)
-        heights = self._heights(*self._on_grid, places, shifts[rows]).reshape(len(values), -1)
+    def __call__(self, values: Array, low_enough: float = -np.inf) -> Array:
+        """A value that is ``low_enough`` at the estimate of alpha is spared the search."""
+        shifts, own = values - self.estimate, np.abs(self.path.grid - self.path.estimate).argmin()
+        heights = self._heights(*self._on_grid, np.full(len(values), own), shifts)
+        if (high := heights > low_enough).any():
+            heights[high] = self._search(shifts[high])
+        return heights
+
+    def _search(self, shifts: Array) -> Array:
+        grid = self.path.grid
+        rows, places = np.indices((len(shifts), len(grid))).reshape(2, -1)
+        heights = self._heights(*self._on_grid, places, shifts[rows]).reshape(len(shifts), -1)
         walled = np.pad(heights, ((0, 0), (1, 1)), constant_values=np.inf)
         rows, places = np.nonzero((heights < walled[:, :-2]) & (heights <= walled[:, 2:]))
         beside = np.clip(places + np.array([[-1], [0], [1]]), 0, len(grid) - 1)
@@ -160,7 +168,8 @@ class SlopeProfile:
     def under(self, level: float) -> Intervals:
         """The values at which the criterion is at most ``level``."""
         moments, coordinates = self.path.at(np.array([self.path.estimate]))
-        return around(self, self.estimate, scales(moments.take(0), coordinates[0]), level)
+        widths = scales(moments.take(0), coordinates[0])
+        return around(partial(self, low_enough=0.9 * level), self.estimate, widths, level)
 
 
 def set_of(

@@ -41,6 +41,8 @@ class MESSIVResults(IVResults):
         The lambda that was given to ``fit_regularized``.
     """
 
+    _search_cost = 6
+
     def __init__(
         self,
         model: Any,
