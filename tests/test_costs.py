@@ -93,7 +93,7 @@ def test_exact_only_where_a_factorisation_is_quick(kind, n, cheap):
 
 def test_a_factorisation_that_cannot_fit_is_refused_before_it_starts():
     operator = LagOperator(weights("network", 70_000))
-    with pytest.raises(ex.TooLargeError, match='Leave logdet at "auto"'):
+    with pytest.raises(ex.TooLargeError, match='logdet="auto" needs no factorisation'):
         operator.logdet(0.5)
 
 

@@ -50,9 +50,10 @@ class Factors:
         return min(kinds, key=lambda kind: kind.bytes)
 
     def seconds(self, count: int, definite: bool) -> float:
-        """The time of ``count`` factorisations; infinite if one would not fit in memory."""
+        """The time of ``count`` factorisations, which the alternatives are weighed against."""
         kind = self.kind(definite)
-        return kind.ordering + count * kind.seconds if kind.bytes <= _most_bytes() else np.inf
+        # One that cannot fit is worth avoiding, but a refusal is better than hours of probes.
+        return (kind.ordering + count * kind.seconds) * (1 if kind.bytes <= _most_bytes() else 10)
 
     def budget(self, count: int, definite: bool) -> cost.Budget:
         """The same, for an alternative that is often quicker than even a prediction of fill."""
@@ -100,9 +101,9 @@ class Factors:
         if kind.bytes > _most_bytes():
             raise TooLargeError(
                 f"Factorising I - rho W would take about {kind.bytes / 2**30:.3g} GiB, because "
-                f"this W fills in; the limit is {_most_bytes() / 2**30:.3g} GiB. Leave logdet at "
-                '"auto", or fit an instrumental-variable model, whose estimates need no '
-                "factorisation. If the machine has the memory, raise "
+                f"this W fills in; the limit is {_most_bytes() / 2**30:.3g} GiB. Unless rho is "
+                'near its limit, logdet="auto" needs no factorisation, and the estimates of the '
+                "instrumental-variable models never do. If the machine has the memory, raise "
                 "spatialendog.options.max_array_bytes, which is a quarter of that limit."
             )
         # CHOLMOD stands in for the kind that was chosen, so installing it changes no choice.

@@ -6,6 +6,7 @@ f(W)Z is about V f(H) e1. One run serves every function, and so every rho.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 from scipy import linalg
@@ -112,10 +113,10 @@ def _lanczos(product: Function, block: Array) -> Iterator[Step]:
 
 def _arnoldi(product: Function, block: Array) -> Iterator[Step]:
     """Each column of H, and its basis vector's overlap with the first, which rounding leaves."""
-    basis = np.empty((longest_run(block.size, False) + 1, block.size))  # untouched rows are free
+    basis = np.empty((12, block.size))
     basis[0], shape = block.ravel(), block.shape
     del block
-    for j in range(1, len(basis)):
+    for j in count(1):
         following, column = product(basis[j - 1].reshape(shape)).ravel(), np.zeros(j)
         for _ in range(2):
             shares = basis[:j] @ following
@@ -125,4 +126,8 @@ def _arnoldi(product: Function, block: Array) -> Iterator[Step]:
             if norm > 0.1 * np.linalg.norm(shares):  # little cancelled, so once is enough
                 break
         yield np.append(column, norm), float(basis[0] @ basis[j - 1])
+        if j == len(basis):
+            basis, filled = np.empty((2 * j, basis.shape[1])), basis
+            basis[:j] = filled
+            del filled
         np.multiply(following, 1 / norm, out=basis[j])

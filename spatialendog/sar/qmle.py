@@ -89,6 +89,8 @@ def newton_step(
     limit = abs(operator.pole(start + side * error, side))
     start = side * min(abs(start), max(limit - error, 0.0))
     tolerance = 0.0 if exact else profile.tolerance(operator.logdet(start, np.inf))
+    if not (exact or tolerance or operator.cheap):  # no information, so there is no step
+        return None
     at = operator.logdet(start, tolerance)
     if (information := profile.information(at)) <= 0:
         return None
