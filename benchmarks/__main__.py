@@ -58,7 +58,7 @@ def beside_peers(words: list[str], folder: Path) -> None:
         if not peers:
             print(start + " |" * 5, flush=True)
         for peer in peers:
-            [other] = measure(peer, [job.partition("+")[0]], stem)
+            [other] = measure(peer, [job.split()[0].partition("+")[0]], stem)
             gaps = np.subtract(own["params"], other["params"]) if other["params"] else None
             gap = "" if gaps is None else f"{np.abs(gaps).max():.0e}"
             figures = f"{other['seconds']:.3g} | {other['kb'] / 1024:.0f}"

@@ -22,7 +22,7 @@ MANY = "yp ~ x1 + x2 + x3 + x4 + [p ~ " + " + ".join(f"z{j}" for j in range(1, 1
 
 def ours(job: str, data: Any, w: Any) -> Callable[[], Any]:
     """A call that goes from the formula to the standard errors, and returns the estimates."""
-    name, _, extra = job.partition("+")
+    name, _, extra = job.split()[0].partition("+")
     formula, build, fit = FORMULA, {}, {}
     if name == "selection":
         name, formula, build, fit = "SARIV", MANY, {"lags": 3}, {"select": "mse"}
@@ -66,15 +66,17 @@ PROGRAMS = {"ours": ours, "spreg": spreg_job, "eigvalsh": eigvalsh_job}
 
 
 def main(program: str, stem: str, *jobs: str) -> None:
+    import qdldl  # noqa: F401  (its import is no part of a fit's time)
+
     data, w = read(Path(stem))
     if w.nnz > len(data) ** 2 / 2:
         w = w.toarray()
-    elif w.nnz <= 700_000:  # a larger libpysal W would itself take most of the memory
+    elif program == "spreg" or "libpysal" in jobs[0]:
         w = as_pysal(w, data.index)
         w.sparse.sort_indices()
     for job in jobs:
         run, times = PROGRAMS[program](job, data, w), []
-        while len(times) < 15 and sum(times) < 4 / len(jobs):
+        while len(times) < 15 and sum(times) < 2 / len(jobs):
             start = time.process_time()
             estimates = run()
             times.append(time.process_time() - start)
