@@ -53,9 +53,9 @@ def reduce(obj: Any) -> Any:
         return make_generator, (obj.bit_generator.state,)
     if isinstance(obj, np.random.SeedSequence):
         return make_seed, (obj.state,)
-    if isinstance(obj, stats.rv_continuous) and getattr(stats, obj.name, None) is obj:
+    if isinstance(obj, stats.rv_continuous) and id(getattr(stats, obj.name, None)) == id(obj):
         return make_name, ("scipy.stats", obj.name)
-    if isinstance(obj, np.ufunc) and vars(np).get(obj.__name__) is obj:
+    if isinstance(obj, np.ufunc) and id(vars(np).get(obj.__name__)) == id(obj):
         return make_name, ("numpy", obj.__name__)
     return NotImplemented
 
@@ -107,7 +107,9 @@ def _reduce_extension(values: Any) -> tuple:
     if dtype.kind in _NULLABLE:
         plain = values.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return make_column, (plain, gaps, dtype.name, _NULLABLE[dtype.kind])
-    return make_column, (np.where(gaps, None, np.asarray(values, object)), gaps, dtype.name, None)
+    cells = np.array(np.asarray(values, object))
+    cells[gaps] = None
+    return make_column, (cells, gaps, dtype.name, None)
 
 
 def _reduce_sparse(matrix: Any) -> tuple:

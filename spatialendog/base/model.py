@@ -331,8 +331,8 @@ class SpatialModel(Model):
         model = copy.copy(self)
         model.data = copy.copy(self.data)
         model.data.endog = model.data.exog = model.data.orig_endog = model.data.orig_exog = None
-        keep = ("data", "formula", "nobs", "terms", "notes", "k_spatial", "k_constant")
-        keep += ("_endogenous",)
+        keep = {"data", "formula", "nobs", "terms", "notes", "k_spatial", "k_constant"}
+        keep |= {"_endogenous"}
         for name, value in vars(self).items():
             if name not in keep and not isinstance(value, str | int | float):
                 setattr(model, name, None)

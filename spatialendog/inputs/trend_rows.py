@@ -26,7 +26,7 @@ def units_of(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any, valu
         # A fresh index repeats the labels of fitted units, so the values must agree as well.
         units = sample.index.get_indexer(frame.index)
         own = sample.regressors.values[units, : sample.k_formula]
-        if np.isclose(own, values, rtol=1e-10).all(axis=1)[units >= 0].all():
+        if np.allclose(own[units >= 0], values[units >= 0], rtol=1e-10):
             return units
     raise MatchingError(
         "The trend includes each fitted unit's control, so the rows must be identified. Pass "
