@@ -69,7 +69,7 @@ class Rotation:
         pairs = list(zip(self._system.parts, self._system.numbers, strict=True))
         for part, numbers in pairs:
             result[numbers] = own[part.rows].mean(axis=1, keepdims=True)
-        small = [(part.rows, numbers) for part, numbers in pairs if 1 < numbers.shape[1] <= _SMALL]
+        small = [(part.rows, numbers) for part, numbers in pairs if 1 < len(numbers.T) <= _SMALL]
         if small:  # components do not overlap, so one column holds a vector of each
             units = np.zeros((len(own), max(rows.shape[1] for rows, _ in small)))
             for rows, numbers in small:
