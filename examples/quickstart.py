@@ -1,7 +1,9 @@
-"""Crime in Columbus, with a spatial lag and an instrument for house values."""
+"""The README's example: how much do cigarette sales fall when prices rise?"""
 
 import spatialendog as se
 
-data, w = se.datasets.columbus()
-model = se.SARIV.from_formula("CRIME ~ INC + [HOVAL ~ DISCBD]", data, w, transform="r")
+data, w = se.datasets.cigarettes()
+data = data.query("year == 1995").eval("income = income / population")
+formula = "np.log(packs) ~ np.log(income) + [np.log(price) ~ tax + taxs]"
+model = se.SARIV.from_formula(formula, data, w, ids="state", transform="r", lags=1)
 print(model.fit(cov_type="HC1").summary())
