@@ -1,6 +1,6 @@
 """Type aliases used across the package."""
 
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,3 +8,39 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array; scipy ships no annotations
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+# The options' values, for editors and type checkers. The functions check them again when they run.
+Transform: TypeAlias = Literal["r", "spectral", "max"]
+Missing: TypeAlias = Literal["drop", "raise"]
+LogDetChoice: TypeAlias = Literal["auto", "exact"]
+Distance: TypeAlias = Literal["km", "planar"]
+PredictionKind: TypeAlias = Literal["reduced", "trend", "signal", "conditional", "blp"]
+IntervalMethod: TypeAlias = Literal["wald", "score"]
+MESSIntervalMethod: TypeAlias = Literal[IntervalMethod, "irregular", "profile"]
+
+LikelihoodMethod: TypeAlias = Literal["qmle", "adjusted"]
+SARMethod: TypeAlias = Literal[LikelihoodMethod, "linearized"]
+CopulaIVMethod: TypeAlias = Literal["2sls", "best"]
+SARIVMethod: TypeAlias = Literal[CopulaIVMethod, "c2sls", "c2sls-root"]
+
+MESSCovariance: TypeAlias = Literal["nonrobust", "HC0", "HC1"]
+SARCovariance: TypeAlias = Literal[MESSCovariance, "sandwich"]
+ErrorCovariance: TypeAlias = Literal["nonrobust"]
+ErrorIVCovariance: TypeAlias = Literal[MESSCovariance, "robust"]
+IVCovariance: TypeAlias = Literal[ErrorIVCovariance, "cluster", "clustered", "HAC"]
+SARIVCovariance: TypeAlias = Literal[IVCovariance, "paper"]
+CopulaCovariance: TypeAlias = Literal["nonrobust", "paper"]
+CopulaIVCovariance: TypeAlias = Literal[MESSCovariance, "paper"]
+ESFIVCovariance: TypeAlias = Literal["bootstrap", "paper", "nonrobust", "HC1"]
+ESFCovariance: TypeAlias = Literal[ESFIVCovariance, "sandwich"]
+Covariance: TypeAlias = Literal[SARIVCovariance, ESFCovariance]
+
+InstrumentChoice: TypeAlias = Literal["mse", "donald-newey"]
+Weighting: TypeAlias = Literal["auto", "efficient", "first-step"]
+Norm: TypeAlias = Literal["standardized", "raw"]
+Control: TypeAlias = Literal["copula", "park-gupta", "linear"]
+Scores: TypeAlias = Literal["midrank", "paper"]
+VectorChoice: TypeAlias = Literal["moran", "cv", "stepwise"]
+StepwiseVariant: TypeAlias = Literal["projected", "plain", "thesis"]
+PenaltyScale: TypeAlias = Literal["residual", "raw"]
+FirstStageFit: TypeAlias = Literal["lasso", "post"]

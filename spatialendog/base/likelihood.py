@@ -76,7 +76,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
         """An orthonormal basis of the regressors, whose span includes the absorbed effects."""
         return orthonormal_basis(self.exog, self.sample.projection)
 
-    def _read_method(self, method: Any, use_t: Any, *others: str) -> tuple[str, bool]:
+    def _read_method(self, method: Any, use_t: Any, *others: str) -> tuple[Any, bool]:
         """``method`` and ``use_t``. Effects bring the adjusted score, and that brings t."""
         usual = "adjusted" if self.sample.projection.rank else "qmle"
         method = check_choice(

@@ -293,7 +293,7 @@ class SpatialModel(Model):
         filtered = self._process(params).filter(y) if self.k_spatial else y
         return filtered - self.exog @ params[:k]
 
-    def _check_cov_type(self, cov_type: Any, choices: list[str]) -> str:
+    def _check_cov_type(self, cov_type: Any, choices: list[str]) -> Any:
         """Read ``cov_type``; say why a robust covariance that is not a choice would be invalid."""
         spelled = "cluster" if cov_type == "clustered" else cov_type
         wanted = str(spelled).lower()
