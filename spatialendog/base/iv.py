@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from statsmodels.sandbox.regression.gmm import GMM
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Missing, Transform
 from spatialendog.base.likelihood import refusal
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
@@ -67,9 +67,9 @@ class SpatialIVModel(SpatialModel, GMM):
         lags: int = 2,
         lag_instruments: Sequence[str] | None = None,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:

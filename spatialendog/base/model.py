@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Missing, Transform
 from spatialendog.base.compat import attach_data
 from spatialendog.base.refit import FIT_METHODS, recorded
 from spatialendog.checks import check_choice, check_names, known_options
@@ -77,9 +77,9 @@ class SpatialModel(Model):
         W: Any,
         *,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:
@@ -95,9 +95,9 @@ class SpatialModel(Model):
         W: Any,
         *,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         subset: Any = None,
         absorb: Any = None,
         time: Any = None,

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Array, Seed
+from spatialendog._typing import Array, Covariance, PredictionKind, Seed
 from spatialendog.base import storage
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.refit import with_covariance
@@ -236,7 +236,7 @@ class SpatialResults(Estimates):
         return self.model._errors_with_effects(self.params.to_numpy())
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
+        self, cov_type: Covariance = "HC1", use_t: bool | None = None, **options: Any
     ) -> Self:
         """The same fit with another covariance. These results stay as they are.
 
@@ -315,7 +315,7 @@ class SpatialResults(Estimates):
 
     @known_options
     def predict(
-        self, exog: Any = None, *, kind: str = "reduced", W: Any = None, ids: Any = None
+        self, exog: Any = None, *, kind: PredictionKind = "reduced", W: Any = None, ids: Any = None
     ) -> pd.Series:
         """Predict y in the sample, under other values of X, or at new places.
 
@@ -343,7 +343,7 @@ class SpatialResults(Estimates):
 
     @known_options
     def get_prediction(
-        self, exog: Any = None, *, kind: str = "reduced", W: Any = None, ids: Any = None
+        self, exog: Any = None, *, kind: PredictionKind = "reduced", W: Any = None, ids: Any = None
     ) -> PredictionResults:
         """``predict``, with standard errors and with intervals for the mean and for y itself.
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, IntervalMethod
 from spatialendog.base.results import SpatialResults
 from spatialendog.checks import check_choice, check_level, known_options
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, OptionError, listing, warn
@@ -118,7 +118,7 @@ class InvertedTests(SpatialResults):
 
     @known_options
     def conf_int(
-        self, alpha: float = 0.05, cols: Any = None, *, method: str = "wald"
+        self, alpha: float = 0.05, cols: Any = None, *, method: IntervalMethod = "wald"
     ) -> pd.DataFrame:
         """Intervals at level ``1 - alpha``, in columns 0 and 1.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialendog._typing import Transform
 from spatialendog.checks import check_level, known_options
 from spatialendog.exceptions import NotApplicableError, WeightsError, issue
 from spatialendog.inference.hypothesis import HypothesisTest
@@ -71,7 +72,7 @@ class LMTests:
 
 @known_options
 def lm_tests(
-    results: Any, W: Any, *, ids: Any = None, transform: str | None = None, time: Any = None
+    results: Any, W: Any, *, ids: Any = None, transform: Transform | None = None, time: Any = None
 ) -> LMTests:
     """Test the residuals of a statsmodels OLS fit for spatial dependence.
 
