@@ -5,7 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from spatialendog._typing import Array
+from spatialendog._typing import (
+    Array,
+    Control,
+    CopulaCovariance,
+    CopulaIVCovariance,
+    CopulaIVMethod,
+    LikelihoodMethod,
+    LogDetChoice,
+    Missing,
+    Scores,
+    Transform,
+)
 from spatialendog.base.likelihood import ADJUSTED
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
@@ -101,14 +112,14 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         W: Any,
         *,
         endogenous: Any = None,
-        control: str = "copula",
+        control: Control = "copula",
         instruments: Any = None,
-        scores: str = "midrank",
+        scores: Scores = "midrank",
         scored: Sequence[str] | None = None,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:
@@ -131,10 +142,10 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
     @known_options
     def fit(
         self,
-        cov_type: str = "nonrobust",
+        cov_type: CopulaCovariance = "nonrobust",
         *,
-        method: str | None = None,
-        logdet: str = "auto",
+        method: LikelihoodMethod | None = None,
+        logdet: LogDetChoice = "auto",
         use_t: bool | None = None,
     ) -> CopulaSARResults:
         """Estimate the model by three-stage pseudo-maximum likelihood.
@@ -221,17 +232,17 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         W: Any,
         *,
         endogenous: Any = None,
-        control: str = "copula",
+        control: Control = "copula",
         instruments: Any = None,
-        scores: str = "midrank",
+        scores: Scores = "midrank",
         scored: Sequence[str] | None = None,
         lags: int = 2,
         lag_controls: bool = True,
         lag_instruments: Sequence[str] | None = None,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:
@@ -276,9 +287,9 @@ class CopulaSARIV(CopulaModel, LagIVModel):
     @known_options
     def fit(
         self,
-        cov_type: str = "nonrobust",
+        cov_type: CopulaIVCovariance = "nonrobust",
         *,
-        method: str = "2sls",
+        method: CopulaIVMethod = "2sls",
         debiased: bool = False,
         use_t: bool = False,
     ) -> CopulaSARIVResults:

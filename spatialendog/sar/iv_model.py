@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Distance, InstrumentChoice, SARIVCovariance, SARIVMethod
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, known_options
@@ -94,10 +94,10 @@ class SARIV(LagIVModel):
     @known_options
     def fit(
         self,
-        method: str = "2sls",
-        cov_type: str = "nonrobust",
+        method: SARIVMethod = "2sls",
+        cov_type: SARIVCovariance = "nonrobust",
         *,
-        select: str | None = None,
+        select: InstrumentChoice | None = None,
         xi: Any = None,
         candidates: Sequence[Any] | None = None,
         partial_out: bool = True,
@@ -105,7 +105,7 @@ class SARIV(LagIVModel):
         kernel: Any = None,
         coords: Any = None,
         cutoff: float | None = None,
-        distance: str | None = None,
+        distance: Distance | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         debiased: bool = False,
         use_t: bool = False,

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, LogDetChoice, SARCovariance, SARMethod
 from spatialendog.base.likelihood import (
     ADJUSTED,
     LikelihoodResults,
@@ -111,10 +111,10 @@ class SAR(LagLikelihoodModel):
     @known_options
     def fit(
         self,
-        method: str | None = None,
-        cov_type: str = "nonrobust",
+        method: SARMethod | None = None,
+        cov_type: SARCovariance = "nonrobust",
         *,
-        logdet: str = "auto",
+        logdet: LogDetChoice = "auto",
         use_t: bool | None = None,
     ) -> "SARResults":
         """Estimate the model.
