@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialendog import options
-from spatialendog._typing import Array, Sparse
+from spatialendog._typing import Array, Sparse, Transform
 from spatialendog.checks import check_count, known_options
 from spatialendog.exceptions import MatchingError, OptionError
 from spatialendog.inputs.labels import locate
@@ -48,7 +48,9 @@ class Eigenbasis:
     """
 
     @known_options
-    def __init__(self, W: Any, *, transform: str | None = None, n_vectors: Any = None) -> None:
+    def __init__(
+        self, W: Any, *, transform: Transform | None = None, n_vectors: Any = None
+    ) -> None:
         matrix, ids = read_matrix(W)
         weights = arrange(matrix, ids, np.arange(len(ids)), "by id", check_transform(transform))
         self._decompose(weights, read_ends(n_vectors))

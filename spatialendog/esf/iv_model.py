@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Array, Seed
+from spatialendog._typing import (
+    Array,
+    ESFIVCovariance,
+    FirstStageFit,
+    Missing,
+    PenaltyScale,
+    Seed,
+    Transform,
+)
 from spatialendog.base.iv import SpatialIVModel
 from spatialendog.checks import check_choice, known_options
 from spatialendog.esf.base import IGNORES_SELECTION, FilterModel, Penalty
@@ -64,9 +72,9 @@ class ESFIV(FilterModel, SpatialIVModel):
         basis: Any = None,
         n_vectors: Any = None,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:
@@ -117,11 +125,11 @@ class ESFIV(FilterModel, SpatialIVModel):
     @known_options
     def fit(
         self,
-        cov_type: str = "bootstrap",
+        cov_type: ESFIVCovariance = "bootstrap",
         *,
         exponent: float = 1,
-        first_stage: str = "lasso",
-        penalty_scale: str = "residual",
+        first_stage: FirstStageFit = "lasso",
+        penalty_scale: PenaltyScale = "residual",
         draws: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,

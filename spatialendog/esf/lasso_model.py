@@ -8,7 +8,16 @@ import numpy as np
 import pandas as pd
 
 from spatialendog import options
-from spatialendog._typing import Array, Seed
+from spatialendog._typing import (
+    Array,
+    ESFCovariance,
+    Missing,
+    PenaltyScale,
+    Seed,
+    StepwiseVariant,
+    Transform,
+    VectorChoice,
+)
 from spatialendog.base.likelihood import SpatialLikelihoodModel
 from spatialendog.checks import check_choice, check_count, check_flag, check_positive, known_options
 from spatialendog.esf import lasso
@@ -61,9 +70,9 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         basis: Any = None,
         n_vectors: Any = None,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:
@@ -88,14 +97,14 @@ class ESF(FilterModel, SpatialLikelihoodModel):
     @known_options
     def fit(
         self,
-        select: str = "moran",
-        cov_type: str | None = None,
+        select: VectorChoice = "moran",
+        cov_type: ESFCovariance | None = None,
         *,
         exponent: float = 2,
         post: bool = False,
-        penalty_scale: str = "residual",
+        penalty_scale: PenaltyScale = "residual",
         folds: Any = 10,
-        variant: str = "projected",
+        variant: StepwiseVariant = "projected",
         tolerance: float = 0.1,
         draws: int | None = None,
         rng: Seed = None,
