@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from spatialendog._typing import Array, Sparse
+from spatialendog._typing import (
+    Array,
+    ErrorCovariance,
+    LikelihoodMethod,
+    LogDetChoice,
+    Missing,
+    Sparse,
+    Transform,
+)
 from spatialendog.base.likelihood import ADJUSTED, SpatialLikelihoodModel, gaussian_derivatives
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, known_options
@@ -137,10 +145,10 @@ class SEM(ErrorLikelihoodModel):
     @known_options
     def fit(
         self,
-        method: str | None = None,
-        cov_type: str = "nonrobust",
+        method: LikelihoodMethod | None = None,
+        cov_type: ErrorCovariance = "nonrobust",
         *,
-        logdet: str = "auto",
+        logdet: LogDetChoice = "auto",
         use_t: bool | None = None,
     ) -> SEMResults:
         """Estimate the model.
@@ -204,9 +212,9 @@ class SARAR(ErrorLikelihoodModel):
         *,
         W_error: Any = None,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:
@@ -221,10 +229,10 @@ class SARAR(ErrorLikelihoodModel):
     @known_options
     def fit(
         self,
-        method: str | None = None,
-        cov_type: str = "nonrobust",
+        method: LikelihoodMethod | None = None,
+        cov_type: ErrorCovariance = "nonrobust",
         *,
-        logdet: str = "auto",
+        logdet: LogDetChoice = "auto",
         use_t: bool | None = None,
     ) -> SARARResults:
         """Estimate the model.

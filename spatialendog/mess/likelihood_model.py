@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
-from spatialendog._typing import Array, Sparse
+from spatialendog._typing import Array, LikelihoodMethod, MESSCovariance, Sparse
 from spatialendog.base.likelihood import (
     ADJUSTED,
     LikelihoodResults,
@@ -62,9 +62,9 @@ class MESS(SpatialLikelihoodModel):
     @known_options
     def fit(
         self,
-        cov_type: str = "nonrobust",
+        cov_type: MESSCovariance = "nonrobust",
         *,
-        method: str | None = None,
+        method: LikelihoodMethod | None = None,
         bounds: tuple[float, float] | None = None,
         use_t: bool | None = None,
     ) -> "MESSResults":
