@@ -104,3 +104,10 @@ def test_lambda_stops_at_the_edge_with_a_warning():
     w = graph("delaunay", 200)
     with pytest.warns(ex.BoundaryWarning, match="stopped at 0.99"):
         se.SEMIV.from_formula("y ~ x + p", error_data(w, 0.99, 0.95), w).fit()
+
+
+def test_reordering_large_weights_changes_nothing(monkeypatch):
+    expected = columbus(se.SARARIV, CRIME_IV, w=columbus_knn()).fit()
+    monkeypatch.setattr(quadratic.graph, "_CACHED_ROWS", 0)
+    res = columbus(se.SARARIV, CRIME_IV, w=columbus_knn()).fit()
+    close(res.summary_frame(), expected.summary_frame())

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialendog._typing import Array
+from spatialendog.linalg import graph
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LagOperator
 
@@ -21,6 +22,13 @@ class Quadratics:
         # Unweighted, the two moments are comparable only if M has a radius of about 1.
         unit = 1.0 if 0.8 < operator.radius < 1.25 else operator.radius
         self._matrix = operator.matrix / unit
+        # With neighbours side by side, the products stay in the cache and are several times faster.
+        self._order = graph.local_order(self._matrix, False)
+        if self._order is not None:
+            self._matrix, self._places = (
+                graph.permuted(self._matrix, self._order),
+                np.argsort(self._order),
+            )
         self._transposed = self._matrix.T.tocsr()
         self._symmetric = symmetric_part(self._matrix)
         self._diagonal = self._transposed.power(2) @ np.ones(operator.n)
@@ -29,12 +37,17 @@ class Quadratics:
 
     def apply(self, block: Array) -> Array:
         """A₁ @ block and A₂ @ block, along a first axis."""
+        block = self._reordered(block)
         first = self._transposed @ (self._matrix @ block) - (self._diagonal * block.T).T
-        return np.array([first, self._symmetric @ block])
+        images = np.array([first, self._symmetric @ block])
+        return images if self._order is None else images.take(self._places, axis=1)
+
+    def _reordered(self, block: Array) -> Array:
+        return block if self._order is None else block.take(self._order, axis=0)
 
     def variance_forms(self, columns: Array) -> Array:
         """2 tr(A_r diag(c_i) A_s diag(c_j)) for the columns c, indexed by r, s, i and j."""
-        n, k = columns.shape
+        (n, k), columns = columns.shape, self._reordered(columns)
         forms, matrix, transposed = np.zeros((2, 2, k, k)), self._matrix, self._transposed
         dense = matrix.toarray() if matrix.nnz > 0.1 * n**2 else None
         lengths = np.diff(matrix.indptr).astype(float)
