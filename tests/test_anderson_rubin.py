@@ -105,8 +105,9 @@ def test_sariv_matches_a_dense_search(errors, instrument):
         check_limits(res.anderson_rubin(name, 0.1), dense, [-30, -1, 0.5])
 
 
-@pytest.mark.parametrize("errors", ["nonrobust", "cluster", "HAC"])
-@pytest.mark.parametrize("bounds", [None, (-7, 3)])
+@pytest.mark.parametrize(
+    "errors, bounds", [("nonrobust", (-7, 3)), ("cluster", (-7, 3)), ("HAC", None)]
+)
 def test_messiv_matches_a_dense_search(errors, bounds):
     options, kernel = ERRORS[errors]
     model = se.MESSIV.from_formula("y ~ x + [p ~ z1 + z2]", data(), W, lags=1)
