@@ -104,3 +104,15 @@ def test_score_intervals_and_first_stages_count_the_effects(kind):
     dense = se.SARIV.from_formula(formula, data.assign(**lags), w, lags=0).fit(cov_type=kind)
     columns = ["partial_f", "pvalue", "conditional_f"]
     close(res.first_stage.table[columns], dense.first_stage.table[columns], 1e-6)
+
+
+def test_error_models_count_the_effects_in_their_diagnostics_and_refuse_sets():
+    data, given, _ = DESIGNS["balanced"]
+    res = se.SEMIV.from_formula(IV, data, **given).fit("nonrobust")
+    system = res._system()
+    basis, z = system.instruments, system.regressors.values
+    e = system.y - z @ np.linalg.pinv(basis.T @ z) @ basis.T @ system.y
+    sargan = (len(e) - UNITS - 3) * np.sum((basis.T @ e) ** 2) / (e @ e)
+    close(res.overidentification_test().statistic, sargan)
+    with pytest.raises(ex.NotApplicableError, match="Demeaning"):
+        res.anderson_rubin("p")

@@ -253,7 +253,8 @@ class SEMIVResults(ErrorResults, IVResults):
     _search_cost = 3
 
     def __init__(self, model: Any, fit: Fit, found: Moments, use_t: bool) -> None:
-        super().__init__(model, fit, model._instruments, ErrorStructure(fit.cov_type), use_t)
+        errors = ErrorStructure(fit.cov_type, absorbed=model.sample.projection.rank)
+        super().__init__(model, fit, model._instruments, errors, use_t)
         self._criterion = found.criterion
 
     def _system(self) -> iv_tests.System:
