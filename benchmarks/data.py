@@ -26,14 +26,16 @@ class Data:
     n: int
     neighbours: str = "Delaunay"  # a key of WEIGHTS, or "Boston" for that data set
     rho: float = 0.5
+    lam: float = 0.0  # of the errors; the outcome ye then has those errors and no lag
 
     def __str__(self) -> str:
         other = [self.neighbours] * (self.neighbours != "Delaunay")
+        other += [f"lambda = {self.lam}"] * bool(self.lam)
         return ", ".join([f"n = {self.n:,}", *other, *[f"rho = {self.rho}"] * (self.rho != 0.5)])
 
     def write(self, folder: Path, for_r: bool) -> Path:
         """Write the files, unless they exist, and return their common stem."""
-        stem = folder / f"{self.neighbours}-{self.n}-{100 * self.rho:.0f}"
+        stem = folder / f"{self.neighbours}-{self.n}-{100 * self.rho:.0f}-{100 * self.lam:.0f}"
         if not stem.with_suffix(".npz").exists():
             frame, w = self._generate()
             frame.to_pickle(stem.with_suffix(".pickle"))
@@ -54,9 +56,12 @@ class Data:
         x, z, e = rng.normal(size=(4, n)), rng.normal(size=(10, n)), rng.normal(size=n)
         p = z.T @ 0.5 ** np.arange(10) + np.exp(0.5 * e + 0.8 * rng.normal(size=n))
         system = sparse.identity(n) - self.rho * w
+        if self.lam:
+            e = bicgstab(sparse.identity(n) - self.lam * w, e, rtol=1e-10)[0]
         trend = 1 + np.array([1, -1, 0.5, 2]) @ x + e
         y, with_p = (bicgstab(system, v, rtol=1e-10)[0] for v in (trend, trend + p))
         columns = {f"x{j + 1}": x[j] for j in range(4)} | {f"z{j + 1}": z[j] for j in range(10)}
+        columns |= {"ye": trend} if self.lam else {}
         return pd.DataFrame({"y": y, "yp": with_p, "p": p, **columns}), w
 
 

@@ -15,6 +15,8 @@ JOBS = [
     ("SAR+impacts", Data(3_000, "dense"), ["eigvalsh"]),
     ("SARIV", Data(100_000), ["spreg", "R"]),
     ("SARIV from a libpysal W", Data(100_000), ["spreg"]),
+    *((name, Data(25_000, lam=0.3), ["R"]) for name in ("SEM", "SARAR")),
+    *((name, Data(100_000, lam=0.3), ["spreg"]) for name in ("SEMIV", "SARARIV")),
     ("MESS", Data(100_000), ["R"]),
     ("ESF", Data(2_000), ["R"]),
     ("stepwise", Data(506, "Boston"), ["R"]),
@@ -24,6 +26,7 @@ JOBS = [
     ("SAR+impacts", Data(6_000, "dense"), []),
     ("SAR+impacts", Data(100_000), []),
     *((f"{name}+impacts", Data(1_000_000), []) for name in ("SAR", "SARIV", "MESS")),
+    *((name, Data(1_000_000, lam=0.3), []) for name in ("SEM", "SEMIV", "SARAR", "SARARIV")),
     ("SAR+impacts", Data(1_000_000, rho=0.99), []),
 ]
 

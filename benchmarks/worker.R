@@ -16,6 +16,8 @@ if (job == "ESF") {
 run <- switch(job,
   SAR = function() with(lagsarlm(f, d, w, method = method), c(coefficients, rho)),
   SARIV = function() coef(stsls(f, d, w))[c(2:6, 1)],
+  SEM = function() with(errorsarlm(update(f, ye ~ .), d, w, method = method), c(coefficients, lambda)),
+  SARAR = function() with(sacsarlm(f, d, w, method = method), c(coefficients, rho, lambda)),
   MESS = function() with(lagmess(f, d, w), c(coef(lmobj), alpha)),
   ESF = function() {
     free <- c(rep(0, 4), rep(1, nrow(d)))

@@ -5,7 +5,7 @@ import re
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,8 @@ def ours(job: str, data: Any, w: Any) -> Callable[[], Any]:
         build, fit = {"basis": se.Eigenbasis(w)}, {"penalty_scale": "raw", "exponent": 1}
     elif name == "MESSIV":
         build = {"durbin": True, "lags": 1}
+    elif name.startswith("SEM") and "ye" in data:
+        formula = FORMULA.replace("y", "ye")
     elif name.startswith("Copula"):
         formula, build = "yp ~ x1 + x2 + x3 + p", {"endogenous": "p"}
 
@@ -51,6 +53,15 @@ def ours(job: str, data: Any, w: Any) -> Callable[[], Any]:
 def spreg_job(job: str, data: Any, w: Any) -> Callable[[], Any]:
     import spreg
 
+    def by_moments() -> Any:
+        x = data.filter(like="x").values
+        with redirect_stdout(None):  # these classes print their names
+            if job == "SEMIV":
+                return spreg.GM_Error_Het(data[["ye"]].values, x, w).betas.ravel()
+            return spreg.GM_Combo_Het(data[["y"]].values, x, w=w, w_lags=2).betas.ravel()
+
+    if job in ("SEMIV", "SARARIV"):
+        return by_moments
     options = {"SAR": {"method": "LU"}, "SARIV": {"w_lags": 2}}[job]
     model = partial(spreg.ML_Lag if job == "SAR" else spreg.GM_Lag, spat_impacts=None, **options)
     return lambda: model(data[["y"]].values, data.filter(like="x").values, w=w).betas.ravel()
