@@ -123,10 +123,7 @@ def test_terms_that_pool_rows():
         fit("SAR", data, w, x="I(x - x.mean())").predict(data.head(3), kind="trend")
 
 
-def test_a_term_from_outside_in_impacts_and_with_missing_rows():
+def test_a_term_from_outside_with_missing_rows():
     data, w = problem()
-    res = fit("SAR", data, w, x="I(x * data.x)", eval_env={"data": data})
-    with pytest.raises(ex.FormulaError, match="x, not data.x"):
-        res.impacts(by="variable")
     with pytest.raises(ex.FormulaError, match="all 120 rows, but 119 .* x, not data.x"):
         fit("SAR", data.assign(p=data.p.iloc[1:]), w, x="data.x", eval_env={"data": data})

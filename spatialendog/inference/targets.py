@@ -4,13 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, listing
 from spatialendog.inference.variation import Part
 from spatialendog.inputs.changes import Change, Variable, variables
-from spatialendog.inputs.new_terms import check_terms
 from spatialendog.report.names import select
 
 
@@ -70,9 +68,6 @@ def _shared_notes(sample: Any, found: list[Variable], shown: list[int]) -> list[
 def _by_variable(
     results: Any, found: list[Variable], terms: Any
 ) -> tuple[list[Change], list[Note]]:
-    sample = results.model.sample
-    if sample.source.design.formula is not None:  # a term such as data.x follows no variable
-        check_terms(sample, pd.DataFrame(), whole=True)
     owners = {name: each for each in found for name in each.names}
     names = list(owners) if terms is None else select(list(owners), terms, "terms")
     absorbed = {part for name in getattr(results, "absorbed", ()) for part in str(name).split(":")}
