@@ -230,6 +230,7 @@ def test_the_table_by_column_names_variables_in_several_columns():
     assert "several" not in str(res.impacts(terms="group")) + str(clean("SAR").impacts())
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood takes")
 def test_terms_cut_the_impacts_and_their_plot():
     data, w = problem()
     res = fit("SAR", data.assign(state=np.arange(120) % 49), w, x="x + C(state)")

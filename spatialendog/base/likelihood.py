@@ -89,8 +89,8 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
         if not self.sample.projection.rank or error * self._operator.radius <= _BARELY_IDENTIFIED:
             return []
         text = (
-            f"Given the fixed effects, {self.exog_names[-1]} is barely identified, as when W links "
-            "whole groups. Its estimate and interval, and the impacts, say little."
+            f"Given the fixed effects, {self.exog_names[-1]} is barely identified, so its "
+            "estimate and interval say little. Few rows do this, or a W that links whole groups."
         )
         return [Note(text, WeakIdentificationWarning)]
 
