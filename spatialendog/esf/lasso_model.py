@@ -211,7 +211,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         fit = self._record(params, cov, resid, len(chosen), words, [note, *widened], power)
         return ESFResults(self, fit, record, None if stepwise else size, errors, use_t)
 
-    def _read_cov_type(self, cov_type: Any, has_sandwich: bool) -> str:
+    def _read_cov_type(self, cov_type: Any, has_sandwich: bool) -> ESFCovariance:
         if cov_type is None:
             return "sandwich" if has_sandwich else "bootstrap"
         choices = ["sandwich" if has_sandwich else "bootstrap", "paper", "HC1"]

@@ -100,7 +100,7 @@ class PredictionResults:
             return self._predictor.values(other, self._process if j < linear else None)
 
         slopes = np.zeros((len(self.predicted_mean), len(errors)), order="F")
-        for j in np.flatnonzero(errors > 0):
+        for j in np.flatnonzero(errors > 0).tolist():
             if j < linear:  # so a step of any size is exact
                 step = errors[j] + abs(results.params.iloc[j])
                 slopes[:, j] = (moved(j, step) - self.predicted_mean) / step
