@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from spatialendog._typing import Array
 from spatialendog.base.iv import IVResults
 from spatialendog.base.likelihood import WithoutInstruments, refusal
 from spatialendog.base.results import Fit, SpatialResults
+from spatialendog.checks import check_choice
 from spatialendog.esf.base import Filter
-from spatialendog.exceptions import DataError
+from spatialendog.esf.coefficients import given_selection
+from spatialendog.exceptions import DataError, NotApplicableError
 from spatialendog.inference import iv_tests
+from spatialendog.inference.estimates import Estimates, wald
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.labels import along_rows
@@ -68,6 +72,63 @@ class FilterResults(SpatialResults):
         units[self.selected, range(len(self.selected))] = 1
         vectors = self.model._rotation(self._projected).backward(units) if units.size else units
         return pd.DataFrame(vectors, index, self.eigenvector_params.index)
+
+    def eigenvector_frame(self, cov_type: str = "nonrobust", alpha: float = 0.05) -> pd.DataFrame:
+        """The selected vectors' coefficients, with standard errors that ignore selection.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC1"}
+            The covariance of the regression on X and the selected vectors, whatever the fit's.
+        alpha : float
+            The limits have the nominal level ``1 - alpha``.
+
+        Notes
+        -----
+        As in Table 4.5 of Cherodian (2023), the estimates are least squares or 2SLS, so after a
+        Lasso they are not the shrunken ``eigenvector_params``. A vector is selected because its
+        coefficient is large, so one that does not matter will look significant too. The error
+        variance is understated as well, so the limits fall short even for those that matter.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> res = se.ESF.from_formula("CRIME ~ INC + HOVAL", *se.datasets.columbus()).fit()
+        >>> res.eigenvector_frame().shape
+        (20, 6)
+        """
+        table = self._given_selection(cov_type).summary_frame(alpha)
+        return table.set_axis(self.eigenvector_params.index).rename_axis(
+            columns="ignoring selection"
+        )
+
+    def eigenvector_test(self, cov_type: str = "nonrobust") -> HypothesisTest:
+        """The partial F of the selected vectors, as in Table 4.2 of Cherodian (2023).
+
+        It is g' cov(g)⁻¹ g over their number, with the estimates of ``eigenvector_frame``. It
+        ignores selection and nearly always rejects, so it describes the filter. The test for
+        spatial dependence is ``moran_z``.
+        """
+        found = self._given_selection(cov_type)
+        value, count = wald(found.params.to_numpy(), found.cov_params_default.to_numpy())
+        f, df = value / count, (count, int(found.df_resid))
+        name = "Partial F of the eigenvectors (it ignores selection, and rejects far too often)"
+        null = "the coefficients of the selected eigenvectors are zero"
+        return HypothesisTest(name, null, f, float(stats.f.sf(f, *df)), df, f"F{df}")
+
+    def _given_selection(self, cov_type: str) -> Estimates:
+        robust = check_choice("cov_type", cov_type, ["nonrobust", "paper", "HC1"]) == "HC1"
+        model = self.model
+        k = len(model.sample.regressors) + model.sample.projection.rank
+        if not len(self.selected):
+            raise NotApplicableError(
+                "No eigenvector was selected, so there is no coefficient to estimate or test. "
+                "moran_z tests for spatial dependence."
+            )
+        found = given_selection(model._rotation(self._projected), k, self.selected, robust)
+        estimates = Estimates(Estimates.labels("Filter", list(map(str, self.selected))), *found)
+        estimates.use_t = self.use_t
+        return estimates
 
     def plot_filter(self, geometry: Any, ax: Any = None) -> Any:
         """Map the filter; returns the figure.

@@ -1,0 +1,31 @@
+"""The selected eigenvectors' coefficients, as if the set had been given in advance."""
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.esf.refit import refit
+from spatialendog.esf.rotation import Rotation
+
+
+def given_selection(
+    rotation: Rotation, k: int, selected: Array, robust: bool
+) -> tuple[Array, Array, int]:
+    """g of the unpenalised regression, its classical or HC1 covariance, and the residual df.
+
+    The rotated columns are y, then k regressors, then any instruments. Since g = E'(y - X b) and
+    b rests on the other rotated rows, the classical covariance is s² I + E'X cov(b) X'E.
+    """
+    rows, s = rotation.rows, len(selected)
+    n, x, instruments = len(rows), rows[:, 1 : k + 1], rows[:, k + 1 :]
+    mask = np.bincount(selected, minlength=n) > 0
+    wide, own = refit(rows[:, 0], x, mask, instruments if instruments.size else None), x[selected]
+    if robust:
+        units = np.zeros((n, s))
+        units[selected, range(s)] = 1
+        influence, resid = wide.by_unit(rotation)
+        scores = (rotation.backward(units) - influence @ own.T) * resid[:, None]
+        cov = scores.T @ scores * n / wide.df
+    else:
+        scale = wide.fit.resid @ wide.fit.resid / wide.df
+        cov = scale * (np.eye(s) + own @ wide.fit.bread @ own.T)
+    return wide.filter[selected], cov, wide.df
