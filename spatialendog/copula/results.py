@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_flag
@@ -63,6 +64,28 @@ class CopulaResults(LagResults):
                 )
             notes.append(Note(text))
         self._add_notes(notes)
+
+    @property
+    def score_correlation(self) -> pd.DataFrame:
+        """P_x of equation (21): the correlations of the scored regressors' normal scores.
+
+        Dummies and absorbed effects have no scores, and are not partialled out. It is empty
+        under a control that scores no regressor.
+        """
+        p, controls = len(self.model.sample.blocks["controlled"]), self.model._stages
+        names, scores = list(controls.scored.names[p:]), controls.scores[:, p:]
+        return pd.DataFrame(scores, columns=names).corr()
+
+    @property
+    def control_covariance(self) -> pd.DataFrame:
+        """Xi of equation (21): the covariance U'U/n of the controls, labelled by z.
+
+        For the copula control it estimates P_z - P_xz' P_x⁻¹ P_xz, what the regressors leave of
+        z's scores. A linear control has the units of z. Effects that stage two absorbs come off n.
+        """
+        n, controls = len(self.model.sample.y), self.model._stages
+        u, names = controls.block.values, self._variables
+        return pd.DataFrame(u.T @ u / (n - controls.basis.effects.rank), names, names)
 
     def endogeneity_test(self, robust: bool | None = None) -> HypothesisTest:
         """Wald test that the controls have no effect, so that z is exogenous.
