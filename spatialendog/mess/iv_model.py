@@ -13,6 +13,7 @@ from spatialendog.exceptions import (
     InferenceWarning,
     NotApplicableError,
     Note,
+    OptionError,
     WeakIdentificationWarning,
 )
 from spatialendog.inputs.columns import Block
@@ -139,6 +140,7 @@ class MESSIV(SpatialIVModel):
         penalty: float | None = None,
         *,
         gamma: float = 0.14,
+        rate: float = 0.25,
         guard: bool = True,
         power: float = 1.0,
         norm: str = "standardized",
@@ -159,8 +161,9 @@ class MESSIV(SpatialIVModel):
         ----------
         penalty : float, optional
             A fixed lambda. By default the information criterion chooses it.
-        gamma : float
-            The criterion charges gamma n^(-1/4) for keeping zeta.
+        gamma, rate : float
+            The criterion charges Gamma = gamma n^(-rate) for keeping zeta. Assumption 16 needs a
+            rate under 1/2; up to 1, Akaike's rate, is allowed. The default gamma suits 1/4.
         guard : bool
             Raise that charge, if need be, so that a null zeta is kept in at most 5% of samples.
             The paper's constant was tuned for two coefficients and is too small for many.
@@ -176,15 +179,17 @@ class MESSIV(SpatialIVModel):
         -----
         Minimises Q/n + lambda ‖zeta‖ / ‖first estimate of zeta‖^mu, equation (18). The criterion
         (19) never prefers partial shrinkage, so the tuned estimator is ``fit_restricted()`` if
-        the distance difference is under gamma n^(3/4), and ``fit()`` otherwise.
+        the distance difference is under n Gamma, and ``fit()`` otherwise.
         """
         standardise = check_choice("norm", norm, ["standardized", "raw"]) == "standardized"
         gamma, power = check_positive("gamma", gamma), check_positive("power", power)
+        if (rate := check_positive("rate", rate)) > 1:
+            raise OptionError(f"rate={rate:g} is not allowed. Give one above 0 and at most 1.")
         covariance = groups, kernel, cov_kwds, coords, cutoff, distance
         run = _Run(self, cov_type, weighting, bounds, covariance, use_t)
         null, n = run.required(), run.model.nobs
         if penalty is None:
-            threshold = gamma * n**0.75
+            threshold = gamma * n ** (1 - rate)
             if check_flag("guard", guard):
                 threshold = max(threshold, null.distance_difference_test().critical_value())
             solution = run.restricted() if null.difference < threshold else run.unrestricted()
@@ -195,6 +200,8 @@ class MESSIV(SpatialIVModel):
             how = f"penalty {penalty:g}"
         verdict = "kept zeta" if solution.free.all() else "set zeta to zero"
         text = f"The group LASSO {verdict} ({how}). The standard errors ignore that choice."
+        if penalty is None and rate >= 0.5:
+            text += " The proof that it chooses rightly needs a rate under 1/2."
         results = run.results(solution, "Adaptive group LASSO", Note(text))
         results.penalty = penalty
         return results

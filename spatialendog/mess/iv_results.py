@@ -9,7 +9,13 @@ import pandas as pd
 from spatialendog._typing import Array, Seed
 from spatialendog.base.iv import IVResults
 from spatialendog.base.results import Fit
-from spatialendog.checks import check_choice, check_count, check_level, known_options
+from spatialendog.checks import (
+    check_choice,
+    check_count,
+    check_level,
+    check_positive,
+    known_options,
+)
 from spatialendog.exceptions import (
     BoundaryWarning,
     InferenceWarning,
@@ -98,6 +104,32 @@ class MESSIVResults(IVResults):
         if np.shape(zeta) != (null.size,):
             raise OptionError(f"zeta must hold {null.size} values: {', '.join(names)}.")
         return null.noncentrality(np.asarray(zeta, dtype=float))
+
+    def drift_noncentrality(self, size: float | None = None) -> float:
+        """The gradient test's noncentrality where ``noncentrality`` is zero (Proposition 3.6).
+
+        If each Durbin coefficient is ``size`` times its regressor's own and the endogenous ones
+        are zero, a shift of alpha imitates them but for the term size² W²X delta / 2. This is
+        what the test sees of that term, c_2; pass it to ``local_power`` with ``test="gradient"``.
+
+        Parameters
+        ----------
+        size : float, optional
+            By default the paper's drift, n^(-1/4). The sign does not matter in the limit.
+
+        Examples
+        --------
+        >>> import spatialendog as se
+        >>> draw = se.simulate.jin_lee(0)
+        >>> res = se.MESSIV.from_formula(draw.formula, draw.data, draw.weights, durbin=True).fit()
+        >>> se.local_power(res.drift_noncentrality(), 2, test="gradient") < 0.06
+        True
+        """
+        null, model = self._null, self.model
+        size = self.nobs**-0.25 if size is None else check_positive("size", size, zero=True)
+        lag = model.weights.lag
+        twice = lag(lag(model.exog @ null.solution.params[:-1]))
+        return size**4 * null.drift_noncentrality(self._instruments.basis.q.T @ twice)
 
     @known_options
     def conf_int(

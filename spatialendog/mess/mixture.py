@@ -76,6 +76,7 @@ def local_power(
     ----------
     noncentrality : float
         c_1 of Proposition 3.4. ``MESSIV``'s results give it by ``noncentrality(zeta)``.
+        For the gradient test it may be c_2 of Proposition 3.6, from ``drift_noncentrality()``.
     df : int
         The number of coefficients in zeta.
     test : {"distance-difference", "gradient"}

@@ -86,6 +86,16 @@ class Restriction:
         """c_1 of Proposition 3.4 at kappa = sqrt(n) zeta."""
         return self._explained(self.solution.criterion.design[:, ~self.solution.free] @ zeta)
 
+    def drift_noncentrality(self, moments: Array) -> float:
+        """c_2 of Proposition 3.6 at a drift of 1, from the unwhitened ``moments`` of W² X delta."""
+        self.gradient_test()  # raises where the test does not exist
+        if not self.irregular:
+            raise NotApplicableError(
+                "The slower drift arises only if every exogenous regressor is lagged. Here use "
+                "noncentrality(zeta)."
+            )
+        return self._explained(self.solution.criterion.white @ moments) / 4
+
     def _explained(self, moments: Array) -> float:
         """What zeta's columns explain of ``moments`` beyond X and W X delta."""
         design, free = self.solution.criterion.design, self.solution.free
