@@ -20,6 +20,7 @@ PAPERS = [
     "after_fit",
     "combinations",
     "fixed_effects",
+    "after_selection",
 ]
 
 
