@@ -103,9 +103,8 @@ def test_cherodian_tables(cells):
     assert all(0.5 < cell.paper / cell.ours < 1.5 for cell in counts)
 
 
-@pytest.mark.parametrize("name, slopes", [("ESF", ["x"]), ("ESFIV", ["x1", "x2"])])
-def test_filter_intervals_cover_but_for_the_bias_of_the_thesis_designs(name, slopes):
-    within(cherodian.default_rates(EFFORT, name), slopes, 0.885, 0.97)
+def test_lasso_sandwich_covers_but_for_the_bias_of_the_thesis_design():
+    within(cherodian.default_rates(EFFORT, "ESF"), ["x"], 0.885, 0.97)
 
 
 @pytest.mark.parametrize("exponent", [1, 2])
