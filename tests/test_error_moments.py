@@ -111,3 +111,9 @@ def test_reordering_large_weights_changes_nothing(monkeypatch):
     monkeypatch.setattr(quadratic.graph, "_CACHED_ROWS", 0)
     res = columbus(se.SARARIV, CRIME_IV, w=columbus_knn()).fit()
     close(res.summary_frame(), expected.summary_frame())
+
+
+def test_feasible_gls_does_not_lag_its_dummies():
+    w = graph("delaunay", 200)
+    data = error_data(w, 0, 0.4).assign(g=np.arange(200) % 30)
+    assert len(se.SEMIV.from_formula("y ~ x + C(g)", data, w).fit().instrument_names) == 31

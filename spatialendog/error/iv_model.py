@@ -36,11 +36,12 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
             sample.regressors.take(~sample.endogenous),
             sample.blocks["instruments"],
         )
+        needed = self.lags if self._has_lag or sample.endogenous.any() else 0  # GLS needs none
         instruments = spatial_instruments(
             included,
             excluded,
             sample.weights,
-            self.lags,
+            needed,
             self._own_error_weights if self.lags else None,
             effects=sample.projection,
             lagged=columns_to_lag(included, excluded, terms),

@@ -14,6 +14,8 @@ from spatialendog.linalg import traces
 _STEP = 1e-5  # of a forward difference, as a share of lambda's range
 _PROBE_ERROR = 0.04  # in standard deviations of a moment
 _MOST_BLOCKS = 64
+_LINEAR = 0.05  # of the distance to the pole
+_ALONE = 1e-8  # a row with so little of diag N is alone in its level
 
 
 @dataclass(frozen=True)
@@ -67,16 +69,26 @@ class Centring:
 
     def __init__(self, quadratics: Quadratics, effects: Effects) -> None:
         self.quadratics, self.effects, self._blocks = quadratics, effects, 0
-        self._last: tuple[float, tuple[Array, Array]] | None = None
+        self._anchor, self._values = np.nan, np.empty(0)
+        self._slopes: Array | float = 0.0
 
     def at(self, lam: float) -> tuple[Array, Array]:
         """diag N, and each moment's d / diag N."""
-        lam = 0.0 if self.effects.invariant else lam
-        if self._last is None or self._last[0] != lam:
-            free, diagonals = self._exact(lam) if self.effects.few else self._probed(lam)
-            free = np.where(free > 1e-8, free, np.inf)  # a row that is alone in its level
-            self._last = lam, (free, diagonals / free)
-        return self._last[1]
+        effects = self.effects
+        lam = 0.0 if effects.invariant else lam
+        # Probes are dear, and over so short a reach a line is as good as they are.
+        reach = 0.0 if effects.few or effects.invariant else _LINEAR * effects.operator.room(lam)
+        if not abs(lam - self._anchor) <= reach:
+            self._anchor, self._values, self._slopes = lam, self._computed(lam), 0.0
+            if reach:
+                step = -np.copysign(reach, lam)
+                self._slopes = (self._computed(lam + step) - self._values) / step
+        values = self._values + (lam - self._anchor) * self._slopes
+        return np.maximum(values[0], _ALONE), values[1:]
+
+    def _computed(self, lam: float) -> Array:
+        free, diagonals = self._exact(lam) if self.effects.few else self._probed(lam)
+        return np.vstack([free, diagonals / np.where(free > _ALONE, free, np.inf)])
 
     def _shares(self, lam: float, block: Array) -> Array:
         """diag(bb'(AP - 2A)) for each column b. Where the bb' sum to P = I - N, it sums to d."""
