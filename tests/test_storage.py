@@ -12,14 +12,17 @@ import pytest
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.base import results
-from tests.eight import FIRST_RELEASE, all_models, build, clean, finish, problem
+from tests.eight import FIRST_RELEASE, NAMES, all_models, build, clean, finish, problem
 from tests.saved import options
 from tests.saved.make import describe
 from tests.support import close, graph, lag_data
 
 
-@pytest.mark.parametrize("name", FIRST_RELEASE)
-@pytest.mark.parametrize("version", range(1, results.FORMAT_VERSION + 1))
+@pytest.mark.parametrize(
+    "name, version",
+    [(name, 1) for name in FIRST_RELEASE]
+    + [(name, version) for version in range(2, results.FORMAT_VERSION + 1) for name in NAMES],
+)
 def test_results_of_every_released_format_load_whole(name, version):
     path = Path(__file__).parent / "saved" / f"format-{version}" / name
     res = se.load(path.with_suffix(".pickle"))
