@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, ErrorIVCovariance, Missing, Transform
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_count, check_flag, known_options
@@ -137,9 +137,9 @@ class SEMIV(ErrorIVModel):
         lags: int = 1,
         lag_instruments: Sequence[str] | None = None,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:
@@ -154,7 +154,7 @@ class SEMIV(ErrorIVModel):
 
     @known_options
     def fit(
-        self, cov_type: str = "HC0", *, debiased: bool = False, use_t: bool = False
+        self, cov_type: ErrorIVCovariance = "HC0", *, debiased: bool = False, use_t: bool = False
     ) -> "SEMIVResults":
         """Estimate the model.
 
@@ -223,9 +223,9 @@ class SARARIV(ErrorIVModel):
         lags: int = 2,
         lag_instruments: Sequence[str] | None = None,
         ids: Any = None,
-        transform: str | None = None,
+        transform: Transform | None = None,
         durbin: bool | Sequence[str] = False,
-        missing: str = "drop",
+        missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
     ) -> None:
@@ -241,7 +241,7 @@ class SARARIV(ErrorIVModel):
 
     @known_options
     def fit(
-        self, cov_type: str = "HC0", *, debiased: bool = False, use_t: bool = False
+        self, cov_type: ErrorIVCovariance = "HC0", *, debiased: bool = False, use_t: bool = False
     ) -> "SARARIVResults":
         """Estimate the model. The options and steps are ``SEMIV.fit``'s, with Wy a regressor."""
         return SARARIVResults(self, *self._estimate(cov_type, debiased), use_t)
