@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Distance, IVCovariance, Norm, Weighting
 from spatialendog.base.iv import SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, check_positive, known_options
@@ -75,15 +75,15 @@ class MESSIV(SpatialIVModel):
     @known_options
     def fit(
         self,
-        cov_type: str = "HC0",
+        cov_type: IVCovariance = "HC0",
         *,
-        weighting: str = "auto",
+        weighting: Weighting = "auto",
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
         coords: Any = None,
         cutoff: float | None = None,
-        distance: str | None = None,
+        distance: Distance | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
     ) -> MESSIVResults:
@@ -114,15 +114,15 @@ class MESSIV(SpatialIVModel):
     @known_options
     def fit_restricted(
         self,
-        cov_type: str = "HC0",
+        cov_type: IVCovariance = "HC0",
         *,
-        weighting: str = "auto",
+        weighting: Weighting = "auto",
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
         coords: Any = None,
         cutoff: float | None = None,
-        distance: str | None = None,
+        distance: Distance | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
     ) -> MESSIVResults:
@@ -143,15 +143,15 @@ class MESSIV(SpatialIVModel):
         rate: float = 0.25,
         guard: bool = True,
         power: float = 1.0,
-        norm: str = "standardized",
-        cov_type: str = "HC0",
-        weighting: str = "auto",
+        norm: Norm = "standardized",
+        cov_type: IVCovariance = "HC0",
+        weighting: Weighting = "auto",
         bounds: tuple[float, float] | None = None,
         groups: Any = None,
         kernel: Any = None,
         coords: Any = None,
         cutoff: float | None = None,
-        distance: str | None = None,
+        distance: Distance | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
     ) -> MESSIVResults:

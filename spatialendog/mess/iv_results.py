@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Array, Seed
+from spatialendog._typing import Array, MESSIntervalMethod, Seed
 from spatialendog.base.iv import IVResults
 from spatialendog.base.results import Fit
 from spatialendog.checks import (
@@ -137,7 +137,7 @@ class MESSIVResults(IVResults):
         alpha: float = 0.05,
         cols: Any = None,
         *,
-        method: str = "wald",
+        method: MESSIntervalMethod = "wald",
         draws: int = 10_000,
         rng: Seed = None,
     ) -> pd.DataFrame:
