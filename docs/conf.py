@@ -16,3 +16,14 @@ smartquotes = False  # a straight quote in a formula or a prime in an equation m
 html_theme = "furo"
 html_title = f"spatialendog {release}"
 html_static_path, html_css_files = ["_static"], ["tables.css"]
+rst_prolog = ".. |colon| unicode:: U+003A\n   :ltrim:\n"
+
+
+def keep_colons(app, what, name, obj, options, lines):
+    """Napoleon would take the words before a colon in a property's first line for its type."""
+    if what == "property" and lines:
+        lines[0] = lines[0].replace(": ", " |colon| ")
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)
