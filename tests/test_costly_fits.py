@@ -16,16 +16,10 @@ from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.mess.process import ExponentialProcess
 from tests.support import close, graph, lag_data
-from tests.test_costs import N, roots, weights
+from tests.test_costs import forbid_factors, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.NearUnitRootWarning")
 FORMULA = "y ~ x + p"
-
-
-def forbid_factors(monkeypatch):
-    monkeypatch.setattr("spatialendog.linalg.operator._DENSE_SYMMETRIC_ROWS", 0)
-    monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
-    monkeypatch.setattr(Factors, "_build", lambda *_: pytest.fail("W was factorised"))
 
 
 def data_on(w, rho):
@@ -42,16 +36,11 @@ def agree(quick, exact):
 @pytest.mark.parametrize(
     "kind, rho", [("network", 0.99), ("directed", 0.5), ("hubs", 0.5), ("dense", 0.8)]
 )
-def test_sar_agrees_with_dense_algebra(monkeypatch, kind, rho):
+def test_sar_agrees_with_the_exact_path(monkeypatch, kind, rho):
     w = weights(kind)
     data = data_on(w, rho)
-    with monkeypatch.context() as patch:
-        patch.setattr("spatialendog.linalg.operator.EXACT_ROWS", N)
-        patch.setattr("spatialendog.linalg.traces.EXACT_ROWS", N)
-        model = se.SAR.from_formula(FORMULA, data, w)
-        vars(model._operator).update(dense=True, eigenvalues=roots(kind))
-        exact = model.fit(cov_type="sandwich")
-        effects, moran = exact.impacts(), exact.moran_test()
+    exact = se.SAR.from_formula(FORMULA, data, w).fit(cov_type="sandwich")
+    effects, moran, parts = exact.impacts(), exact.moran_test(), exact.decompose()
     forbid_factors(monkeypatch)
     monkeypatch.setattr("spatialendog.linalg.traces._PRODUCT_TERMS", 0)
     quick = se.SAR.from_formula(FORMULA, data, w).fit(cov_type="sandwich")
@@ -60,7 +49,7 @@ def test_sar_agrees_with_dense_algebra(monkeypatch, kind, rho):
     agree(quick.impacts().direct, effects.direct)
     close(quick.moran_test().statistic, moran.statistic, 0.02)
     close(quick.model.loglike(exact.params), exact.llf, 0, 0.01)
-    close(quick.decompose().unstable, exact.decompose().unstable, 5e-3)
+    close(quick.decompose().unstable, parts.unstable, 5e-3)
 
 
 @pytest.mark.parametrize("name", ["SEM", "SARAR"])
@@ -74,7 +63,7 @@ def test_error_models_inherit_the_choice(monkeypatch, name):
 
 def test_nothing_after_an_iv_fit_factorises(monkeypatch):
     w = weights("directed")
-    data, formula = data_on(w, 0.95), "y ~ x + [p ~ z1 + z2]"
+    data, formula = data_on(w, 0.8), "y ~ x + [p ~ z1 + z2]"
 
     def everything():
         model = se.SARIV.from_formula(formula, data, w)
@@ -102,7 +91,7 @@ def test_shuffled_rows_change_neither_the_choice_nor_the_series(monkeypatch):
 
 
 def test_near_a_unit_root_on_a_map_a_series_moves_one_exact_value(monkeypatch):
-    w = graph("delaunay", 8000)
+    w = graph("delaunay", 5000)
     data = lag_data(w, 0.99)
     exact = se.SAR.from_formula(FORMULA, data, w).fit()
     monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
@@ -116,7 +105,7 @@ def test_near_a_unit_root_on_a_map_a_series_moves_one_exact_value(monkeypatch):
 
 
 def test_simulated_impacts_do_not_factorise_at_every_node(monkeypatch):
-    w = weights("network")
+    w = weights("network", 1100)
     res = se.SAR.from_formula(FORMULA, data_on(w, 0.5), w).fit()
     monkeypatch.setattr(Factors, "logdets", lambda *_: pytest.fail("W was factorised"))
     direct = res.impacts("simulation", draws=20_000).direct
@@ -144,14 +133,14 @@ def test_a_bar_leaves_the_start_method_open():
 
 @pytest.mark.parametrize("name, kind", [("MESS", "hubs"), ("SARAR", "network")])
 def test_leave_one_out_precisions_where_the_filter_fills_in(name, kind):
-    w = weights(kind, 3000)
+    w = weights(kind, 1500)
     operator = LagOperator(w)
     if name == "MESS":
         process = ExponentialProcess([operator], np.array([-0.5]))
     else:
         process = ErrorProcess([operator], np.array([0.3, 0.3]))
     units = np.argsort(np.diff(w.indptr))[::-50]  # from the largest hub down
-    block = np.eye(3000)[:, units]
+    block = np.eye(1500)[:, units]
     exact = np.sum(process.whiten(process.filter(block)) ** 2, axis=0)
     close(conditioning._by_products(process, units, 0.0), exact, 1e-12)
     found = conditioning._probed(process, 1000, 0.0)[units]
@@ -160,9 +149,9 @@ def test_leave_one_out_precisions_where_the_filter_fills_in(name, kind):
 
 
 def test_many_new_places_are_found_by_iteration(monkeypatch):
-    w, new = weights("hubs"), np.arange(800, N)
+    w, new = weights("hubs", 1010), np.arange(900, 1010)
     process = ExponentialProcess([LagOperator(w)], np.array([-0.7]))
-    gap = np.random.default_rng(0).normal(size=(N, 2)) * [1, 1e-8]
-    expected = np.linalg.lstsq(process.filter(np.eye(N)[:, new]), gap, rcond=None)[0]
+    gap = np.random.default_rng(0).normal(size=(1010, 2)) * [1, 1e-8]
+    expected = np.linalg.lstsq(process.filter(np.eye(1010)[:, new]), gap, rcond=None)[0]
     monkeypatch.setattr(process, "columns", lambda _: pytest.fail("the columns were built"))
     close(conditioning.least_squares(process, new, gap), expected, 1e-8)

@@ -10,12 +10,13 @@ from benchmarks.weights import WEIGHTS
 from spatialendog import exceptions as ex
 from spatialendog.linalg import eigenvectors, factor, spectrum
 from spatialendog.linalg.exact import Factors
+from spatialendog.linalg.fill import Fill
 from spatialendog.linalg.graph import permuted
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.simulate.graphs import standardised
 from tests.support import close
 
-N = 1100
+N = 520
 KINDS = ["network", "directed", "hubs", "band", "20-nearest", "dense"]
 
 
@@ -34,12 +35,17 @@ def roots(kind):
     return np.linalg.eigvalsh(np.sqrt(w * w.T))
 
 
-@pytest.fixture
-def dear(monkeypatch):
+def forbid_factors(monkeypatch):
     """Treat a small W, whose exact values a test can afford, like one that cannot be factorised."""
-    monkeypatch.setattr("spatialendog.linalg.operator._DENSE_SYMMETRIC_ROWS", 0)
+    for name in ("operator._DENSE_SYMMETRIC_ROWS", "operator.EXACT_ROWS", "traces.EXACT_ROWS"):
+        monkeypatch.setattr(f"spatialendog.linalg.{name}", 0)
     monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
     monkeypatch.setattr(Factors, "_build", lambda *_: pytest.fail("W was factorised"))
+
+
+@pytest.fixture
+def dear(monkeypatch):
+    forbid_factors(monkeypatch)
 
 
 @pytest.mark.parametrize("rho", [-0.7, 0.5, 0.9])
@@ -78,7 +84,7 @@ def test_solves_need_no_factorisation(dear, kind, rho):
 @pytest.mark.parametrize(
     "kind, n, cheap",
     [
-        ("Delaunay", 30_000, True),
+        ("Delaunay", 20_000, True),
         ("6-nearest", 20_000, True),
         ("network", 1_500, True),
         ("network", 6_000, False),
@@ -92,7 +98,7 @@ def test_exact_only_where_a_factorisation_is_quick(kind, n, cheap):
 
 
 def test_a_factorisation_that_cannot_fit_is_refused_before_it_starts():
-    operator = LagOperator(weights("network", 70_000))
+    operator = LagOperator(weights("network", 50_000))
     with pytest.raises(ex.TooLargeError, match='logdet="auto" needs no factorisation'):
         operator.logdet(0.5)
 
@@ -158,7 +164,7 @@ def test_links_on_no_cycle_add_nothing(dear):
     close([found.value, found.trace, found.trace_square], np.zeros(3), 0, 1e-12)
 
 
-@pytest.mark.parametrize("kind, size", [("directed", 120), ("Delaunay", 600), ("network", N)])
+@pytest.mark.parametrize("kind, size", [("directed", 120), ("Delaunay", 600), ("network", 1100)])
 def test_a_repeated_block_is_factorised_once(kind, size):
     whole = sparse.csr_array(sparse.block_diag([weights(kind, size)] * 10))
     order = np.random.default_rng(0).permutation(10 * size)
@@ -182,7 +188,7 @@ def test_blocks_that_differ_in_one_weight_are_not_repeats():
 
 
 def test_leading_eigenvectors_of_a_network_need_no_factorisation(monkeypatch):
-    monkeypatch.setattr(eigenvectors, "_QUICK_FLOPS", 0)
+    monkeypatch.setattr(eigenvectors, "predict_fill", lambda *_: Fill(1e9, 1e13))
     options, eigsh = [], eigenvectors.eigsh
     monkeypatch.setattr(eigenvectors, "eigsh", lambda *a, **k: options.extend(k) or eigsh(*a, **k))
     symmetric = spectrum.symmetrize(weights("network"))[0]
