@@ -39,10 +39,10 @@ def build(name, data, w, x="x", y="y", p="p", z="z1 + z2", **options):
 
 
 def finish(model, **options):
-    """Fit a model. A weak copula, a large filter and SARAR's second peak are not at issue here."""
+    """Fit a model. Weak copulas, large filters, second peaks and dummies are not at issue here."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Identification strength|Selection leaves only")
-        warnings.filterwarnings("ignore", "The likelihood has another peak")
+        warnings.filterwarnings("ignore", "The likelihood (has another peak|takes the)")
         return model.fit(**{"draws": 20} if isinstance(model, se.ESFIV) else {}, **options)
 
 
