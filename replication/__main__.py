@@ -18,6 +18,7 @@ PAPERS = [
     "lin_song",
     "cherodian",
     "after_fit",
+    "derived",
     "combinations",
     "fixed_effects",
     "after_selection",

@@ -14,6 +14,7 @@ from spatialendog.report import tables
 Function: TypeAlias = Callable[[pd.Series], Any] | str
 Functions: TypeAlias = Function | Sequence[Function] | Mapping[str, Function]
 
+FEW_ROWS = 400  # at 196, the intervals of some functions of rho cover 0.90
 _STEP = 1e-4  # in standard errors, the scale on which the method takes a function to be linear
 _MATHEMATICS = {"np": np, "exp": np.exp, "log": np.log, "sqrt": np.sqrt, "abs": np.abs}
 
@@ -24,8 +25,10 @@ class DeltaResults(DerivedEstimates):
     def summary(self, alpha: float = 0.05) -> tables.Summary:
         """The table, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
         table = tables.estimates_table(self.summary_frame(alpha), alpha)
-        note = "Standard errors are by the delta method."
-        return tables.Summary(f"Functions of {self.model_name} Estimates", [table], [note])
+        notes = ["Standard errors are by the delta method."]
+        if self.nobs < FEW_ROWS:
+            notes.append("With so few rows, intervals of nonlinear functions tend to be too short.")
+        return tables.Summary(f"Functions of {self.model_name} Estimates", [table], notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -7,6 +7,7 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, listing
+from spatialendog.inference.delta import FEW_ROWS
 from spatialendog.inference.variation import Part
 from spatialendog.inputs.changes import Change, Variable, variables
 from spatialendog.report.names import select
@@ -99,4 +100,7 @@ def _combine(model: Any, changes: list[Change], notes: list[Note]) -> Targets:
                 selector[effect, order, position] = mean
                 if np.ptp(values) > 1e-8 * abs(mean):  # more than the differences' rounding
                     parts.append(Part(effect, position, order, values - mean))
+    if parts and model.nobs < FEW_ROWS:
+        text = "With so few rows, the indirect and total intervals tend to be too short."
+        notes = [*notes, Note(text)]
     return Targets([change.name for change in changes], selector, parts, notes)
