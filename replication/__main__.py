@@ -22,6 +22,8 @@ PAPERS = [
     "combinations",
     "fixed_effects",
     "after_selection",
+    "robust",
+    "remedies",
 ]
 
 
