@@ -19,7 +19,7 @@ from spatialendog.report.plots import plot_coefficients
 from spatialendog.sar.iv_model import SARIV
 from spatialendog.sar.likelihood_model import SAR
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ESF",
