@@ -68,11 +68,11 @@ def test_against_predictions_that_move_one_unit_at_a_time(name):
     "name, kind, durbin",
     [
         ("SAR", "binary", True),
-        ("SARIV", "islands", ["I(x**2)"]),
+        pytest.param("SARIV", "islands", ["I(x**2)"], marks=pytest.mark.slow),
         ("MESS", "knn", ["x", "C(group)"]),
-        ("MESSIV", "delaunay", False),
-        ("CopulaSAR", "knn", False),
-        ("CopulaSARIV", "delaunay", ["x"]),
+        pytest.param("MESSIV", "delaunay", False, marks=pytest.mark.slow),
+        pytest.param("CopulaSAR", "knn", False, marks=pytest.mark.slow),
+        pytest.param("CopulaSARIV", "delaunay", ["x"], marks=pytest.mark.slow),
     ],
 )
 def test_every_kind_of_variable_in_every_model(name, kind, durbin):
@@ -87,7 +87,9 @@ def test_every_kind_of_variable_in_every_model(name, kind, durbin):
     assert len(impacts.total.params) == 8
 
 
-@pytest.mark.parametrize("name", ["SAR", "MESS", "two weights"])
+@pytest.mark.parametrize(
+    "name", ["SAR", "MESS", pytest.param("two weights", marks=pytest.mark.slow)]
+)
 def test_standard_errors_against_a_numerical_delta_method(name):
     data, w = extended("knn")
     if name == "two weights":
@@ -137,6 +139,7 @@ def test_logarithms_of_a_very_skewed_variable_and_integers():
     close(total["year"], np.mean(inverse @ (b["year"] + 2 * b["I(year ** 2)"] * data.year)), 1e-4)
 
 
+@pytest.mark.slow
 def test_probes_are_close_to_the_exact_diagonals(monkeypatch):
     w = graph("knn", traces.EXACT_ROWS + 1)
     data = lag_data(w, 0.8)
