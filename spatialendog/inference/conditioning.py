@@ -77,7 +77,7 @@ def _probed(process: "Process", most: int, each: float) -> Array | None:
         if linear is None:
             columns = np.column_stack([np.ravel(part.T @ block) for part in parts])
             shares = np.linalg.lstsq(columns, image.ravel(), rcond=None)[0]
-            linear = sparse.csr_array(sum(a * b for a, b in zip(shares, parts, strict=True)).T)
+            linear = sparse.csr_array(sum(a * b.T for a, b in zip(shares, parts, strict=True)))
             known = linear.power(2) @ np.ones(n)
         draws = image**2 - (linear @ block) ** 2
         sums, squares = sums + draws.sum(axis=1), squares + np.sum(draws**2, axis=1)

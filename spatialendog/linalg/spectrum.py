@@ -85,7 +85,7 @@ def _symmetrize_by_guess(matrix: Sparse) -> tuple[Sparse, Array] | None:
 
 def _usual_scalings(matrix: Sparse, degree: Array) -> Iterator[Array]:
     """Those of symmetric weights, of standardised binary ones, and of a full row and column."""
-    n, hub = len(degree), degree.argmax()
+    n, hub = len(degree), int(degree.argmax())
     yield np.ones(n)
     yield np.sqrt(np.maximum(degree, 1))
     if degree[hub] == n - 1:
