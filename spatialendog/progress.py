@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-LONG_SECONDS = 20.0  #: numerical work that is predicted to take longer shows a bar
+LONG_SECONDS = 5.0  #: numerical work that is predicted to take longer shows a bar
 
 
 @cache

@@ -48,6 +48,7 @@ class SparseLU:
         self._matrix = matrix.tocsc()
 
     def factorize(self, rho: float) -> None:
+        vars(self).pop("_lu", None)  # or two factors would be held at once
         shifted = sparse.identity(self._matrix.shape[0], format="csc") - rho * self._matrix
         try:
             # Spatial weights are nearly symmetric in pattern, and S nearly diagonally dominant.
