@@ -37,7 +37,7 @@ class Data:
         """Write the files, unless they exist, and return their common stem."""
         stem = folder / f"{self.neighbours}-{self.n}-{100 * self.rho:.0f}-{100 * self.lam:.0f}"
         if not stem.with_suffix(".npz").exists():
-            frame, w = self._generate()
+            frame, w = self.generate()
             frame.to_pickle(stem.with_suffix(".pickle"))
             sparse.save_npz(stem.with_suffix(".npz"), w, compressed=False)
         if for_r and not stem.with_suffix(".csv").exists():
@@ -46,7 +46,8 @@ class Data:
             np.savetxt(stem.with_suffix(".links"), np.column_stack(w.nonzero()) + 1, "%d")
         return stem
 
-    def _generate(self) -> tuple[pd.DataFrame, sparse.csr_array]:
+    def generate(self) -> tuple[pd.DataFrame, sparse.csr_array]:
+        """The frame and the weights."""
         if self.neighbours == "Boston":
             frame, w = se.datasets.boston()
             return frame.reset_index(drop=True), sparse.csr_array(w.sparse)

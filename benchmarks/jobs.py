@@ -36,11 +36,7 @@ GROWTH_MODELS = [
     *("SEM", "SEMIV", "SARAR", "SARARIV"),
 ]
 GROWTH_SIZES = {
-    "Delaunay": 100_000,
-    "20-nearest": 100_000,
-    "network": 100_000,
-    "directed": 100_000,
-    "hubs": 100_000,
-    "band": 25_000,
-    "dense": 3_000,
+    **dict.fromkeys(["Delaunay", "20-nearest", "network", "directed", "hubs"], 30_000),
+    "band": 10_000,
+    "dense": 2_500,
 }
