@@ -199,17 +199,33 @@ def _by_largest_row_sum(matrix: Sparse) -> Sparse:
     return matrix / np.diff(matrix.indptr).max()
 
 
+def _graph(graph: Sparse | None, n: int, links: float, rng: np.random.Generator) -> Sparse:
+    if graph is None:
+        return graphs.random_graph(n, links, rng)
+    if not sparse.issparse(graph) or set(sparse.csr_array(graph).data) != {1}:
+        raise OptionError("graph must be a sparse matrix that stores only ones, as lattice gives.")
+    return sparse.csr_array(graph)
+
+
 def cherodian(
-    rng: Seed = None, *, n: int = 500, links: float = 4, rho: Sequence[float] = (0.6, 0.4, 0.5)
+    rng: Seed = None,
+    *,
+    n: int = 500,
+    links: float = 4,
+    rho: Sequence[float] = (0.6, 0.4, 0.5),
+    psi: float = 0.8,
+    graph: Sparse | None = None,
 ) -> Draw:
-    """y = sum of rho[i] W^(i+1) y + x + 0.8 Wx + v, equation (2.25) of Cherodian (2023).
+    """y = sum of rho[i] W^(i+1) y + x + psi Wx + v, equation (2.25) of Cherodian (2023).
 
     W is a new random graph in each draw, with ``links`` neighbours on average, divided by its
-    largest row sum. The default is setup B; one rho gives setup A.
+    largest row sum. The default is setup B; one rho gives setup A. A binary sparse ``graph``
+    takes the place of the random one, and sets n.
     """
     rng = generator(rng)
-    w, (x, v) = _by_largest_row_sum(graphs.random_graph(n, links, rng)), rng.standard_normal((2, n))
-    y = _solve(w, np.atleast_1d(rho).tolist(), x + 0.8 * (w @ x) + v)
+    w = _by_largest_row_sum(_graph(graph, n, links, rng))
+    x, v = rng.standard_normal((2, w.shape[0]))
+    y = _solve(w, np.atleast_1d(rho).tolist(), x + psi * (w @ x) + v)
     return Draw(pd.DataFrame({"y": y, "x": x}), w, "y ~ x", {"x": 1.0})
 
 
@@ -220,6 +236,7 @@ def cherodian_iv(
     links: float = 4,
     correlation: float = 0.6,
     misspecified: float | None = None,
+    graph: Sparse | None = None,
 ) -> Draw:
     """A fourth-order lag in y and an endogenous x2, section 3.5 of Cherodian (2023).
 
@@ -228,7 +245,9 @@ def cherodian_iv(
     are lost and added at a rate that grows like n^c, the more so where the error is large.
     """
     rng = generator(rng)
-    graph, (x1, z) = graphs.random_graph(n, links, rng), rng.standard_normal((2, n))
+    graph = _graph(graph, n, links, rng)
+    n = graph.shape[0]
+    x1, z = rng.standard_normal((2, n))
     w, (u, v) = _by_largest_row_sum(graph), _correlated(rng, n, correlation)
     x2 = _solve(w, [0.6], 1 + z + x1 + v)
     y = _solve(w, [0.6, 0.5, 0.4, 0.3], 1 + x1 + x2 + u)
