@@ -1,7 +1,8 @@
 """The rows of the replication and coverage pages, and how runs become them.
 
 Each paper's module defines ``TITLE``, ``ABOUT`` and two generators that take an ``Effort``:
-``tables`` yields ``Cell`` and ``rates`` yields ``Rate``.
+``tables`` yields ``Cell`` and ``rates`` yields ``Rate``. To explain a miss, ``tables`` also yields
+the cells of a run with one ``change``.
 """
 
 import warnings
@@ -43,13 +44,25 @@ class Cell:
     draws: int
     paper_draws: int
     rounding: float  # half a unit in the paper's last printed digit
-    why: str = ""  # the reason, where known, if the cell does not reproduce
+    paper_error: float  # Monte Carlo standard error of the paper's figure
+    change: str = ""  # in a run that tries to explain a miss, what was done differently
+
+    def tolerance(self, errors: float = 2) -> float:
+        """So many standard errors of the gap, if our draws vary as the paper's did."""
+        spread = self.paper_error * (1 + self.paper_draws / self.draws) ** 0.5
+        return errors * spread + self.rounding
+
+    def within(self, errors: float) -> bool:
+        return bool(abs(self.ours - self.paper) <= self.tolerance(errors))
 
     @property
     def reproduces(self) -> bool:
-        """Whether the gap is within three standard errors of a difference of two simulations."""
-        spread = self.error * (1 + self.draws / self.paper_draws) ** 0.5
-        return bool(abs(self.ours - self.paper) <= 3 * spread + self.rounding)
+        return self.within(2)
+
+    @property
+    def tells(self) -> bool:
+        """Whether a figure of zero would miss."""
+        return bool(abs(self.paper) > self.tolerance())
 
 
 @dataclass(frozen=True)
@@ -76,15 +89,40 @@ def published(paper: str) -> pd.DataFrame:
     return pd.read_csv(Path(__file__).parent / "published" / f"{paper}.csv", dtype=str)
 
 
+def paper_error(figure: Any, siblings: pd.DataFrame, draws: int) -> float | None:
+    """The Monte Carlo error of a figure, from the paper's others on the same estimates.
+
+    The estimates are taken as normal. None if the paper prints no spread.
+    """
+    value, statistic = float(figure.value), figure.statistic
+    known = dict(zip(siblings["statistic"], siblings["value"].astype(float), strict=True))
+    if statistic in ("coverage", "rejection") or figure.name == "right model":
+        share = min(max(value, 1 / draws), 1 - 1 / draws)  # a rate of 0 or 1 is not exact
+        variance = share * (1 - share)
+    elif statistic == "median_bias":
+        # Bias inflates the first measure of spread, and heavy tails the second.
+        sd = min(float(figure.median_deviation) / 0.6745, float(figure.decile_range) / 2.5631)
+        variance = np.pi / 2 * sd**2
+    elif "sd" in known:
+        variance = known["sd"] ** 2 / (2 if statistic == "sd" else 1)
+    elif "mse" in known:
+        variance = known["mse"] - known["bias"] ** 2
+        if statistic == "mse":
+            variance = 2 * variance**2 + 4 * variance * known["bias"] ** 2
+    else:
+        return None
+    return float(np.sqrt(variance / draws))
+
+
 def compare(
     run: MonteCarloResults,
     figures: pd.DataFrame,
     heading: Callable[[Any], tuple[str, str]],
     paper_draws: int,
-    why: Callable[[Any], str] = lambda figure: "",
+    change: str = "",
 ) -> Iterator[Cell]:
     """A cell for each published figure. ``heading`` gives a figure's table and row."""
-    summary = run.summary_frame()
+    summary, groups = run.summary_frame(), figures.groupby(["table", "estimator", "name"])
     for figure in figures.itertuples():
         row, statistic = summary.loc[figure.estimator, figure.name], figure.statistic
         paper, draws = float(figure.value), int(row["draws"])
@@ -97,11 +135,22 @@ def compare(
             ours, error = row["rmse"] ** 2, 2 * row["rmse"] * row["rmse_mcse"]
         else:
             ours, error = row[statistic], row[f"{statistic}_mcse"]
-        if not error and rounding != 1:  # a rate of 0 or 1 is not known exactly
-            error = np.sqrt(max(paper * (1 - paper), 0) / draws)
+        siblings = groups.get_group((figure.table, figure.estimator, figure.name))
+        theirs = paper_error(figure, siblings, paper_draws)
+        if theirs is None:
+            theirs = error * np.sqrt(draws / paper_draws)
         label = f"{figure.name} {statistic.replace('_', ' ')}"
         yield Cell(
-            *heading(figure), label, paper, ours, error, draws, paper_draws, rounding, why(figure)
+            *heading(figure),
+            label,
+            paper,
+            ours,
+            error,
+            draws,
+            paper_draws,
+            rounding,
+            theirs,
+            change,
         )
 
 

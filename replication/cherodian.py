@@ -1,30 +1,28 @@
 """Cherodian: Moran's I Lasso and Mi-2SL."""
 
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
 
 import spatialendog as se
+from replication import thesis_code
 from replication.cells import build, compare, measure, published
 from spatialendog.simulate import cherodian, cherodian_iv
 
 TITLE = "Cherodian: eigenvector filters"
 ABOUT = """\
 With the thesis's penalty, `penalty_scale="raw"`; the digit in an estimator's name is the
-exponent. We draw a new graph each time, where the thesis keeps one for each cell. Table 3.3 has
+exponent. The Mi estimators' counts of vectors follow the authors' published code for chapter 2,
+which differs from the text. It keeps one graph for each n and number of links, and we use its seed
+in both chapters; in Table 2.1 psi is 0.9, and Moran's z and the post-Lasso have no constant. The
+other cells follow the text, with a new graph in each draw. That seed gives all the counts of
+chapter 3 but not all those of Table 2.1, which may rest on other graphs.
+Table 3.3 has
 misspecified links, at the rate c. Tables 3.2 and 3.4 (denser graphs) and cross-validation above
 n = 100 are left out. Table 2.4, on Boston, is a test of the package."""
 KEYS = ["table", "n", "links", "correlation", "misspecified"]
-
-
-def why(figure):
-    if "CV" in figure.estimator or figure.estimator == "FstepZ":
-        return "The thesis's folds, penalty search and stepwise rule are not fully described."
-    return (
-        "The thesis's figure is for a single graph, and figures vary widely between graphs. That "
-        "does not explain why it selects more vectors in most cells."
-    )
 
 
 @lru_cache(1)
@@ -78,8 +76,7 @@ def _heading(f):
     return f"Table {f.table}", f"n = {f.n}, {detail[f.table]}, {f.estimator}"
 
 
-def cells(effort, figures):
-    """The cells of the published ``figures``."""
+def _designs(figures):
     for (table, n, links, correlation, c), own in figures.groupby(KEYS, sort=False):
         design = partial(cherodian, n=int(n), links=int(links))
         if table != "2.1":
@@ -89,10 +86,28 @@ def cells(effort, figures):
                 correlation=float(correlation),
                 misspecified=float(c) or None,
             )
+        yield table, design, thesis_code.graph(int(n), int(links)), own
+
+
+def coded_cells(effort, figures):
+    """The Mi estimators as the authors ran them: the counts, and a second look at the rest."""
+    for table, design, graph, own in _designs(figures[figures["estimator"].str.match("Mi")]):
+        coded = partial(design, graph=graph, **({"psi": 0.9} if table == "2.1" else {}))
+        estimators = {name: thesis_code.ESTIMATORS[name] for name in own["estimator"].unique()}
+        run = effort.run(coded, estimators, 50 if table == "3.3" else 120)
+        for cell in compare(run, own, _heading, 1000, "the authors' code and graph, as above"):
+            yield replace(cell, change="") if cell.statistic == "vectors mean" else cell
+
+
+def cells(effort, figures):
+    """The cells of the published ``figures``."""
+    counts = figures["estimator"].str.match("Mi") & (figures["name"] == "vectors")
+    for _, design, _, own in _designs(figures[~counts]):
         run = effort.run(
             design, {name: ESTIMATORS[name] for name in own["estimator"].unique()}, 500
         )
-        yield from compare(run, own, _heading, 1000, why)
+        yield from compare(run, own, _heading, 1000)
+    yield from coded_cells(effort, figures)
 
 
 def tables(effort):

@@ -19,18 +19,6 @@ scale. At zeta = 0 the unrestricted coverage is that of `conf_int(method="irregu
 and 5, which repeat Tables 3 and 4 for another n and zeta, are left out."""
 
 
-def why(figure):
-    if figure.table == "3" and figure.estimator == "N2SLS":
-        return "The paper's figures look like a downhill search from alpha = 0; ours is global."
-    if figure.table == "4" and figure.estimator == "N2SLS-r":
-        return "The restricted model is false here, and the paper does not say how it was weighted."
-    if figure.table == "6" and figure.zeta != "0 0":
-        return "The power depends on the scale of the noise in z, which the paper leaves unclear."
-    if figure.table == "6":
-        return "Both of our fits use the weighting of the restricted one, which lowers the size."
-    return ""
-
-
 def _model(draw, formula="", durbin=True):
     return build(se.MESSIV, draw, formula, durbin=durbin, lags=1)
 
@@ -81,7 +69,7 @@ def cells(effort, figures):
         run = effort.run(
             design, {name: ESTIMATORS[name] for name in own["estimator"].unique()}, 2000
         )
-        yield from compare(run, own, _heading, 2000, why)
+        yield from compare(run, own, _heading, 2000)
 
 
 def tables(effort):

@@ -5,19 +5,21 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from replication.cells import build, compare, measure, published
 from spatialendog.simulate import lin_song
+from spatialendog.simulate.graphs import standardised
 
 TITLE = "Lin and Song: copula controls"
 ABOUT = """\
 With the paper's scores and instruments: `scores="paper"`, `lags=1`, `lag_controls=False`.
 Tables 6 and 7 are the non-normal designs. The paper's coverage figures use the simulated spread
-rather than its standard errors, so they are not compared. Table 5 and those from 8 on are left
-out."""
+rather than its standard errors, so they are not compared. In Table 5 z and x2 are
+spatial processes themselves. In Table 8 z is a nonlinear function of two omitted variables, which
+are the linear control's instruments. Tables 9 and 10 are an application whose data we lack."""
 CASES = {
     "n = 49": {"side": 7},
     "n = 144": {"side": 12},
@@ -29,12 +31,39 @@ CASES = {
 }
 
 
-def why(figure):
-    if figure.estimator == "SAR":
-        return "The paper's plain SAR has outliers in rho, beyond 1, that the QMLE cannot have."
-    if figure.table == "7":
-        return "The paper does not give the whole of this design: how v is centred and z is made."
-    return ""
+def _spatial_regressors(law, rng, binary=False):
+    """Table 5: Table 4's z and x2, each passed through a spatial lag."""
+    draw, identity = lin_song(rng, regressor=law), sparse.identity(361)
+    d, near = draw.data, se.simulate.lattice(19)
+    lag = near if binary else standardised(near)
+    z = spsolve(sparse.csc_matrix(identity - 0.2 * lag), d.z.to_numpy())
+    w = se.economic_weights(near, z)
+    x2 = spsolve(sparse.csc_matrix(identity - 0.3 * w), d.x2.to_numpy())
+    return _with_errors(replace(draw, data=d.assign(z=z, x2=x2), weights=w), _v(draw) + d.z - z)
+
+
+def _nonlinear_z(rng):
+    """Table 8: z is exponential with rate 2, plus v and two variables that the copula omits."""
+    draw = lin_song(rng)
+    e1 = rng.standard_normal(361) + rng.choice([1, 1 / 3, -8 / 3], 361, p=[0.4, 0.4, 0.2])
+    e2, v = rng.random(361), _v(draw)
+    z = -special.log_ndtr(-draw.data.z) / 2 + e1**2 / 2 + 10 * e2 + v
+    data = draw.data.assign(z=z, e1=e1, e2=e2)
+    w = se.economic_weights(se.simulate.lattice(19), z)
+    return _with_errors(replace(draw, data=data, weights=w), v)
+
+
+def _v(draw):
+    """What the draw's lag, constant, x1 and x2 leave of y."""
+    d = draw.data
+    return d.y - 0.8 * (draw.weights @ d.y) - 1 - 4 * d.x1 + 2 * d.x2
+
+
+DESIGNS = {
+    **{case: (partial(lin_song, **options), 1000) for case, options in CASES.items()},
+    **{f"spatial {x}": (partial(_spatial_regressors, x), 100) for x in ("gamma", "exponential")},
+    "nonlinear z": (_nonlinear_z, 100),
+}
 
 
 def _fit(model, draw, cov_type="nonrobust", **options):
@@ -55,22 +84,38 @@ ESTIMATORS = {
     "MLE": partial(_as_published, se.CopulaSAR),
     "IV": partial(_as_published, se.CopulaSARIV, lags=1, lag_controls=False),
     "Park-Gupta": partial(_fit, se.CopulaSAR, control="park-gupta", scores="paper"),
+    "linear control": lambda draw: _estimates(_fit(se.CopulaSAR, draw, control="linear")),
+    "linear control with instruments": lambda draw: _estimates(
+        _fit(se.CopulaSAR, draw, control="linear", instruments="e1 + e2")
+    ),
     "SAR": lambda draw: build(se.SAR, draw).fit(),
 }
+
+
+def _heading(f):
+    return f"Table {f.table}", f"{f.case}, {f.estimator}"
 
 
 def cells(effort, figures):
     """The cells of the published ``figures``."""
     for case, own in figures.groupby("case", sort=False):
         estimators = {name: ESTIMATORS[name] for name in own["estimator"].unique()}
-        run = effort.run(partial(lin_song, **CASES[case]), estimators, 1000)
-        yield from compare(
-            run, own, lambda f: (f"Table {f.table}", f"{f.case}, {f.estimator}"), 1000, why
-        )
+        design, draws = DESIGNS[case]
+        yield from compare(effort.run(design, estimators, draws), own, _heading, 1000)
+
+
+def changed_cells(effort):
+    change = "binary contiguity in the lag of Table 5's z, where the text standardises its rows"
+    for case, own in published("lin_song").query("table == '5'").groupby("case", sort=False):
+        design, draws = DESIGNS[case]
+        estimators = {name: ESTIMATORS[name] for name in ("MLE", "IV")}
+        run = effort.run(partial(design, binary=True), estimators, draws)
+        yield from compare(run, own, _heading, 1000, change)
 
 
 def tables(effort):
-    return cells(effort, published("lin_song"))
+    found = sorted(cells(effort, published("lin_song")), key=lambda cell: cell.table)
+    return [*found, *changed_cells(effort)]
 
 
 def _both(report, arguments="", **options):

@@ -16,12 +16,6 @@ Tables 6 and 8, the same for the other model and criterion, are left out."""
 KEYS = ["model", "r2", "n", "correlation"]
 
 
-def why(figure):
-    if figure.estimator == "C2SLS-op":
-        return "The paper's criterion has two traces swapped, which moves the choice in some draws."
-    return ""
-
-
 def design_of(n, **options):
     return partial(liu_lee, blocks=n // 49, n_instruments=5 if n == 98 else 10, **options)
 
@@ -59,7 +53,7 @@ def cells(effort, figures):
         )
         estimators = {name: ESTIMATORS[name] for name in own["estimator"].unique()}
         run = effort.run(design, estimators, 1000 if (model, r2) == ("1", "0.1") else 400)
-        yield from compare(run, own, _heading, 5000 if n == "98" else 1000, why)
+        yield from compare(run, own, _heading, 5000 if n == "98" else 1000)
 
 
 def tables(effort):

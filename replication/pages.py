@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from replication.cells import Cell, Rate
+from replication.verdicts import KINDS, Verdict, counts, judge, saved_cells
 
 REPLICATION = """# Replication of the papers
 
@@ -16,9 +17,41 @@ page and [the coverage page](coverage.md). Name papers to run only those
 (`python -m replication lee_yu`); `--share 0.1` takes a tenth of the draws. The seeds are fixed,
 and the figures do not depend on the number of workers.
 
-Each cell reads: the paper's figure / ours ± its Monte Carlo standard error. A cell reproduces when
-the gap is within three standard errors of the difference between two simulations, plus the paper's
-rounding. Those that do not are **bold**, with the number of their likely reason.
+## The rule
+
+A cell is one figure of a paper's table. Its tolerance is two standard errors of the gap between the
+two simulations, plus the paper's rounding:
+
+> 2 s √(1 + R/r) + half a unit of the last digit
+
+Here s is the Monte Carlo error of the paper's figure, R its number of draws and r ours. A noisier
+estimator of ours does not widen the tolerance; fewer draws do, and every row gives them.
+
+| Figure | s √R, from what the paper prints |
+|---|---|
+| mean or bias | the standard deviation σ, or √(MSE − bias²) |
+| standard deviation | σ/√2 |
+| MSE | √(2σ⁴ + 4σ² bias²) |
+| median bias | 1.25 times the smaller of the median deviation/0.674 and the decile range/2.56 |
+| a rate p | √(p(1 − p)) |
+| quartile of a count | none; the tolerance is 1 |
+| mean number of eigenvectors | the thesis prints no spread, so here alone it is ours |
+
+These take the estimates as normal, which is too strict for the spread of one with heavy tails.
+
+- A cell **reproduces** if we are within the tolerance and a figure of zero would not be.
+- If zero would pass too, the cell **cannot tell** right from wrong, and is counted apart.
+- A miss is **explained** if a run with one stated change reproduces the figure, and has enough
+  draws to have seen the gap. Every other miss is **unexplained**.
+
+By chance alone up to 5% of cells miss, and 0.3% by over three standard errors. The cells of a
+design share their draws, so misses come in groups.
+
+## Results
+
+In the tables a cell reads: the paper's figure / ours ± our Monte Carlo error. Cells that cannot
+tell are in *italics*, and misses in **bold**; an explained one has the changed run's figure after
+the arrow.
 """
 
 COVERAGE = """# Coverage of intervals and size of tests
@@ -28,23 +61,25 @@ figures and rewrites this page. The error is the Monte Carlo standard error. **S
 coverage under 0.92 and **high** a size over 0.075; the family's page says what to use instead.
 """
 
+_COUNTS = ["cells", *KINDS, "unexplained, over 3 s.e."]
+
 
 def write_pages(papers: list[str], results: Path, docs: Path) -> None:
     """Rewrite both pages from whichever result files exist."""
-    pages = [
-        ("replication.md", REPLICATION, "tables", Cell, _cell_lines),
-        ("coverage.md", COVERAGE, "rates", Rate, _rate_lines),
-    ]
-    for name, introduction, step, record, render in pages:
-        lines = [introduction]
-        for paper in papers:
-            path = results / f"{paper}-{step}.csv"
-            if path.exists():
-                rows = pd.read_csv(path, keep_default_na=False).to_dict("records")
-                module = importlib.import_module(f"replication.{paper}")
-                about = module.ABOUT if step == "tables" else getattr(module, "RATES_ABOUT", "")
-                lines += [f"## {module.TITLE}\n", *[about + "\n"] * bool(about)]
-                lines += render([record(**row) for row in rows])
+    tables, rates, totals = [], [COVERAGE], []
+    for paper in papers:
+        module = importlib.import_module(f"replication.{paper}")
+        if (path := results / f"{paper}-tables.csv").exists():
+            verdicts = judge(saved_cells(path))
+            totals.append([module.TITLE.partition(":")[0], *counts(verdicts)])
+            tables += [f"## {module.TITLE}\n", module.ABOUT + "\n", *_cell_lines(verdicts)]
+        if (path := results / f"{paper}-rates.csv").exists():
+            rows = pd.read_csv(path, keep_default_na=False).to_dict("records")
+            about = getattr(module, "RATES_ABOUT", "")
+            rates += [f"## {module.TITLE}\n", *[about + "\n"] * bool(about)]
+            rates += _rate_lines([Rate(**row) for row in rows])
+    tables = [REPLICATION, *_table(["paper", *_COUNTS], totals), *tables]
+    for name, lines in (("replication.md", tables), ("coverage.md", rates)):
         (docs / name).write_text("\n".join(lines), encoding="utf-8")
 
 
@@ -54,38 +89,41 @@ def _table(header: list[str], rows: Iterable[list]) -> Iterator[str]:
     yield ""
 
 
-def _cell_lines(cells: list[Cell]) -> Iterator[str]:
-    yield f"{sum(cell.reproduces for cell in cells)} of {len(cells)} cells reproduce.\n"
-    reasons = list(dict.fromkeys(_reason(cell) for cell in cells if not cell.reproduces))
-    yield from (f"{i}. {reason}" for i, reason in enumerate(reasons, 1))
-    yield ""
-    for title in dict.fromkeys(cell.table for cell in cells):
-        rows: dict[str, dict[str, Cell]] = {}
-        for cell in cells:
-            if cell.table == title:
-                rows.setdefault(cell.row, {})[cell.statistic] = cell
+def _cell_lines(verdicts: list[Verdict]) -> Iterator[str]:
+    tables: dict[str, list[Verdict]] = {}
+    for verdict in verdicts:
+        tables.setdefault(verdict.cell.table, []).append(verdict)
+    yield from _table(["", *_COUNTS], ([title, *counts(own)] for title, own in tables.items()))
+    for change in dict.fromkeys(v.explanation.change for v in verdicts if v.explanation):
+        yield f"The changed run has {change}.\n"
+    for title, own in tables.items():
+        rows: dict[str, dict[str, Verdict]] = {}
+        for verdict in own:
+            rows.setdefault(verdict.cell.row, {})[verdict.cell.statistic] = verdict
         columns = list(dict.fromkeys(name for row in rows.values() for name in row))
         yield f"### {title}\n"
         yield from _table(
             ["", *columns, "draws"],
             (
-                [label, *(_entry(row.get(name), reasons) for name in columns)]
-                + [min(cell.draws for cell in row.values())]
+                [label, *(_entry(row[name]) if name in row else "" for name in columns)]
+                + [", ".join(dict.fromkeys(str(verdict.cell.draws) for verdict in row.values()))]
                 for label, row in rows.items()
             ),
         )
 
 
-def _reason(cell: Cell) -> str:
-    return cell.why or "No reason is known; among so many cells a few miss by chance."
+def _entry(verdict: Verdict) -> str:
+    cell, other = verdict.cell, verdict.explanation
+    text = f"{cell.paper:g} / {_ours(cell)}"
+    if cell.reproduces:
+        return text if cell.tells else f"*{text}*"
+    return f"**{text}**" + (f" → {_ours(other)}" if other else "")
 
 
-def _entry(cell: Cell | None, reasons: list[str]) -> str:
-    if cell is None:
-        return ""
-    ours = f"{_like(cell.ours, cell.error)}\N{NBSP}±\N{NBSP}{_like(cell.error, cell.error)}"
-    text = f"{cell.paper:g} / " + (ours if cell.error else f"{cell.ours:g}")
-    return text if cell.reproduces else f"**{text}** ({reasons.index(_reason(cell)) + 1})"
+def _ours(cell: Cell) -> str:
+    if not cell.error:
+        return f"{cell.ours:g}"
+    return f"{_like(cell.ours, cell.error)}\N{NBSP}±\N{NBSP}{_like(cell.error, cell.error)}"
 
 
 def _like(value: float, error: float) -> str:
