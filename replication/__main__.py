@@ -23,6 +23,7 @@ PAPERS = [
     "fixed_effects",
     "after_selection",
     "robust",
+    "robust_crossed",
     "remedies",
 ]
 

@@ -18,7 +18,8 @@ RATES_ABOUT = """\
 |---|---|---|
 | 2SLS with many or weak instruments, and C2SLS with very weak ones | `anderson_rubin(name)`; for 2SLS also `method="c2sls-root"` | when the first stage is weak, and prints the sets |
 | HAC errors, few clusters, two-way clusters | `conf_int(method="score")` | always; with clusters if they are under 30, or under 100 two ways |
-| the QMLE with few rows | `method="adjusted"` | under 100 rows |
+| HAC in a panel whose neighbours are correlated across periods | nothing measured reaches 0.93 for rho | always |
+| `SAR` and `MESS` with few rows | `method="adjusted"` | under 100 rows |
 | `MESSIV` with few rows | `conf_int(method="score")` | under 100 rows |
 | the QMLE near a unit root, with an intercept | `method="adjusted"` | when the regressors absorb the root |
 | the linearised estimator near a unit root | `method="qmle"` | from rho = 0.9 |

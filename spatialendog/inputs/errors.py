@@ -42,7 +42,10 @@ _SCORE = 'conf_int(method="score") covers better.'
 _SHORT_HAC = Note(
     f"HAC intervals tend to be too short, most of all for the spatial parameter. {_SCORE}"
 )
-_SERIAL = Note("The kernel links rows within a period; each unit's own rows are linked in full.")
+_SERIAL = Note(
+    "The kernel links rows within a period, and each unit's own rows. If neighbours' errors are "
+    "correlated across periods too, even score intervals are short for the spatial parameter."
+)
 REPAIRED = Note(
     "The covariance was not positive definite, and was repaired by raising its negative "
     "eigenvalues. That widens the intervals; joint tests may lose degrees of freedom."
