@@ -21,6 +21,7 @@ PAPERS = [
     "derived",
     "combinations",
     "fixed_effects",
+    "errors",
     "after_selection",
     "robust",
     "robust_crossed",
