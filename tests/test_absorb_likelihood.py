@@ -203,11 +203,11 @@ def test_comparisons_of_likelihoods(model):
     assert "AIC" not in str(two.fit().summary()) + str(se.summary_col([two.fit()]))
 
 
-def groups(sizes, seed):
+def groups(sizes, seed, model=se.SAR):
     group = np.repeat(np.arange(len(sizes)), sizes)
     w = (np.equal.outer(group, group) - np.eye(len(group))) / (np.array(sizes)[group, None] - 1)
     data = with_outcome(pd.DataFrame({"g": group}), w, ["g"], seed)
-    return se.SAR.from_formula("y ~ x + z1", data, sparse.csr_array(w), absorb="g")
+    return model.from_formula("y ~ x + z1", data, sparse.csr_array(w), absorb="g")
 
 
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.BoundaryWarning")
@@ -220,6 +220,18 @@ def test_large_groups_give_an_error_or_a_warning_and_never_a_plain_interval():
     assert raised == {ex.IdentificationError, ex.WeakIdentificationWarning}
     with pytest.raises(ex.IdentificationError, match="groups of one size"):
         groups([5] * 20, 0).fit()
+
+
+@models
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
+def test_whole_groups_get_no_robust_interval_unless_the_regressors_identify(model):
+    sizes = list(range(2, 10)) * 3
+    with pytest.raises(ex.IdentificationError, match="barely identified"):
+        groups(sizes, 0, model).fit(cov_type="HC1")
+    weak = groups(sizes, 0, model)
+    y = weak.endog + 100 * weak._process([0.5]).unfilter(weak.exog[:, 0])
+    strong = model(y, weak.exog, weak.weights.matrix, absorb=weak.sample.projection.codes[0])
+    assert strong.fit(cov_type="HC1").bse.iloc[-1] < 0.1
 
 
 def test_search_passes_a_unit_root_that_the_intercept_absorbs():

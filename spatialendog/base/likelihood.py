@@ -11,6 +11,7 @@ from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.checks import check_choice, check_flag
 from spatialendog.exceptions import (
+    IdentificationError,
     InferenceWarning,
     NotApplicableError,
     Note,
@@ -228,6 +229,16 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
     def _check_dummies(self, trace: float) -> None:
         """Warn if fixed effects spoil a likelihood estimate; ``trace`` is tr G."""
         model, estimate = self.model, (self.params.index[-1], float(self.bse.iloc[-1]))
+        weak = not estimate[1] * model._operator.radius <= _BARELY_IDENTIFIED
+        robust_and_weak = weak and self.cov_type.startswith("HC")
+        if robust_and_weak and incidental.links_whole_groups(
+            model.weights.matrix, model.sample.projection
+        ):
+            raise IdentificationError(
+                f"W links whole groups, so with their effects {estimate[0]} is barely identified, "
+                "and with unequal variances no interval holds. Absorb coarser effects, or use "
+                "weights that vary within the groups."
+            )
         if self.method != ADJUSTED:
             given = model.sample.regressors, model.sample.projection, model._operator
             self._add_notes(incidental.likelihood_notes(*given, self._multiply, trace, estimate))

@@ -11,6 +11,7 @@ from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.residual_traces import Product, ResidualTraces
+from spatialendog.linalg.spectrum import row_numbers
 
 _FEWEST = 3  # one or two dummies are regressors like any other
 _HARMFUL_BIAS = 0.5  # in standard errors
@@ -65,6 +66,16 @@ def likelihood_notes(
         f"the intervals cover too rarely. {remedy}, which allows for them."
     )
     return [Note(text, InferenceWarning)]
+
+
+def links_whole_groups(matrix: Sparse, effects: Projection) -> bool:
+    """Whether the neighbours of each row are just the others in its level of some factor."""
+    rows = row_numbers(matrix)
+    return any(
+        np.sum(np.bincount(codes) ** 2) - len(codes) == matrix.nnz
+        and (codes[rows] == codes[matrix.indices]).all()
+        for codes in effects.codes
+    )
 
 
 def score_notes(exog: Array, matrix: Sparse, variance: float) -> list[Note]:
