@@ -121,7 +121,7 @@ def _call(name, **options):
 
 def default_rates(effort, name):
     if name == "ESFIV":
-        return measure(effort, "section 3.5, n = 500", cherodian_iv, _call(name), 500)
+        return measure(effort, "section 3.5, n = 500", cherodian_iv, _call(name), 250)
     return measure(effort, "setup B, n = 500", cherodian, _call(name), 1000)
 
 
@@ -191,7 +191,7 @@ def rates(effort):
     label, smaller = "setup B, n = 250", partial(cherodian, n=250)
     yield from measure(effort, label, smaller, _call("ESF", select="cv"), 100)
     calls = _call("ESF", select="stepwise", variant="plain", draws=50)
-    yield from measure(effort, label, smaller, calls, 300)
+    yield from measure(effort, label, smaller, calls, 150)
     calls = {"ESF(n_vectors=100).fit()": lambda draw: build(se.ESF, draw, n_vectors=100).fit()}
     yield from measure(effort, "setup B, n = 500", cherodian, calls, 500)
     for rho in (0.3, 0.9):
@@ -207,8 +207,9 @@ def rates(effort):
             yield from lattice_rates(effort, label, exponent)
         yield from refit_rates(effort, label)
     yield from default_rates(effort, "ESFIV")
-    calls = _call("ESFIV", cov_type="paper") | _call("ESFIV", exponent=2, draws=50)
-    yield from measure(effort, "section 3.5, n = 500", cherodian_iv, calls, 500)
+    for options, draws in (({"cov_type": "paper"}, 500), ({"exponent": 2, "draws": 50}, 200)):
+        calls = _call("ESFIV", **options)
+        yield from measure(effort, "section 3.5, n = 500", cherodian_iv, calls, draws)
     design = partial(cherodian_iv, correlation=0)
     yield from measure(
         effort, "section 3.5, n = 500, x2 exogenous", design, {"ESFIV.fit()": _iv_tests}, 500

@@ -52,7 +52,7 @@ LAG_LAYOUTS = {
     SMALL_GROUPS: partial(_groups, list(range(2, 10)) * 8),
 }
 MESS_LABELS = ["n = 400, 25 regions", TWO_PERIODS, UNBALANCED]
-LARGE_GROUPS = "W links 20 whole groups of 15 to 34 (warns or refuses)"
+LARGE_GROUPS = "W links 20 whole groups of 15 to 34 (warns)"
 LAYOUTS = LAG_LAYOUTS | {
     MESS_LABELS[0]: partial(_regions, 5),
     LARGE_GROUPS: partial(_groups, list(range(15, 35))),
@@ -161,7 +161,7 @@ def rates(effort):
     yield from run(
         REGIONS, "rho", {'SAR(absorb=).fit(cov_type="sandwich")': sandwich}, errors="exponential"
     )
-    for label in (UNBALANCED, REGIONS, SMALL_GROUPS):
+    for label in (UNBALANCED, REGIONS):
         yield from run(label, "alpha", robust, errors="unequal")
     yield from run(
         SMALL_GROUPS, "rho", {"SARIV(absorb=).fit()": partial(_iv, se.SARIV)}, slope=-1.0

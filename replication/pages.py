@@ -58,7 +58,8 @@ COVERAGE = """# Coverage of intervals and size of tests
 
 Intervals are nominally 95% and tests 5%. `python -m replication --only rates` measures these
 figures and rewrites this page. The error is the Monte Carlo standard error. **Short** marks
-coverage under 0.92 and **high** a size over 0.075; the family's page says what to use instead.
+coverage under 0.92 and **high** a size over 0.075;
+[a table](#where-an-interval-is-short) says what to use instead.
 """
 
 _COUNTS = ["cells", *KINDS, "unexplained, over 3 s.e."]

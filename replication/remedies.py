@@ -27,6 +27,10 @@ RATES_ABOUT = """\
 | `MESS` under unequal variances | `cov_type="HC0"` | no |
 | the error variance under heavy tails | nothing reaches 0.93 | when the residuals' tails are heavy |
 | the copula models with an endogenous regressor, or few rows | `control="linear"`, given an instrument | always |
+| one-step C2SLS with many exogenous regressors | `method="c2sls-root"` | always |
+| the QMLE with many fixed effects | `absorb=`, with its default method | when the bias is half a standard error, or the variance 15% short |
+| 2SLS with effects for whole groups of W | no remedy was measured | when the first stage is weak |
+| `eigenvector_frame()` | nothing; it describes the filter | always |
 | the eigenvector filters | nothing reaches 0.93 in every design | always |
 
 "Flagged" is the share of draws whose summary says so."""  # noqa: E501

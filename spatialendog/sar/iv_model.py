@@ -267,7 +267,8 @@ class SARIV(LagIVModel):
             text = "The paper's covariance ignores the noise of the correction: far too narrow."
             notes.append(Note(text, InferenceWarning))
         else:
-            notes.append(Note('These intervals are conservative; "c2sls-root" gives shorter ones.'))
+            text = 'These intervals are mostly long, yet can fall short; "c2sls-root" does better.'
+            notes.append(Note(text))
         found = corrections.one_step(problem, instruments.basis.q, start, paper)
         return found, _METHODS[method], notes
 
