@@ -193,7 +193,8 @@ def test_warns_near_a_unit_root_only_if_x_spans_it():
         se.SAR.from_formula(one.formula, one.data, one.weights).fit()
     assert not se.SAR.from_formula(five.formula, five.data, five.weights).fit().notes
     five.data["block"] = np.arange(245) // 49
-    with pytest.warns(ex.NearUnitRootWarning):
+    dummies = pytest.warns(ex.InferenceWarning, match="5 fixed effects")
+    with dummies, pytest.warns(ex.NearUnitRootWarning):
         se.SAR.from_formula(five.formula + " + C(block)", five.data, five.weights).fit()
 
 
