@@ -21,7 +21,8 @@ def fits():
     gappy = data.assign(x=data.x.mask(data.index % 17 == 3))
     kernel = np.maximum(1 - np.abs(np.subtract.outer(range(N), range(N))) / 4, 0)
     mess = build("MESSIV", data, w, durbin=True, lags=1)
-    own = {"eval_env": {"twice": lambda values: 2 * values}}
+    # From text, as in a notebook, so that the saved function holds no path.
+    own = {"eval_env": {"twice": eval("lambda values: 2 * values", {})}}
     return {
         "sandwich": build("SAR", gappy, labelled(w), ids="id").fit(cov_type="sandwich"),
         "function": build("SAR", data, w, x="twice(x)", **own).fit(),
