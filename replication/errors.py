@@ -20,6 +20,13 @@ IV = "y ~ x + [p ~ z1 + z2]"
 LAYOUTS = {
     "n = 400": {},
     "100 units, 2 periods": {"ids": "unit", "time": "year", "absorb": "unit"},
+    "n = 400 in 40 regions": {"absorb": "region"},
+    "100 units, 3 periods, a fifth missing": {
+        "ids": "unit",
+        "time": "year",
+        "absorb": ["unit", "year"],
+        "transform": "r",
+    },
 }
 
 
@@ -31,11 +38,18 @@ def tables(effort):
 def _layout(label):
     """The rows' labels, the W that a model is given, and the W of the rows as they stand."""
     rng, units = np.random.default_rng(0), 100 if "units" in label else 400
-    starts, columns = Delaunay(rng.random((units, 2))).vertex_neighbor_vertices
+    points = rng.random((units, 2))
+    starts, columns = Delaunay(points).vertex_neighbor_vertices
     w = standardised(sparse.csr_array((np.ones(len(columns)), columns, starts), (units, units)))
     if units == 400:
-        return pd.DataFrame(index=range(400)), w, w
-    rows, stacked = np.arange(200), sparse.csr_array(sparse.block_diag([w] * 2))
+        return pd.DataFrame({"region": (points * [8, 5]).astype(int) @ [5, 1]}), w, w
+    periods = 3 if "missing" in label else 2
+    rows, stacked = np.arange(100 * periods), sparse.csr_array(sparse.block_diag([w] * periods))
+    if "missing" in label:
+        # Each unit keeps two periods at least, since one row alone would be dropped.
+        gone = rng.permutation(100)[:60] + 100 * rng.integers(3, size=60)
+        rows = np.setdiff1d(rows, gone)
+        stacked = standardised(stacked[rows][:, rows])
     return pd.DataFrame({"unit": rows % 100, "year": rows // 100}), w, stacked
 
 
@@ -66,10 +80,13 @@ def design(label, rho, lam, unequal, endogenous, rng):
 def _fit(name, label, options, draw):
     res = build(getattr(se, name), draw, **LAYOUTS[label]).fit(**options)
     found = {"": res}
-    if name.endswith("IV"):
+    if name != "SAR":
         found["moran_test"] = res.moran_test()
     if name == "SEM":
         found["hausman_test"] = res.hausman_test()
+    if name == "SEM" and not LAYOUTS[label]:
+        found["common factor"] = build(se.SAR, draw, durbin=True).fit().lr_test(res)
+        found["lr_test in SARAR"] = build(se.SARAR, draw).fit().lr_test(res)
     if name.endswith("IV") and draw.formula == IV:
         found["J"] = res.overidentification_test()
     if name.startswith("SARAR") and not LAYOUTS[label]:
@@ -138,7 +155,7 @@ def robust_rates(effort, label, draws, cov_type="HC1"):
 
 
 def rates(effort):
-    plain, short = LAYOUTS
+    plain, short, *others = LAYOUTS
     for name in ("SEMIV", "SARARIV", "SEM", "SARAR"):
         yield from model_rates(effort, name, plain, 600 if name.endswith("IV") else 500)
     for label, draws in zip(ROBUST, (500, 300, 300, 500), strict=True):
@@ -146,3 +163,8 @@ def rates(effort):
     for name in ("SEM", "SEMIV", "SARARIV", "SARAR"):
         yield from model_rates(effort, name, short, 200)
     yield from model_rates(effort, "SAR", short, 200, cov_type="HC1")
+    for name in ("SEMIV", "SARARIV"):
+        yield from model_rates(effort, name, plain, 600, cov_type="nonrobust")
+    for label in others:
+        for name in ("SEM", "SEMIV", "SARARIV", "SARAR"):
+            yield from model_rates(effort, name, label, 300)
