@@ -267,3 +267,14 @@ def test_adjusted_lambda_stops_at_a_unit_root_with_a_warning():
     data, w = se.datasets.columbus()
     with pytest.warns(ex.BoundaryWarning, match="stopped at lambda = 0.999"):
         se.SEM.from_formula("X ~ INC", data, w, transform="r").fit("adjusted")
+
+
+@designs
+def test_moran_test_is_centred_for_the_effects(design):
+    model = absorbed(se.SEM, design)
+    res, dense = model.fit(), Dense(model, design)
+    v, n, (own,) = dense.forms(res.params.to_numpy()[-1:])
+    forms = [(q + q.T) / 2 - n * q.trace() / n.trace() for q in (own, n @ dense.m @ n)]
+    cov = np.array([[2 * np.sum(a * b) for a in forms] for b in forms])
+    left = cov[1, 1] - cov[0, 1] ** 2 / cov[0, 0]
+    close(res.moran_test().statistic, v @ forms[1] @ v / res.scale / np.sqrt(left), 1e-6)
