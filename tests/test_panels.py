@@ -78,7 +78,7 @@ def test_spellings_of_absorb_ids_and_time():
 
 def test_singletons_stay_and_cost_a_degree_of_freedom():
     data, w = regions()
-    alone = data.assign(region=data.region.mask(data.index < 7, 100 + data.index))
+    alone = data.assign(region=data.region.mask(data.index < 7, 100 + data.index.to_numpy()))
     res, plain = (se.SAR.from_formula(F, d, w, absorb="region").fit() for d in (alone, data))
     assert (res.nobs, res.df_resid) == (plain.nobs, plain.df_resid - 7)
     close(res.resid[:7], np.zeros(7), atol=1e-12)

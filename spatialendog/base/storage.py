@@ -3,9 +3,11 @@
 import io
 import operator
 import pickle
+import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from statsmodels.iolib.openfile import get_file_obj
 
 from spatialendog import portable
@@ -35,13 +37,21 @@ def write(results: Any, fname: Any, base: type, version: int) -> None:
         file.write(content.getbuffer())
 
 
+class _Unpickler(pickle.Unpickler):
+    """Format 1 names numpy's core module, which version 2 renamed."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        core = "numpy.core" if np.__version__.startswith("1.") else "numpy._core"
+        return super().find_class(re.sub(r"^numpy\._?core\b", core, module), name)
+
+
 def read(fname: Any, eval_env: Mapping[str, Any] | None) -> Any:
     """Unpickle results of any format; ``eval_env`` replaces objects that their formula names."""
     if eval_env is not None and not isinstance(eval_env, Mapping):
         raise OptionError('eval_env must be a dict, such as {"f": f} or globals().')
     with get_file_obj(fname, "rb") as file:
         try:
-            results = pickle.load(file)
+            results = _Unpickler(file).load()
         except SpatialEndogError:
             raise
         except (pickle.UnpicklingError, EOFError) as error:
