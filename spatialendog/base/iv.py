@@ -34,6 +34,7 @@ from spatialendog.inputs.instruments import (
     spatial_instruments,
 )
 from spatialendog.inputs.sample import sample_from_arrays
+from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.iv import score_covariance
 
@@ -80,14 +81,26 @@ class SpatialIVModel(SpatialModel, GMM):
         self._start(sample, {"lags": lags, "lag_instruments": lag_instruments})
 
     def _prepare(self, lags: int = 2, lag_instruments: Any = None) -> None:
-        sample, self.lags = self.sample, check_count("lags", lags, 0)
+        self.lags = check_count("lags", lags, 0)
+        self._use_spatial_instruments(self.lags, lag_instruments)
+
+    def _use_spatial_instruments(
+        self, lags: int, terms: Any, of_errors: Weights | None = None
+    ) -> None:
+        """Adopt the exogenous columns, and the lags of those in ``terms``, as the instruments."""
+        sample = self.sample
         included, excluded = (
             sample.regressors.take(~sample.endogenous),
             sample.blocks["instruments"],
         )
-        lagged = columns_to_lag(included, excluded, lag_instruments)
         instruments = spatial_instruments(
-            included, excluded, sample.weights, self.lags, effects=sample.projection, lagged=lagged
+            included,
+            excluded,
+            sample.weights,
+            lags,
+            of_errors,
+            effects=sample.projection,
+            lagged=columns_to_lag(included, excluded, terms),
         )
         self._use_instruments(instruments, sample.endogenous)
 

@@ -19,7 +19,6 @@ from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
-from spatialendog.inputs.instruments import columns_to_lag, spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.sar.lag import LagResults
@@ -31,22 +30,9 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
     _no_inverted_tests = ""
 
     def _choose_instruments(self, lags: int, terms: Any) -> None:
-        sample, self.lags = self.sample, check_count("lags", lags, 0)
-        included, excluded = (
-            sample.regressors.take(~sample.endogenous),
-            sample.blocks["instruments"],
-        )
-        needed = self.lags if self._has_lag or sample.endogenous.any() else 0  # GLS needs none
-        instruments = spatial_instruments(
-            included,
-            excluded,
-            sample.weights,
-            needed,
-            self._own_error_weights if self.lags else None,
-            effects=sample.projection,
-            lagged=columns_to_lag(included, excluded, terms),
-        )
-        self._use_instruments(instruments, sample.endogenous)
+        self.lags = check_count("lags", lags, 0)
+        needed = self.lags if self._has_lag or self.sample.endogenous.any() else 0  # GLS needs none
+        self._use_spatial_instruments(needed, terms, self._own_error_weights if self.lags else None)
 
     def _spatial_terms(self, params: Array | None = None) -> Block:
         sample = self.sample
