@@ -8,7 +8,7 @@ from scipy import sparse
 
 from benchmarks.weights import WEIGHTS
 from spatialendog import exceptions as ex
-from spatialendog.linalg import eigenvectors, factor, spectrum
+from spatialendog.linalg import eigenvectors, factor, sampling, spectrum
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.fill import Fill
 from spatialendog.linalg.graph import permuted
@@ -195,3 +195,28 @@ def test_leading_eigenvectors_of_a_network_need_no_factorisation(monkeypatch):
     part = eigenvectors._sparse_part(np.arange(N), symmetric, (5, 3))
     assert "sigma" not in options
     close(part.values[0], roots("network")[::-1][np.r_[:6, -4:0]], 1e-10)
+
+
+def test_a_lone_root_that_a_short_run_cannot_see_is_counted(dear):
+    """Beside its root of 1, a random regular graph's eigenvalues follow Kesten and McKay's law."""
+    n, degree, rng = 60_000, 10, np.random.default_rng(0)
+    columns = np.column_stack([rng.permutation(n) for _ in range(5)]).ravel()
+    links = sparse.csr_array((np.full(5 * n, 1 / degree), columns, 5 * np.arange(n + 1)))
+    operator = LagOperator(sparse.csr_array(links + links.T).sorted_indices())
+    angles = (np.arange(200) + 0.5) * np.pi / 200
+    x = 2 * np.sqrt(degree - 1) / degree * np.cos(angles)
+    for rho in (0.95, 0.99, 0.9999):
+        bulk = n * np.average(x / (1 - rho * x), weights=np.sin(angles) ** 2 / (1 - x**2))
+        found = operator.logdet(rho, max(4, 0.02 / (1 - rho)))
+        close(found.trace, bulk + 1 / (1 - rho), 0, found.error + 2)  # short cycles add about 1
+
+
+@pytest.mark.parametrize("pairs", range(300, 306))
+def test_probes_do_not_cancel_on_a_root_of_two_rows(dear, monkeypatch, pairs):
+    monkeypatch.setattr(sampling, "probe_width", lambda _: 2)
+    strengths = np.append(np.random.default_rng(0).uniform(0.01, 0.1, pairs), 1.0)
+    w = sparse.csr_array(sparse.kron(sparse.diags(strengths), [[0, 1.0], [1.0, 0]], "csr"))
+    w.eliminate_zeros()
+    for rho in (0.99, -0.99):
+        exact = np.sum(2 * rho * strengths**2 / (1 - (rho * strengths) ** 2))
+        close(LagOperator(w).logdet(rho, 1.0).trace, exact, 0, 1.0)

@@ -59,6 +59,16 @@ class Run:
             self._rules[length] = self._rule(self._steps[:length])
         return self._rules[length]
 
+    def pinned(self, length: int, edge: float) -> Rule | None:
+        """Radau's rule: the same, with one node forced to an ``edge`` of the spectrum.
+
+        A lone eigenvalue there has a weight of 1/n, so it escapes a short run, however steady
+        that run looks. The two rules then differ by as much as it could add.
+        """
+        self._extend(length)
+        rule = self._rule(self._steps[:length], edge * (1 + 1e-9))
+        return rule if rule and np.abs(rule.nodes).max() < 1 + 1e-6 else None
+
     def release(self) -> None:
         """Free the vectors. A longer rule then starts again, and finds the same steps."""
         self._paused = None
@@ -77,21 +87,30 @@ class Run:
             self._ended = self._steps[-1][0][-1] < _BREAKDOWN
         self._paused = None if self._ended else series
 
-    def _rule(self, steps: list[Step]) -> Rule | None:
+    def _rule(self, steps: list[Step], node: float | None = None) -> Rule | None:
         size, complete = len(steps), bool(steps[-1][0][-1] < _BREAKDOWN)
         if self._symmetric:
             diagonal, below = np.array([column for column, _ in steps]).T
+            if node is not None:
+                shifted = np.array([np.roll(-below, 1), node - diagonal, -below])
+                diagonal[-1] += 1 / linalg.solve_banded((1, 1), shifted, _last(size))[-1]
             nodes, vectors = linalg.eigh_tridiagonal(diagonal, below[:-1])
             return Rule(nodes, self._norm * vectors[0], self._norm * vectors[0], None, complete)
         h = np.zeros((size + 1, size))
         for j, (column, _) in enumerate(steps):
             h[: j + 2, j] = column
+        if node is not None:
+            h[-2, -1] += 1 / np.linalg.solve(node * np.eye(size) - h[:-1], _last(size))[-1]
         nodes, vectors = np.linalg.eig(h[:-1])
         weights = np.linalg.lstsq(vectors, np.eye(size)[0], rcond=1e-14)[0]
         if np.abs(weights).max() > 1e6 or abs((vectors @ weights)[0] - 1) > 1e-9:
             return None
         start = self._norm * np.array([overlap for _, overlap in steps])
         return Rule(nodes, self._norm * weights, start, vectors, complete)
+
+
+def _last(size: int) -> Array:
+    return np.eye(1, size, size - 1)[0]
 
 
 def _lanczos(product: Function, block: Array) -> Iterator[Step]:

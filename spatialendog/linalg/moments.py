@@ -6,7 +6,9 @@ import numpy as np
 
 from spatialendog._typing import Array, Sparse
 
-_SECONDS_PER_TERM = 8e-9  # one multiplication inside a product of sparse matrices
+_SECONDS_PER_TERM = 7e-9  # one multiplication inside a product of sparse matrices
+_SECONDS_PER_ENTRY = 2.5e-8  # of that product
+_UNAFFORDABLE = 100.0
 _ROW_BLOCK_ENTRIES = 2e6
 
 
@@ -17,7 +19,7 @@ class Moments:
         self._matrix, self._symmetric, self._units = matrix, symmetric, units
         self._traces: dict[int, Array] = {}
         self._terms = [0.0]
-        self._sample: Sparse | None = None
+        self._samples: list[Sparse] = []
 
     @cached_property
     def _transposed(self) -> Sparse:
@@ -34,23 +36,33 @@ class Moments:
 
     def terms(self, half: int) -> float:
         """The multiplications that W^half takes; beyond W², as a sample of rows suggests."""
-        matrix, n = self._matrix, len(self._units)
         while len(self._terms) < half:
-            degree = np.diff(matrix.indptr).astype(float)
+            degree = np.diff(self._matrix.indptr).astype(float)
             if len(self._terms) == 1:
                 into = degree if self._symmetric else np.diff(self._transposed.indptr)
                 more = into @ degree
             else:
-                if self._sample is None:
-                    self._sample = matrix[np.flatnonzero(self._units % max(n // 32, 1) == 0)]
-                self._sample = self._sample @ matrix
-                more = degree[self._sample.indices].sum() * n / self._sample.shape[0]
+                sample = self._sample(len(self._terms))
+                more = degree[sample.indices].sum() * len(degree) / sample.shape[0]
             self._terms.append(self._terms[-1] + float(more))
         return self._terms[half - 1]
 
     def seconds(self, half: int) -> float:
         """The predicted time of ``traces``."""
-        return _SECONDS_PER_TERM * self.terms(half) * (1 if self._symmetric else 2.5)
+        seconds = _SECONDS_PER_TERM * self.terms(half)
+        if seconds < _UNAFFORDABLE:  # beyond, even the sample of rows would be slow
+            entries = sum(self._sample(power).nnz for power in range(2, half + 1))
+            seconds += _SECONDS_PER_ENTRY * entries * len(self._units) / self._sample(1).shape[0]
+        return seconds * (1 if self._symmetric else 2.5)
+
+    def _sample(self, power: int) -> Sparse:
+        """About 32 rows of that power."""
+        if not self._samples:
+            rows = np.flatnonzero(self._units % max(len(self._units) // 32, 1) == 0)
+            self._samples.append(self._matrix[rows])
+        while len(self._samples) < power:
+            self._samples.append(self._samples[-1] @ self._matrix)
+        return self._samples[power - 1]
 
 
 def power_traces(matrix: Sparse, transposed: Sparse, half: int) -> Array:

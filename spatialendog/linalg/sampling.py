@@ -22,13 +22,28 @@ _HIGHEST_HALF = 6
 _RANKS = (8, 32, 128)
 _DEFLATED_ENTRIES = 2**26
 _RESUMABLE_ENTRIES = 2**21
+_NEARLY_AS_GOOD = 2.0
+_UNEVEN = np.outer([-1, 1], np.sqrt(np.linspace(0.5, 1.5, 128))).ravel()
 _NOISE_SHARE = 0.75  # of a tolerance; the quadrature may take the rest
 
 
 def probe_block(n: int, number: int, width: int = 8) -> Array:
     """The ``number``-th block of random signs; the same on every call."""
     bits = np.random.default_rng([n, number]).integers(0, 2, (n, width), dtype=np.int8)
-    return 2 * bits - 1
+    bits *= 2
+    bits -= 1
+    return bits
+
+
+def _uneven_probes(units: Array, number: int, width: int) -> Array:
+    """Random signs of unequal sizes, with a mean square of 1.
+
+    Equal sizes would often cancel on an eigenvector that lies on two or three rows, as the
+    first one of inverse distances does, and a few probes would then miss it without a trace.
+    """
+    shape = len(units), width
+    picks = np.random.default_rng([len(units), number]).integers(0, 256, shape, dtype=np.uint8)
+    return _UNEVEN[picks.take(units, 0)]
 
 
 def probe_width(n: int) -> int:
@@ -80,6 +95,20 @@ class _Images:
         )
 
 
+@dataclass(frozen=True)
+class _Settled:
+    """A plan's converged quadrature. Its errors are known before any exact trace is paid for."""
+
+    plan: Plan
+    images: _Images
+    change: Array  #: at the quadrature's last lengthening
+    probes: int
+
+    def errors(self, half: int) -> Array:
+        """Two standard errors of each trace, plus that change."""
+        return self.images.noise(half, self.probes) + self.change
+
+
 class Sampler:
     """Traces of functions of ``radius * matrix``.
 
@@ -105,25 +134,34 @@ class Sampler:
         self._lock = threading.Lock()
 
     def estimate(
-        self, functions: Sequence[Function], tolerances: Sequence[float], budget: cost.Budget
+        self,
+        functions: Sequence[Function],
+        tolerances: Sequence[float],
+        budget: cost.Budget,
+        strict: bool = False,
     ) -> tuple[list[Trace], bool] | None:
         """The traces, and whether they met the tolerances before the budget ran out.
 
-        None if the quadrature itself does not converge within the budget.
+        None if the quadrature itself does not converge within the budget, or if ``strict`` and
+        a tolerance is missed.
         """
         allowed = np.asarray(tolerances, dtype=float)
         with self._lock:  # runs are resumed in place
             plan = Plan(2 if self._moments.terms(2) <= 16 * self._links else 1)
-            found = None
+            last = None
             while (settled := self._settle(functions, allowed, plan, budget)) is not None:
-                plan, images, found = settled
-                if all(each.error <= limit for each, limit in zip(found, allowed, strict=True)):
-                    return found, True
-                better = self._improve(functions, allowed, plan, images, budget)
+                last, half = settled, plan.half
+                if ((errors := settled.errors(half)) <= allowed).all():
+                    # Near a pole, or after a factorisation, the higher powers add little.
+                    slack = np.where(np.isfinite(allowed), 0.05 * allowed, 1e-12 * self._n)
+                    enough = np.minimum(allowed, _NEARLY_AS_GOOD * errors + slack)
+                    half = 1 if (settled.errors(1) <= enough).all() else half
+                    return self._traces(settled, half), True
+                better = self._improve(functions, allowed, settled.plan, settled.images, budget)
                 if better is None:
                     break
                 plan = better
-            return None if found is None else (found, False)
+            return None if last is None or strict else (self._traces(last, last.plan.half), False)
 
     def planned(self, function: Function, plan: Plan, budget: cost.Budget) -> Trace | None:
         """One trace under a given plan, as far as its exact moments are affordable."""
@@ -132,7 +170,7 @@ class Sampler:
             while half < plan.half and self._moments.terms(half + 1) <= 1e4 * self._n:
                 half += 1
             settled = self._settle([function], np.array([np.inf]), replace(plan, half=half), budget)
-        return None if settled is None else settled[2][0]
+            return None if settled is None else self._traces(settled, half)[0]
 
     def release(self) -> None:
         """Free the long vectors; the quadrature rules stay."""
@@ -143,7 +181,7 @@ class Sampler:
 
     def _settle(
         self, functions: Sequence[Function], allowed: Array, plan: Plan, budget: cost.Budget
-    ) -> tuple[Plan, _Images, list[Trace]] | None:
+    ) -> _Settled | None:
         """Lengthen the quadrature, on one block of probes, until its error is below the noise."""
         probes, sums = plan.blocks * self.width, []
         length, shortest = 2 * plan.half, max(plan.length, 2 * plan.half + 2)
@@ -162,22 +200,36 @@ class Sampler:
                     change = changes.max(axis=0)
                     floor = 1e-11 * np.sqrt(self._n) * np.linalg.norm(images.values, axis=0)
                     floor += np.where(np.isfinite(allowed), 0.02 * allowed, 0)
-                    if (change <= 0.3 * images.noise(plan.half, probes) + floor).all():
-                        break
+                    small = 0.3 * images.noise(plan.half, probes) + floor
+                    if (change <= small).all():
+                        change = np.maximum(change, self._unseen(functions, plan.rank, length))
+                        if (change <= small).all():
+                            break
             length += max(length // 6, 1)
         else:
             return None
         plan = replace(plan, length=length)
         if plan.blocks > 1:
             images = self._images(functions, self._rules(plan), plan.rank, plan.blocks)
-        if images is None:
-            return None
-        fitted, remainder = images.remainder(plan.half)
-        values = self._moments.traces(plan.half) @ fitted + images.start @ remainder
-        errors = images.noise(plan.half, probes) + change
-        terms = 2 * length if self._symmetric else length
-        pairs = zip(values, errors, strict=True)
-        return plan, images, [Trace(float(v), float(e), terms, plan.half - 1) for v, e in pairs]
+        return None if images is None else _Settled(plan, images, change, probes)
+
+    def _unseen(self, functions: Sequence[Function], rank: int, length: int) -> Array:
+        """What eigenvalues that the run has yet to find could add to each trace."""
+        with np.errstate(all="ignore"):
+            ends = np.abs([each(self._radius * np.array([-1.0, 1.0])) for each in functions])
+        edge, run = -1.0 if ends[-1, 0] > ends[-1, 1] else 1.0, self._runs[rank, 0]
+        rules = [run.rule(length), run.pinned(length, edge)]
+        plain, pinned = (self._images(functions, [rule], 0, 1) for rule in rules)
+        if plain is None or pinned is None:
+            return np.zeros(len(functions))
+        return np.abs(pinned.start @ pinned.values - plain.start @ plain.values)
+
+    def _traces(self, settled: _Settled, half: int) -> list[Trace]:
+        fitted, remainder = settled.images.remainder(half)
+        values = self._moments.traces(half) @ fitted + settled.images.start @ remainder
+        terms = settled.plan.length * (2 if self._symmetric else 1)
+        pairs = zip(values, settled.errors(half), strict=True)
+        return [Trace(float(value), float(error), terms, half - 1) for value, error in pairs]
 
     def _improve(
         self,
@@ -244,7 +296,7 @@ class Sampler:
     def _block(self, rank: int, number: int) -> Array:
         if number < 0:
             return self._directions(rank)[:, number * self.width :][:, : self.width]
-        block = probe_block(self._n, number, self.width)[self._units].astype(float)
+        block = _uneven_probes(self._units, number, self.width)
         if rank:
             leading = self._directions(rank)
             block -= leading @ (leading.T @ block)
@@ -253,7 +305,7 @@ class Sampler:
     def _directions(self, rank: int) -> Array:
         """An orthonormal basis near W's leading left eigenvectors. Any basis is unbiased."""
         if rank not in self._leading:
-            block = probe_block(self._n, 2**20, rank)[self._units].astype(float)
+            block = _uneven_probes(self._units, 2**20, rank)
             block[:, 0] = 1.0  # close to the Perron vector
             for step in range(1, self._power_steps + 1):
                 # The small shift keeps the block's rank where W has few nonzero eigenvalues.
