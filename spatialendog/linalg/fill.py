@@ -4,7 +4,8 @@ The widths of breadth-first levels bound the separators, which tells a network f
 may still have more than two dimensions, so two small pieces of it are factorised as well.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -25,35 +26,50 @@ class Fill:
     entries: float
     flops: float
     crowding: float = 0.0  #: the sum of the hubs' squared degrees, which slows some orderings
+    #: For a map without hubs, each row's distance from an edge of its component.
+    levels: Array | None = field(default=None, compare=False, repr=False)
 
 
 def predict_fill(matrix: Sparse, units: Array, mutual: bool) -> Fill:
     """The fill under a minimum-degree ordering. Ties go by ``units``, never by row."""
     graph, degrees = _without_hubs(matrix if mutual else graphs.undirected(matrix))
-    count, labels = csgraph.connected_components(graph, connection="strong")
-    depth = np.zeros(len(units), dtype=np.int64)
-    for _ in range(2):  # the second search starts where the first ended, at an edge of the graph
-        key, best = depth * len(units) + units, np.zeros(count, dtype=np.int64)
+    count, labels = 1, np.zeros(len(units), dtype=np.intp)
+
+    def search_from_largest(key: Array) -> tuple[Array, Array]:
+        best = np.zeros(count, dtype=np.int64)
         np.maximum.at(best, labels, key)
-        parent = graphs.search(graph, np.flatnonzero(key == best[labels]))[1]
-        depth = graphs.path_sums(np.ones(len(units), dtype=np.int64), parent)
+        return graphs.depths(graph, np.flatnonzero(key == best[labels])), best
+
+    depth = search_from_largest(units.astype(np.int64))[0]
+    if not depth.all():
+        count, labels = csgraph.connected_components(graph, connection="strong")
+        depth = search_from_largest(units.astype(np.int64))[0]
+    key = depth * len(units) + units
+    depth, best = search_from_largest(key)  # from where the first search ended: an edge
     size, links = np.bincount(labels).astype(float), np.bincount(labels, np.diff(graph.indptr))
-    level = np.unique(depth * count + labels, return_inverse=True)[1]
+    deepest = np.zeros(count, dtype=np.int64)
+    np.maximum.at(deepest, labels, depth)
+    level = depth + (np.cumsum(deepest) - deepest)[labels]
     width = np.bincount(labels, np.bincount(level)[level]) / size
     cycles = links / 2 - size + 1
     separator = np.minimum(width, cycles / 3)  # a tree has wide levels and no fill
     flops = np.maximum(0.3 * separator**3, np.minimum(links**1.5, size * separator**2))
     main = np.flatnonzero(flops == flops.max())
     main = main[best[main].argmax()]
-    if size[main] > _MAP_LEVELS * width[main] and flops[main] > 2e6:
+    is_map, per_link = size[main] > _MAP_LEVELS * width[main] and flops[main] > 2e6, 0.0
+    if is_map:
         members = np.flatnonzero(labels == main)
-        measured = _extrapolate(graph, members[np.argsort(key[members])], links[main])
-        flops *= max(measured / flops[main], 0.5)
+        keys = key[members], (depth * len(units) + units)[members]
+        measured = _extrapolate(graph, members, keys, links[main])
+        flops *= max(measured.flops / flops[main], 0.5)
+        per_link = measured.entries / links[main] * np.minimum(size / size[main], 1) ** 0.15
     flops = np.minimum(flops, size**3 / 3)
-    entries = np.minimum(1.1 * flops ** (2 / 3) + 3 * links, size**2 / 2)
+    entries = np.maximum(1.1 * flops ** (2 / 3) + 3 * links, per_link * links)
+    entries = np.minimum(entries, size**2 / 2)
     hub_entries = min(len(degrees) * len(units), matrix.nnz)
     total = flops.sum() + len(degrees) * hub_entries
-    return Fill(float(entries.sum() + hub_entries), float(total), float(degrees @ degrees))
+    levels = depth.astype(np.int32) if is_map and not len(degrees) else None
+    return Fill(float(entries.sum() + hub_entries), float(total), float(degrees @ degrees), levels)
 
 
 def _without_hubs(graph: Sparse) -> tuple[Sparse, Array]:
@@ -68,20 +84,35 @@ def _without_hubs(graph: Sparse) -> tuple[Sparse, Array]:
     return graph, hubs
 
 
-def _extrapolate(graph: Sparse, nodes: Array, links: float) -> float:
-    """The flops of a component, from the power law of two balls at the start of ``nodes``."""
-    share = min(1 / 8, _PIECE_LINKS / links)
-    small, large = (_flops(graph, nodes[: int(s * len(nodes)) + 2]) for s in (share / 4, share))
-    exponent = np.clip(np.log(large / small) / np.log(4), 1, 3)
-    return float(large / share**exponent)
+def _extrapolate(graph: Sparse, nodes: Array, keys: Sequence[Array], links: float) -> Fill:
+    """The fill of a component, from two nested balls: its ``nodes`` with the least keys.
+
+    Flops follow a power law; the entries for each row grow like the square of log n.
+    """
+    share = min(1 / 8, max(_PIECE_LINKS / links, 1 / 32))
+    sizes = [int(each * len(nodes)) + 2 for each in (share / 4, share)]
+    # A ball that meets a long link, as on a triangulation's hull, spreads into a thin ring.
+    ball = max((_ball(graph, nodes, key, sizes[1]) for key in keys), key=lambda each: each.nnz)
+    small, large = (_measure(ball[:size, :size]) for size in sizes)
+    exponent = np.clip(np.log(large.flops / small.flops) / np.log(4), 1, 3)
+    inner, outer = np.sqrt([small.entries / sizes[0], large.entries / sizes[1]])
+    per_row = (outer + max(outer - inner, 0) * np.log(1 / share) / np.log(4)) ** 2
+    return Fill(float(per_row * len(nodes)), float(large.flops / share**exponent))
 
 
-def _flops(graph: Sparse, nodes: Array) -> float:
+def _ball(graph: Sparse, nodes: Array, key: Array, size: int) -> Sparse:
+    nearest = np.argpartition(key, size - 1)[:size]
+    rows = nodes[nearest[np.argsort(key[nearest])]]
+    return graph[rows][:, rows]
+
+
+def _measure(graph: Sparse) -> Fill:
     import qdldl
 
-    upper = sparse.triu(graph[nodes][:, nodes], 1).astype(float).tocsc()
+    n = graph.shape[0]
+    upper = sparse.triu(graph, 1).astype(float).tocsc()
     upper.data[:] = -1.0
-    upper = sparse.csc_matrix(upper + len(nodes) * sparse.identity(len(nodes)))
+    upper = sparse.csc_matrix(upper + n * sparse.identity(n))
     upper.sort_indices()
     counts = np.diff(qdldl.Solver(upper, upper=True).factors()[0].indptr) + 1.0
-    return float(counts @ counts)
+    return Fill(float(counts.sum()), float(counts @ counts))

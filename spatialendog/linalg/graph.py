@@ -14,7 +14,8 @@ def search(graph: Sparse, roots: Array) -> tuple[Array, Array]:
     n = graph.shape[0]
     indices = np.append(graph.indices, roots.astype(graph.indices.dtype))
     indptr = np.append(graph.indptr, len(indices)).astype(indices.dtype)
-    joined = sparse.csr_array((np.ones(len(indices)), indices, indptr), shape=(n + 1, n + 1))
+    unread = np.broadcast_to(1.0, len(indices))
+    joined = sparse.csr_array((unread, indices, indptr), shape=(n + 1, n + 1))
     order, parent = csgraph.breadth_first_order(joined, n)
     parent[n] = n
     return order[1:], parent
@@ -39,6 +40,24 @@ def path_sums(values: Array, parent: Array) -> Array:
         sums += sums[parent]
         parent = parent[parent]
     return sums[:n]
+
+
+def depths(graph: Sparse, roots: Array) -> Array:
+    """Each node's level in a search from ``roots``, which are at 1; 0 if it is not reached."""
+    n = graph.shape[0]
+    order, parent = search(graph, roots)
+    # In the order of the search, parents are in order too, so the jumps stay in the cache.
+    place = np.full(n + 1, len(order), dtype=order.dtype)
+    place[order] = np.arange(len(order))
+    levels = np.zeros(n, dtype=np.int64)
+    steps = np.ones(len(order), dtype=order.dtype)
+    levels[order] = path_sums(steps, np.append(place[parent[order]], len(order)))
+    return levels
+
+
+def is_connected(graph: Sparse) -> bool:
+    """For a graph whose links are all mutual. One search is quicker than labelling."""
+    return len(search(graph, np.zeros(1, dtype=int))[0]) == graph.shape[0]
 
 
 def closed_classes(matrix: Sparse) -> Array:

@@ -10,8 +10,10 @@ from spatialendog.linalg import cost, solves, spectrum
 from spatialendog.linalg.blocks import Repeats, find_repeats
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.expansion import Expansion, Function, fastest_form
-from spatialendog.linalg.graph import closed_classes
+from spatialendog.linalg.graph import closed_classes, is_connected
 from spatialendog.linalg.logdet import Determinants, LogDet
+from spatialendog.linalg.sampling import probe_block
+from spatialendog.linalg.slabs import Slabs
 
 EXACT_ROWS = 1000  #: up to here nothing is estimated from probes
 EXACT_LOGDET_ROWS = 50_000  #: beyond this a series is several times cheaper, however small the fill
@@ -106,7 +108,14 @@ class LagOperator:
         total = spectrum.common_row_sum(self.matrix) if self.matrix.data.min() > 0 else None
         if total is None or np.diff(self.matrix.indptr).all():
             return total
-        return total if closed_classes(self.matrix).max() >= 0 else None
+        return total if self.closed_count else None
+
+    @cached_property
+    def closed_count(self) -> int:
+        """The number of strongly connected classes that no link leaves, islands aside."""
+        if self.similar and is_connected(self.matrix):
+            return 1
+        return int(closed_classes(self.matrix).max()) + 1
 
     @cached_property
     def eigenvalues(self) -> Array:

@@ -76,11 +76,19 @@ def _symmetrize_by_guess(matrix: Sparse) -> tuple[Sparse, Array] | None:
         if (np.abs(left - right) <= 1e-12 * left).all() and np.ptp(np.log(scale)) <= 20:
             if (scale == 1).all():
                 return matrix, scale
-            values = (1 / scale)[matrix.indices]
-            values *= matrix.data
-            values *= np.repeat(scale, degree)
-            return with_data(matrix, values), scale
+            return _scaled(matrix, scale, degree), scale
     return None
+
+
+def _scaled(matrix: Sparse, scale: Array, degree: Array) -> Sparse:
+    """diag(scale) @ matrix @ diag(1 / scale), in pieces: fresh memory costs more than the work."""
+    values, inverse, n = np.empty(matrix.nnz), 1 / scale, len(scale)
+    step = max(n * _MANY_LINKS // matrix.nnz, 1)
+    for rows in (slice(start, min(start + step, n)) for start in range(0, n, step)):
+        links = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
+        np.multiply(inverse.take(matrix.indices[links]), matrix.data[links], out=values[links])
+        values[links] *= np.repeat(scale[rows], degree[rows])
+    return with_data(matrix, values)
 
 
 def _usual_scalings(matrix: Sparse, degree: Array) -> Iterator[Array]:

@@ -10,7 +10,7 @@ from spatialendog.base.results import SpatialResults
 from spatialendog.exceptions import BoundaryWarning, NearUnitRootWarning, NotApplicableError, Note
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.unit_roots import closed_classes, perron_projection, stochastic_projection
+from spatialendog.linalg.unit_roots import perron_projection, stochastic_projection
 
 _UNCENTRED = ("QMLE", "Linearized QMLE", "3SPML")  # 2SLS has no such bias
 _HARMLESS_BIAS = 0.25  # in standard errors
@@ -102,7 +102,7 @@ class LagResults(SpatialResults):
         operator, rho = self.model._operator, self.params["rho"]
         if not _has_unit_roots(operator) or (gap := operator.limit(1) - rho) > rho / 9:
             return False
-        roots = closed_classes(operator.matrix).max() + 1 if operator.stochastic_root else 1
+        roots = operator.closed_count if operator.stochastic_root else 1
         basis = orthonormal_basis(self.model.exog, self.model.sample.projection)
         sizeable = roots * self.bse["rho"] / gap > _HARMLESS_BIAS
         return bool(sizeable and absorbs_unit_roots(operator, basis))
@@ -127,7 +127,7 @@ def absorbs_unit_roots(operator: LagOperator, basis: Basis) -> bool:
     generic = np.random.default_rng(0).uniform(0.5, 1.5, operator.n)[operator.units]
     if not operator.stochastic_root:
         direction = _project(operator, generic)[0]
-    elif np.diff(operator.matrix.indptr).all() and closed_classes(operator.matrix).max() == 0:
+    elif np.diff(operator.matrix.indptr).all() and operator.closed_count == 1:
         direction = np.ones(operator.n)
     else:  # any weights give a generic vector of the eigenspace, and the stationary ones are dear
         matrix = operator.matrix * operator.limit(1)
