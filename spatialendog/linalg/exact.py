@@ -41,24 +41,21 @@ class Factors:
         return predict_fill(self._matrix, self._units, self._similar is not None)
 
     def kind(self, definite: bool) -> cost.Factorisation:
-        """The quickest way that fits in memory, or else the smallest."""
+        """The way in which the whole of W is factorised."""
         if self._filled:
             return cost.dense_lu(self._n)
-        kinds = self._kinds(self.fill, definite)
-        if fitting := [kind for kind in kinds if kind.bytes <= _most_bytes()]:
-            return min(fitting, key=lambda kind: kind.ordering + 3 * kind.seconds)
-        return min(kinds, key=lambda kind: kind.bytes)
+        return quickest(self._n, self._matrix.nnz, self.fill, definite)
 
     def seconds(self, count: int, definite: bool) -> float:
         """The time of ``count`` factorisations, which the alternatives are weighed against."""
         kind = self.kind(definite)
         # One that cannot fit is worth avoiding, but a refusal is better than hours of probes.
-        return (kind.ordering + count * kind.seconds) * (1 if kind.bytes <= _most_bytes() else 10)
+        return (kind.ordering + count * kind.seconds) * (1 if fits(kind) else 10)
 
     def budget(self, count: int, definite: bool) -> cost.Budget:
         """The same, for an alternative that is often quicker than even a prediction of fill."""
         links = self._matrix.nnz
-        kinds = self._kinds(Fill(links / 2 + self._n, links**2 / self._n / 4), definite)
+        kinds = _kinds(self._n, links, Fill(links / 2 + self._n, links**2 / self._n / 4), definite)
         least = min(kind.ordering + count * kind.seconds for kind in kinds)
         return cost.Budget(least, lambda: self.seconds(count, definite))
 
@@ -93,12 +90,8 @@ class Factors:
             self._held[definite] = factor, at
         return results
 
-    def _kinds(self, fill: Fill, definite: bool) -> list[cost.Factorisation]:
-        kinds = [cost.dense_lu(self._n), cost.sparse_lu(self._n, fill)]
-        return [*kinds, cost.sparse_ldl(self._n, self._matrix.nnz, fill)] if definite else kinds
-
     def _build(self, kind: cost.Factorisation, definite: bool) -> Any:
-        if kind.bytes > _most_bytes():
+        if not fits(kind):
             raise TooLargeError(
                 f"Factorising I - rho W would take about {kind.bytes / 2**30:.3g} GiB, because "
                 f"this W fills in; the limit is {_most_bytes() / 2**30:.3g} GiB. Unless rho is "
@@ -106,25 +99,48 @@ class Factors:
                 "instrumental-variable models never do. If the machine has the memory, raise "
                 "spatialendog.options.max_array_bytes, which is a quarter of that limit."
             )
-        # CHOLMOD stands in for the kind that was chosen, so installing it changes no choice.
-        supernodal = definite and not self._filled and kind.seconds > _WORTH_CHOLMOD
-        if supernodal and has_cholmod():
-            return self._symmetric(Cholmod)
-        if kind.name == "dense":
-            return DenseLU(self._matrix)
-        if kind.name == "LDL":
-            return self._symmetric(SparseLDL)
+        similar = self._similar if definite and not self._filled else None
         order = graph.local_order(self._matrix, self._similar is not None)
-        if order is None:
-            return SparseLU(self._matrix)
-        return Reordered(SparseLU(graph.permuted(self._matrix, order)), order)
+        return build_factor(kind, self._matrix, similar, order)
 
-    def _symmetric(self, kind: type) -> Any:
-        assert self._similar is not None
-        matrix, scale = self._similar
-        if (order := graph.local_order(matrix, True)) is None:
-            return kind(matrix, scale)
-        return Reordered(kind(graph.permuted(matrix, order), scale[order]), order)
+
+def build_factor(
+    kind: cost.Factorisation,
+    matrix: Sparse,
+    similar: tuple[Sparse, Array] | None,
+    order: Array | None = None,
+) -> Any:
+    """A factor, with its rows in ``order``. ``similar`` is given only where rho is admissible."""
+    # CHOLMOD stands in for the kind that was chosen, so installing it changes no choice.
+    supernodal = similar is not None and kind.seconds > _WORTH_CHOLMOD and has_cholmod()
+    if kind.name == "dense" and not supernodal:
+        return DenseLU(matrix)
+    if similar is None or not (supernodal or kind.name == "LDL"):
+        if order is None:
+            return SparseLU(matrix)
+        return Reordered(SparseLU(graph.permuted(matrix, order)), order)
+    symmetric, (matrix, scale) = Cholmod if supernodal else SparseLDL, similar
+    if order is None:
+        return symmetric(matrix, scale)
+    return Reordered(symmetric(graph.permuted(matrix, order), scale[order]), order)
+
+
+def quickest(n: int, links: int, fill: Fill, definite: bool) -> cost.Factorisation:
+    """The quickest way that fits in memory, or else the smallest."""
+    kinds = _kinds(n, links, fill, definite)
+    if fitting := [kind for kind in kinds if fits(kind)]:
+        return min(fitting, key=lambda kind: kind.ordering + 3 * kind.seconds)
+    return min(kinds, key=lambda kind: kind.bytes)
+
+
+def fits(kind: cost.Factorisation) -> bool:
+    """Whether the factor is within the limit on memory."""
+    return kind.bytes <= _most_bytes()
+
+
+def _kinds(n: int, links: int, fill: Fill, definite: bool) -> list[cost.Factorisation]:
+    kinds = [cost.dense_lu(n), cost.sparse_lu(n, fill)]
+    return [*kinds, cost.sparse_ldl(n, links, fill)] if definite else kinds
 
 
 def _most_bytes() -> float:

@@ -95,6 +95,10 @@ class Expansion:
         found = self.sampler.estimate([function], [tolerance], budget)
         return found[0][0] if found and found[1] else None
 
+    def arranged(self, values: Array) -> tuple[Sparse, Array]:
+        """The matrix over its radius, and ``values``, in an order in which neighbours adjoin."""
+        return self._matrix, self._arranged(values)
+
     def release(self) -> None:
         """Free the vectors from which the probes' runs would resume; their results stay."""
         if "sampler" in vars(self):

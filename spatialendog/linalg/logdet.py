@@ -1,18 +1,22 @@
 """log|I - rho W| and its derivatives: from eigenvalues, a series or factorisations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg import cost
+from spatialendog.linalg.slabs import Cuts
 
 if TYPE_CHECKING:
     from spatialendog.linalg.operator import LagOperator
 
 _NEAR = 0.2  # of the distance to the pole: so far a series may move an exact value
+_SERIES_SHARE = 0.6  # of factorising's time, since that also spares the impacts a finer series
+_SOLVES = 20  # products with a block of probes, times the root of the gap to the pole
 
 
 @dataclass(frozen=True)
@@ -55,15 +59,18 @@ class Determinants:
         operator = self._operator
         if operator.dense:
             return self.at(rho, 0.0, 1).value
-        definite = operator.definite(rho)
         if tolerance and not operator.cheap and operator.converges(rho):
-            budget = operator.factors.budget(1, definite)
+            allowed = tolerance / self._copies
+            # What the slabs leave out of tr G is over 2 / room times what they leave of the value.
+            in_trace = 2 * allowed / operator.room(rho)
+            budget = self._budget(rho, in_trace, 1, 1.0)
             if budget.covers(2 * cost.EXACT_SECONDS):
-                log, allowed = partial(_integrand, 0, rho, None), tolerance / self._copies
-                found = operator.expansion.sampler.estimate([log], [allowed], budget)
-                if found and found[1]:
+                sampler, log = operator.expansion.sampler, partial(_integrand, 0, rho, None)
+                if found := sampler.estimate([log], [allowed], budget, strict=True):
                     return self._copies * found[0][0].value
-        return self._copies * operator.factors.logdets([rho], definite)[0]
+                if sliced := self._sliced([rho], in_trace, lambda left: left[0] / allowed):
+                    return self._copies * sliced[0][0]
+        return self._copies * operator.factors.logdets([rho], operator.definite(rho))[0]
 
     def _one(self, rho: float, tolerance: float, repeats: int) -> LogDet:
         operator = self._operator
@@ -73,58 +80,138 @@ class Determinants:
             return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
         wanted = tolerance == np.inf or (tolerance > 0 and not operator.affords(repeats))
         if not (wanted and operator.converges(rho)):
-            return self._factorised(rho, None)
+            return self._factorised(rho, None, 0.0)
         # A tolerance is 1% of the root of the information; tr G² may be off by 0.35% of the latter.
         allowed = np.array([np.inf, tolerance, 0.0035 * (100 * tolerance) ** 2]) / self._copies
+        # Half is left for the series that moves it, and impacts need no second factorisation.
+        for_impacts = operator.effect_tolerance * operator.radius / self._copies**0.5
+        in_slabs = min(allowed[1], for_impacts) / 2
         anchor = operator.anchor
-        if anchor is not None and abs(anchor.rho - rho) > _NEAR * operator.room(rho):
+        if anchor is not None and (
+            abs(anchor.rho - rho) > _NEAR * operator.room(rho) or anchor.error > 0.8 * allowed[1]
+        ):
             anchor = None
-        if found := self._sampled(rho, allowed, anchor):
+        budget = self._budget(rho, in_slabs, 3, 1.0 if anchor else _SERIES_SHARE)
+        if found := self._sampled(rho, allowed, anchor, budget):
             return found
-        operator.anchor = found = self._factorised(rho, self._sampled_square(rho, allowed[2]))
+        rest = self._sampled_square(rho, allowed[2], in_slabs)
+        operator.anchor = found = self._factorised(rho, rest, in_slabs)
         return found
 
-    def _factorised(self, rho: float, square: float | None) -> LogDet:
-        """By differences of three exact values, or of two if tr G² is known."""
-        factors, definite = self._operator.factors, self._operator.definite(rho)
-        step = 2e-4 * self._operator.room(rho)  # this leaves about 1e-8 of each derivative
-        if square is None:
-            low, high, value = factors.logdets([rho - step, rho + step, rho], definite)
+    def _factorised(self, rho: float, rest: float | None, in_slabs: float) -> LogDet:
+        """By differences of three values, or of two if ``_sampled_square`` gave the ``rest``.
+
+        Slabs may serve if their error in tr G is at most ``in_slabs``.
+        """
+        operator, definite = self._operator, self._operator.definite(rho)
+        step = 2e-4 * operator.room(rho)  # this leaves about 1e-8 of each derivative
+        rhos = [rho - step, rho + step, rho] if rest is None else [rho - step, rho]
+
+        def error_in_trace(left: Array) -> float:
+            return float(abs(left[-1] - left[0]) / step)
+
+        if sliced := self._sliced(rhos, in_slabs, lambda left: error_in_trace(left) / in_slabs):
+            values, error = sliced[0], error_in_trace(sliced[1])
+            method = f"factorisations of {sliced[2]} overlapping slabs of W"
+        else:
+            values, error = np.array(operator.factors.logdets(rhos, definite)), 0.0
+            kind = "dense" if operator.factors.kind(definite).name == "dense" else "sparse"
+            method = f"exact ({kind} factorisation)"
+        low, value = float(values[0]), float(values[-1])
+        if rest is None:
+            high = float(values[1])
             trace, square = (low - high) / (2 * step), (2 * value - low - high) / step**2
         else:
-            low, value = factors.logdets([rho - step, rho], definite)
-            trace = (low - value) / step + step * square / 2
-        kind = "dense" if factors.kind(definite).name == "dense" else "sparse"
-        return LogDet(rho, value, trace, square, f"exact ({kind} factorisation)")
+            secant, share = (low - value) / step, self._control(rho)
+            square = (rest + share * secant) / (1 - share * step / 2)
+            trace = secant + step * square / 2
+        return LogDet(rho, value, trace, square, method, error)
 
-    def _sampled(self, rho: float, allowed: Array, anchor: LogDet | None) -> LogDet | None:
-        """A series for the three quantities, or for their change since an exact ``anchor``."""
+    def _sliced(
+        self, rhos: list[float], tolerance: float, excess: Callable[[Array], float]
+    ) -> tuple[Array, Array, int] | None:
+        """``Slabs.logdets`` and the number of slabs, if they beat factorising the whole.
+
+        ``excess`` is the error as a multiple of what is allowed. While it exceeds 1 the overlaps
+        are deepened.
+        """
+        while cuts := self._cuts(rhos[-1], tolerance, len(rhos)):
+            assert self._operator.slabs is not None
+            values, left = self._operator.slabs.logdets(rhos, cuts)
+            if (ratio := excess(left)) <= 1:
+                return values, left, len(cuts.starts) + 1
+            if not np.isfinite(ratio):
+                break
+            tolerance /= 4 * ratio**1.5
+        return None
+
+    def _cuts(self, rho: float, tolerance: float, count: int) -> Cuts | None:
+        operator, definite = self._operator, self._operator.definite(rho)
+        if not tolerance or not operator.slabs or not (definite or abs(rho) * operator.radius < 1):
+            return None
+        gap = operator.room(rho) * operator.radius
+        # The solves that follow a log-determinant must iterate, as no factor is left in hand.
+        solves = _SOLVES * gap**-0.5 * operator.expansion.sampler.step_seconds
+        limit = operator.factors.seconds(count, definite) - solves
+        return operator.slabs.plan(gap, tolerance, count, limit)
+
+    def _budget(self, rho: float, in_slabs: float, count: int, share: float) -> cost.Budget:
+        """A ``share`` of the time of ``count`` factorisations, whole or in slabs."""
+        factors, definite = self._operator.factors, self._operator.definite(rho)
+
+        @cache
+        def full() -> float:
+            cuts = self._cuts(rho, in_slabs, count)
+            return share * (cuts.seconds if cuts else factors.seconds(count, definite))
+
+        return cost.Budget(factors.budget(count, definite).least, full)
+
+    def _sampled(
+        self, rho: float, allowed: Array, anchor: LogDet | None, budget: cost.Budget
+    ) -> LogDet | None:
+        """A series for the three quantities, or for their change since an ``anchor``."""
         operator, base = self._operator, anchor or LogDet(np.nan, 0.0, 0.0, 0.0, "")
         functions = [partial(_integrand, j, rho, anchor.rho if anchor else None) for j in range(3)]
         square = max(allowed[2], 0.004 * base.trace_square) / 4 if anchor else allowed[2]
-        budget = operator.factors.budget(3, operator.definite(rho))
-        found = operator.expansion.sampler.estimate(functions, [*allowed[:2], square], budget)
-        if found is None or not found[1]:
+        tolerances = [allowed[0], allowed[1] - base.error, square]
+        found = operator.expansion.sampler.estimate(functions, tolerances, budget, strict=True)
+        if found is None:
             return None
         value, first, second = found[0]
         method = f"{'Lanczos' if operator.similar else 'Arnoldi'} series, {first.terms} terms"
+        if anchor:
+            method += f", from {anchor.method if anchor.error else 'a factorisation'} nearby"
         return LogDet(
             rho,
             base.value + value.value,
             base.trace + first.value,
             base.trace_square + second.value,
-            f"{method}, from a factorisation nearby" if anchor else method,
-            first.error,
+            method,
+            base.error + first.error,
         )
 
-    def _sampled_square(self, rho: float, allowed: float) -> float | None:
-        """tr G², if a series gives it sooner than a third factorisation would."""
+    def _sampled_square(self, rho: float, allowed: float, in_slabs: float) -> float | None:
+        """tr G² - c tr G, if a series gives it sooner than a third factorisation would."""
         if allowed == np.inf:
             return None
-        operator, square = self._operator, partial(_integrand, 2, rho, None)
-        budget = cost.Budget(operator.factors.kind(operator.definite(rho)).seconds)
-        found = operator.expansion.sampler.estimate([square], [allowed], budget)
-        return found[0][0].value if found and found[1] else None
+        operator, share = self._operator, self._control(rho)
+        cuts = self._cuts(rho, in_slabs, 3)
+        third = cuts.seconds / 4 if cuts else operator.factors.kind(operator.definite(rho)).seconds
+
+        def rest(x: Array) -> Array:
+            g = _integrand(1, rho, None, x)
+            return g * (g - share)
+
+        sampler, budget = operator.expansion.sampler, cost.Budget(third)
+        if rough := sampler.estimate([partial(_integrand, 2, rho, None)], [np.inf], budget):
+            least = rough[0][0].value - rough[0][0].error
+            allowed = max(allowed, 0.004 * least)
+        found = sampler.estimate([rest], [allowed], budget, strict=True)
+        return found[0][0].value if found else None
+
+    def _control(self, rho: float) -> float:
+        """The c for which c G is nearest to G² on a map. The probes' variance falls eightfold."""
+        return float(np.copysign(0.7 / self._operator.room(rho), rho))
 
 
 def _integrand(order: int, rho: float, anchor: float | None, x: Array) -> Array:

@@ -46,7 +46,7 @@ class LagOperator:
         self.units = np.arange(self.n) if units is None else units
         self._filled = self.n <= 150 or matrix.nnz > 0.1 * self.n**2
         self._limits: dict[int, float] = {}
-        #: The last exact log-determinant that a series may start from.
+        #: The last factorised log-determinant, from which a series may start.
         self.anchor: LogDet | None = None
 
     def __reduce__(self) -> tuple:
@@ -96,6 +96,12 @@ class LagOperator:
     def factors(self) -> Factors:
         """The factorisations of I - rho W, and their predicted cost."""
         return Factors(self.matrix, self.similar, self.units, self._filled)
+
+    @cached_property
+    def slabs(self) -> Slabs | None:
+        """W in overlapping slabs, if it is a map."""
+        levels = None if self._filled else self.factors.fill.levels
+        return None if levels is None else Slabs(self, levels)
 
     @cached_property
     def radius(self) -> float:
