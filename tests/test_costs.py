@@ -8,7 +8,7 @@ from scipy import sparse
 
 from benchmarks.weights import WEIGHTS
 from spatialendog import exceptions as ex
-from spatialendog.linalg import eigenvectors, factor, sampling, spectrum
+from spatialendog.linalg import eigenvectors, factor, sampling, skew, spectrum, traces
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.fill import Fill
 from spatialendog.linalg.graph import permuted
@@ -220,3 +220,33 @@ def test_probes_do_not_cancel_on_a_root_of_two_rows(dear, monkeypatch, pairs):
     for rho in (0.99, -0.99):
         exact = np.sum(2 * rho * strengths**2 / (1 - (rho * strengths) ** 2))
         close(LagOperator(w).logdet(rho, 1.0).trace, exact, 0, 1.0)
+
+
+@pytest.mark.parametrize("rho", [0.5, 0.97])
+@pytest.mark.parametrize("kind", ["hubs", "directed", "6-nearest"])
+def test_gram_trace_takes_few_probes_where_w_is_far_from_symmetric(dear, monkeypatch, kind, rho):
+    w, columns, multiplier = weights(kind, 1500), [], LagOperator.multiplier
+    g = np.linalg.solve(np.eye(1500) - rho * w.toarray(), w.toarray())
+    allowed = 4e-3 * np.sum(g * g)
+
+    def counted(operator, rho, block, **options):
+        columns.append(block.shape[1])
+        return multiplier(operator, rho, block, **options)
+
+    monkeypatch.setattr(LagOperator, "multiplier", counted)
+    found, precise = traces.gram_trace(LagOperator(w), rho, np.sum(g * g.T), lambda _: allowed)
+    assert precise
+    close(found, np.sum(g * g), 0, 3 * allowed)
+    assert sum(columns) <= (120 if rho == 0.5 else 400)
+
+
+def test_one_long_probe_serves_only_where_its_variance_is_bounded(dear, monkeypatch):
+    monkeypatch.setattr(skew, "_BLOCK_ENTRIES", 1)
+    w, widths, probes = weights("Delaunay", 1500), [], LagOperator.probes
+    monkeypatch.setattr(LagOperator, "probes", lambda *a: widths.append(a[2]) or probes(*a))
+    g = np.linalg.solve(np.eye(1500) - 0.5 * w.toarray(), w.toarray())
+    for allowed, fewest, most in ((500.0, 1, 1), (1.0, 4, 40)):
+        widths.clear()
+        found = skew.skew_norm(LagOperator(w), 0.5, 1e-6, lambda _, allowed=allowed: allowed)
+        close(found[0], np.sum((g - g.T) ** 2) / 2, 0, 3 * min(allowed, 2.0))
+        assert fewest <= sum(widths) <= most

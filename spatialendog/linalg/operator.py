@@ -267,6 +267,10 @@ class LagOperator:
         """G @ block or G' @ block, where G = W (I - rho W)⁻¹."""
         return self.product(self.solve(rho, block, transpose, tolerance), transpose)
 
+    def probes(self, number: int, width: int = 8) -> Array:
+        """The ``number``-th block of random signs. It follows the units when rows are reordered."""
+        return probe_block(self.n, 100 + number, width).take(self.units, 0).astype(float)
+
     def product(self, block: Array, transpose: bool = False) -> Array:
         """W @ block or W' @ block, by BLAS where W is filled and the block wide."""
         matrix = self._applied if block.size > 4 * self.n else self.matrix

@@ -10,9 +10,8 @@ import numpy as np
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.expansion import fastest_form
 from spatialendog.linalg.operator import EXACT_ROWS, LagOperator
-from spatialendog.linalg.sampling import probe_block, probe_width
+from spatialendog.linalg.skew import skew_norm
 
-_MOST_PROBES = 2048
 _PRODUCT_TERMS = 3e7  # multiplications in a product of sparse matrices
 _SOLVE_TOLERANCE = 1e-6  # far below the noise of any probe
 _SKEW_TOLERANCE = 3e-5  # enough where the log-determinant is a series as well
@@ -25,7 +24,7 @@ def is_exact(operator: LagOperator) -> bool:
 
 def probes(operator: LagOperator, number: int, width: int = 8) -> Array:
     """A block of probes that follows the units when rows are reordered."""
-    return probe_block(operator.n, 100 + number, width).take(operator.units, 0).astype(float)
+    return operator.probes(number, width)
 
 
 def trace_blocks(operator: LagOperator) -> Iterator[Array]:
@@ -48,7 +47,7 @@ def gram_trace(
     """tr(G'G), and whether its standard error is within ``tolerance(estimate)``.
 
     It equals tr(G²) + ‖G - G'‖²/2. Only the second term, which is small for nearly symmetric
-    weights, is estimated. Near a pole a few directions dominate it; those are summed exactly.
+    weights, is estimated.
     """
     if is_exact(operator):
         return _exact_gram_trace(operator, rho), True
@@ -56,34 +55,11 @@ def gram_trace(
     if whole.similar and whole.similar[0] is whole.matrix:
         return trace_square, True
 
-    accuracy, width = (
-        _SOLVE_TOLERANCE if operator.cheap else _SKEW_TOLERANCE,
-        probe_width(operator.n),
-    )
-
-    def skew(block: Array) -> Array:
-        both = [operator.multiplier(rho, block, t, accuracy) for t in (False, True)]
-        return (both[0] - both[1]) / np.sqrt(2)
-
-    known, dominant = trace_square, np.empty((operator.n, 0))
-    draws: list[float] = []
-    for number in range(_MOST_PROBES // width):
-        block = probes(operator, number, width)
-        if dominant.size:
-            block -= dominant @ (dominant.T @ block)
-        draws.extend(np.sum(skew(block) ** 2, axis=0))
-        estimate = known + float(np.mean(draws))
-        # The margin allows for a variance that is itself estimated from few draws.
-        needed = np.var(draws, ddof=1) * (1 + 16 / len(draws)) / tolerance(estimate) ** 2
-        if needed <= len(draws):
-            return estimate, True
-        if needed > 128 and not dominant.size:
-            sketch = np.hstack([probes(operator, -1 - i) for i in range(4)])
-            dominant = np.linalg.qr(skew(np.linalg.qr(skew(sketch))[0]))[0]
-            known, draws = trace_square + np.sum(skew(dominant) ** 2), []
-        elif len(draws) > operator.n / 4:
-            return _exact_gram_trace(operator, rho), True
-    return estimate, False
+    accuracy = _SOLVE_TOLERANCE if operator.cheap else _SKEW_TOLERANCE
+    found = skew_norm(operator, rho, accuracy, lambda skew: tolerance(trace_square + skew))
+    if found is None:
+        return _exact_gram_trace(operator, rho), True
+    return trace_square + found[0], found[1]
 
 
 def multiplier_diagonal(operator: LagOperator, rho: float, trace: float) -> tuple[Array, float]:
