@@ -1,12 +1,13 @@
-"""Progress bars, which appear only when asked for or when a job is predicted to be long."""
+"""Progress bars, which appear only when asked for or when a job is long."""
 
 import threading
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-LONG_SECONDS = 5.0  #: numerical work that is predicted to take longer shows a bar
+LONG_SECONDS = 5.0  #: numerical work that takes longer shows a bar
 
 
 @cache
@@ -21,8 +22,15 @@ def bar_class() -> Any:
     return Bar
 
 
-def steps_of_long_job(steps: Sequence[T], seconds: float, label: str) -> Iterable[T]:
-    """``steps``, behind a bar if they are predicted to take long."""
-    if seconds <= LONG_SECONDS:
-        return steps
-    return bar_class()(steps, desc=f"{label} (about {seconds:,.0f} s)", unit="step", leave=False)
+def steps_of_long_job(steps: Sequence[T], seconds: float, label: str) -> Iterator[T]:
+    """``steps``, behind a bar if they are predicted to take long, or once they have."""
+    start, done = time.thread_time(), 0
+    while seconds <= LONG_SECONDS and time.thread_time() - start <= LONG_SECONDS:
+        if done == len(steps):
+            return
+        yield steps[done]
+        done += 1
+    if done < len(steps):
+        label += f" (about {seconds:,.0f} s)" * (seconds > LONG_SECONDS)
+        options = {"total": len(steps), "initial": done, "unit": "step", "leave": False}
+        yield from bar_class()(steps[done:], desc=label, **options)

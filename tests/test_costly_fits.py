@@ -155,3 +155,10 @@ def test_many_new_places_are_found_by_iteration(monkeypatch):
     expected = np.linalg.lstsq(process.filter(np.eye(1010)[:, new]), gap, rcond=None)[0]
     monkeypatch.setattr(process, "columns", lambda _: pytest.fail("the columns were built"))
     close(conditioning.least_squares(process, new, gap), expected, 1e-8)
+
+
+def test_a_bar_appears_once_steps_have_taken_long_unforeseen(monkeypatch, capsys):
+    clock = iter([0.0, 1.0, 2.0, 9.0])
+    monkeypatch.setattr(progress.time, "thread_time", lambda: next(clock))
+    assert list(progress.steps_of_long_job(range(5), 0.0, "Waiting")) == [0, 1, 2, 3, 4]
+    assert "2/5" in capsys.readouterr().err

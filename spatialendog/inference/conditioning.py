@@ -71,7 +71,7 @@ def _probed(process: "Process", most: int, each: float) -> Array | None:
         *(w.matrix for w in dict.fromkeys(process.operators)),
     ]
     sums, squares, linear, known = np.zeros(n), np.zeros(n), None, np.zeros(n)
-    for number in range(most // 16):
+    for number in steps_of_long_job(range(most // 16), 0.0, "Predicting"):
         block, count = traces.probes(operator, 60_000 + number, 16), 16 * (number + 1)
         image = _backward(process, block)
         if linear is None:

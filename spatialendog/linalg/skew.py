@@ -12,6 +12,7 @@ import numpy as np
 from spatialendog._typing import Array
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.sampling import probe_width
+from spatialendog.progress import steps_of_long_job
 
 _MOST_PROBES = 2048
 _FEWEST_DRAWS = 4  # from which a variance is estimated
@@ -32,7 +33,7 @@ def skew_norm(
     if operator.cheap:  # the savings are small there, and published results must not move
         worst, skew.share, ranks = np.inf, 0.0, ranks[-1:]
     width = int(np.clip(_BLOCK_ENTRIES // n, 1, width)) if worst < np.inf else width
-    for number in range(_MOST_PROBES // width):
+    for number in steps_of_long_job(range(_MOST_PROBES // width), 0.0, "Probing W"):
         draws = np.append(draws, skew.draws(number, width))
         estimate = skew.known + float(draws.mean())
         # |Kz|² has a variance of at most twice its mean times K's squared spectral norm.
