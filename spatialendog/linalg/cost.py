@@ -32,10 +32,12 @@ class Budget:
         return seconds <= self.least or (self.full is not None and seconds <= self.full())
 
 
-def product_seconds(n: int, links: int, width: int) -> float:
-    """One step of a recurrence on a block of ``width`` columns."""
+def product_seconds(n: int, links: int, width: int, blocks: bool = False) -> float:
+    """One step of a recurrence on ``width`` columns. ``blocks`` says that W's are held dense."""
     if links > DENSE_SHARE * n**2:
         return 1e-5 + n**2 * (5e-10 + 6e-11 * width)
+    if blocks:
+        return 1e-5 + links * (5e-10 + 6e-11 * width) + 6e-9 * n * width
     return 1e-5 + links * (1e-9 + 4e-10 * width) + 3e-9 * n * width
 
 
@@ -47,6 +49,11 @@ def arnoldi_seconds(entries: int, steps: int) -> float:
 def dense_lu(n: int) -> Factorisation:
     """LAPACK's LU."""
     return Factorisation("dense", 0.0, 1.4e-11 * n**3 + 1e-8 * n**2, 2e-10 * n**2, 8.0 * n**2)
+
+
+def inverse_seconds(n: int) -> float:
+    """A few of those, and solves for the whole identity, at which BLAS is at its best."""
+    return 3 * dense_lu(n).seconds + 5e-11 * n**3
 
 
 def sparse_lu(n: int, fill: Fill) -> Factorisation:

@@ -21,13 +21,21 @@ _PEAK_ARRAYS = 4  # a factor may take as much as a fit's peak: this many of the 
 
 
 class Factors:
-    """Factorises I - rho W. ``definite`` says that W is ``similar`` and rho admissible."""
+    """Factorises I - rho W. ``definite`` says that W is ``similar`` and rho admissible.
+
+    ``inverted`` says that solves will run over every column of the identity.
+    """
 
     def __init__(
-        self, matrix: Sparse, similar: tuple[Sparse, Array] | None, units: Array, filled: bool
+        self,
+        matrix: Sparse,
+        similar: tuple[Sparse, Array] | None,
+        units: Array,
+        filled: bool,
+        inverted: bool = False,
     ) -> None:
         self._matrix, self._similar, self._units, self._filled = matrix, similar, units, filled
-        self._n = matrix.shape[0]
+        self._n, self._inverted = matrix.shape[0], inverted
         self._held: dict[bool, tuple[Any, float]] = {}
         self._lock = threading.Lock()
         #: The seconds that iterative solves have spent at the latest rho.
@@ -44,7 +52,10 @@ class Factors:
         """The way in which the whole of W is factorised."""
         if self._filled:
             return cost.dense_lu(self._n)
-        return quickest(self._n, self._matrix.nnz, self.fill, definite)
+        kind = quickest(self._n, self._matrix.nnz, self.fill, definite)
+        if self._inverted and cost.inverse_seconds(self._n) < self._n * kind.solve:
+            return cost.dense_lu(self._n)
+        return kind
 
     def seconds(self, count: int, definite: bool) -> float:
         """The time of ``count`` factorisations, which the alternatives are weighed against."""

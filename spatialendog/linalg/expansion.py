@@ -14,6 +14,7 @@ from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost, graph
+from spatialendog.linalg.dense import fastest_form
 from spatialendog.linalg.iterative import krylov_solve
 from spatialendog.linalg.krylov import Function
 from spatialendog.linalg.moments import power_traces
@@ -51,6 +52,11 @@ class Expansion:
         matrix = self._matrix if self.symmetric else _within_cycles(self._matrix)
         applied = self._applied if matrix is self._matrix else fastest_form(matrix)
         return Sampler(matrix, applied, self.radius, self.symmetric, self._units)
+
+    @property
+    def dense(self) -> bool:
+        """Whether products go through BLAS."""
+        return not sparse.issparse(self._applied)
 
     def coefficients(self, function: Function, tolerance: float, most: int) -> Array | None:
         """Coefficients up to a relative ``tolerance``, or None if more than ``most`` are needed."""
@@ -95,6 +101,10 @@ class Expansion:
         found = self.sampler.estimate([function], [tolerance], budget)
         return found[0][0] if found and found[1] else None
 
+    def directions(self, rank: int) -> Array:
+        """An orthonormal basis near the matrix's leading eigenvectors."""
+        return self._restored(self.sampler.directions(rank))
+
     def arranged(self, values: Array) -> tuple[Sparse, Array]:
         """The matrix over its radius, and ``values``, in an order in which neighbours adjoin."""
         return self._matrix, self._arranged(values)
@@ -128,11 +138,6 @@ class Expansion:
                 following *= 2
                 following -= previous
             previous, current = current, following
-
-
-def fastest_form(matrix: Sparse) -> Sparse:
-    """A dense array if the matrix is mostly filled, else the matrix itself."""
-    return matrix.toarray() if matrix.nnz > cost.DENSE_SHARE * matrix.shape[0] ** 2 else matrix
 
 
 def _within_cycles(matrix: Sparse) -> Sparse:

@@ -8,8 +8,9 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import WeightsError
 from spatialendog.linalg import cost, solves, spectrum
 from spatialendog.linalg.blocks import Repeats, find_repeats
+from spatialendog.linalg.dense import fastest_form
 from spatialendog.linalg.exact import Factors
-from spatialendog.linalg.expansion import Expansion, Function, fastest_form
+from spatialendog.linalg.expansion import Expansion, Function
 from spatialendog.linalg.graph import closed_classes, is_connected
 from spatialendog.linalg.logdet import Determinants, LogDet
 from spatialendog.linalg.sampling import probe_block
@@ -95,7 +96,7 @@ class LagOperator:
     @cached_property
     def factors(self) -> Factors:
         """The factorisations of I - rho W, and their predicted cost."""
-        return Factors(self.matrix, self.similar, self.units, self._filled)
+        return Factors(self.matrix, self.similar, self.units, self._filled, self.small)
 
     @cached_property
     def slabs(self) -> Slabs | None:
@@ -273,11 +274,16 @@ class LagOperator:
 
     def product(self, block: Array, transpose: bool = False) -> Array:
         """W @ block or W' @ block, by BLAS where W is filled and the block wide."""
-        matrix = self._applied if block.size > 4 * self.n else self.matrix
+        matrix = self.matrix
+        if block.size > 4 * self.n:
+            if self.block and self.repeats and self.block._filled:
+                return self.repeats.unfold(self.block.product(self.repeats.fold(block), transpose))
+            matrix = self.fastest
         return (matrix.T if transpose else matrix) @ block
 
     @cached_property
-    def _applied(self) -> Sparse:
+    def fastest(self) -> Sparse:
+        """W in the form that multiplies fastest."""
         return fastest_form(self.matrix)
 
     def release(self) -> None:
@@ -285,7 +291,7 @@ class LagOperator:
         self.anchor = None
         if block := vars(self).get("block"):
             block.release()
-        vars(self).pop("_applied", None)
+        vars(self).pop("fastest", None)
         for name in ("factors", "expansion"):
             if name in vars(self):
                 getattr(self, name).release()

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost
@@ -124,11 +125,11 @@ class Sampler:
         self._moments = Moments(matrix, symmetric, units)
         self.width = probe_width(self._n)
         # BLAS takes many columns almost as quickly as few, and a filled W's spectrum falls steeply.
-        self._power_steps = 8 if isinstance(applied, np.ndarray) else 24
-        self._ranks = _RANKS[1:] if isinstance(applied, np.ndarray) else _RANKS
-        if isinstance(applied, np.ndarray):
-            self.width = 32
-        self.step_seconds = cost.product_seconds(self._n, self._links, self.width)
+        dense = not sparse.issparse(applied)
+        self._power_steps = 8 if dense else 24
+        self._ranks = _RANKS[1:] if dense else _RANKS
+        self.width = 32 if dense else self.width
+        self.step_seconds = cost.product_seconds(self._n, self._links, self.width, dense)
         self._runs: dict[tuple[int, int], Run] = {}
         self._leading: dict[int, Array] = {}
         self._lock = threading.Lock()
@@ -295,14 +296,14 @@ class Sampler:
 
     def _block(self, rank: int, number: int) -> Array:
         if number < 0:
-            return self._directions(rank)[:, number * self.width :][:, : self.width]
+            return self.directions(rank)[:, number * self.width :][:, : self.width]
         block = _uneven_probes(self._units, number, self.width)
         if rank:
-            leading = self._directions(rank)
+            leading = self.directions(rank)
             block -= leading @ (leading.T @ block)
         return block
 
-    def _directions(self, rank: int) -> Array:
+    def directions(self, rank: int) -> Array:
         """An orthonormal basis near W's leading left eigenvectors. Any basis is unbiased."""
         if rank not in self._leading:
             block = _uneven_probes(self._units, 2**20, rank)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from spatialendog.linalg.operator import LagOperator
 
 _SHORT_SERIES = 48  # a longer one loses to iteration, which adapts to the spectrum
+_MANY_NEIGHBOURS = 30
 _MOST_PRODUCTS = 200_000
 _NEAR = 0.02  # of the distance to the pole
 
@@ -41,7 +42,7 @@ def _without_factorising(
     definite: bool,
 ) -> Array | None:
     factors, series, width = operator.factors, operator.expansion, block.shape[1]
-    step = cost.product_seconds(operator.n, operator.matrix.nnz, width)
+    step = cost.product_seconds(operator.n, operator.matrix.nnz, width, series.dense)
     weights = _short_series(operator, rho, tolerance)
     held = factors.held_at(definite)
     if held == rho:
@@ -68,7 +69,9 @@ def _without_factorising(
 def _short_series(operator: "LagOperator", rho: float, tolerance: float) -> Array | None:
     if abs(rho) * operator.radius >= 1:
         return None
-    return operator.expansion.coefficients(lambda x: 1 / (1 - rho * x), tolerance, _SHORT_SERIES)
+    # With many neighbours, iteration's extra work on the vectors is nothing beside a product.
+    most = _SHORT_SERIES if operator.matrix.nnz < _MANY_NEIGHBOURS * operator.n else 8
+    return operator.expansion.coefficients(lambda x: 1 / (1 - rho * x), tolerance, most)
 
 
 def _by_series(operator: "LagOperator", weights: Array, block: Array, transpose: bool) -> Array:
@@ -90,12 +93,11 @@ def _refined(
     tolerance: float,
 ) -> Array | None:
     """Iterative refinement with the factor of a nearby rho."""
-    matrix = operator.matrix.T if transpose else operator.matrix
     solution, residual = np.zeros(block.shape), block
     for _ in range(10):
         step = operator.factors.solve(held, operator.definite(rho), residual, transpose)
         solution += step
-        residual = (rho - held) * (matrix @ step)
+        residual = (rho - held) * operator.product(step, transpose)
         if is_solved(residual, block, solution, tolerance):
             return solution
     return None

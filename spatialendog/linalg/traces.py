@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg.expansion import fastest_form
+from spatialendog.linalg.dense import fastest_form
 from spatialendog.linalg.operator import EXACT_ROWS, LagOperator
 from spatialendog.linalg.skew import skew_norm
 
