@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.error import quadratic
+from spatialendog.linalg import dense
 from spatialendog.linalg.operator import LagOperator
 from tests.errors import PEERS, error_data, real
 from tests.support import CRIME_IV, close, columbus, columbus_knn, graph, projection
@@ -68,19 +69,38 @@ def test_own_error_weights_add_instruments_and_filter_the_diagnostics():
     assert res.durbin_wu_hausman_test().null == "HOVAL is exogenous"
 
 
-@pytest.mark.parametrize("kind, entries", [("knn", 2e7), ("islands", 100), ("dense", 100)])
-def test_variance_of_the_quadratic_moments(kind, entries, monkeypatch):
+def errors_weights(kind, rng):
+    if kind in ("knn", "islands"):
+        return graph(kind, 60).toarray()
+    if kind == "hubs":  # three long rows, two of which link to each other
+        m = graph("knn", 300).toarray()
+        m[[0, 7, 200]] += rng.random((3, 300)) * (rng.random((3, 300)) < 0.9) / 150
+        m[0, 7] = m[7, 0] = 0.01
+        return m * (1 - np.eye(300))
+    sizes = {"dense": [60], "dense blocks": [20, 14, 1, 17, 20, 18]}[kind]
+    m = linalg.block_diag(*(rng.random((size, size)) * (1 - np.eye(size)) for size in sizes))
+    order = rng.permutation(len(m))
+    return m[order][:, order]
+
+
+@pytest.mark.parametrize("entries", [2e6, 100])
+@pytest.mark.parametrize("kind", ["knn", "islands", "hubs", "dense", "dense blocks"])
+def test_the_quadratic_moments_and_their_variance(kind, entries, monkeypatch):
     monkeypatch.setattr(quadratic, "_ENTRIES_AT_ONCE", entries)
+    monkeypatch.setattr(quadratic, "_HUB_WORK", 1)
+    monkeypatch.setattr(dense, "_LEAST_DEGREE", 10)
     rng = np.random.default_rng(0)
-    m = (
-        rng.random((60, 60)) * (1 - np.eye(60)) / 30
-        if kind == "dense"
-        else graph(kind, 60).toarray()
-    )
-    columns = rng.random((60, 3))
+    m = errors_weights(kind, rng)
+    operator, columns = LagOperator(sparse.csr_array(m)), rng.random((len(m), 3))
+    m = m / operator.radius if "dense" in kind else m
     a = np.array([m.T @ m - np.diag(np.diag(m.T @ m)), (m + m.T) / 2])
-    expected = 2 * np.einsum("rab,sab,ai,bj->rsij", a, a, columns, columns)
-    close(quadratic.Quadratics(LagOperator(sparse.csr_array(m))).variance_forms(columns), expected)
+    found = quadratic.Quadratics(operator)
+    assert isinstance(operator.fastest, dense.DenseBlocks) == (kind == "dense blocks")
+    assert kind != "hubs" or found._hubs(3).sum() == 3
+    close(found.variance_forms(columns), 2 * np.einsum("rab,sab,ai,bj->rsij", a, a, *[columns] * 2))
+    for block in (columns, np.hstack([columns] * 2)):
+        close(found.apply(block), a @ block, 1e-10, 1e-14)
+    close(found.second_variance, 2 * np.sum(a[1] ** 2))
 
 
 def test_the_scale_of_weights_that_are_not_normalised_is_immaterial():

@@ -4,42 +4,60 @@ They are e'A₁e and e'A₂e, with A₁ = M'M less its diagonal and A₂ = (M + 
 has a diagonal, both have mean zero whatever the variances of e.
 """
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import sparse
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import graph
+from spatialendog.linalg.dense import dense_blocks
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.spectrum import with_data
+from spatialendog.progress import steps_of_long_job
 
-_ENTRIES_AT_ONCE = 2e7
+_ENTRIES_AT_ONCE = 2e6
+_HUB_WORK = 6  # for each column: what a term costs through the hubs, over one of M'M
 
 
 class Quadratics:
-    """A₁ and A₂. M'M is never held whole, since a few long rows of M would fill it."""
+    """A₁ and A₂. A sparse M'M is never held whole, since a few long rows of M would fill it."""
 
     def __init__(self, operator: LagOperator) -> None:
         # Unweighted, the two moments are comparable only if M has a radius of about 1.
-        unit = 1.0 if 0.8 < operator.radius < 1.25 else operator.radius
-        self._matrix = operator.matrix / unit
-        # With neighbours side by side, the products stay in the cache and are several times faster.
-        self._order = graph.local_order(self._matrix, False)
-        if self._order is not None:
-            self._matrix, self._places = (
-                graph.permuted(self._matrix, self._order),
-                np.argsort(self._order),
-            )
-        self._transposed = self._matrix.T.tocsr()
-        self._symmetric = symmetric_part(self._matrix)
-        self._diagonal = self._transposed.power(2) @ np.ones(operator.n)
+        self._unit = 1.0 if 0.8 < operator.radius < 1.25 else operator.radius
+        self._operator, self._blocks = operator, dense_blocks(operator.fastest)
+        self._order, self._diagonal = None, np.zeros(operator.n)
+        squares = 0.0
+        for rows, block in self._blocks:
+            self._diagonal[rows] = np.einsum("ij,ij->j", block, block) / self._unit**2
+            squares += (np.vdot(block, block) + np.einsum("ij,ji", block, block)) / self._unit**2
+        if not self._blocks:
+            self._hold_sparse(operator.matrix / self._unit)
+            squares = 2 * self._symmetric.data @ self._symmetric.data
         #: The variance of e'A₂e, for innovations of variance 1.
-        self.second_variance = 2 * float(self._symmetric.data @ self._symmetric.data)
+        self.second_variance = float(squares)
+
+    def _hold_sparse(self, matrix: Sparse) -> None:
+        # With neighbours side by side, the products stay in the cache and are several times faster.
+        self._order = graph.local_order(matrix, False)
+        if self._order is not None:
+            matrix, self._places = graph.permuted(matrix, self._order), np.argsort(self._order)
+        self._matrix, self._transposed = matrix, matrix.T.tocsr()
+        self._symmetric = symmetric_part(matrix)
+        self._diagonal = self._transposed.power(2) @ np.ones(matrix.shape[0])
 
     def apply(self, block: Array) -> Array:
         """A₁ @ block and A₂ @ block, along a first axis."""
         block = self._reordered(block)
-        first = self._transposed @ (self._matrix @ block) - (self._diagonal * block.T).T
-        images = np.array([first, self._symmetric @ block])
+        if self._blocks:
+            product, unit = self._operator.product, self._unit
+            lagged = product(block) / unit
+            gram, second = product(lagged, True) / unit, (lagged + product(block, True) / unit) / 2
+        else:
+            gram, second = self._transposed @ (self._matrix @ block), self._symmetric @ block
+        images = np.array([gram - (self._diagonal * block.T).T, second])
         return images if self._order is None else images.take(self._places, axis=1)
 
     def _reordered(self, block: Array) -> Array:
@@ -47,21 +65,82 @@ class Quadratics:
 
     def variance_forms(self, columns: Array) -> Array:
         """2 tr(A_r diag(c_i) A_s diag(c_j)) for the columns c, indexed by r, s, i and j."""
-        (n, k), columns = columns.shape, self._reordered(columns)
-        forms, matrix, transposed = np.zeros((2, 2, k, k)), self._matrix, self._transposed
-        dense = matrix.toarray() if matrix.nnz > 0.1 * n**2 else None
+        columns = self._reordered(columns)
+        if self._blocks:
+            forms = sum(_dense_forms(m / self._unit, columns[rows]) for rows, m in self._blocks)
+        else:
+            forms = self._sparse_forms(columns)
+        first, mixed, second = np.asarray(forms)
+        first -= (columns.T * self._diagonal**2) @ columns
+        return 2 * np.array([[first, mixed], [mixed, second]])
+
+    def _sparse_forms(self, columns: Array) -> Array:
+        """c_i'(B∘C)c_j for the pairs (M'M, M'M), (M'M, A₂) and (A₂, A₂).
+
+        M'M is N'N + UU', where U holds M's longest rows as columns and N the others. The terms
+        with U are summed as products of M and U, which do not square a hub's degree.
+        """
+        k, matrix, hubs = columns.shape[1], self._matrix, self._hubs(columns.shape[1])
+        forms, lengths = np.zeros((3, k, k)), np.diff(matrix.indptr)
+        forms[2] = columns.T @ (self._symmetric.power(2) @ columns)
+        others, transposed = matrix, self._transposed
+        if hubs.any():
+            forms[:2] = self._hub_forms(columns, hubs)
+            others = matrix[np.flatnonzero(~hubs)]
+            transposed, lengths = others.T.tocsr(), lengths[~hubs]
+        work = with_data(transposed, np.ones(transposed.nnz)) @ lengths.astype(float)
+        for rows in steps_of_long_job(_pieces(work), 1e-8 * work.sum(), "Weighting the moments"):
+            gram = transposed[rows] @ others
+            forms[1] += columns[rows].T @ (gram.multiply(self._symmetric[rows]) @ columns)
+            gram.data **= 2
+            forms[0] += columns[rows].T @ (gram @ columns)
+        return forms
+
+    def _hubs(self, k: int) -> Array:
+        """Which rows go into U: the longest, as many as make the whole quickest."""
+        matrix, best = self._matrix, np.zeros(self._matrix.shape[0], dtype=bool)
         lengths = np.diff(matrix.indptr).astype(float)
-        pieces = int(min(lengths @ lengths, float(n) ** 2) // _ENTRIES_AT_ONCE) + 1
-        step = -(-n // pieces)
-        for rows in (slice(start, start + step) for start in range(0, n, step)):
-            if dense is None:
-                first = transposed[rows] @ matrix
-            else:
-                first = sparse.csr_array(dense[:, rows].T @ dense)
-            second = self._symmetric[rows]
-            forms[0, 1] += columns[rows].T @ (first.multiply(second) @ columns)
-            first.data **= 2
-            forms[0, 0] += columns[rows].T @ (first @ columns)
-        forms[0, 0] -= (columns.T * self._diagonal**2) @ columns
-        forms[1, 0], forms[1, 1] = forms[0, 1], columns.T @ (self._symmetric.power(2) @ columns)
-        return 2 * forms
+        if (least := lengths @ lengths) < 4 * matrix.nnz**2 / len(lengths):
+            return best
+        work = _HUB_WORK * k * self._work_of_rows()
+        for cut in 2.0 ** np.arange(3, np.log2(lengths.max())):
+            hubs = lengths > cut
+            if (total := work[hubs].sum() + lengths[~hubs] @ lengths[~hubs]) < least:
+                best, least = hubs, total
+        return best
+
+    def _work_of_rows(self) -> Array:
+        """The multiplications in A₂u, for each row u of M."""
+        pattern = with_data(self._matrix, np.ones(self._matrix.nnz))
+        return pattern @ np.diff(self._symmetric.indptr).astype(float)
+
+    def _hub_forms(self, columns: Array, hubs: Array) -> Array:
+        k, long_rows = columns.shape[1], self._matrix[np.flatnonzero(hubs)]
+        forms = np.zeros((2, k, k))
+        counted = np.where(hubs, 1.0, 2.0)  # N'N∘UU' comes twice in the square, UU'∘UU' once
+        for rows in _pieces(self._work_of_rows()[hubs]):
+            piece = long_rows[rows]
+            scaled = [with_data(piece, piece.data * c[piece.indices]) for c in columns.T]
+            lagged = [each @ self._transposed for each in scaled]
+            around = [each @ self._symmetric for each in scaled]
+            for i, j in combinations_with_replacement(range(k), 2):
+                forms[0, i, j] += np.sum(sparse.csr_array(lagged[i].multiply(lagged[j])) @ counted)
+                forms[1, i, j] += scaled[i].multiply(around[j]).sum()
+        return forms + np.triu(forms, 1).swapaxes(1, 2)
+
+
+def _pieces(work: Array) -> list[slice]:
+    """Runs of rows whose ``work`` is about what is held at once."""
+    totals = np.cumsum(work)
+    cuts = np.searchsorted(totals, np.arange(_ENTRIES_AT_ONCE, totals[-1], _ENTRIES_AT_ONCE))
+    edges = np.unique([0, *cuts, len(work)])
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def _dense_forms(matrix: Array, columns: Array) -> Array:
+    """``_sparse_forms`` for one dense block."""
+    gram, forms = matrix.T @ matrix, np.zeros((3, columns.shape[1], columns.shape[1]))
+    for rows in _pieces(np.full(len(matrix), 8.0 * len(matrix))):
+        first, second = gram[rows], (matrix[rows] + matrix[:, rows].T) / 2
+        forms += [columns[rows].T @ (p @ columns) for p in (first**2, first * second, second**2)]
+    return forms
