@@ -20,6 +20,7 @@ from spatialendog.linalg import traces
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator, LogDet
 from spatialendog.linalg.residual_traces import ResidualTraces
+from spatialendog.progress import steps_of_long_job
 
 _MOST_STEPS = 80
 _MOST_BLOCKS = 32
@@ -34,26 +35,39 @@ class Removal:
         nothing = orthonormal_basis(np.empty((operator.n, 0)), effects.projection)
         self._unfiltered = ResidualTraces(operator, nothing)
 
-    def __call__(self, lam: float, kernel: Kernel, tolerance: float) -> float:
-        """That difference at one lambda, to within ``tolerance`` if it takes probes."""
+    def __call__(
+        self,
+        lam: float,
+        kernel: Kernel,
+        tolerance: float,
+        own: bool = False,
+        whole: float | None = None,
+    ) -> float:
+        """That difference at one lambda, to within ``tolerance`` if it takes probes.
+
+        ``own`` says that the kernel is lambda's, M B⁻¹. ``whole`` is tr K, if K is a function of
+        this W alone.
+        """
         effects = self._effects
         basis = orthonormal_basis(effects.whiten(lam, self._exog), effects.at(lam))
         total = _quadratic(basis.q, kernel).sum()
         if effects.rank and effects.few and not effects.invariant:
             total += sum(_quadratic(block, kernel).sum() for block in effects.basis(lam))
+        elif own and not effects.invariant and (exact := effects.lag_trace(lam)) is not None:
+            total += exact
         elif effects.rank:
-            total += self._unfiltered(kernel, tolerance).first
+            total += self._unfiltered.first(kernel, tolerance, whole)
             total += 0.0 if effects.invariant else self._filtering(lam, kernel, tolerance)
         return float(total)
 
     def _filtering(self, lam: float, kernel: Kernel, tolerance: float) -> float:
         """What filtering the dummies adds. It is small, and the same probes see both sides."""
         effects, draws = self._effects, np.empty(0)
-        for count in range(1, _MOST_BLOCKS + 1):
+        for count in steps_of_long_job(range(1, _MOST_BLOCKS + 1), 0.0, "Probing the effects"):
             signs = effects.probes(count)
             after, before = (
                 _quadratic(signs - projection.residual(signs), kernel)
-                for projection in (effects.at(lam), effects.projection)
+                for projection in (effects.at(lam, rough=True), effects.projection)
             )
             draws = np.append(draws, after - before)
             if count >= self._blocks and 2 * draws.std(ddof=1) <= tolerance * len(draws) ** 0.5:
@@ -107,12 +121,15 @@ class Search:
     def _centres(self, theta: Array) -> tuple[list[LogDet], Array]:
         at, centres = [], []
         each = kernels(
-            self._operators, theta, 1e-14 if traces.is_exact(self._operators[0]) else 1e-8
+            self._operators, theta, 1e-14 if traces.is_exact(self._operators[0]) else 1e-6
         )
         for j, operator in enumerate(self._operators):
             tolerance = float(self._tolerances[j])
             at.append(operator.logdet(float(theta[j]), 0.0 if self._exact else tolerance))
-            centres.append(at[j].trace - self._removals[j](theta[-1], each[j], tolerance))
+            own = j == len(theta) - 1
+            whole = at[j].trace if operator is self._operators[-1] else None
+            removed = self._removals[j](theta[-1], each[j], tolerance, own, whole)
+            centres.append(at[j].trace - removed)
         return at, np.array(centres)
 
     def _climbed(self, start: Root, end: Root) -> float:

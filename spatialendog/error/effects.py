@@ -2,17 +2,17 @@
 
 Filtering y = D a + ... + u leaves B D a, so it is the span of BD that must be projected off. Where
 M maps the span of D into itself, as with unit and period effects in a balanced panel, that is the
-span of D at every lambda. Otherwise it takes a factorisation of D'B'BD, which is sparse.
+span of D at every lambda. Otherwise it takes solves with D'B'BD.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from spatialendog._typing import Array, Sparse
+from spatialendog.error.gram import FilteredGram
 from spatialendog.linalg import traces
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
@@ -20,7 +20,7 @@ from spatialendog.linalg.projection import Projection
 _FEW_LEVELS = 64
 _DENSE_LEVELS = 1500
 _EXACT_ENTRIES = 2_000_000  # of a basis of the effects, which is built a few columns at a time
-_RIDGE = 1e-13  # keeps the pivots positive where B all but annihilates a constant
+_ROUGH = 1e-5
 
 
 class Effects:
@@ -30,9 +30,6 @@ class Effects:
         self.projection, self.operator, self.rank = projection, operator, projection.rank
         #: Whether sums over a whole basis of the effects are affordable.
         self.few = self.rank <= _FEW_LEVELS or self.rank * operator.n <= _EXACT_ENTRIES
-        self._factor: Any = None
-        self._factor_at = np.nan
-        self._last: tuple[float, tuple[Sparse, Sparse]] | None = None
 
     @cached_property
     def invariant(self) -> bool:
@@ -54,15 +51,15 @@ class Effects:
         """MD."""
         return sparse.csr_array(self.operator.matrix @ self.dummies)
 
-    def at(self, lam: float) -> Projection:
-        """The projection off BD."""
-        return self.projection if self.invariant else _Filtered(self, lam)
+    def at(self, lam: float, rough: bool = False) -> Projection:
+        """The projection off BD. If ``rough``, as for probes, five digits may have to do."""
+        return self.projection if self.invariant else _Filtered(self, lam, rough)
 
     def whiten(self, lam: float, values: Array) -> Array:
         """B @ values."""
-        return values - lam * (self.operator.matrix @ values)
+        return values - lam * self.operator.product(values)
 
-    def remove(self, lam: float, values: Array) -> Array:
+    def remove(self, lam: float, values: Array, rough: bool = False) -> Array:
         """``values`` less their generalised least-squares fit on D."""
         if not self.rank:
             return values
@@ -70,23 +67,24 @@ class Effects:
         filtered = self.whiten(lam, values)
         if self.invariant:
             return values - self.operator.solve(lam, filtered - self.projection.residual(filtered))
-        return values - self.dummies @ self.coefficients(lam, filtered)
+        return values - self.dummies @ self.coefficients(lam, filtered, rough)
 
-    def coefficients(self, lam: float, filtered: Array) -> Array:
+    def coefficients(self, lam: float, filtered: Array, rough: bool = False) -> Array:
         """Least squares of ``filtered`` on BD."""
-        found = self.solve(lam, self.sums(lam, filtered))
-        if abs(lam) * self.operator.radius < 0.9:
+        rough = rough and self._gram.method == "iterative"
+        found = self._gram.solve(lam, self.sums(lam, filtered), _ROUGH if rough else 1e-12)
+        if rough or abs(lam) * self.operator.radius < 0.9:
             return found
         left = filtered - self.combine(lam, found)  # near a pole the normal equations lose digits
         return found + self.solve(lam, self.sums(lam, left))
 
     def combine(self, lam: float, coefficients: Array) -> Array:
         """BD @ coefficients."""
-        return self._filtered(lam)[0] @ coefficients
+        return self._gram.filtered(lam)[0] @ coefficients
 
     def sums(self, lam: float, values: Array) -> Array:
         """(BD)' @ values."""
-        return self._filtered(lam)[1] @ values
+        return self._gram.filtered(lam)[1] @ values
 
     def bend(self, lam: float, lagged_errors: Array, innovations: Array) -> float:
         """How far re-estimating the effects lowers the curvature of e'e/2 in lambda, given Mu."""
@@ -95,15 +93,21 @@ class Effects:
 
     def solve(self, lam: float, values: Array) -> Array:
         """(D'B'BD)⁻¹ @ values."""
-        factor = self._factorised(lam)
-        if self.rank <= _DENSE_LEVELS:
-            return linalg.cho_solve((factor, False), values, check_finite=False)
-        columns = np.ascontiguousarray(values.reshape(self.rank, -1).T)
-        return np.array([factor.solve(column) for column in columns]).T.reshape(values.shape)
+        return self._gram.solve(lam, values)
+
+    def lag_trace(self, lam: float) -> float | None:
+        """tr(P M B⁻¹), where P projects on BD; None if D'B'BD is too dear to factorise.
+
+        It is minus half the slope of log|D'B'BD|.
+        """
+        if self._gram.method == "iterative":
+            return None
+        step = 2e-4 * self.operator.room(lam)
+        return (self._gram.logdet(lam - step) - self._gram.logdet(lam + step)) / (4 * step)
 
     def basis(self, lam: float) -> Iterator[Array]:
         """An orthonormal basis of BD, a few columns at a time. The effects must be ``few``."""
-        weights = linalg.lapack.dtrtri(self._factorised(lam))[0]
+        weights = linalg.lapack.dtrtri(self._gram.factor(lam))[0]
         width = int(np.clip(4e5 // self.operator.n, 8, 256))
         for start in range(0, self.rank, width):
             yield self.combine(lam, weights[:, start : start + width])
@@ -112,52 +116,20 @@ class Effects:
         """A block of random signs, for sums over effects that are not ``few``."""
         return traces.probes(self.operator, 60_000 + number)
 
-    def _filtered(self, lam: float) -> tuple[Sparse, Sparse]:
-        """BD and its transpose."""
-        if self._last is None or self._last[0] != lam:
-            matrix = self.dummies - lam * self.lagged
-            self._last = lam, (matrix, matrix.T)
-        return self._last[1]
-
     @cached_property
-    def _grams(self) -> tuple[Any, list[Array]]:
-        """The pattern of the upper triangle of D'B'BD, and its terms in 1, lambda and lambda²."""
-        own, cross = self.dummies.T @ self.dummies, self.dummies.T @ self.lagged
-        own = own + _RIDGE * sparse.diags(own.diagonal())
-        terms = [
-            sparse.triu(each, format="csr")
-            for each in (own, -cross - cross.T, self.lagged.T @ self.lagged)
-        ]
-        pattern = sparse.csc_matrix(sum(abs(each) for each in terms))
-        pattern.sort_indices()
-        entries = pattern.tocoo()
-        return pattern, [np.asarray(each[entries.row, entries.col]).ravel() for each in terms]
-
-    def _factorised(self, lam: float) -> Any:
-        if lam != self._factor_at:
-            (gram, terms), self._factor_at = self._grams, np.nan
-            gram.data = terms[0] + lam * (terms[1] + lam * terms[2])
-            if self.rank <= _DENSE_LEVELS:
-                self._factor = linalg.cholesky(gram.toarray(), check_finite=False)
-            elif self._factor is None:
-                import qdldl
-
-                self._factor = qdldl.Solver(gram, upper=True)
-            else:
-                self._factor.update(gram, upper=True)
-            self._factor_at = lam
-        return self._factor
+    def _gram(self) -> FilteredGram:
+        return FilteredGram(self.dummies, self.lagged, self.few or self.rank <= _DENSE_LEVELS)
 
 
 class _Filtered(Projection):
     """Takes the place of the plain projection in a ``Basis``: only its rank and residuals."""
 
-    def __init__(self, effects: Effects, lam: float) -> None:
+    def __init__(self, effects: Effects, lam: float, rough: bool) -> None:
         super().__init__()
-        self._effects, self._lam, self.rank = effects, lam, effects.rank
+        self._effects, self._lam, self._rough, self.rank = effects, lam, rough, effects.rank
 
     def residual(self, values: Array) -> Array:
         if not values.size:
             return values
         effects, lam = self._effects, self._lam
-        return values - effects.combine(lam, effects.coefficients(lam, values))
+        return values - effects.combine(lam, effects.coefficients(lam, values, self._rough))

@@ -6,6 +6,7 @@ B = I - lambda M, the kernel K is M B⁻¹ for lambda and B W A⁻¹ B⁻¹ for 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -14,11 +15,14 @@ from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.iv import equilibrated_inverse
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.progress import steps_of_long_job
 
 Kernel = Callable[[Array, bool], Array]  #: K @ block, or K' @ block if the flag is set
 
 EXACT_ON_REQUEST_ROWS = 5000
 _MOST_BLOCKS = 64
+_TOLERANCE = 4e-3
+_RANK = 32  # a dense W, or a network near a unit root, has a few directions that dominate
 
 
 def kernels(operators: Sequence[LagOperator], theta: Array, tolerance: float) -> Sequence[Kernel]:
@@ -32,10 +36,10 @@ def kernels(operators: Sequence[LagOperator], theta: Array, tolerance: float) ->
         if lag is error:  # B commutes with W
             return lag.multiplier(rho, block, transpose, tolerance)
         if transpose:
-            block = lag.multiplier(rho, block - lam * (error.matrix.T @ block), True, tolerance)
+            block = lag.multiplier(rho, block - lam * error.product(block, True), True, tolerance)
             return error.solve(lam, block, True, tolerance)
         block = lag.multiplier(rho, error.solve(lam, block, False, tolerance), False, tolerance)
-        return block - lam * (error.matrix @ block)
+        return block - lam * error.product(block)
 
     return [of_lag, of_error][-len(operators) :]
 
@@ -96,16 +100,34 @@ class Scores:
         if self.exact:
             total = sum(self._products(block).sum(axis=-1) for block in self._identity())
             return function(*self._moments(np.asarray(total))), 0.0
-        total = 0.0
-        for count in range(1, _MOST_BLOCKS + 1):
-            total = total + self._products(traces.probes(self.operator, count))
-            value = function(*self._moments(np.mean(total, axis=-1) / count))
+        value, error = self._probed(function, np.empty((self.operator.n, 0)))
+        if error is None:
+            leading = self.operator.expansion.directions(_RANK)
+            leading = leading if self.basis is None else self.basis.residual(leading)
+            value, error = self._probed(function, np.linalg.qr(leading)[0])
+        return value, cast(float, error)
+
+    def _probed(
+        self, function: Callable[[Array, Array], Array], leading: Array
+    ) -> tuple[Array, float | None]:
+        """The same, with the ``leading`` directions summed exactly.
+
+        Without any, the error is None if the first probes show that too many would be needed.
+        """
+        known = self._products(leading).sum(axis=-1) if leading.size else 0.0
+        total: Array | float = 0.0
+        for count in steps_of_long_job(range(1, _MOST_BLOCKS + 1), 0.0, "Probing W"):
+            block = traces.probes(self.operator, count)
+            total = total + self._products(block - leading @ (leading.T @ block))
+            value = function(*self._moments(known + np.mean(total, axis=-1) / count))
             # The jackknife over the eight columns of the blocks.
             others = (np.sum(total, axis=-1, keepdims=True) - total) / (7 * count)
-            left_out = [np.diag(function(*self._moments(others[..., j]))) for j in range(8)]
+            left_out = [np.diag(function(*self._moments(known + others[..., j]))) for j in range(8)]
             error = float(np.max(np.sqrt(7) * np.std(left_out, axis=0) / np.abs(np.diag(value))))
-            if error * (1 + 1 / count) <= 4e-3:
+            if error * (1 + 1 / count) <= _TOLERANCE:
                 break
+            if not leading.size and count * (error / _TOLERANCE) ** 2 > _MOST_BLOCKS:
+                return value, None
         return value, error
 
     def _identity(self) -> Iterator[Array]:

@@ -95,10 +95,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
             return self._adjusted().moran_test()
         operators, resid = self.model._operators, self.resid.to_numpy()
         matrix, basis = operators[-1].matrix, self._filtered_basis(self.model.exog)
-
-        def lag(block: Array, transpose: bool) -> Array:
-            return (matrix.T if transpose else matrix) @ block
-
+        lag = operators[-1].product
         own, centre = self._point.scores(operators, basis, traces.is_exact(operators[0])), 0.0
         if own.squares is None:
             removal = Removal(self.model._effects(), self.model.exog, operators[-1])

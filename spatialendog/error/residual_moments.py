@@ -10,6 +10,7 @@ from spatialendog.error.effects import Effects
 from spatialendog.error.quadratic import Quadratics
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg import traces
+from spatialendog.progress import steps_of_long_job
 
 _STEP = 1e-5  # of a forward difference, as a share of lambda's range
 _PROBE_ERROR = 0.04  # in standard deviations of a moment
@@ -92,7 +93,7 @@ class Centring:
 
     def _shares(self, lam: float, block: Array) -> Array:
         """diag(bb'(AP - 2A)) for each column b. Where the bb' sum to P = I - N, it sums to d."""
-        residual = self.effects.at(lam).residual
+        residual = self.effects.at(lam, rough=True).residual
         images = self.quadratics.apply(block)
         return np.array([-block * (each + residual(each)) for each in images])
 
@@ -109,9 +110,11 @@ class Centring:
         sizes, diagonals, draws = np.zeros((2, n)), np.zeros((2, n)), []
         # A share of the second moment's own variance.
         allowed = _PROBE_ERROR**2 * self.quadratics.second_variance * (1 - effects.rank / n)
-        for count in range(1, (self._blocks or _MOST_BLOCKS) + 1):
+        for count in steps_of_long_job(
+            range(1, (self._blocks or _MOST_BLOCKS) + 1), 0.0, "Probing the effects"
+        ):
             signs = effects.probes(count)
-            outside = effects.at(lam).residual(signs)
+            outside = effects.at(lam, rough=True).residual(signs)
             sizes += [np.einsum("ij,ij->i", each, each) for each in (outside, signs - outside)]
             shares = self._shares(lam, signs - outside)
             diagonals += shares.sum(axis=2)
@@ -154,7 +157,7 @@ class CentredMoments:
         if not self._robust:
             variances[:] = innovations @ innovations / (len(innovations) - effects.rank)
         residual, root, cov = (
-            effects.at(lam).residual,
+            effects.at(lam, rough=True).residual,
             np.sqrt(variances)[:, None],
             np.zeros((2, 2)),
         )

@@ -45,16 +45,16 @@ class Squares:
             both = stack_columns(columns, demean(effects.operator.matrix @ columns))
             self._small = np.hsplit(triangular_factor(both), 2)
 
-    def _pair(self, lam: float) -> Sequence[Array]:
+    def _pair(self, lam: float, rough: bool = False) -> Sequence[Array]:
         """The columns and their lags, free of the effects at this lambda."""
         if self.effects.invariant:
             return self._small
-        plain = self.effects.remove(lam, self._columns)
-        return plain, self.effects.operator.matrix @ plain
+        plain = self.effects.remove(lam, self._columns, rough)
+        return plain, self.effects.operator.product(plain)
 
     def over_rho(self, rho: Array, lam: float) -> Array:
         """The sum of squares at many values of rho and one of lambda."""
-        plain, lagged = self._pair(lam)
+        plain, lagged = self._pair(lam, rough=True)
         filtered = plain - lam * lagged
         left = orthonormal_basis(filtered[:, : self.k]).residual(filtered[:, self.k :])
         if not self.has_lag:

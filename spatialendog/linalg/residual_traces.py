@@ -15,6 +15,7 @@ from spatialendog._typing import Array
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.progress import steps_of_long_job
 
 Product = Callable[[Array, bool], Array]  #: G @ block, or G' @ block if the flag is set
 
@@ -22,6 +23,7 @@ _EXACT_ENTRIES = 2_000_000  # of a basis of the effects, which is built a few co
 _FEW_LEVELS = 64
 _MOST_BLOCKS = 32  # of eight probes
 _WORK_PER_ROW = 2000  # multiplications allowed for the exact third and fourth moments
+_SMALL_WORK = 2e6
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,32 @@ class ResidualTraces:
             totals, diagonal = totals + probed, diagonal + more
         return Removed(totals[0], totals[1], 2 * totals[1] - totals[2], diagonal, error)
 
+    def first(self, product: Product, tolerance: float, whole: float | None = None) -> float:
+        """tr G - tr MG alone. ``whole`` is tr G, if that is known and G is a function of W."""
+        blocks = self._exact_blocks()
+        total = sum(float(np.vdot(block, product(block, False))) for block in blocks)
+        if self.exact:
+            return total
+        if whole is not None and self._others_exact and (periods := self._periods):
+            return total + whole / periods
+
+        def forward_only(block: Array, transpose: bool) -> Array:
+            return block if transpose else product(block, False)
+
+        return total + float(self._probe(forward_only, tolerance)[0][0])
+
+    @cached_property
+    def _periods(self) -> int:
+        """How often W repeats a block whose rows are the largest factor's levels; else 0."""
+        if not (repeats := self._operator.repeats):
+            return 0
+        codes = self._effects.largest[repeats.rows]
+        same = (codes == codes[0]).all() and codes.shape[1] == max(self._effects.sizes)
+        return len(codes) if same else 0
+
     def of_weights(self, tolerance: float) -> Removed:
         """The traces of W itself."""
-        matrix = self._operator.matrix
-        return self(lambda block, flip: (matrix.T if flip else matrix) @ block, tolerance)
+        return self(self._operator.product, tolerance)
 
     def _sums(self, block: Array, forward: Array, backward: Array) -> Array:
         """z'Gz, z'G²z and z'GPGz for each column z."""
@@ -84,15 +108,15 @@ class ResidualTraces:
                 yield levels[:, start : start + width].toarray(order="C")
 
     def _probe(self, product: Product, tolerance: float) -> tuple[Array, Array, float]:
-        matrix, effects, moments = self._operator.matrix, self._effects, self._moments
+        lag, effects, moments = self._operator.product, self._effects, self._moments
         draws, diagonal, weights = [], np.zeros(self._operator.n), None
-        for number in range(_MOST_BLOCKS):
+        for number in steps_of_long_job(range(_MOST_BLOCKS), 0.0, "Probing the effects"):
             signs = traces.probes(self._operator, 50_000 + number)
             powers = [effects.means(signs)]
             block = powers[0] if self._others_exact else signs - effects.residual(signs)
             forward, backward = product(block, False), product(block, True)
             for _ in moments[1:]:
-                powers.append(matrix @ powers[-1])
+                powers.append(lag(powers[-1]))
             if weights is None:
                 weights = _fit(powers, forward if self._others_exact else product(powers[0], False))
             sums = self._sums(block, forward, backward)
@@ -100,7 +124,7 @@ class ResidualTraces:
             sums[0] += weights @ (moments[:, None] - own)
             draws.append(sums)
             diagonal += np.einsum("ij,ij->i", block, backward)
-            diagonal -= np.einsum("ij,ij->i", powers[0], matrix.T @ powers[0])
+            diagonal -= np.einsum("ij,ij->i", powers[0], lag(powers[0], True))
             table = np.hstack(draws)
             error = 2 * table[0].std(ddof=1) / np.sqrt(table.shape[1])
             if len(draws) >= self._blocks and error <= tolerance:
@@ -121,7 +145,9 @@ class ResidualTraces:
         """tr(PW^j) for the largest factor, up to j = 4, or fewer if the powers would fill in."""
         matrix, levels = self._operator.matrix, self._effects.largest_basis().T.tocsr()
         flipped, degree = matrix.T.tocsr(), matrix.nnz / matrix.shape[0]
-        half = 2 if degree**2 <= _WORK_PER_ROW else 1
+        work = np.diff(matrix.indptr).astype(float) @ np.diff(flipped.indptr)
+        with_hubs = work > max(4 * degree * matrix.nnz, _SMALL_WORK)  # then it outgrows the links
+        half = 2 if degree**2 <= _WORK_PER_ROW and not with_hubs else 1
         moments = np.zeros(2 * half + 1)
         moments[0] = count = levels.shape[0]
         step = max(int(count * 4e6 / (matrix.shape[0] * degree**half)), 1)
