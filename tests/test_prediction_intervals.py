@@ -9,8 +9,12 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import linalg, stats
 
+import spatialendog as se
+from benchmarks.data import Data
 from spatialendog import exceptions as ex
+from spatialendog.error.process import ErrorProcess
 from spatialendog.inference import prediction_intervals
+from spatialendog.inference.process import Process
 from tests.eight import build, clean, fit, labelled, problem
 from tests.support import close, numerical_jacobian
 
@@ -143,3 +147,16 @@ def test_refusals():
         clean("SAR").get_prediction().conf_int(0.1)
     with pytest.raises(ex.MatchingError):
         clean("SAR").get_prediction(problem()[0][:5])
+
+
+@pytest.mark.parametrize("name", ["SAR", "MESS", "SEM", "SARAR"])
+def test_rough_solves_leave_the_probes_of_a_large_w_as_they_were(name, monkeypatch):
+    data, w = Data(2100, "directed", lam=0.3).generate()
+    res = getattr(se, name).from_formula("y ~ x1 + x2 + x3 + x4", data, w).fit()
+    rough = res.get_prediction().var_resid
+    monkeypatch.setattr(Process, "rough", lambda self: self)
+    monkeypatch.setattr(ErrorProcess, "rough", lambda self: self)
+    monkeypatch.setattr(prediction_intervals, "_WIDE_ROWS", 0)
+    precise = res.get_prediction().var_resid
+    close(rough, precise, 1e-3)
+    assert np.abs(rough / precise - 1).max() > 1e-9

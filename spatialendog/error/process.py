@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,11 @@ class ErrorProcess(Process):
         super().__init__(operators, theta)
         self.lag = LagProcess(operators[:1], theta[:1]) if len(theta) > 1 else None
         self.error = LagProcess(operators[-1:], theta[-1:])
+
+    def rough(self) -> Self:
+        other = super().rough()
+        other.lag, other.error = self.lag and self.lag.rough(), self.error.rough()
+        return other
 
     @property
     def admissible(self) -> bool:

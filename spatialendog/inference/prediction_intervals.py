@@ -1,7 +1,7 @@
 """Standard errors and intervals of predictions."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +14,11 @@ from spatialendog.checks import check_flag, check_level
 from spatialendog.exceptions import NotApplicableError
 from spatialendog.inference.prediction import Predictor
 from spatialendog.linalg import traces
+from spatialendog.progress import steps_of_long_job
 
 _EXACT_ROWS = 2000
 _PROBE_BLOCKS = 64  # of eight: a variance is then off by 6% at most, in root mean square
+_WIDE_ROWS = 20_000  # up to here, wide blocks stay in the cache and multiply faster
 _STEP = 1e-4  # in standard errors
 
 
@@ -109,32 +111,38 @@ class PredictionResults:
                 slopes[:, j] = (moved(j, step) - moved(j, -step)) / (2 * step)
         return np.maximum(np.sum(slopes @ results.cov_params().to_numpy() * slopes, axis=1), 0)
 
-    def _variance(self, error: Callable[[Array], Array]) -> Array:
-        """The variance of each row of ``error(innovations)``, a linear map."""
-        return self._scale * sum(np.sum(error(block) ** 2, axis=1) for block in self._innovations())
+    def _variance(self, error: Callable[[Any, Array], Array]) -> Array:
+        """The variance of each row of ``error(process, innovations)``, a linear map.
 
-    def _innovations(self) -> Iterator[Array]:
-        """Blocks Z whose sum of ZZ' is the identity: exactly for small n, on average beyond."""
-        operator = self._process.operators[0] if self._process else self._results.model._operator
-        n = operator.n
-        if n <= _EXACT_ROWS:
-            yield from (np.eye(n, min(250, n - start), -start) for start in range(0, n, 250))
-            return
-        for number in range(_PROBE_BLOCKS):
-            yield traces.probes(operator, number) / np.sqrt(8 * _PROBE_BLOCKS)
+        It sums over blocks Z whose sum of ZZ' is the identity: exactly for small n, and on
+        average beyond.
+        """
+        process = self._process
+        operator = process.operators[0] if process else self._results.model._operator
+        if (n := operator.n) <= _EXACT_ROWS:
+            blocks = (np.eye(n, min(250, n - start), -start) for start in range(0, n, 250))
+        else:
+            process, size = process and process.rough(), 8 if n <= _WIDE_ROWS else 2
+            starts = steps_of_long_job(range(0, _PROBE_BLOCKS, size), 0.0, "Predicting")
+            blocks = (
+                np.hstack([traces.probes(operator, start + j) for j in range(size)])
+                / np.sqrt(8 * _PROBE_BLOCKS)
+                for start in starts
+            )
+        return self._scale * sum(np.sum(error(process, block) ** 2, axis=1) for block in blocks)
 
-    def _through_effects(self, innovations: Array) -> Array:
+    def _through_effects(self, process: Any, innovations: Array) -> Array:
         """What the errors in the sample do to the prediction by way of the estimated effects."""
-        sample, process = self._results.model.sample, self._process
+        sample = self._results.model.sample
         errors = (process.unwhiten(innovations) if process else innovations)[: len(sample.y)]
         trend = np.column_stack(
             [self._predictor.effects(sample.projection.coefficients(each)) for each in errors.T]
         )
         return self._predictor.spread(process, trend, np.zeros_like(errors))
 
-    def _missed(self, innovations: Array) -> Array:
+    def _missed(self, process: Any, innovations: Array) -> Array:
         """y less its prediction, at the true parameters."""
-        n, process = self._results.nobs, self._process
+        n = self._results.nobs
         # A new place's control is unknown, so it joins that place's error.
         innovations[n:] *= np.sqrt(1 + np.var(self._results._fixed_trend()) / self._scale)
         y = process.unfilter(process.unwhiten(innovations))

@@ -1,8 +1,10 @@
 """The spatial filter S in S y = X beta + e, as predictions and impacts see it."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.inference.conditioning import squared_norms
@@ -12,8 +14,16 @@ from spatialendog.linalg.operator import LagOperator
 class Process(ABC):
     """S for given weights and spatial parameters ``theta``."""
 
+    accuracy = 1e-14  #: of ``unfilter`` and ``unwhiten``, where they are series
+
     def __init__(self, operators: Sequence[LagOperator], theta: Array) -> None:
         self.operators, self.theta, self.n = operators, theta, operators[0].n
+
+    def rough(self) -> Self:
+        """The same process with four digits in its solves, which is plenty for probes."""
+        other = copy.copy(self)
+        other.accuracy = 1e-4
+        return other
 
     @property
     def admissible(self) -> bool:

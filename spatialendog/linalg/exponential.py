@@ -17,13 +17,17 @@ _MOST_TERMS = 120
 
 
 def expm_action(
-    operator: LagOperator, alpha: float, values: Array, transpose: bool = False
+    operator: LagOperator,
+    alpha: float,
+    values: Array,
+    transpose: bool = False,
+    negligible: float = 1e-16,
 ) -> Array:
-    """exp(alpha W) @ values, or the same with W'."""
+    """exp(alpha W) @ values, or the same with W', up to the first ``negligible`` term."""
     product = partial(operator.product, transpose=transpose)
     steps = max(int(np.ceil(2 * abs(alpha) * operator.radius / _REACH)), 1)
     for _ in range(steps):
-        values = sum(_terms(product, alpha / steps, values), np.zeros(values.shape))
+        values = sum(_terms(product, alpha / steps, values, negligible), np.zeros(values.shape))
     return values
 
 
@@ -44,9 +48,11 @@ def expm_columns(operator: LagOperator, alpha: float, positions: Array) -> Spars
     return sparse.csc_array(total)
 
 
-def _terms(product: Callable[[Array], Array], step: float, values: Array) -> list[Array]:
-    """(step W)^j values / j!, until the terms are lost in rounding."""
-    terms, floor = [values], 1e-16 * np.linalg.norm(values, axis=0)
+def _terms(
+    product: Callable[[Array], Array], step: float, values: Array, negligible: float = 1e-16
+) -> list[Array]:
+    """(step W)^j values / j!, until a term is a ``negligible`` share of the first."""
+    terms, floor = [values], negligible * np.linalg.norm(values, axis=0)
     while len(terms) < _MOST_TERMS and (np.linalg.norm(terms[-1], axis=0) > floor).any():
         term = product(terms[-1])
         term *= step / len(terms)

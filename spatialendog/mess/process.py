@@ -16,7 +16,7 @@ class ExponentialProcess(Process):
         return expm_action(self.operators[0], self.theta[0], values, transpose)
 
     def unfilter(self, values: Array) -> Array:
-        return expm_action(self.operators[0], -self.theta[0], values)
+        return expm_action(self.operators[0], -self.theta[0], values, False, self.accuracy / 100)
 
     def columns(self, positions: Array) -> Sparse:
         return expm_columns(self.operators[0], self.theta[0], positions)

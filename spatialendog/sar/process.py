@@ -42,7 +42,7 @@ class LagProcess(Process):
 
     def unfilter(self, values: Array) -> Array:
         operator, rho = self._single
-        return operator.solve(rho, values)
+        return operator.solve(rho, values, tolerance=self.accuracy)
 
     def columns(self, positions: Array) -> Sparse:
         return self._by_column[:, positions]
