@@ -2,7 +2,8 @@
 
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -31,6 +32,29 @@ def steps_of_long_job(steps: Sequence[T], seconds: float, label: str) -> Iterato
         yield steps[done]
         done += 1
     if done < len(steps):
-        label += f" (about {seconds:,.0f} s)" * (seconds > LONG_SECONDS)
         options = {"total": len(steps), "initial": done, "unit": "step", "leave": False}
-        yield from bar_class()(steps[done:], desc=label, **options)
+        yield from bar_class()(steps[done:], desc=_described(label, seconds), **options)
+
+
+@contextmanager
+def long_job(seconds: float, label: str) -> Iterator[Callable[[], None]]:
+    """The same for work whose steps, if any, are not known ahead. Gives a call that counts one."""
+    start = time.thread_time()
+    bars: list[Any] = []
+
+    def count(steps: int = 1) -> None:
+        if not bars and max(seconds, time.thread_time() - start) > LONG_SECONDS:
+            bars.append(bar_class()(desc=_described(label, seconds), unit="step", leave=False))
+        for bar in bars:
+            bar.update(steps)
+
+    try:
+        count(0)
+        yield count
+    finally:
+        for bar in bars:
+            bar.close()
+
+
+def _described(label: str, seconds: float) -> str:
+    return f"{label} (about {seconds:,.0f} s)" if seconds > LONG_SECONDS else label

@@ -8,9 +8,8 @@ from scipy import sparse
 
 from benchmarks.weights import WEIGHTS
 from spatialendog import exceptions as ex
-from spatialendog.linalg import eigenvectors, factor, sampling, skew, spectrum, traces
+from spatialendog.linalg import factor, sampling, skew, spectrum, traces
 from spatialendog.linalg.exact import Factors
-from spatialendog.linalg.fill import Fill
 from spatialendog.linalg.graph import permuted
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.simulate.graphs import standardised
@@ -185,16 +184,6 @@ def test_blocks_that_differ_in_one_weight_are_not_repeats():
     w = sparse.csr_array(sparse.block_diag([weights("Delaunay", 600)] * 4))
     w.data[-1] *= 1 + 1e-9
     assert LagOperator(w).block is None
-
-
-def test_leading_eigenvectors_of_a_network_need_no_factorisation(monkeypatch):
-    monkeypatch.setattr(eigenvectors, "predict_fill", lambda *_: Fill(1e9, 1e13))
-    options, eigsh = [], eigenvectors.eigsh
-    monkeypatch.setattr(eigenvectors, "eigsh", lambda *a, **k: options.extend(k) or eigsh(*a, **k))
-    symmetric = spectrum.symmetrize(weights("network"))[0]
-    part = eigenvectors._sparse_part(np.arange(N), symmetric, (5, 3))
-    assert "sigma" not in options
-    close(part.values[0], roots("network")[::-1][np.r_[:6, -4:0]], 1e-10)
 
 
 def test_a_lone_root_that_a_short_run_cannot_see_is_counted(dear):

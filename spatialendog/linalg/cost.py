@@ -56,6 +56,11 @@ def inverse_seconds(n: int) -> float:
     return 3 * dense_lu(n).seconds + 5e-11 * n**3
 
 
+def eigh_seconds(n: int) -> float:
+    """All eigenvectors of a symmetric matrix."""
+    return 1.4e-10 * n**3
+
+
 def sparse_lu(n: int, fill: Fill) -> Factorisation:
     """SuperLU, which orders anew each time and copies a factor to show its diagonal."""
     seconds = 2.5e-10 * fill.flops + 6e-8 * fill.entries + 2e-6 * n + 1e-9 * fill.crowding

@@ -6,15 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg import spectrum
-from spatialendog.linalg.expansion import fastest_form
-from spatialendog.linalg.fill import predict_fill
-
-TIE = 1e-9  #: eigenvalues that differ by less than this share of the largest are equal
-_QUICK_FLOPS = 1e9
+from spatialendog.linalg import cost, spectrum
+from spatialendog.linalg.ends import TIE, spectrum_ends
+from spatialendog.progress import long_job
 
 
 @dataclass(frozen=True)
@@ -140,43 +136,16 @@ def known_vectors(size: int, ends: tuple[int, int] | None) -> int:
 
 
 def _dense_part(rows: Array, blocks: Array) -> Part:
-    values, vectors = np.linalg.eigh(np.negative(blocks, out=blocks))
+    with long_job(len(blocks) * cost.eigh_seconds(rows.shape[1]), "Finding eigenvectors"):
+        values, vectors = np.linalg.eigh(np.negative(blocks, out=blocks))
     return Part(rows, -values, vectors)
 
 
 def _sparse_part(rows: Array, matrix: Sparse, ends: tuple[int, int] | None) -> Part:
     assert ends is not None
-    found, start = [], np.random.default_rng(0).uniform(0.5, 1.5, len(rows))
-    fill = predict_fill(matrix, np.arange(len(rows)), True)
-    fills = fill.flops > max(_QUICK_FLOPS, 3e3 * sum(ends) * len(rows))
-    for count, which in zip(ends, ("largest", "smallest"), strict=True):
-        if count and fills and (pairs := _by_products(matrix, count + 1, which, start)):
-            found.append(pairs)
-        elif count:
-            # Inverting just beyond an end of the spectrum spreads the eigenvalues near it.
-            shift = 1.001 * spectrum.extreme_eigenvalue(matrix, which, True)
-            found.append(eigsh(matrix.tocsc(), count + 1, sigma=shift, v0=start))
-    values, vectors = (np.hstack(each) for each in zip(*found, strict=True))
+    values, vectors = spectrum_ends(matrix, ends)
     order = np.argsort(-values)
     reflections, triangle = linalg.qr(vectors[:, order], mode="raw")
     # Both ends can reach into one large tie, and their vectors need not be orthogonal there.
     vectors = linalg.blas.dtrsm(1.0, triangle, vectors[:, order], side=1)
     return Part(rows[None], values[order][None], vectors[None], reflections)
-
-
-def _by_products(
-    matrix: Sparse, count: int, which: str, start: Array
-) -> tuple[Array, Array] | None:
-    """One end of the spectrum without a factorisation; None if a repeated eigenvalue was missed."""
-    sign, radius = 1 if which == "largest" else -1, spectrum.radius_bound(matrix)
-    signed = sign * fastest_form(matrix)
-    values, vectors = eigsh(
-        signed, count, which="LA", v0=start, ncv=min(2 * count + 40, len(start))
-    )
-
-    def deflated(vector: Array) -> Array:
-        return signed @ vector - vectors @ ((values + radius) * (vector @ vectors))
-
-    rest = LinearOperator(matrix.shape, deflated, dtype=float)
-    following = eigsh(rest, 1, which="LA", v0=start[::-1].copy(), ncv=40, tol=1e-10)[0][0]
-    return (sign * values, vectors) if following <= values.min() + TIE * radius else None
