@@ -132,7 +132,8 @@ class Scores:
 
     def _identity(self) -> Iterator[Array]:
         n = self.operator.n
-        return (np.eye(n, min(250, n - start), -start) for start in range(0, n, 250))
+        width = max(250, 10**6 // n)  # with two kernels, each block factorises both anew
+        return (np.eye(n, min(width, n - start), -start) for start in range(0, n, width))
 
     def _products(self, block: Array) -> Array:
         """For each column of ``block``, its share of the quadratic forms' covariances.

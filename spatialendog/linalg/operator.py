@@ -61,6 +61,9 @@ class LagOperator:
     @cached_property
     def dense(self) -> bool:
         """Whether all of W's eigenvalues are the cheapest way to exact values, and affordable."""
+        if not self._filled and spectrum.DENSE_ROWS < self.n <= EXACT_ROWS:
+            # The eigenvalues of a symmetric matrix take as long as four of LAPACK's factors.
+            return bool(self.similar) and self.factors.kind(True).name == "dense"
         if not self._filled:
             return self.n <= spectrum.DENSE_ROWS
         return self.n <= EXACT_ROWS or (self.n <= _DENSE_SYMMETRIC_ROWS and bool(self.similar))
