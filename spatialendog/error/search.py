@@ -10,6 +10,7 @@ from scipy.interpolate import CubicHermiteSpline
 from spatialendog._typing import Array
 from spatialendog.error.squares import Expanded, Squares
 from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.progress import steps_of_long_job
 
 _MOST_STEPS = 100
 _CONTENDER = 10.0  # a peak this near the highest, in log-likelihood, is located precisely too
@@ -85,7 +86,8 @@ def _starts(squares: Squares, operators: Sequence[LagOperator]) -> list[Array]:
     if lag is not None and lag is not operators[-1]:
         rho, lag_values = _sketch(lag)
     grid, values = grid[:: squares.stride], values[:: squares.stride]
-    table = np.array([lag_values - half * np.log(squares.over_rho(rho, lam)) for lam in grid])
+    scan = steps_of_long_job(list(grid), 0.0, "Scanning lambda")
+    table = np.array([lag_values - half * np.log(squares.over_rho(rho, lam)) for lam in scan])
     heights = np.concatenate([[-np.inf], table.max(axis=1) + values, [-np.inf]])
     tops = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:]))
     tops = tops[np.argsort(-heights[tops + 1])[:4]]
