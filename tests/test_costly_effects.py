@@ -43,7 +43,7 @@ def force(monkeypatch, method):
     monkeypatch.setattr(gram.FilteredGram, "_quickest", lambda _: method)
 
 
-@pytest.mark.parametrize("method", ["dense", "sparse", "iterative"])
+@pytest.mark.parametrize("method", ["dense", "sparse", "banded", "iterative"])
 @pytest.mark.parametrize("kind", ["hubs", "directed"])
 def test_every_way_to_project_off_the_filtered_dummies(monkeypatch, kind, method):
     force(monkeypatch, method)
@@ -60,7 +60,8 @@ def test_every_way_to_project_off_the_filtered_dummies(monkeypatch, kind, method
 
 
 @pytest.mark.parametrize(
-    "kind, method", [("Delaunay", "sparse"), ("network", "iterative"), ("hubs", "iterative")]
+    "kind, method",
+    [("Delaunay", "sparse"), ("band", "banded"), ("network", "iterative"), ("hubs", "iterative")],
 )
 def test_unit_effects_are_factorised_only_where_the_factor_stays_sparse(kind, method):
     w = weights(kind, 5000)

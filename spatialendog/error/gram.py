@@ -1,7 +1,7 @@
 """Solves with D'B'BD, the Gram matrix of the filtered dummies, where B = I - lambda M.
 
-It links two levels wherever M'M links their rows. On a map its factor stays sparse. With unit
-effects on a network it fills in completely, and conjugate gradients serve instead.
+It links two levels wherever M'M links their rows. On a map its factor stays sparse, or within a
+band. With unit effects on a network it fills in completely, and conjugate gradients serve instead.
 """
 
 from functools import cached_property
@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost
+from spatialendog.linalg.banded import Band, BandCholesky
 from spatialendog.linalg.fill import predict_fill
 from spatialendog.linalg.iterative import krylov_solve
 
@@ -30,7 +31,7 @@ class FilteredGram:
         self._factor_at = np.nan
         self._last: tuple[float, tuple[Sparse, Sparse]] | None = None
         self._filled = lagged.nnz > 0.1 * lagged.shape[0] * self._rank
-        #: "dense", "sparse" or "iterative".
+        #: "dense", "sparse", "banded" or "iterative".
         self.method = "dense" if dense else self._quickest()
 
     def filtered(self, lam: float) -> tuple[Sparse, Sparse]:
@@ -51,23 +52,30 @@ class FilteredGram:
         factor = self.factor(lam)
         if isinstance(factor, np.ndarray):
             return linalg.cho_solve((factor, False), values, check_finite=False)
+        if isinstance(factor, BandCholesky):
+            return factor.solve(columns).reshape(values.shape)
         solved = [factor.solve(column) for column in np.ascontiguousarray(columns.T)]
         return np.array(solved).T.reshape(values.shape)
 
     def logdet(self, lam: float) -> float:
         """log|D'B'BD|."""
         factor = self.factor(lam)
+        if isinstance(factor, BandCholesky):
+            return factor.logdet()
         pivots = factor.diagonal() ** 2 if isinstance(factor, np.ndarray) else factor.factors()[1]
         return float(np.log(pivots).sum())
 
     def factor(self, lam: float) -> Any:
-        """The upper Cholesky factor if the method is dense, and otherwise qdldl's solver."""
+        """The upper Cholesky factor if the method is dense, and otherwise a solver."""
         if lam != self._factor_at:
             self._factor_at, dense = np.nan, self.method == "dense"
             terms = self._dense_terms if dense else self._sparse_terms[1]
             values = terms[0] + lam * (terms[1] + lam * terms[2])
             if dense:
                 self._factor = linalg.cholesky(values, overwrite_a=True, check_finite=False)
+            elif self.method == "banded":
+                self._factor = self._factor or BandCholesky(self._band, self._sparse_terms[0])
+                self._factor.factorize(values)
             else:
                 self._factorise_sparse(values)
             self._factor_at = lam
@@ -89,13 +97,22 @@ class FilteredGram:
         seconds = {"iterative": iterating, "dense": cost.dense_lu(rank).seconds / 2}
         lengths = np.diff(self._lagged.indptr).astype(float)
         if not self._filled and 1e-8 * (lengths @ lengths) < 5 * iterating:
-            upper = sparse.triu(self._sparse_terms[0], 1)
-            pattern = sparse.csr_array(upper + upper.T)
+            pattern = self._pattern()
             fill = predict_fill(pattern, np.arange(rank), True)
             seconds["sparse"] = cost.sparse_ldl(rank, pattern.nnz, fill).seconds
+            if self._band.bytes <= options.max_array_bytes:
+                seconds["banded"] = self._band.seconds
         if 8 * rank**2 > options.max_array_bytes:
             del seconds["dense"]
         return min(seconds, key=seconds.__getitem__)
+
+    def _pattern(self) -> Sparse:
+        upper = sparse.triu(self._sparse_terms[0], 1)
+        return sparse.csr_array(upper + upper.T)
+
+    @cached_property
+    def _band(self) -> Band:
+        return Band(self._pattern())
 
     def _iterate(self, lam: float, columns: Array, tolerance: float) -> Array | None:
         scale = self._scale[:, None]

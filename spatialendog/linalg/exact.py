@@ -11,12 +11,22 @@ from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import TooLargeError
 from spatialendog.linalg import cost, graph
-from spatialendog.linalg.factor import Cholmod, DenseLU, Reordered, SparseLDL, SparseLU, has_cholmod
+from spatialendog.linalg.banded import Band
+from spatialendog.linalg.factor import (
+    Banded,
+    Cholmod,
+    DenseLU,
+    Reordered,
+    SparseLDL,
+    SparseLU,
+    has_cholmod,
+)
 from spatialendog.linalg.fill import Fill, predict_fill
 from spatialendog.progress import steps_of_long_job
 
 T = TypeVar("T")
-_WORTH_CHOLMOD = 0.1  # seconds
+_WORTH_BLOCKS = 0.1  # seconds
+_BAND_DEGREE = 20  # with fewer neighbours a sparse factor is far smaller than the band
 _PEAK_ARRAYS = 4  # a factor may take as much as a fit's peak: this many of the largest arrays
 
 
@@ -122,8 +132,13 @@ def build_factor(
     order: Array | None = None,
 ) -> Any:
     """A factor, with its rows in ``order``. ``similar`` is given only where rho is admissible."""
-    # CHOLMOD stands in for the kind that was chosen, so installing it changes no choice.
-    supernodal = similar is not None and kind.seconds > _WORTH_CHOLMOD and has_cholmod()
+    # CHOLMOD or a band stands in for the kind that was chosen, so neither changes any choice.
+    slow = kind.seconds > _WORTH_BLOCKS
+    supernodal = similar is not None and slow and has_cholmod()
+    if similar and slow and not supernodal and matrix.nnz > _BAND_DEGREE * matrix.shape[0]:
+        band = Band(similar[0])
+        if 1.5 * band.seconds < kind.seconds and band.bytes <= _most_bytes():
+            return Banded(*similar, band)
     if kind.name == "dense" and not supernodal:
         return DenseLU(matrix)
     if similar is None or not (supernodal or kind.name == "LDL"):

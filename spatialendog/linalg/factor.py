@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import IdentificationError
+from spatialendog.linalg.banded import Band, BandCholesky
 
 
 def _singular(rho: float) -> IdentificationError:
@@ -97,6 +98,26 @@ class SparseLDL:
         scale = 1 / self._scale if transpose else self._scale
         columns = np.ascontiguousarray((block * scale).T)
         return np.array([self._solver.solve(column) for column in columns]).T / scale
+
+
+class Banded:
+    """``SparseLDL`` by dense blocks along a ``Band``."""
+
+    def __init__(self, symmetric: Sparse, scale: Array, band: Band) -> None:
+        upper = sparse.coo_array(sparse.triu(symmetric, 1) + sparse.identity(len(scale)))
+        self._links, self._diagonal = upper.data, upper.row == upper.col
+        self._factor, self._scale = BandCholesky(band, upper), scale[:, None]
+        self.logdet = self._factor.logdet
+
+    def factorize(self, rho: float) -> None:
+        try:
+            self._factor.factorize(np.where(self._diagonal, 1.0, -rho * self._links))
+        except np.linalg.LinAlgError as error:
+            raise _singular(rho) from error
+
+    def solve(self, block: Array, transpose: bool) -> Array:
+        scale = 1 / self._scale if transpose else self._scale
+        return self._factor.solve(block * scale) / scale
 
 
 class Reordered:
