@@ -239,3 +239,15 @@ def test_one_long_probe_serves_only_where_its_variance_is_bounded(dear, monkeypa
         found = skew.skew_norm(LagOperator(w), 0.5, 1e-6, lambda _, allowed=allowed: allowed)
         close(found[0], np.sum((g - g.T) ** 2) / 2, 0, 3 * min(allowed, 2.0))
         assert fewest <= sum(widths) <= most
+
+
+@pytest.mark.parametrize("kind, at", [("Delaunay", 0.98999), ("hubs", 0.99)])
+def test_gram_trace_uses_a_nearby_factor_only_where_the_change_is_negligible(monkeypatch, kind, at):
+    operator, w, asked = LagOperator(weights(kind, 1200)), weights(kind, 1200).toarray(), []
+    operator.cheap, g = False, np.linalg.solve(np.eye(1200) - 0.99 * w, w)
+    operator.exact_logdet(0.98999)
+    monkeypatch.setattr(traces, "skew_norm", lambda *a: asked.append(a[1]) or skew.skew_norm(*a))
+    found, precise = traces.gram_trace(operator, 0.99, np.sum(g * g.T), lambda gram: 2e-3 * gram)
+    assert precise
+    assert asked[-1] == at
+    close(found, np.sum(g**2), 6e-3)

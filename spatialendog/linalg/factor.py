@@ -124,13 +124,13 @@ class Reordered:
     """A factor of W with its rows and columns in ``order``, seen in the original order."""
 
     def __init__(self, factor: Any, order: Array) -> None:
-        self._factor, self._order = factor, order
+        self._factor, self._order, self._places = factor, order, np.empty_like(order)
+        self._places[order] = np.arange(len(order))
         self.factorize, self.logdet = factor.factorize, factor.logdet
 
     def solve(self, block: Array, transpose: bool) -> Array:
-        solution = np.empty(block.shape)
-        solution[self._order] = self._factor.solve(block[self._order], transpose)
-        return solution
+        solution = self._factor.solve(block.take(self._order, axis=0), transpose)
+        return np.ascontiguousarray(solution).take(self._places, axis=0)
 
 
 class Cholmod:

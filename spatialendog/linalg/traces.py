@@ -14,6 +14,7 @@ from spatialendog.linalg.skew import skew_norm
 
 _PRODUCT_TERMS = 3e7  # multiplications in a product of sparse matrices
 _SOLVE_TOLERANCE = 1e-6  # far below the noise of any probe
+_NEAR_FACTOR = 4e-3
 _SKEW_TOLERANCE = 3e-5  # enough where the log-determinant is a series as well
 
 
@@ -56,7 +57,16 @@ def gram_trace(
         return trace_square, True
 
     accuracy = _SOLVE_TOLERANCE if operator.cheap else _SKEW_TOLERANCE
-    found = skew_norm(operator, rho, accuracy, lambda skew: tolerance(trace_square + skew))
+
+    def skew_at(value: float) -> tuple[float, bool] | None:
+        return skew_norm(operator, value, accuracy, lambda skew: tolerance(trace_square + skew))
+
+    # At the rho of the factor in hand, solves need no refinement. The norm grows like room⁻².
+    held = np.nan if operator.cheap else whole.factors.held_at(operator.definite(rho))
+    change = 2 * abs(held - rho) / operator.room(rho) if np.isfinite(held) else np.inf
+    found = skew_at(held) if change < _NEAR_FACTOR else None
+    if found is None or change * found[0] > tolerance(trace_square + found[0]) / 8:
+        found = skew_at(rho)
     if found is None:
         return _exact_gram_trace(operator, rho), True
     return trace_square + found[0], found[1]
