@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,11 @@ def measure(program: str, jobs: list[str], stem: Path) -> list[dict]:
     return [json.loads(line) for line in run.stdout.strip().splitlines()[-len(jobs) :]]
 
 
+@cache
+def of_peer(peer: str, job: str, stem: Path) -> dict:
+    return measure(peer, [job], stem)[0]
+
+
 def wanted(label: str, words: list[str]) -> bool:
     return not words or any(word in label for word in words)
 
@@ -58,7 +64,7 @@ def beside_peers(words: list[str], folder: Path) -> None:
         if not peers:
             print(start + " |" * 5, flush=True)
         for peer in peers:
-            [other] = measure(peer, [job.split()[0].partition("+")[0]], stem)
+            other = of_peer(peer, job.split()[0].partition("+")[0], stem)
             gaps = np.subtract(own["params"], other["params"]) if other["params"] else None
             gap = "" if gaps is None else f"{np.abs(gaps).max():.0e}"
             figures = f"{other['seconds']:.3g} | {other['kb'] / 1024:.0f}"
@@ -67,15 +73,18 @@ def beside_peers(words: list[str], folder: Path) -> None:
 
 
 def growth(words: list[str], folder: Path) -> None:
-    print("\n| W | n | " + " | ".join(GROWTH_MODELS) + " |")
-    print("|---|--:|" + "--:|" * len(GROWTH_MODELS))
-    jobs = [f"{name}+impacts" for name in GROWTH_MODELS]
-    for kind, size in GROWTH_SIZES.items():
-        if wanted(f"growth on {kind}", words):
-            for n in (size // 10, size):
-                found = measure("ours", jobs, Data(n, kind).write(folder, False))
-                seconds = " | ".join(f"{each['seconds']:.2f}" for each in found)
-                print(f"| {kind} | {n:,} | {seconds} |", flush=True)
+    """The filters keep 20 vectors and skip a third size. The last column is in milliseconds."""
+    print("\n| W | n | " + " | ".join(GROWTH_MODELS) + " | W @ X |")
+    print("|---|--:|" + "--:|" * (len(GROWTH_MODELS) + 1))
+    for kind, sizes in GROWTH_SIZES.items():
+        for number, n in enumerate(sizes if wanted(f"growth on {kind}", words) else ()):
+            names = [name for name in GROWTH_MODELS if number < 2 or "ESF" not in name]
+            stem = Data(n, kind).write(folder, False)
+            found = measure("ours", [f"{name}+impacts" for name in names], stem)
+            cells = [f"{each['seconds']:.2f}" for each in found]
+            cells += [""] * (len(GROWTH_MODELS) - len(names))
+            cells.append(f"{1e3 * measure('product', ['W @ X'], stem)[0]['seconds']:.2f}")
+            print(f"| {kind} | {n:,} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

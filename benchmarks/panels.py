@@ -20,30 +20,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.spatial import Delaunay
 
 import spatialendog as se
 from benchmarks.data import FORMULA
+from benchmarks.weights import WEIGHTS
 from spatialendog.inputs.matrices import as_pysal
 from spatialendog.simulate.graphs import standardised
 
 REGRESSORS = ["x1", "x2", "x3", "x4"]
-#: By label: the model, the units, the periods, the share of rows kept, and what to compare with.
+#: By label: the model, the units, the periods, the share of rows kept, W, and a comparison.
 JOBS = {
-    "SAR, 2,500 × 10": ("SAR", 2_500, 10, 1.0, "spreg"),
-    "SARIV, 100,000 × 10, clustered": ("SARIV", 100_000, 10, 1.0, "pyfixest"),
-    "SAR, 100,000 × 10, a tenth missing": ("SAR", 100_000, 10, 0.9, None),
-    "SAR, 100,000 in 1,600 regions": ("SAR", 100_000, 1, 1.0, "no effects"),
-    "SARIV, 100,000 in 1,600 regions": ("SARIV", 100_000, 1, 1.0, "no effects"),
+    "SAR, 2,500 × 10": ("SAR", 2_500, 10, 1.0, "Delaunay", "spreg"),
+    "SARIV, 100,000 × 10, clustered": ("SARIV", 100_000, 10, 1.0, "Delaunay", "pyfixest"),
+    "SAR, 100,000 × 10, a tenth missing": ("SAR", 100_000, 10, 0.9, "Delaunay", None),
+    **{
+        f"{name}, 6,000 × 5, a tenth missing, {kind}": (name, 6_000, 5, 0.9, kind, None)
+        for kind in ("Delaunay", "network", "band")
+        for name in ("SAR", "SEM", "SEMIV")
+    },
+    "SAR, 100,000 in 1,600 regions": ("SAR", 100_000, 1, 1.0, "Delaunay", "no effects"),
+    "SARIV, 100,000 in 1,600 regions": ("SARIV", 100_000, 1, 1.0, "Delaunay", "no effects"),
 }
 
 
-def generate(units: int, periods: int, kept: float) -> tuple[pd.DataFrame, sparse.csr_array]:
-    """Random points with Delaunay neighbours and rho = 0.5, sorted by period."""
+def generate(
+    units: int, periods: int, kept: float, kind: str
+) -> tuple[pd.DataFrame, sparse.csr_array]:
+    """Outcomes with rho = 0.5, sorted by period."""
     rng = np.random.default_rng(0)
-    points = rng.random((units, 2))
-    starts, columns = Delaunay(points).vertex_neighbor_vertices
-    w = standardised(sparse.csr_array((np.ones(len(columns)), columns, starts), (units, units)))
+    points = rng.random((units, 2))  # those of the weights, which start from the same seed
+    w = standardised(WEIGHTS[kind](units, np.random.default_rng(0)))
     w.sort_indices()
     region, x = (40 * points).astype(int) @ [40, 1], rng.normal(size=(4, units, periods))
     effects = rng.normal(size=1600)[region] if periods == 1 else rng.normal(size=units)
@@ -66,7 +72,7 @@ def ours(name: str, data: pd.DataFrame, w: Any, effects: bool = True) -> Callabl
 
     def run() -> Any:
         res = getattr(se, name).from_formula(FORMULA, data, w, **build).fit(**fit)
-        return res.params["rho"], res.bse["rho"]
+        return res.params.iloc[-1], res.bse.iloc[-1]
 
     return run
 
@@ -101,6 +107,7 @@ def pyfixest_job(data: pd.DataFrame, w: Any) -> Callable[[], Any]:
 
 def work(program: str, name: str, path: str) -> None:
     warnings.simplefilter("ignore")
+    sys.modules["cvxopt.cholmod"] = None  # as if that extra were not installed
     data, w = pickle.loads(Path(path).read_bytes())
     peer = {"spreg": spreg_job, "pyfixest": pyfixest_job}.get(program)
     run, times = peer(data, w) if peer else ours(name, data, w, program == "ours"), []

@@ -30,7 +30,7 @@ run <- switch(job,
   }
 )
 times <- c()
-while (length(times) < 15 && sum(times) < 2)
+while (length(times) < 15 && sum(times) < if (length(times) < 3) 10 else 2)
   times <- c(times, sum(system.time(estimates <- run())[1:2]))
 peak <- gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))
 result <- list(seconds = median(times), kb = as.numeric(peak), params = unname(estimates))

@@ -18,6 +18,7 @@ from spatialendog.exceptions import NotApplicableError
 from spatialendog.inputs.matrices import as_pysal
 
 MANY = "yp ~ x1 + x2 + x3 + x4 + [p ~ " + " + ".join(f"z{j}" for j in range(1, 11)) + "]"
+FILTERED = {"ESF": FORMULA, "ESFIV": "yp ~ x1 + x2 + x3 + x4 + [p ~ z1 + z2]"}
 
 
 def ours(job: str, data: Any, w: Any) -> Callable[[], Any]:
@@ -28,6 +29,8 @@ def ours(job: str, data: Any, w: Any) -> Callable[[], Any]:
         name, formula, build, fit = "SARIV", MANY, {"lags": 3}, {"select": "mse"}
     elif name == "stepwise":
         name, formula, fit = "ESF", BOSTON, {"select": "stepwise"}
+    elif name.startswith("ESF") and extra:
+        formula, build, extra = FILTERED[name], {"n_vectors": 20}, ""
     elif name == "ESF":
         build, fit = {"basis": se.Eigenbasis(w)}, {"penalty_scale": "raw", "exponent": 1}
     elif name == "MESSIV":
@@ -73,12 +76,20 @@ def eigvalsh_job(job: str, data: Any, w: Any) -> Callable[[], Any]:
     return lambda: np.linalg.eigvalsh(symmetric)[:0]
 
 
-PROGRAMS = {"ours": ours, "spreg": spreg_job, "eigvalsh": eigvalsh_job}
+def product_job(job: str, data: Any, w: Any) -> Callable[[], Any]:
+    """One product with four columns, which shows how the machine itself slows as W grows."""
+    x = np.ascontiguousarray(data.filter(like="x"))
+    return lambda: (w @ x)[:0]
+
+
+PROGRAMS = {"ours": ours, "spreg": spreg_job, "eigvalsh": eigvalsh_job, "product": product_job}
 
 
 def main(program: str, stem: str, *jobs: str) -> None:
     import qdldl  # noqa: F401  (its import is no part of a fit's time)
 
+    if "CHOLMOD" not in jobs[0]:
+        sys.modules["cvxopt.cholmod"] = None  # as if that extra were not installed
     data, w = read(Path(stem))
     if w.nnz > len(data) ** 2 / 2:
         w = w.toarray()
@@ -87,7 +98,7 @@ def main(program: str, stem: str, *jobs: str) -> None:
         w.sparse.sort_indices()
     for job in jobs:
         run, times = PROGRAMS[program](job, data, w), []
-        while len(times) < 15 and sum(times) < 2 / len(jobs):
+        while len(times) < 15 and sum(times) < (10 if len(times) < 3 else 2 / len(jobs)):
             start = time.process_time()
             estimates = run()
             times.append(time.process_time() - start)
