@@ -1,6 +1,7 @@
 """python -m benchmarks.accuracy: the errors that the series leave in SAR, against dense algebra.
 
-Each W is fitted in several orders of its units, and so with other probes.
+Each W is fitted in several orders of its units, and so with other probes. Maps too large for dense
+algebra are then compared with ``logdet="exact"``.
 """
 
 import warnings
@@ -14,6 +15,10 @@ from spatialendog.linalg import cost
 
 N, ORDERS = 2_000, 5
 KINDS = ["network", "directed", "hubs", "band", "20-nearest", "dense"]
+LARGE = [
+    *(Data(500_000, rho=rho) for rho in (0.5, 0.9, 0.99)),
+    *(Data(300_000, "6-nearest", rho) for rho in (0.9, 0.99)),
+]
 
 
 def errors(data: Data) -> pd.DataFrame:
@@ -48,9 +53,23 @@ def errors(data: Data) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["series", "rho", "bse", "direct"])
 
 
+def beside_exact(data: Data) -> str:
+    """A row of the second table: the method, and the same three errors."""
+    model = se.SAR.from_formula(FORMULA, *data.generate())
+    quick, exact = model.fit(), model.fit(logdet="exact")
+    own, direct = quick.impacts().direct, exact.impacts().direct
+    gaps = [
+        (quick.params - exact.params)["rho"] / exact.bse["rho"],
+        quick.bse["rho"] / exact.bse["rho"] - 1,
+        (own.params - direct.params)["x1"] / direct.bse["x1"],
+    ]
+    return f"| {data} | {quick.logdet_method} | " + " | ".join(f"{abs(g):.2%}" for g in gaps) + " |"
+
+
 if __name__ == "__main__":
-    cost.EXACT_SECONDS = 0.0  # dense algebra needs a size at which some of these would be exact
     warnings.simplefilter("ignore", se.exceptions.NearUnitRootWarning)
+    large = [beside_exact(data) for data in LARGE]
+    cost.EXACT_SECONDS = 0.0  # dense algebra needs a size at which some of these would be exact
     print("| W | rho | fits by a series | rho | its standard error | a direct effect |")
     print("|---|--:|--:|--:|--:|--:|")
     for kind in KINDS:
@@ -58,3 +77,5 @@ if __name__ == "__main__":
             table = errors(Data(N, kind, rho))
             worst = " | ".join(f"{value:.2%}" for value in table.iloc[:, 1:].max())
             print(f"| {kind} | {rho} | {table['series'].sum()} | {worst} |", flush=True)
+    print("\n| map | method | rho | its standard error | a direct effect |")
+    print("|---|---|--:|--:|--:|", *large, sep="\n")
