@@ -104,6 +104,26 @@ def test_near_a_unit_root_on_a_map_a_series_moves_one_exact_value(monkeypatch):
     close(quick.llf + quick._llf_correction(), exact.llf, 0, 1e-4)  # 0.01² / 2, with room
 
 
+@pytest.mark.parametrize("kind", ["Delaunay", "6-nearest"])
+@pytest.mark.parametrize("step", [-2e-4, 3e-5])
+def test_a_move_too_noisy_for_impacts_takes_one_more_factorisation(monkeypatch, kind, step):
+    monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+    operator, rho = LagOperator(weights(kind, 3000)), 0.99 + step
+    exact = LagOperator(operator.matrix).logdet(rho)
+    assert operator.logdet(0.99, 1.0).error == 0
+    rhos, logdets = [], Factors.logdets
+    monkeypatch.setattr(Factors, "logdets", lambda f, at, d: rhos.extend(at) or logdets(f, at, d))
+    moved = operator.logdet(rho, 20.0)
+    assert rhos == [rho]
+    assert abs(moved.trace - exact.trace) <= moved.error <= operator.effect_tolerance
+    close(moved.value, exact.value, 1e-12)
+    close(moved.trace_square, exact.trace_square, 2e-3)
+    further = operator.logdet(rho + 1e-7, 20.0)
+    assert rhos == [rho]
+    assert further.method.count("nearby") == 1
+    close(further.trace, exact.moved(further.rho).trace, 0, further.error)
+
+
 def test_simulated_impacts_do_not_factorise_at_every_node(monkeypatch):
     w = weights("network", 1100)
     res = se.SAR.from_formula(FORMULA, data_on(w, 0.5), w).fit()

@@ -9,14 +9,17 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg import cost
+from spatialendog.linalg.krylov import Function
 from spatialendog.linalg.slabs import Cuts
 
 if TYPE_CHECKING:
     from spatialendog.linalg.operator import LagOperator
 
 _NEAR = 0.2  # of the distance to the pole: so far a series may move an exact value
+_STEP = 2e-4  # of the same distance; differences then leave about 1e-8 of each derivative
 _SERIES_SHARE = 0.6  # of factorising's time, since that also spares the impacts a finer series
 _SOLVES = 20  # products with a block of probes, times the root of the gap to the pole
+_SLABS = "overlapping slabs of W"
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,11 @@ class Determinants:
         ):
             anchor = None
         budget = self._budget(rho, in_slabs, 3, 1.0 if anchor else _SERIES_SHARE)
-        if found := self._sampled(rho, allowed, anchor, budget):
+        found = self._sampled(rho, allowed, anchor, budget)
+        if anchor and tolerance < np.inf and (found is None or found.error > for_impacts):
+            closer = np.minimum(allowed, [np.inf, for_impacts, np.inf])
+            found = self._stepped(rho, closer, anchor, budget) or found
+        if found:
             return found
         rest = self._sampled_square(rho, allowed[2], in_slabs)
         operator.anchor = found = self._factorised(rho, rest, in_slabs)
@@ -104,7 +111,7 @@ class Determinants:
         Slabs may serve if their error in tr G is at most ``in_slabs``.
         """
         operator, definite = self._operator, self._operator.definite(rho)
-        step = 2e-4 * operator.room(rho)  # this leaves about 1e-8 of each derivative
+        step = _STEP * operator.room(rho)
         rhos = [rho - step, rho + step, rho] if rest is None else [rho - step, rho]
 
         def error_in_trace(left: Array) -> float:
@@ -112,7 +119,7 @@ class Determinants:
 
         if sliced := self._sliced(rhos, in_slabs, lambda left: error_in_trace(left) / in_slabs):
             values, error = sliced[0], error_in_trace(sliced[1])
-            method = f"factorisations of {sliced[2]} overlapping slabs of W"
+            method = f"factorisations of {sliced[2]} {_SLABS}"
         else:
             values, error = np.array(operator.factors.logdets(rhos, definite)), 0.0
             kind = "dense" if operator.factors.kind(definite).name == "dense" else "sparse"
@@ -172,23 +179,56 @@ class Determinants:
         """A series for the three quantities, or for their change since an ``anchor``."""
         operator, base = self._operator, anchor or LogDet(np.nan, 0.0, 0.0, 0.0, "")
         functions = [partial(_integrand, j, rho, anchor.rho if anchor else None) for j in range(3)]
-        square = max(allowed[2], 0.004 * base.trace_square) / 4 if anchor else allowed[2]
+        square = _square_tolerance(allowed[2], anchor) if anchor else allowed[2]
         tolerances = [allowed[0], allowed[1] - base.error, square]
         found = operator.expansion.sampler.estimate(functions, tolerances, budget, strict=True)
         if found is None:
             return None
         value, first, second = found[0]
-        method = f"{'Lanczos' if operator.similar else 'Arnoldi'} series, {first.terms} terms"
-        if anchor:
-            method += f", from {anchor.method if anchor.error else 'a factorisation'} nearby"
         return LogDet(
             rho,
             base.value + value.value,
             base.trace + first.value,
             base.trace_square + second.value,
-            method,
+            self._series_name(first.terms, anchor),
             base.error + first.error,
         )
+
+    def _stepped(
+        self, rho: float, allowed: Array, anchor: LogDet, budget: cost.Budget
+    ) -> LogDet | None:
+        """From the ``anchor`` and one more factorisation, whose ordering is still in hand.
+
+        The mean of the two values of tr G is their secant and a term of the third order, which is
+        all that the probes then see.
+        """
+        operator, step = self._operator, rho - anchor.rho
+        definite = operator.definite(rho)
+        in_hand = _SLABS not in anchor.method and np.isfinite(operator.factors.held_at(definite))
+        if not in_hand or abs(step) < _STEP * operator.room(rho):
+            return None
+
+        def bend(x: Array) -> Array:
+            before = _integrand(1, anchor.rho, None, x)
+            return _integrand(1, rho, None, x) + before + 2 * np.log1p(-step * before) / step
+
+        functions: list[Function] = [bend, partial(_integrand, 2, rho, anchor.rho)]
+        tolerances = [allowed[1] - anchor.error, _square_tolerance(allowed[2], anchor)]
+        found = operator.expansion.sampler.estimate(functions, tolerances, budget, strict=True)
+        if found is None:
+            return None
+        (first, second), value = found[0], operator.factors.logdets([rho], definite)[0]
+        trace = 2 * (anchor.value - value) / step - anchor.trace + first.value
+        square, method = anchor.trace_square + second.value, self._series_name(first.terms, anchor)
+        operator.anchor = LogDet(rho, value, trace, square, method, anchor.error + first.error)
+        return operator.anchor
+
+    def _series_name(self, terms: int, anchor: LogDet | None) -> str:
+        name = f"{'Lanczos' if self._operator.similar else 'Arnoldi'} series, {terms} terms"
+        if anchor is None:
+            return name
+        origin = anchor.method if _SLABS in anchor.method else "a factorisation"
+        return f"{name}, from {origin} nearby"
 
     def _sampled_square(self, rho: float, allowed: float, in_slabs: float) -> float | None:
         """tr G² - c tr G, if a series gives it sooner than a third factorisation would."""
@@ -212,6 +252,11 @@ class Determinants:
     def _control(self, rho: float) -> float:
         """The c for which c G is nearest to G² on a map. The probes' variance falls eightfold."""
         return float(np.copysign(0.7 / self._operator.room(rho), rho))
+
+
+def _square_tolerance(allowed: float, anchor: LogDet) -> float:
+    """What a move from the ``anchor`` may add to the error in tr G²."""
+    return max(allowed, 0.004 * anchor.trace_square) / 4
 
 
 def _integrand(order: int, rho: float, anchor: float | None, x: Array) -> Array:
