@@ -37,16 +37,25 @@ def steps_of_long_job(steps: Sequence[T], seconds: float, label: str) -> Iterato
 
 
 @contextmanager
-def long_job(seconds: float, label: str) -> Iterator[Callable[[], None]]:
-    """The same for work whose steps, if any, are not known ahead. Gives a call that counts one."""
-    start = time.thread_time()
+def long_job(
+    seconds: float, label: str, total: int | None = None, delegated: bool = False
+) -> Iterator[Callable[..., None]]:
+    """The same for work that reports its own steps. Gives a call that counts one, or so many.
+
+    Work that is ``delegated`` to other processes uses none of this thread's time.
+    """
+    clock = time.monotonic if delegated else time.thread_time
+    start, done = clock(), 0
     bars: list[Any] = []
 
     def count(steps: int = 1) -> None:
-        if not bars and max(seconds, time.thread_time() - start) > LONG_SECONDS:
-            bars.append(bar_class()(desc=_described(label, seconds), unit="step", leave=False))
-        for bar in bars:
-            bar.update(steps)
+        nonlocal done
+        done += steps
+        if bars:
+            bars[0].update(steps)
+        elif max(seconds, clock() - start) > LONG_SECONDS:
+            options = {"total": total, "initial": done, "unit": "step", "leave": False}
+            bars.append(bar_class()(desc=_described(label, seconds), **options))
 
     try:
         count(0)

@@ -8,6 +8,7 @@ from spatialendog._typing import Array
 from spatialendog.esf import lasso
 from spatialendog.esf.rotation import Rotation
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.progress import steps_of_long_job
 
 
 def assign_folds(y: Array, units: Array, count: int, rng: np.random.Generator) -> Array:
@@ -29,7 +30,7 @@ def prediction_errors(
     n, total = len(y), np.zeros(len(penalties))
     remedy = 'Use select="moran".'
     options.check_size(n, np.bincount(folds).max() + x.shape[1], "A fold's design", remedy)
-    for fold in np.unique(folds):
+    for fold in steps_of_long_job(list(np.unique(folds)), 0.0, "Cross-validating"):
         held = np.flatnonzero(folds == fold)
         dummies, size = np.zeros((n, len(held))), n - len(held)
         dummies[held, range(len(held))] = 1

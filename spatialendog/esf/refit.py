@@ -110,7 +110,7 @@ def resampled(
     free = np.flatnonzero(~pinned)
     free = free[np.argsort(np.abs(resid[free]))]  # an order that the rows' own cannot affect
     task = partial(_resample, estimate, y, resid, free, np.flatnonzero(pinned))
-    outcomes = run_draws(task, draws, rng=rng, n_jobs=n_jobs)
+    outcomes = run_draws(task, draws, rng=rng, n_jobs=n_jobs, label="Bootstrapping")
     done = np.array([params for params, _ in outcomes if params is not None])
     if len(done) < max(draws / 2, 2):
         raise IdentificationError(

@@ -14,7 +14,7 @@ from spatialendog import options
 from spatialendog._typing import Seed
 from spatialendog.checks import check_count
 from spatialendog.exceptions import OptionError
-from spatialendog.progress import bar_class
+from spatialendog.progress import bar_class, long_job
 
 T = TypeVar("T")
 _IMPORT = uuid.uuid4().hex
@@ -39,12 +39,14 @@ def run_draws(
     n_jobs: int | None = None,
     progress: bool = False,
     one_thread: bool = False,
+    label: str | None = None,
 ) -> list[T]:
     """Call ``task`` once for each draw, each time with an independent generator.
 
     Draw i gets the same stream whatever ``draws`` and ``n_jobs`` are. The work runs on joblib,
     so ``joblib.parallel_config(backend="dask")`` sends it to a cluster. Worker processes get
-    the caller's ``options`` and one BLAS thread.
+    the caller's ``options`` and one BLAS thread. With a ``label``, a bar appears once the draws
+    have taken long, even without ``progress``.
 
     Threaded BLAS may sum in another order, and so change the last digits. The number of its
     threads belongs to the whole process, so the caller's own is lowered only for
@@ -56,7 +58,10 @@ def run_draws(
     batches = [range(start, min(start + size, draws)) for start in range(0, draws, size)]
     run = partial(_run_batch, task, entropy, _process(), options.current())
     outcomes: list[T] = []
-    with _single_blas_thread(one_thread), _progress_bar(draws, progress) as advance:
+    bar = _progress_bar(draws, progress)
+    if label and not progress:
+        bar = long_job(0.0, label, draws, delegated=_workers(n_jobs) > 1)
+    with _single_blas_thread(one_thread), bar as advance:
         for done in _mapped(run, batches, n_jobs):
             outcomes.extend(done)
             advance(len(done))
@@ -67,9 +72,9 @@ def _mapped(run: Callable[[range], T], batches: list[range], n_jobs: int | None)
     """Making a ``joblib.Parallel`` fixes multiprocessing's start method, which is the user's."""
     import multiprocessing
 
-    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib import Parallel, delayed
 
-    if effective_n_jobs(n_jobs) == 1:
+    if _workers(n_jobs) == 1:
         yield from map(run, batches)
         return
     unset = multiprocessing.get_start_method(allow_none=True) is None
@@ -78,6 +83,12 @@ def _mapped(run: Callable[[range], T], batches: list[range], n_jobs: int | None)
     finally:
         if unset:
             multiprocessing.set_start_method(None, force=True)
+
+
+def _workers(n_jobs: int | None) -> int:
+    from joblib import effective_n_jobs
+
+    return int(effective_n_jobs(n_jobs))
 
 
 def _run_batch(

@@ -1,0 +1,41 @@
+"""Long loops show a bar, short ones stay silent, and neither changes a number."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import spatialendog as se
+from spatialendog import progress
+from spatialendog.inference.draws import run_draws
+from tests.support import graph, lag_data
+
+pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
+WITH_INSTRUMENTS = "y ~ x + [p ~ z1 + z2]"
+
+
+@pytest.mark.parametrize(
+    "model, formula, fit, label",
+    [
+        (se.ESF, "y ~ x", {"post": True, "draws": 20}, "Bootstrapping"),
+        (se.ESFIV, WITH_INSTRUMENTS, {"draws": 20}, "Bootstrapping"),
+        (se.ESF, "y ~ x", {"select": "cv"}, "Cross-validating"),
+    ],
+)
+def test_only_a_long_fit_shows_a_bar(monkeypatch, capsys, model, formula, fit, label):
+    w = graph("delaunay", 150)
+    built = model.from_formula(formula, lag_data(w, 0.5), w)
+    quiet = built.fit(**fit)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(progress, "LONG_SECONDS", -1.0)
+    shown = built.fit(**fit)
+    assert label in capsys.readouterr().err
+    np.testing.assert_array_equal([shown.params, shown.bse], [quiet.params, quiet.bse])
+
+
+@pytest.mark.parametrize("n_jobs, shown", [(None, False), (2, True)])
+def test_waiting_counts_as_work_only_while_workers_do_it(monkeypatch, capsys, n_jobs, shown):
+    clocks = SimpleNamespace(thread_time=lambda: 0.0, monotonic=iter([0, 1, 2, 9]).__next__)
+    monkeypatch.setattr(progress, "time", clocks)
+    assert len(run_draws(np.random.Generator.random, 4, n_jobs=n_jobs, label="Drawing")) == 4
+    assert ("2/4" in capsys.readouterr().err) == shown
