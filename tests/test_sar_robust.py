@@ -30,10 +30,11 @@ def test_estimates_and_covariance(design):
         eye - projection(np.hstack([model.exog, d])),
         np.linalg.pinv(model.exog - projection(d) @ model.exog),
     )
+    free = np.where(np.diag(m) > 1e-9, np.diag(m), np.inf)  # a unit seen once is fitted exactly
 
     def parts(rho):
         mg = m @ w @ np.linalg.inv(eye - rho * w)
-        shifts = np.diag(mg) / np.diag(m)
+        shifts = np.diag(mg) / free
         return m @ (y - rho * w @ y), shifts, mg - m * shifts @ m
 
     def score(rho):
@@ -42,7 +43,7 @@ def test_estimates_and_covariance(design):
 
     rho = optimize.brentq(score, 0, 0.9, xtol=1e-13)
     (e, shifts, b), slope = parts(rho), (score(rho - 1e-5) - score(rho + 1e-5)) / 2e-5
-    s = (e / np.diag(m)) ** 2 * np.diag(eye - projection(d))
+    s = (e / free) ** 2 * np.diag(eye - projection(d))
     linear = np.vstack([fit, m @ (w @ y - shifts * e) / slope])
     cov, back = (linear * s) @ linear.T, np.eye(len(linear))
     cov[-1, -1] += s @ (b * b.T) @ s / slope**2
