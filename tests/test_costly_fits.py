@@ -99,7 +99,8 @@ def test_near_a_unit_root_on_a_map_a_series_moves_one_exact_value(monkeypatch):
     monkeypatch.setattr(Factors, "logdets", lambda f, at, d: rhos.extend(at) or logdets(f, at, d))
     quick = se.SAR.from_formula(FORMULA, data, w).fit()
     assert "from a factorisation nearby" in quick.logdet_method
-    assert len(rhos) <= 3
+    quick.impacts()
+    assert len(rhos) <= 4  # three for the value, one to move it, and none for the impacts
     agree(quick, exact)
     close(quick.llf + quick._llf_correction(), exact.llf, 0, 1e-4)  # 0.01² / 2, with room
 
