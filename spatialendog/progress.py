@@ -25,15 +25,11 @@ def bar_class() -> Any:
 
 def steps_of_long_job(steps: Sequence[T], seconds: float, label: str) -> Iterator[T]:
     """``steps``, behind a bar if they are predicted to take long, or once they have."""
-    start, done = time.thread_time(), 0
-    while seconds <= LONG_SECONDS and time.thread_time() - start <= LONG_SECONDS:
-        if done == len(steps):
-            return
-        yield steps[done]
-        done += 1
-    if done < len(steps):
-        options = {"total": len(steps), "initial": done, "unit": "step", "leave": False}
-        yield from bar_class()(steps[done:], desc=_described(label, seconds), **options)
+    with long_job(seconds, label, len(steps)) as count:
+        for number, step in enumerate(steps):
+            if number:  # counted here, so that no bar opens after the last step
+                count()
+            yield step
 
 
 @contextmanager

@@ -58,9 +58,7 @@ def run_draws(
     batches = [range(start, min(start + size, draws)) for start in range(0, draws, size)]
     run = partial(_run_batch, task, entropy, _process(), options.current())
     outcomes: list[T] = []
-    bar = _progress_bar(draws, progress)
-    if label and not progress:
-        bar = long_job(0.0, label, draws, delegated=_workers(n_jobs) > 1)
+    bar = _progress_bar(draws, progress, label, n_jobs)
     with _single_blas_thread(one_thread), bar as advance:
         for done in _mapped(run, batches, n_jobs):
             outcomes.extend(done)
@@ -124,9 +122,14 @@ def _thread_pools() -> Any:
 
 
 @contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
-    if not shown:
+def _progress_bar(
+    total: int, shown: bool, label: str | None, n_jobs: int | None
+) -> Iterator[Callable[[int], Any]]:
+    if shown:
+        with bar_class()(total=total, unit="draw") as bar:
+            yield bar.update
+    elif label:
+        with long_job(0.0, label, total, delegated=_workers(n_jobs) > 1) as count:
+            yield count
+    else:
         yield lambda count: None
-        return
-    with bar_class()(total=total, unit="draw") as bar:
-        yield bar.update
