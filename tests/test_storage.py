@@ -13,7 +13,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.base import results
 from tests.eight import FIRST_RELEASE, NAMES, all_models, build, clean, finish, problem
-from tests.saved import options
+from tests.saved import effects, options
 from tests.saved.make import describe
 from tests.support import close, graph, lag_data
 
@@ -44,6 +44,32 @@ def test_released_results_load_whole_under_every_option(path):
     close(options.describe(res), expected, 1e-7, 1e-10)
     close(small.bse, res.bse)
     assert all("Regression Results" in str(each.summary()) for each in (res, small))
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
+@pytest.mark.parametrize(
+    "path",
+    sorted(Path(__file__).parent.glob("saved/effects-*/*-small.pickle")),
+    ids=lambda p: p.stem,
+)
+def test_released_panels_effects_and_conley_errors_load_whole(path):
+    name = path.stem.removesuffix("-small")
+    whole = path.with_stem(name)
+    expected = json.loads(path.with_name("expected.json").read_text())[name]
+    small = se.load(path)
+    for res in (se.load(whole), pickle.loads(whole.read_bytes())):
+        close(effects.describe(res, effects.inputs(name)), expected, 1e-7, 1e-9)
+        close(small.bse, res.bse)
+    for text in (str(res.summary()), str(small.summary())):
+        assert ("Panel: 40 units, 4 periods" in text) == ("balanced" in name)
+        assert ("Absorbed:" in text) == bool(res.absorbed)
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
+@pytest.mark.parametrize("name", ["unbalanced-sar", "unbalanced-sarar", "balanced-dates"])
+def test_a_released_panel_model_fits_again_to_its_saved_estimates(name):
+    res = se.load(Path(__file__).parent / "saved" / "effects-2" / f"{name}.pickle")
+    close(res.model.fit().params, res.params, 1e-6)
 
 
 @all_models
