@@ -164,6 +164,50 @@ def _instrumented(rng):
     return _with_errors(draw, noise / 2 + 0.75**0.5 * rest - z)
 
 
+def _in_regions(regions, kind, rng):
+    """A lognormal z that the regions' effects shift, or else multiply, and that may shape W."""
+    n = 400
+    region = np.arange(n) * regions // n
+    x, u, e = rng.standard_normal((3, n))
+    effects = rng.standard_normal(regions)[region]
+    z = np.exp(0.6 * (x / 2 + u))
+    z = z * np.exp(0.3 * effects) if kind == "multiplied" else z + effects
+    x = x + effects
+    links = se.simulate.lattice(20, "rook")
+    truth = {"x": 1.0, "rho": 0.5}
+    if kind == "weights":
+        w = se.economic_weights(links, z)
+    else:
+        w = standardised(links)
+        truth["z"] = -1.0
+    trend = x + truth.get("z", 0) * z + effects
+    y = spsolve(sparse.csc_matrix(sparse.identity(n) - 0.5 * w), trend + u / 2 + 0.75**0.5 * e)
+    data = pd.DataFrame({"y": y, "x": x, "z": z, "region": region})
+    return se.simulate.Draw(data, w, "y ~ x + z" if "z" in truth else "y ~ x", truth)
+
+
+def _absorbing(model, draw):
+    options = {"endogenous": "z", "absorb": "region"}
+    return model.from_formula(draw.formula, draw.data, draw.weights, **options).fit()
+
+
+REGIONS = {
+    "n = 400, 4 regions shift z": (4, "shifted"),
+    "n = 400, 25 regions shift z": (25, "shifted"),
+    "n = 400, 100 regions shift z (warns)": (100, "shifted"),
+    "n = 400, 25 regions multiply z": (25, "multiplied"),
+    "n = 400, 25 regions shift a z that only shapes W": (25, "weights"),
+}
+
+
+def effect_rates(effort, label):
+    calls = {
+        f"{model.__name__}(absorb=).fit()": partial(_absorbing, model)
+        for model in (se.CopulaSAR, se.CopulaSARIV)
+    }
+    return measure(effort, label, partial(_in_regions, *REGIONS[label]), calls, 500)
+
+
 def _endogeneity(res):
     return {"endogeneity_test": res.endogeneity_test(), "robust": res.endogeneity_test(robust=True)}
 
@@ -203,3 +247,5 @@ def rates(effort):
         ),
     ):
         yield from measure(effort, label, design, calls, 1000)
+    for label in REGIONS:
+        yield from effect_rates(effort, label)

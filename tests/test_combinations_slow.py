@@ -2,7 +2,7 @@
 
 import pytest
 
-from replication import combinations
+from replication import combinations, lin_song
 from replication.cells import Effort
 
 pytestmark = pytest.mark.slow
@@ -20,6 +20,13 @@ def test_corrections_cover_with_dummies(separate):
 @pytest.mark.parametrize("linear", [True, False])
 def test_copula_models_cover_with_durbin_terms(linear):
     covers(combinations.durbin_rates(Effort(), linear))
+
+
+@pytest.mark.parametrize(
+    "label", ["n = 400, 25 regions shift z", "n = 400, 25 regions shift a z that only shapes W"]
+)
+def test_copula_models_cover_with_effects_in_z(label):
+    covers(lin_song.effect_rates(Effort(), label))
 
 
 @pytest.mark.parametrize("label", combinations.MANY_MOMENTS)

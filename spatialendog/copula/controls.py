@@ -9,7 +9,8 @@ from scipy import linalg
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
-from spatialendog.copula.relations import functions_of, monotone, several_values
+from spatialendog.copula import within
+from spatialendog.copula.relations import cuts, functions_of, monotone, several_values
 from spatialendog.copula.scores import normal_scores, with_ties_restored
 from spatialendog.exceptions import (
     DataError,
@@ -24,7 +25,6 @@ from spatialendog.inputs.columns import Block
 from spatialendog.inputs.regressors import named_columns
 from spatialendog.inputs.sample import Sample
 from spatialendog.linalg.basis import Basis, independent_columns, orthonormal_basis, stack_columns
-from spatialendog.linalg.projection import NO_EFFECTS
 
 _WEAK, _UNIDENTIFIED = 20, 10
 
@@ -36,7 +36,7 @@ class Identification:
     ``statistic`` is n times the smallest share of the controls' variance that the regressors
     leave unexplained, with the controls built from a stage two that also holds the raw X. The
     bias of an endogenous slope is about 2.2 times the control's coefficient over it. ``status``
-    is ``"weak"`` under 20 and ``"unidentified"`` under 10.
+    is ``"weak"`` under 20 and ``"unidentified"`` under 10. Fixed effects and dummies come off n.
     """
 
     statistic: float
@@ -64,12 +64,19 @@ class Controls:
 
     block: Block
     basis: Basis  #: of the regressors of stage two
-    scored: Block  #: the raw variables that were scored, the endogenous ones first
+    scored: Block  #: the variables that were scored, within any effects; the endogenous first
     scores: Array
     loadings: Array
     dependent: Array  #: which formula columns are endogenous
     identification: Identification
     notes: tuple[Note, ...]
+    #: After demeaning, each row's standard deviation, which multiplies its scores in U.
+    row_sd: Array | None = None
+
+    @property
+    def ranked(self) -> Array | slice:
+        """The rows that have ranks: all but those that an effect of their own fits exactly."""
+        return slice(None) if self.row_sd is None else self.row_sd > 0
 
 
 def dependent_columns(sample: Sample) -> Array:
@@ -77,7 +84,16 @@ def dependent_columns(sample: Sample) -> Array:
     k, z = sample.k_formula, sample.blocks.get("controlled")
     if z is None or not len(z) or z.constant.any():  # build_controls says what is wrong
         return sample.endogenous[:k]
-    return sample.endogenous[:k] | functions_of(z.values, sample.regressors.values[:, :k])
+    columns = sample.regressors.values[:, :k]
+    terms = np.array(sample.regressors.terms[:k])
+    found = functions_of(z.values, columns)
+    for term in set(terms[found]):
+        # A large effect can give one level all the highest z, without being made from z.
+        own = columns[:, terms == term]
+        category = own.shape[1] > 1 and not any(map(several_values, own.T))
+        if category and not any(cuts(own, each) for each in z.values.T):
+            found[terms == term] = False
+    return sample.endogenous[:k] | found
 
 
 def build_controls(
@@ -86,7 +102,8 @@ def build_controls(
     """Regress the endogenous variables, or their scores, on what is exogenous.
 
     That includes the Durbin lags of exogenous regressors: a control that is correlated with any
-    regressor biases its coefficient.
+    regressor biases its coefficient. Scores rank what varies within the absorbed effects and the
+    formula's dummies.
     """
     control = check_choice("control", control, ["copula", "park-gupta", "linear"])
     paper = check_choice("scores", scores, ["midrank", "paper"]) == "paper"
@@ -105,20 +122,37 @@ def build_controls(
     if scored is not None:
         chosen = np.isin(np.arange(len(x)), named_columns(x, scored, "scored"))
     raw = Block.join(z, x.take(chosen)).take(slice(0 if control == "linear" else None))
-    table, p = normal_scores(raw.values, paper), len(z)
+    p = len(z)
+    effects = sample.projection
+    dummies = x.values[:, ~continuous & ~chosen]
+    notes = _notes(z, columns.take(dependent), raw.names[p:], control)
+    rows = len(ones)
+    row_sd = None
+    if effects.rank or dummies.size:
+        levels = orthonormal_basis(stack_columns(ones, dummies), effects)
+        rows = levels.df + 1  # n itself, if there is only a constant
+        if len(raw):
+            row_sd = within.residual_sd(levels)
+            raw = within.studentised(raw, levels, row_sd)
+            _check_variation(raw.take(slice(p)))
+            notes += (Note("The scores rank what varies within the fixed effects and dummies."),)
+            if dependent.any():
+                notes += tuple(within.unequal_variance_notes(raw.take(slice(p)), levels, row_sd))
+    if row_sd is None:
+        unit_scores = table = normal_scores(raw.values, paper)
+    else:
+        unit_scores = np.zeros(raw.values.shape, order="F")
+        unit_scores[row_sd > 0] = normal_scores(raw.values[row_sd > 0], paper)
+        table = unit_scores * row_sd[:, None]  # so that a normal z is collinear with its score
 
     if control == "linear":
         target, plain = z.values, [ones, x.values, excluded.values]
-    elif control == "park-gupta":
-        target, plain = table[:, :p], [] if paper else [ones]
-    elif paper:
-        dummies = x.values[:, ~continuous & ~chosen]
-        target, plain = table[:, :p], [ones, dummies] if dummies.size else []
+    elif control == "park-gupta" or paper:
+        target, plain = table[:, :p], [ones, dummies] if dummies.size or not paper else []
     else:
         # Raw X guards against a non-Gaussian copula, but costs precision if z is a regressor.
         target, plain = table[:, :p], [ones, x.values[:, ~chosen] if dependent.any() else x.values]
     stage_two = stack_columns(*plain, table[:, p:])
-    effects = NO_EFFECTS if control == "park-gupta" else sample.projection
     basis, gamma = orthonormal_basis(stage_two, effects), np.zeros((stage_two.shape[1], p))
     gamma[basis.kept] = basis.coefficients(target)
     loadings = np.vstack([np.eye(p), -gamma[len(gamma) - chosen.sum() :]])[: len(raw)]
@@ -129,11 +163,8 @@ def build_controls(
         guarded = orthonormal_basis(
             stack_columns(basis.q, ones, x.values), sample.projection
         ).residual(target)
-    notes = _notes(z, columns.take(dependent), raw.names[p:], control)
-    strength = _identification(
-        guarded, orthonormal_basis(sample.regressors.values, sample.projection)
-    )
-    return Controls(block, basis, raw, table, loadings, dependent, strength, notes)
+    strength = _identification(guarded, orthonormal_basis(sample.regressors.values, effects), rows)
+    return Controls(block, basis, raw, unit_scores, loadings, dependent, strength, notes, row_sd)
 
 
 def _check_options(z: Block, excluded: Block, control: str, paper: bool, scored: Any) -> None:
@@ -154,6 +185,14 @@ def _check_options(z: Block, excluded: Block, control: str, paper: bool, scored:
         raise OptionError(f"{listing(shared)} is both endogenous and an instrument. Choose one.")
 
 
+def _check_variation(z: Block) -> None:
+    if z.constant.any():
+        raise IdentificationError(
+            f"{listing(z.take(z.constant).names)} does not vary within the fixed effects and "
+            "dummies, which already control for it. Drop it from endogenous, or drop them."
+        )
+
+
 def _check_rank(
     sample: Sample, target: Array, stage_two: Array, block: Block, control: str
 ) -> None:
@@ -171,9 +210,9 @@ def _check_rank(
             )
 
 
-def _identification(controls: Array, regressors: Basis) -> Identification:
+def _identification(controls: Array, regressors: Basis, rows: int) -> Identification:
     left = regressors.residual(orthonormal_basis(controls).q)
-    statistic = float(len(left) * max(linalg.eigvalsh(left.T @ left)[0], 0))
+    statistic = float(rows * max(linalg.eigvalsh(left.T @ left)[0], 0))
     status = "strong" if statistic >= _WEAK else "weak"
     return Identification(statistic, "unidentified" if statistic < _UNIDENTIFIED else status)
 

@@ -27,8 +27,12 @@ def three_stage(controls: Controls, g: Array, naive: Array, influence: Array) ->
     rows = inside * (u @ g)[:, None]
     products = u[:, :, None] * u[:, None, :] - u.T @ u / n
     weights = np.hstack([influence - inside, u])
+    if controls.row_sd is not None:
+        weights *= controls.row_sd[:, None]
+    ranked = controls.ranked
+    noise = np.zeros(weights.shape)
     for scores, loading in zip(controls.scores.T, controls.loadings, strict=True):
-        noise = rank_influence(scores, np.ascontiguousarray(weights))
+        noise[ranked] = rank_influence(scores[ranked], np.ascontiguousarray(weights[ranked]))
         rows -= noise[:, :k] * (loading @ g)
         cross = loading[:, None] * noise[:, None, k:]
         products += cross + cross.transpose(0, 2, 1)

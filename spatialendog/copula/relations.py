@@ -31,6 +31,12 @@ def functions_of(z: Array, columns: Array) -> Array:
     return found
 
 
+def cuts(dummies: Array, z: Array) -> bool:
+    """Whether each level of a category is one interval of ``z``, within which z varies."""
+    changes = np.diff(dummies[np.argsort(z)], axis=0).any(axis=1).sum()
+    return bool(changes <= dummies.shape[1] < len(np.unique(z)) - 1)
+
+
 def several_values(column: Array) -> bool:
     """Whether a column is more than a dummy."""
     return bool(((column > column.min()) & (column < column.max())).any())

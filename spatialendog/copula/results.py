@@ -9,6 +9,7 @@ from spatialendog._typing import Array
 from spatialendog.checks import check_flag
 from spatialendog.copula.covariance import dependence, three_stage
 from spatialendog.copula.scores import normal_scores
+from spatialendog.copula.within import small_level_notes
 from spatialendog.exceptions import InferenceWarning, Note, listing
 from spatialendog.inference import iv_tests
 from spatialendog.inference.estimates import Estimates, wald
@@ -63,17 +64,21 @@ class CopulaResults(LagResults):
                     "intervals and that of sigma_v cover somewhat too rarely."
                 )
             notes.append(Note(text))
+        if controls.row_sd is not None and len(self._dependent):
+            # The leverages of the effects add up to their number.
+            leverage = 1 - controls.row_sd[controls.ranked] ** 2
+            notes += small_level_notes(1 / leverage.mean(), self.tvalues[self._names].to_numpy())
         self._add_notes(notes)
 
     @property
     def score_correlation(self) -> pd.DataFrame:
         """P_x of equation (21): the correlations of the scored regressors' normal scores.
 
-        Dummies and absorbed effects have no scores, and are not partialled out. It is empty
-        under a control that scores no regressor.
+        Dummies and absorbed effects have no scores; the regressors are ranked within them. It is
+        empty under a control that scores no regressor.
         """
         p, controls = len(self.model.sample.blocks["controlled"]), self.model._stages
-        names, scores = list(controls.scored.names[p:]), controls.scores[:, p:]
+        names, scores = list(controls.scored.names[p:]), controls.scores[controls.ranked, p:]
         return pd.DataFrame(scores, columns=names).corr()
 
     @property
@@ -122,13 +127,15 @@ class CopulaResults(LagResults):
         """Draw each variable against its normal score; returns the figure.
 
         A normal variable lies on the diagonal. An endogenous slope is identified only if z, or
-        a regressor correlated with it, bends away from it.
+        a regressor correlated with it, bends away from it. Scored variables are drawn less any
+        fixed effects and dummies.
         """
         z, scored = self.model.sample.blocks["controlled"], self.model._stages.scored
         block, ax = scored if len(scored) else z, plots.axes(ax, (6, 4.5))
-        scores = normal_scores(block.values)
+        columns = block.values[self.model._stages.ranked]
+        scores = normal_scores(columns)
         shown = np.unique(np.linspace(0, len(scores) - 1, 2000).astype(int))
-        for name, values, score in zip(block.names, block.values.T, scores.T, strict=True):
+        for name, values, score in zip(block.names, columns.T, scores.T, strict=True):
             standardised = np.sort(values - values.mean()) / values.std()
             ax.plot(
                 np.sort(score)[shown], standardised[shown], ".", ms=4, label=plots.literal(name)

@@ -23,13 +23,17 @@ def normal_scores(values: Array, paper: bool = False) -> Array:
     return scores
 
 
-def with_ties_restored(values: Array) -> Array:
-    """Each column with values that differ only by rounding made equal, as lags of dummies do."""
+def with_ties_restored(values: Array, noise: Array | None = None) -> Array:
+    """Each column with values that differ only by rounding made equal, as lags of dummies do.
+
+    ``noise`` is the rounding error of each column, if it is more than that of a short sum.
+    """
     restored = np.array(values, order="F")
-    for column in restored.T:
+    if noise is None:
+        noise = np.minimum(1e-14 * np.abs(values).max(axis=0), 1e-12 * np.ptp(values, axis=0))
+    for column, tolerance in zip(restored.T, noise, strict=True):
         levels, level = np.unique(column, return_inverse=True)
-        noise = min(1e-14 * np.abs(levels).max(), 1e-12 * np.ptp(levels))
-        new = np.diff(levels, prepend=-np.inf) > noise
+        new = np.diff(levels, prepend=-np.inf) > tolerance
         column[:] = levels[new][np.cumsum(new) - 1][level]
     return restored
 
