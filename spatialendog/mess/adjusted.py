@@ -52,7 +52,9 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
         variances = resid**2 / np.where(free > 1e-8, free, np.inf)
         scores = stack_columns(basis.q, -linear)
         meat = scores.T @ (scores * variances[:, None])
-        typical = variances @ (pairs @ variances) / pairs.sum() if pairs.sum() else scale**2
+        counted = (free > 1e-8).astype(float)  # a singleton shows nothing of its variance
+        total = counted @ (pairs @ counted)
+        typical = variances @ (pairs @ variances) / total if total else scale**2
         slope = moving @ moving + resid @ (matrix @ lagged) - 2 * (centres * resid) @ moving
     else:
         meat, typical = scale * np.diag(np.append(np.ones(basis.rank), linear @ linear)), scale**2
