@@ -40,6 +40,12 @@ def test_two_stage_equals_pyfixest(shape, kind):
     close(res.bse, PEERS[shape][kind], 1e-6)
 
 
+def share_counted(design):
+    """The share of the rows that are not alone in their level. Dummies count them all."""
+    data, options, _ = DESIGNS[design]
+    return data[options["absorb"][0]].duplicated(keep=False).mean()
+
+
 def both(model, design, formula=IV, **more):
     """The absorbed model, the same with dummies that are not lagged, and their rank."""
     data, options, w = DESIGNS[design]
@@ -61,9 +67,14 @@ def test_sariv_and_its_diagnostics(design, durbin, cov_type):
     names, left = res.params.index, 1 - rank / res.nobs
     assert res.instrument_names == [n for n in full.instrument_names if n[:2] not in ("In", "C(")]
     close(res.params, full.params[names])
-    close(res.bse, full.bse[names] / (1 if cov_type == "HC1" else left**0.5))
+    counted = 1 if cov_type == "nonrobust" else share_counted(design)
+    close(res.bse, full.bse[names] * (counted / (1 if cov_type == "HC1" else left)) ** 0.5)
     close([res.df_resid, res.scale], [full.df_resid, full.scale / left])
-    close(res.first_stage.table, full.first_stage.table, 1e-6, 1e-12)
+    table, expected = (each.first_stage.table for each in (res, full))
+    close(table.filter(like="rsquared"), expected.filter(like="rsquared"), 1e-6)
+    close(table.filter(like="_f") * counted, expected.filter(like="_f"), 1e-6)
+    if counted == 1:
+        close(table.pvalue, expected.pvalue, 1e-6, 1e-12)
     close(res.predict(), full.predict(), atol=1e-8)
     if cov_type == "nonrobust":
         for test in ("overidentification_test", "durbin_wu_hausman_test"):
@@ -121,7 +132,7 @@ def test_messiv_and_its_tests(design):
     null = absorbed.fit_restricted("nonrobust")
     close(null.params, typed.fit_restricted("nonrobust").params[names], 1e-7)
     robust, expected = (model.fit("HC1", weighting="first-step") for model in (absorbed, typed))
-    close(robust.bse, expected.bse[names], 1e-7)
+    close(robust.bse, expected.bse[names] * share_counted(design) ** 0.5, 1e-7)
 
 
 def test_state_effects_with_state_clusters():

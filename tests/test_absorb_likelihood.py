@@ -10,6 +10,7 @@ from spatialendog import exceptions as ex
 from spatialendog.linalg import residual_traces
 from tests.effects import DESIGNS, PANEL, dummies, panel, regions, with_outcome
 from tests.support import close, columbus, graph, numerical_jacobian, projection
+from tests.test_absorb_iv import share_counted
 
 pytestmark = pytest.mark.filterwarnings("ignore:The likelihood takes", "ignore:Rows were dropped")
 designs = pytest.mark.parametrize("design", DESIGNS)
@@ -37,11 +38,12 @@ def test_qmle_equals_the_fit_with_dummies(design, durbin, model, cov_type):
     )
     names = res.params.index
     close(res.params, full.params[names], 1e-7)
-    close(res.cov_params(), full.cov_params().loc[names, names], 1e-6)
+    counted = share_counted(design) if cov_type == "HC1" else 1
+    close(res.cov_params(), counted * full.cov_params().loc[names, names], 1e-6)
     for name in ("scale", "llf", "aic", "bic", "df_resid", "df_model", "prsquared"):
         close(getattr(res, name), getattr(full, name), 1e-7)
     close(res.resid, full.resid, atol=1e-7)
-    close(res.impacts().total.bse, full.impacts().total.bse[["x", "p"]], 1e-6)
+    close(res.impacts().total.bse, counted**0.5 * full.impacts().total.bse[["x", "p"]], 1e-6)
     for kind in ("reduced", "trend", "blp"):
         close(res.predict(kind=kind), full.predict(kind=kind), atol=1e-6)
 

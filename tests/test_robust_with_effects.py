@@ -30,14 +30,15 @@ def test_two_way_clusters_with_effects_agree_with_pyfixest(case, factor):
 def errors_of(kind, data):
     """The options of a fit, and the weight of each pair of rows, scaled for the effects."""
     n, points = len(data), PLACES[data.unit]
-    crossing = n / (n - 3)  # three period effects are not nested in the units
+    rows = data.unit.duplicated(keep=False).sum()  # a unit seen once does not count
+    crossing = rows / (rows - 3)  # three period effects are not nested in the units
     if kind == "HAC":
         near = np.maximum(1 - distance_matrix(points, points) / 0.2, 0) * same(data.year)
         options = {"coords": points, "cutoff": 0.2, "distance": "planar"}
         return options, np.maximum(near, same(data.unit)) * crossing
     if kind == "cluster":
         return {"groups": "unit"}, same(data.unit) * crossing
-    return {}, None if kind == "nonrobust" else np.eye(n) * n / (n - UNITS - 3)
+    return {}, None if kind == "nonrobust" else np.eye(n) * rows / (n - UNITS - 3)
 
 
 @pytest.mark.parametrize("design", ["balanced", "unbalanced"])

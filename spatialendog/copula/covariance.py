@@ -25,7 +25,8 @@ def three_stage(controls: Controls, g: Array, naive: Array, influence: Array) ->
     u, k = controls.block.values, len(naive)
     (n, p), inside = u.shape, controls.basis.project(influence)
     rows = inside * (u @ g)[:, None]
-    products = u[:, :, None] * u[:, None, :] - u.T @ u / n
+    shares = _variance_shares(controls.basis.effects, n)
+    products = u[:, :, None] * u[:, None, :] - shares[:, None, None] * (u.T @ u)
     weights = np.hstack([influence - inside, u])
     if controls.row_sd is not None:
         weights *= controls.row_sd[:, None]
@@ -40,17 +41,25 @@ def three_stage(controls: Controls, g: Array, naive: Array, influence: Array) ->
     return linalg.block_diag(naive, np.zeros((p * p, p * p))) + rows.T @ rows
 
 
-def iv_naive(found: TwoStage, z: Array, robust: bool) -> tuple[Array, Array]:
+def _variance_shares(effects: Projection, n: int) -> Array:
+    """Each row's expected share in a sum of squares, once the effects are removed."""
+    return (np.ones(n) - effects.leverage) / (n - effects.rank)
+
+
+def iv_naive(
+    found: TwoStage, z: Array, robust: bool, effects: Projection = NO_EFFECTS
+) -> tuple[Array, Array]:
     """The covariance of (params, eta²) by 2SLS as if U were data, and their influence."""
     resid, n = found.resid, len(z)
     scale, influence = resid @ resid / n, found.influence
-    influence = stack_columns(influence, influence @ (z.T @ resid) * (-2 / n))
+    df = n - effects.rank  # eta² is the sum of squares over this
+    influence = stack_columns(influence, influence @ (z.T @ resid) * (-2 / df))
     if robust:
         scores = influence * resid[:, None]
-        scores[:, -1] += (resid**2 - scale) / n
+        scores[:, -1] += (resid**2 - _variance_shares(effects, n) * n * scale) / df
         return scores.T @ scores, influence
     naive = scale * influence.T @ influence
-    naive[-1, -1] += 2 * scale**2 / n
+    naive[-1, -1] += 2 * scale**2 * n / df**2
     return naive, influence
 
 

@@ -310,13 +310,14 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         """
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1", "paper"])
         best = check_choice("method", method, ["2sls", "best"]) == "best"
-        errors = ErrorStructure(
-            "nonrobust" if cov_type == "paper" else cov_type, absorbed=self.sample.projection.rank
+        effects = self.sample.projection
+        errors = ErrorStructure.independent(
+            "nonrobust" if cov_type == "paper" else cov_type, effects
         )
         found = self._two_stage(self._instruments, best)
         z = self._design()
         (n, k), debiased = z.shape, check_flag("debiased", debiased)
-        naive, influence = covariance.iv_naive(found, z, errors.kind != "nonrobust")
+        naive, influence = covariance.iv_naive(found, z, errors.kind != "nonrobust", effects)
         naive *= errors.inflation(n) * errors.correction(n, k, debiased)
         formula = covariance.paper_iv if cov_type == "paper" else covariance.three_stage
         cov = formula(self._stages, self._control_coefficients(found.params), naive, influence)

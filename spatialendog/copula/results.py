@@ -49,7 +49,8 @@ class CopulaResults(LagResults):
         self._variables = [name.removeprefix("control_") for name in controls.block.names]
         names = ["rho_vz"] if p == 1 else [f"rho_vz[{name}]" for name in self._variables]
         labels = Estimates.labels("Copula", [*names, "sigma_v"])
-        values, spread = dependence(u, g, self.scale, cov, unit)
+        stretch = np.append(np.ones(len(naive)), np.full(p * p, 1 / share))  # as Xi itself is
+        values, spread = dependence(u, g, self.scale, cov * np.outer(stretch, stretch), unit)
         self.copula_params = Estimates(labels, values, spread, self.df_resid).summary_frame()
         self.identification = controls.identification
         notes = [self.identification.note()]

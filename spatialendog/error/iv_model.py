@@ -240,7 +240,7 @@ class SEMIVResults(ErrorResults, IVResults):
     _search_cost = 3
 
     def __init__(self, model: Any, fit: Fit, found: Moments, use_t: bool) -> None:
-        errors = ErrorStructure(fit.cov_type, absorbed=model.sample.projection.rank)
+        errors = ErrorStructure.independent(fit.cov_type, model.sample.projection)
         super().__init__(model, fit, model._instruments, errors, use_t)
         self._criterion = found.criterion
 

@@ -102,6 +102,11 @@ class FilterModel(SpatialModel):
         return effects.dummies.toarray(order="F")
 
     @property
+    def _singletons(self) -> int:
+        """How many rows their own effects fit exactly. A sandwich does not count them."""
+        return len(self.sample.projection.singletons)
+
+    @property
     def _unpenalised(self) -> Block:
         """The regressors, then the absorbed effects."""
         regressors, effects = self._regressors, self._effect_columns

@@ -8,7 +8,7 @@ from spatialendog.esf.rotation import Rotation
 
 
 def given_selection(
-    rotation: Rotation, k: int, selected: Array, robust: bool
+    rotation: Rotation, k: int, selected: Array, robust: bool, singletons: int = 0
 ) -> tuple[Array, Array, int]:
     """g of the unpenalised regression, its classical or HC1 covariance, and the residual df.
 
@@ -24,7 +24,7 @@ def given_selection(
         units[selected, range(s)] = 1
         influence, resid = wide.by_unit(rotation)
         scores = (rotation.backward(units) - influence @ own.T) * resid[:, None]
-        cov = scores.T @ scores * n / wide.df
+        cov = scores.T @ scores * (n - singletons) / wide.df
     else:
         scale = wide.fit.resid @ wide.fit.resid / wide.df
         cov = scale * (np.eye(s) + own @ wide.fit.bread @ own.T)

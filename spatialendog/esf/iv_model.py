@@ -190,7 +190,8 @@ class ESFIV(FilterModel, SpatialIVModel):
             cov, widened = widen(cov, rotation, *wide.by_unit(rotation), self._slopes)
             notes = [note, *widened]
         else:
-            cov, notes = wide.naive_covariance(rotation, cov_type == "HC1"), [IGNORES_SELECTION]
+            cov = wide.naive_covariance(rotation, cov_type == "HC1", self._singletons)
+            notes = [IGNORES_SELECTION]
         if penalty.exponent > 1:
             notes.append(
                 Note("With an exponent above 1 Mi-2SL is biased, and covers far too rarely.")

@@ -88,7 +88,9 @@ def _line_search(gaps: Array, direction: Array, thresholds: Array, descent: floa
     return float(kinks[last] + (heights[last] / slopes[last] if slopes[last] > 0 else 0))
 
 
-def sandwich(fit: Lasso, exog: Array, resid: Array, rotation: Rotation | None = None) -> Array:
+def sandwich(
+    fit: Lasso, exog: Array, resid: Array, rotation: Rotation | None = None, singletons: int = 0
+) -> Array:
     """The Huber sandwich of b, with ``exog`` and ``resid`` in the original rows.
 
     The bread counts the rows inside their thresholds. When few are, it looks at the nearest 30%
@@ -121,4 +123,4 @@ def sandwich(fit: Lasso, exog: Array, resid: Array, rotation: Rotation | None = 
         return np.full((k, k), np.nan)
     inverse = stretch @ (vectors / curvatures) @ vectors.T @ basis.r_inverse.T
     scores = (exog @ basis.r_inverse) @ inverse * resid[:, None]
-    return scores.T @ scores * n / (n - k)
+    return scores.T @ scores * (n - singletons) / (n - k)

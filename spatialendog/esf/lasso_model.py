@@ -201,10 +201,12 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             by_unit = basis.q @ basis.r_inverse.T, basis.residual(self.sample.y)
             cov, widened = widen(cov, plain, *by_unit, self._slopes)
         elif cov_type == "sandwich":
-            cov, note = lasso.sandwich(found, exog, resid, rotation), _SANDWICH
+            cov = lasso.sandwich(found, exog, resid, rotation, self._singletons)
+            note = _SANDWICH
         else:
             wide = refit(y, x, _mask(chosen, self.nobs))
-            cov, note = wide.naive_covariance(rotation, cov_type == "HC1"), IGNORES_SELECTION
+            cov = wide.naive_covariance(rotation, cov_type == "HC1", self._singletons)
+            note = IGNORES_SELECTION
         name = {"moran": "Mi-", "cv": "CV-"}.get(select, "") + "p" * post + "Lasso"
         words = f"Stepwise ({variant})" if stepwise else name, cov_type
         power = penalty.exponent if select == "moran" else None

@@ -30,14 +30,14 @@ class Refit:
         """The residual degrees of freedom."""
         return len(self.fit.resid) - len(self.fit.params)
 
-    def naive_covariance(self, rotation: Rotation, robust: bool) -> Array:
+    def naive_covariance(self, rotation: Rotation, robust: bool, singletons: int = 0) -> Array:
         """The classical or HC1 covariance of the wide regression, as if the set were given."""
         fit, n = self.fit, len(self.selected)
         if not robust:
             return fit.resid @ fit.resid / self.df * fit.bread
         influence, resid = self.by_unit(rotation)
         scores = influence * resid[:, None]
-        return scores.T @ scores * n / self.df
+        return scores.T @ scores * (n - singletons) / self.df
 
     def by_unit(self, rotation: Rotation) -> tuple[Array, Array]:
         """The weights of y in the estimates, and the residuals, in the original rows."""

@@ -125,7 +125,8 @@ class FilterResults(SpatialResults):
                 "No eigenvector was selected, so there is no coefficient to estimate or test. "
                 "moran_z tests for spatial dependence."
             )
-        found = given_selection(model._rotation(self._projected), k, self.selected, robust)
+        rotation = model._rotation(self._projected)
+        found = given_selection(rotation, k, self.selected, robust, model._singletons)
         estimates = Estimates(Estimates.labels("Filter", list(map(str, self.selected))), *found)
         estimates.use_t = self.use_t
         return estimates

@@ -30,6 +30,7 @@ from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.variables import complete_rows, read_variables
 from spatialendog.inputs.weights import is_row_standardised, take
 from spatialendog.linalg.iv import TwoStage, group_sums, score_covariance, without_negatives
+from spatialendog.linalg.projection import Projection
 
 _FEW_CLUSTERS = 30
 _ENOUGH_TWO_WAYS = 100
@@ -65,6 +66,16 @@ class ErrorStructure:
     absorbed: int = 0  #: degrees of freedom lost to effects, less those nested in the clusters
     nested: bool = False  #: whether some effects are nested in the clusters
     units: Array | None = None  #: with a kernel in a panel, each unit's rows are correlated too
+    #: Rows that their own effects fit exactly, and that a sandwich therefore does not count.
+    #: Their degrees of freedom are part of ``absorbed``.
+    singletons: int = 0
+
+    @staticmethod
+    def independent(kind: str, effects: Projection) -> "ErrorStructure":
+        """Uncorrelated errors, of equal variance or not, from which ``effects`` were removed."""
+        # Equal variances are pooled over all rows, which makes up for the singletons' zeros.
+        singletons = 0 if kind == "nonrobust" else len(effects.singletons)
+        return ErrorStructure(kind, absorbed=effects.rank, singletons=singletons)
 
     @property
     def clusterings(self) -> list[Array]:
@@ -78,7 +89,7 @@ class ErrorStructure:
 
     def inflation(self, n: int) -> float:
         """What makes up for the part of the errors that the absorbed effects took."""
-        return n / (n - self.absorbed)
+        return (n - self.singletons) / (n - self.absorbed)
 
     def spread(self, scores: Array) -> Array:
         """K @ scores, where K weights the pairs of rows whose errors may be correlated."""
@@ -137,17 +148,19 @@ class ErrorStructure:
 
     def independent_sums(self, n: int) -> float:
         """How many independent terms a covariance is estimated from, in effect."""
+        rows = n - self.singletons
         if self.kernel is not None:
             serial = 0 if self.units is None else np.sum(np.bincount(self.units) ** 2) - n
-            return float(n**2 / (self.kernel.data @ self.kernel.data + serial))
-        return float(n if self.groups is None else self.groups.max() + 1)
+            return float(rows**2 / (self.kernel.data @ self.kernel.data + serial))
+        return float(rows if self.groups is None else self.groups.max() + 1)
 
     def correction(self, n: int, k: int, debiased: bool) -> float:
         """The small-sample factor for k parameters, beyond that for the absorbed effects."""
         left = n - self.absorbed
         if self.groups is not None and debiased:
             count = self.groups.max() + 1
-            return count / (count - 1) * (n - 1) / n * left / (left - k - self.nested)
+            rows = n - self.singletons
+            return count / (count - 1) * (rows - 1) / rows * left / (left - k - self.nested)
         return left / (left - k) if debiased or self.kind == "HC1" else 1.0
 
 
@@ -174,7 +187,25 @@ def read_error_structure(
     errors, sample = _read(sample, kind, given)
     serial = [] if errors.units is None else [errors.units]
     nested = sample.projection.nested_rank(*errors.clusterings, *serial)
-    return replace(errors, absorbed=sample.projection.rank - nested, nested=nested > 0), sample
+    errors = replace(errors, absorbed=sample.projection.rank - nested, nested=nested > 0)
+    return _without_singletons(errors, sample), sample
+
+
+def _without_singletons(errors: ErrorStructure, sample: Sample) -> ErrorStructure:
+    """Leave the singletons out of a sandwich's counts, as if they had been dropped."""
+    singletons = sample.projection.singletons
+    if errors.kind == "nonrobust" or not len(singletons):
+        return errors
+    kernel = errors.kernel
+    if kernel is not None:
+        counted = np.ones(len(sample.y))
+        counted[singletons] = 0
+        kernel = sparse.csr_array(kernel.multiply(counted).multiply(counted[:, None]))
+    note = Note(
+        f"Singletons, which their own fixed effects fit exactly: {len(singletons)}. They stay as "
+        "neighbours, but the covariance counts neither them nor clusters that hold nothing else."
+    )
+    return replace(errors, kernel=kernel, singletons=len(singletons), notes=(*errors.notes, note))
 
 
 def _read(sample: Sample, kind: str, given: dict[str, Any]) -> tuple[ErrorStructure, Sample]:
@@ -211,7 +242,7 @@ def _clusters(sample: Sample, groups: Any) -> tuple[ErrorStructure, Sample]:
     if len(columns) > 2:
         raise OptionError(f"groups holds {len(columns)} variables. Cluster on one or on two.")
     columns, sample = complete_rows(sample, columns)
-    codes = [pd.factorize(column)[0] for column in columns]
+    codes = [_cluster_codes(column, sample.projection.singletons) for column in columns]
     sizes = " and ".join(str(each.max() + 1) for each in codes)
     codes.sort(key=np.max)
     if (fewest := codes[0].max() + 1) < 2:
@@ -233,6 +264,18 @@ def _clusters(sample: Sample, groups: Any) -> tuple[ErrorStructure, Sample]:
         text = f"With only {fewest} clusters, the intervals are likely to be too narrow. {_SCORE}"
         notes = [*notes[len(codes) == 1 :], Note(text, InferenceWarning)]
     return replace(errors, notes=tuple(notes)), sample
+
+
+def _cluster_codes(labels: Any, singletons: Array) -> Array:
+    """Clusters numbered from 0, without those that hold only singletons.
+
+    A singleton's score is zero, so it can join the first other row's cluster and change nothing.
+    """
+    codes = pd.factorize(labels)[0]
+    if not len(singletons):
+        return codes
+    codes[singletons] = np.delete(codes, singletons)[0]
+    return pd.factorize(codes)[0]
 
 
 def _kernel(given: Any, sample: Sample) -> Sparse:

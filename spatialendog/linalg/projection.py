@@ -112,8 +112,42 @@ class Projection:
         rest = (1 - own) * np.minimum(shares, 1)
         return np.minimum(own + rest * len(self._kept) / max(rest.sum(), 1), 1)
 
+    @cached_property
+    def singletons(self) -> Array:
+        """The rows that are alone in a level, or become so once others of their kind are gone.
+
+        Their effects fit them exactly, and each takes one from the rank.
+        """
+        if not self.codes:
+            return np.zeros(0, dtype=int)
+        counts = [np.bincount(each) for each in self.codes]
+        if all(each.min() > 1 for each in counts):
+            return np.zeros(0, dtype=int)
+        # Once a level has one row left, the sum of its rows' numbers names that row. So a pass
+        # costs only what it removes, and a long chain of levels is no slower than a short one.
+        sums = [np.bincount(each, np.arange(len(each))).astype(int) for each in self.codes]
+        levels = [np.arange(size) for size in self.sizes]
+        found: list[Array] = []
+        while True:
+            alone = [sums[j][own[counts[j][own] == 1]] for j, own in enumerate(levels)]
+            rows = np.unique(np.concatenate(alone))
+            if not len(rows):
+                return np.sort(np.concatenate(found))
+            found.append(rows)
+            levels = [each[rows] for each in self.codes]
+            for j, own in enumerate(levels):
+                np.subtract.at(counts[j], own, 1)
+                np.subtract.at(sums[j], own, rows)
+
     def nested_rank(self, *clusterings: Array) -> int:
-        """The rank of the factors whose every level lies within a cluster, of any clustering."""
+        """The rank of the factors whose every level lies within a cluster, of any clustering.
+
+        Singletons count neither in the nesting nor in the rank.
+        """
+        if clusterings and len(self.singletons):
+            codes = [np.delete(own, self.singletons) for own in self.codes]
+            rest = Projection([np.unique(own, return_inverse=True)[1] for own in codes])
+            return rest.nested_rank(*(np.delete(each, self.singletons) for each in clusterings))
         nested = [own for own in self.codes if any(_is_nested(own, each) for each in clusterings)]
         return self.rank if len(nested) == len(self.codes) else Projection(nested).rank
 

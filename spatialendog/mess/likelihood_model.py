@@ -110,7 +110,7 @@ class MESS(SpatialLikelihoodModel):
         scale = resid @ resid / n
         variances = None if cov_type == "nonrobust" else resid**2
         cov = _covariance(basis, operator.matrix, filtered - resid, scale, variances)
-        cov *= n / (basis.df - 1) if cov_type == "HC1" else 1
+        cov *= (n - len(basis.effects.singletons)) / (basis.df - 1) if cov_type == "HC1" else 1
         params = np.append(basis.coefficients(filtered), minima.best)
         fit = Fit(params, cov, resid, scale, "QMLE", cov_type, minima.edge_notes())
         return MESSResults(self, fit, minima, use_t)
