@@ -87,7 +87,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
 
     def _identification_notes(self, error: float) -> list[Note]:
         """A warning if the effects leave the spatial parameter with a huge standard ``error``."""
-        if not self.sample.projection.rank or error * self._operator.radius <= _BARELY_IDENTIFIED:
+        if not self.sample.projection.rank or error * self._operator.growth <= _BARELY_IDENTIFIED:
             return []
         text = (
             f"Given the fixed effects, {self.exog_names[-1]} is barely identified, so its "
@@ -229,7 +229,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
     def _check_dummies(self, trace: float) -> None:
         """Warn if fixed effects spoil a likelihood estimate; ``trace`` is tr G."""
         model, estimate = self.model, (self.params.index[-1], float(self.bse.iloc[-1]))
-        weak = not estimate[1] * model._operator.radius <= _BARELY_IDENTIFIED
+        weak = not estimate[1] * model._operator.growth <= _BARELY_IDENTIFIED
         robust_and_weak = weak and self.cov_type.startswith("HC")
         if robust_and_weak and incidental.links_whole_groups(
             model.weights.matrix, model.sample.projection

@@ -96,7 +96,7 @@ class Search:
         self._removals = [
             Removal(squares.effects, squares.exog, operator) for operator in operators
         ]
-        self._radii = np.array([operator.radius for operator in operators])
+        self._growths = np.array([operator.growth for operator in operators])
         self._df = operators[0].n - squares.k - squares.effects.rank
         self._share = self._df / operators[0].n
         # The information is about the sum of the squared weights or more; 1% of its root.
@@ -146,7 +146,7 @@ class Search:
 
     def _solve(self, theta: Array) -> Root | None:
         """Newton's method. The centres' slopes start from the likelihood's and follow Broyden."""
-        operators, radii = self._operators, self._radii
+        operators, growths = self._operators, self._growths
         precise = traces.is_exact(operators[0]) and self._squares.effects.few
         at, centres = self._centres(theta)
         slopes = self._share * np.diag([each.trace_square for each in at])
@@ -155,17 +155,19 @@ class Search:
             fit, unit = self._squares.expand(theta), room(operators, theta)
             score = -self._df / 2 * fit.gradient - centres
             information = self._df / 2 * fit.hessian + slopes
-            free = (unit * radii > _EDGE) | (score * theta < 0)
+            free = (unit * growths > _EDGE) | (score * theta < 0)
             step = np.zeros(len(theta))
-            step[free] = _uphill(information[np.ix_(free, free)], score[free], radii[free])
+            step[free] = _uphill(information[np.ix_(free, free)], score[free], growths[free])
             if np.abs(step / unit).max() < (1e-7 if precise else 3e-4):
                 moved = finished(operators, at, theta + step)
                 height = self._share * sum(each.value for each in at) - self._df / 2 * fit.value
                 return Root(moved, height, information, centres + slopes @ step, bool(free.all()))
-            if np.abs(theta * radii).max() > 1e3:
+            if np.abs(theta * growths).max() > 1e3:
                 break
-            reach *= 0.7 if (step * radii) @ (last * radii) < 0 else 1.1  # damps any oscillation
-            step = bounded(operators, theta, step / max(1, np.abs(step * radii).max() / reach))
+            reach *= (
+                0.7 if (step * growths) @ (last * growths) < 0 else 1.1
+            )  # damps any oscillation
+            step = bounded(operators, theta, step / max(1, np.abs(step * growths).max() / reach))
             theta, last, before = theta + step, step, centres
             at, centres = self._centres(theta)
             direction = step / unit**2
@@ -175,12 +177,12 @@ class Search:
         return None
 
 
-def _uphill(information: Array, score: Array, radii: Array) -> Array:
+def _uphill(information: Array, score: Array, growths: Array) -> Array:
     """Newton's step, or where that would head for a minimum or a saddle, one that climbs."""
     if not len(score):
         return score
-    scaled = information / np.outer(radii, radii)
+    scaled = information / np.outer(growths, growths)
     curvatures, axes = np.linalg.eigh((scaled + scaled.T) / 2)
     if curvatures[0] > 0:
-        return np.linalg.solve(scaled, score / radii) / radii
-    return axes @ (axes.T @ (score / radii) / np.maximum(np.abs(curvatures), 1e-9)) / radii
+        return np.linalg.solve(scaled, score / growths) / growths
+    return axes @ (axes.T @ (score / growths) / np.maximum(np.abs(curvatures), 1e-9)) / growths

@@ -18,6 +18,13 @@ from spatialendog.linalg.operator import LagOperator
 _REACH = 0.99  # of lambda's range; at its end the filter would annul a regressor
 
 
+def _range_of_lambda(operator: LagOperator) -> tuple[float, float]:
+    """Where each hypothesis's lambda may lie."""
+    if not operator.nearly_acyclic:
+        return -_REACH / operator.growth, _REACH / operator.growth
+    return _REACH * operator.scan_limit(-1), _REACH * operator.scan_limit(1)
+
+
 @dataclass(frozen=True)
 class FilteredProfile:
     """The criterion of the innovations (I - lambda M)Ub, for orthonormal columns U."""
@@ -50,7 +57,7 @@ class FilteredProfile:
             lifted,
             np.array([u.T @ lag, lag.T @ lag + u.T @ twice, lag.T @ twice]),
             basis.T @ (matrix @ basis[:, :k]),
-            (-_REACH / operator.radius, _REACH / operator.radius),
+            _range_of_lambda(operator),
             estimate,
         )
 

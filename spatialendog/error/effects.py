@@ -73,7 +73,7 @@ class Effects:
         """Least squares of ``filtered`` on BD."""
         rough = rough and self._gram.method == "iterative"
         found = self._gram.solve(lam, self.sums(lam, filtered), _ROUGH if rough else 1e-12)
-        if rough or abs(lam) * self.operator.radius < 0.9:
+        if rough or abs(lam) * self.operator.growth < 0.9:
             return found
         left = filtered - self.combine(lam, found)  # near a pole the normal equations lose digits
         return found + self.solve(lam, self.sums(lam, left))

@@ -13,7 +13,13 @@ from spatialendog.checks import check_count, check_flag, known_options
 from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
 from spatialendog.error.moments import Instruments, Moments, generalised_two_stage
-from spatialendog.exceptions import BoundaryWarning, NotApplicableError, Note, OptionError
+from spatialendog.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    NotApplicableError,
+    Note,
+    OptionError,
+)
 from spatialendog.inference import iv_tests
 from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.hypothesis import HypothesisTest
@@ -76,6 +82,16 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
                 "an omitted trend or lag of y."
             )
             notes.append(Note(text, BoundaryWarning))
+        if found.iterated:
+            text = (
+                "The errors' weights have few or no cycles and lambda is large, where two steps "
+                "are unreliable. The second step was repeated"
+            )
+            if found.settled:
+                notes.append(Note(f"{text} until lambda settled."))
+            else:
+                text += ", but lambda did not settle. Compare the likelihood estimate."
+                notes.append(Note(text, ConvergenceWarning))
         scale = found.resid @ found.resid / (n - k * debiased)
         cov = found.cov * ErrorStructure(cov_type).correction(n, k, debiased)
         method = "GS2SLS" if self._instrumented else "GM and FGLS"

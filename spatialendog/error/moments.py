@@ -15,6 +15,7 @@ from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 
 _MOST_STEPS = 50
+_STRONG = 0.5  # of 1/growth; beyond it two steps fail on a W with few or no cycles
 _EDGE = 0.99  # the share of its limit at which lambda stops, if the criterion falls all the way
 
 
@@ -27,6 +28,8 @@ class Moments:
     resid: Array
     interior: bool  #: whether the criterion has a minimum inside the admissible range
     criterion: float | None  #: chi-square(1) if the model holds; None if the moments coincide
+    iterated: bool = False  #: whether the two steps were repeated until lambda settled
+    settled: bool = True
 
 
 @dataclass(frozen=True)
@@ -86,14 +89,42 @@ def generalised_two_stage(
         cov[k:, k:] += noise.quadratic
         return cov
 
-    first = _solve(moments_of(regress(0.0)[0].params), np.eye(2), 0.0, operator)[0]
-    fit, z = regress(first)
-    moments = moments_of(fit.params)
-    weights = weighting(covariance(moments.noise(first), fit, z)[-2:, -2:])[0]
-    lam, interior, terms = _solve(moments, weights, first, operator)
+    def least_squares() -> float:
+        """Roughly the lambda that minimises e'e, which is the QMLE if M has no cycles."""
+        lam = 0.0
+        for _ in range(_MOST_STEPS):
+            errors = effects.remove(lam, y - regressors @ regress(lam)[0].params)
+            lagged = operator.matrix @ errors
+            step = float(errors @ lagged / (lagged @ lagged)) - lam
+            if not operator.admits(lam + step):
+                break
+            lam += step
+            if abs(step) * operator.growth < 1e-3:
+                break
+        return lam
+
+    # With few cycles no pole fences off the moments' false minimum, and strongly dependent errors
+    # leave the first step far out. So start from least squares, and repeat the second step.
+    first = least_squares() if operator.nearly_acyclic else 0.0
+    iterated = abs(first) * operator.growth > _STRONG
+    if not iterated:
+        first = _solve(moments_of(regress(0.0)[0].params), np.eye(2), 0.0, operator)[0]
+    share = 1.0
+    last = 0.0
+    for _ in range(_MOST_STEPS):
+        fit, z = regress(first)
+        moments = moments_of(fit.params)
+        weights = weighting(covariance(moments.noise(first), fit, z)[-2:, -2:])[0]
+        lam, interior, terms = _solve(moments, weights, first, operator)
+        if settled := not iterated or abs(lam - first) * operator.growth < 1e-5:
+            break
+        share *= 0.5 if (lam - first) * last < 0 else 1.0  # damps an oscillation
+        last = lam - first
+        first += share * last
     noise, value, slope = moments.noise(lam), terms @ [1, lam, lam**2], terms @ [0, 1, 2 * lam]
     cov, criterion = joint_covariance(covariance(noise, *regress(lam)), value, slope)
-    return Moments(np.append(fit.params, lam), cov, noise.innovations, interior, criterion)
+    params = np.append(fit.params, lam)
+    return Moments(params, cov, noise.innovations, interior, criterion, iterated, settled)
 
 
 def _solve(
@@ -104,9 +135,10 @@ def _solve(
     for _ in range(_MOST_STEPS):
         terms = moments.around(lam)
         if moments.is_polynomial:
-            return *minimise(terms, weights, operator), terms
+            start = lam if operator.nearly_acyclic else None
+            return *minimise(terms, weights, operator, start), terms
         target, interior = minimise(terms, weights, operator, lam)
-        if min(abs(target - lam), high - low) * operator.radius < 1e-6:
+        if min(abs(target - lam), high - low) * operator.growth < 1e-6:
             break
         low, high = (lam, high) if target > lam else (low, lam)
         lam = target if low < target < high else (low + high) / 2
@@ -141,18 +173,18 @@ def minimise(
     sought it often has another beyond the pole, which is never taken. Where the ``terms`` hold
     only near a ``start``, the minimum is the first one downhill from there.
     """
-    radius = operator.radius
-    scaled = terms / radius ** np.arange(3)
+    growth = operator.growth
+    scaled = terms / growth ** np.arange(3)
     products = np.fliplr(scaled.T @ weights @ scaled)
     quartic = Polynomial([products.trace(offset) for offset in range(2, -3, -1)])
     roots = quartic.deriv().roots()
     roots = roots.real[np.abs(roots.imag) < 1e-9]
-    minima, origin = roots[quartic.deriv(2)(roots) > 0], (start or 0.0) * radius
+    minima, origin = roots[quartic.deriv(2)(roots) > 0], (start or 0.0) * growth
     side = 1 if quartic.deriv()(origin) < 0 else -1
     if start is not None:
         minima = sorted(minima[side * (minima - origin) > -1e-9], key=lambda x: side * x)[:1]
     inside = [x for x in minima if abs(x) < 1]  # then W's extreme eigenvalues are not needed
-    if inside := inside or [x for x in minima if operator.admits(x / radius)]:
-        return float(min(inside, key=quartic) / radius), True
+    if inside := inside or [x for x in minima if operator.admits(x / growth)]:
+        return float(min(inside, key=quartic) / growth), True
     limit = operator.limit(side)
-    return _EDGE * (limit if np.isfinite(limit) else side / radius), False
+    return _EDGE * (limit if np.isfinite(limit) else side / growth), False

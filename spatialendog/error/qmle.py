@@ -95,7 +95,7 @@ def _checked(scores: Scores) -> tuple[Array, float]:
     try:
         with np.errstate(all="ignore"):
             cov, error = scores.covariance()
-        if (np.abs(np.diag(cov)) * scores.operator.radius**2 < 1e10).all():
+        if (np.abs(np.diag(cov)) * scores.operator.growth**2 < 1e10).all():
             return cov, error
     except np.linalg.LinAlgError:
         pass

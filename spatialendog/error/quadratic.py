@@ -25,8 +25,8 @@ class Quadratics:
     """A₁ and A₂. A sparse M'M is never held whole, since a few long rows of M would fill it."""
 
     def __init__(self, operator: LagOperator) -> None:
-        # Unweighted, the two moments are comparable only if M has a radius of about 1.
-        self._unit = 1.0 if 0.8 < operator.radius < 1.25 else operator.radius
+        # Unweighted, the two moments are comparable only if M's powers neither grow nor shrink.
+        self._unit = 1.0 if 0.8 < operator.growth < 1.25 else operator.growth
         self._operator, self._blocks = operator, dense_blocks(operator.fastest)
         self._order, self._diagonal = None, np.zeros(operator.n)
         squares = 0.0

@@ -141,7 +141,7 @@ class CentredMoments:
         if self.is_polynomial:
             pair = effects.projection.residual(self._pair)
             return _coefficients(pair.T @ self._apply(lam, pair))
-        step = -np.copysign(_STEP / effects.operator.radius, lam)
+        step = -np.copysign(_STEP / effects.operator.growth, lam)
         moved = self._innovations(lam + step)
         further = self._apply(lam + step, moved[:, None])[..., 0] @ moved
         here = self._innovations(lam)

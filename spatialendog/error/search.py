@@ -45,8 +45,8 @@ def find_peaks(
     rough = np.full(len(operators), np.inf)
     peaks = distinct([_climb(squares, operators, s, rough) for s in _starts(squares, operators)])
     if len(operators) == 2 and len(peaks) == 1:
-        swapped = peaks[0].theta[::-1] * [operators[1].radius, operators[0].radius]
-        swapped = np.clip(swapped, -0.9, 1) / [each.radius for each in operators]
+        swapped = peaks[0].theta[::-1] * [operators[1].growth, operators[0].growth]
+        swapped = np.clip(swapped, -0.9, 1) / [each.growth for each in operators]
         if all(each.admits(value) for each, value in zip(operators, swapped, strict=True)):
             peaks = distinct([*peaks, _climb(squares, operators, swapped, rough)])
     if exact is None or not peaks:
@@ -97,18 +97,22 @@ def _starts(squares: Squares, operators: Sequence[LagOperator]) -> list[Array]:
 def _sketch(operator: LagOperator) -> tuple[Array, Array]:
     """A grid, finer towards the poles, and roughly log|I - rho W| on it."""
     shares = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 243)[1:-1])
-    if operator.dense:
-        low, high = np.clip(operator.bounds, -20 / operator.radius, 20 / operator.radius)
-        grid = shares * np.where(shares < 0, -low, high)
+    whole = operator.block or operator
+    if operator.dense or whole.acyclic or (whole.core and whole.core.dense):
+        ends = np.where(shares < 0, -operator.scan_limit(-1), operator.scan_limit(1))
+        grid = shares * ends
+        if operator.nearly_acyclic:
+            # The limits may be very far, and the grid must stay fine on the scale of W's powers.
+            grid = np.sinh(shares * np.arcsinh(ends * operator.growth)) / operator.growth
         nodes = [operator.logdet(rho) for rho in grid[::10]]
     else:
-        grid = shares / operator.radius
+        grid = shares / operator.growth
         nodes = [operator.logdet(rho, np.inf) for rho in grid[[65, 100, 140, 175]]]
     points, heights, slopes = np.array([(at.rho, at.value, -at.trace) for at in nodes]).T
     values = CubicHermiteSpline(points, heights, slopes)(grid)
     for side, at in ((-1, nodes[0]), (1, nodes[-1])):
         if (outer := side * (grid - at.rho) > 0).any():  # there, tr G is taken to have one pole
-            step, reach = grid[outer] - at.rho, side / operator.radius - at.rho
+            step, reach = grid[outer] - at.rho, side / operator.growth - at.rho
             bend = at.trace_square * reach * (step + reach * np.log1p(-step / reach))
             values[outer] = at.value - at.trace * step + bend
     return grid, values
@@ -131,7 +135,7 @@ def room(operators: Sequence[LagOperator], theta: Array) -> Array:
 def bounded(operators: Sequence[LagOperator], theta: Array, step: Array) -> Array:
     """The step, shortened to go at most three quarters of the way to a pole."""
     reach = [
-        min(abs(each.pole(value, 1 if move > 0 else -1) - value), 1 / each.radius + abs(value))
+        min(abs(each.pole(value, 1 if move > 0 else -1) - value), 1 / each.growth + abs(value))
         for each, value, move in zip(operators, theta, step, strict=True)
     ]
     return step / max(1.0, np.max(np.abs(step) / reach) / 0.75)
@@ -149,7 +153,7 @@ def _climb(
     squares: Squares, operators: Sequence[LagOperator], theta: Array, tolerances: Array
 ) -> Peak | None:
     """Newton's method, with the step halved until it gains; None if it runs into a pole."""
-    n, radii = operators[0].n, np.array([each.radius for each in operators])
+    n, growths = operators[0].n, np.array([each.growth for each in operators])
     small = 3e-4 if n > 20_000 else 1e-5  # what a step leaves is of the order of its square
 
     def evaluate(theta: Array) -> tuple[list[LogDet], Expanded]:
@@ -160,7 +164,7 @@ def _climb(
     at, here = evaluate(theta)
     for count in range(_MOST_STEPS):
         unit = room(operators, theta)
-        if (unit * radii).min() < 1e-12 or np.abs(theta * radii).max() > 1e6:
+        if (unit * growths).min() < 1e-12 or np.abs(theta * growths).max() > 1e6:
             break
         curvatures, axes = np.linalg.eigh(-here.hessian * np.outer(unit, unit))
         sizes = np.maximum(np.abs(curvatures), 1e-10 * np.abs(curvatures).max())
@@ -176,7 +180,7 @@ def _climb(
         for _ in range(20):
             trial, there = evaluate(theta + step)
             # Two series of different lengths need not agree to the last digit.
-            slack = 1e-10 * n + sum(each.error for each in (*at, *trial)) / radii.max()
+            slack = 1e-10 * n + sum(each.error for each in (*at, *trial)) / growths.max()
             if there.value >= here.value - slack:
                 break
             step = step / 2

@@ -47,7 +47,7 @@ def likelihood_notes(
         return []
     basis = orthonormal_basis(stack_columns(np.ones(n), regressors.values[:, dummies]), effects)
     rank = n - basis.df
-    gain = np.abs(product(np.ones((n, 1)), False)).max() + operator.radius
+    gain = np.abs(product(np.ones((n, 1)), False)).max() + operator.growth
     bias = 0.0
     if rank * gain * error > _HARMFUL_BIAS:  # a bound, which spares large samples the traces
         removed = ResidualTraces(operator, basis)(product, 0.1 / error)

@@ -19,6 +19,7 @@ from spatialendog.linalg.factor import (
     Reordered,
     SparseLDL,
     SparseLU,
+    Triangular,
     has_cholmod,
 )
 from spatialendog.linalg.fill import Fill, predict_fill
@@ -58,8 +59,14 @@ class Factors:
             return Fill(3.0 * self._matrix.nnz, self._matrix.nnz**1.5)
         return predict_fill(self._matrix, self._units, self._similar is not None)
 
+    @cached_property
+    def _triangular_order(self) -> Array | None:
+        return None if self._similar else graph.triangular_order(self._matrix)
+
     def kind(self, definite: bool) -> cost.Factorisation:
         """The way in which the whole of W is factorised."""
+        if self._triangular_order is not None:
+            return cost.sparse_lu(self._n, Fill(self._matrix.nnz + self._n, self._matrix.nnz))
         if self._filled:
             return cost.dense_lu(self._n)
         kind = quickest(self._n, self._matrix.nnz, self.fill, definite)
@@ -120,6 +127,8 @@ class Factors:
                 "instrumental-variable models never do. If the machine has the memory, raise "
                 "spatialendog.options.max_array_bytes, which is a quarter of that limit."
             )
+        if (order := self._triangular_order) is not None:
+            return Reordered(Triangular(graph.permuted(self._matrix, order)), order)
         similar = self._similar if definite and not self._filled else None
         order = graph.local_order(self._matrix, self._similar is not None)
         return build_factor(kind, self._matrix, similar, order)

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, sparse
 from scipy.linalg.blas import daxpy
-from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost, graph
@@ -19,7 +18,7 @@ from spatialendog.linalg.iterative import krylov_solve
 from spatialendog.linalg.krylov import Function
 from spatialendog.linalg.moments import power_traces
 from spatialendog.linalg.sampling import Plan, Sampler, Trace, probe_block
-from spatialendog.linalg.spectrum import row_numbers, with_data
+from spatialendog.linalg.spectrum import with_data
 
 __all__ = ["Expansion", "Function", "Trace", "power_traces", "probe_block"]
 
@@ -30,7 +29,7 @@ _CIRCLE = np.exp(2j * np.pi * np.arange(_NODES) / _NODES)
 
 
 class Expansion:
-    """Expands functions that are analytic within ``radius``, a bound on the spectrum.
+    """Expands functions that are analytic within ``radius``, the rate at which powers grow.
 
     ``units`` numbers the rows in an order that does not depend on the user's, so that shuffling
     the data leaves the probes, and hence every estimate, unchanged.
@@ -49,7 +48,8 @@ class Expansion:
     @cached_property
     def sampler(self) -> Sampler:
         """The estimator of traces."""
-        matrix = self._matrix if self.symmetric else _within_cycles(self._matrix)
+        # To a probe, the links that lie on no cycle are only noise.
+        matrix = self._matrix if self.symmetric else graph.within_cycles(self._matrix)
         applied = self._applied if matrix is self._matrix else fastest_form(matrix)
         return Sampler(matrix, applied, self.radius, self.symmetric, self._units)
 
@@ -138,12 +138,3 @@ class Expansion:
                 following *= 2
                 following -= previous
             previous, current = current, following
-
-
-def _within_cycles(matrix: Sparse) -> Sparse:
-    """Links that lie on no cycle change no eigenvalue; to a probe they are only noise."""
-    count, labels = csgraph.connected_components(matrix, connection="strong")
-    if count == 1 or (keep := labels[row_numbers(matrix)] == labels[matrix.indices]).all():
-        return matrix
-    starts = np.append(0, np.cumsum(keep))[matrix.indptr].astype(matrix.indptr.dtype)
-    return sparse.csr_array((matrix.data[keep], matrix.indices[keep], starts), shape=matrix.shape)

@@ -11,7 +11,7 @@ from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.operator import LagOperator
 
-# A series in alpha W loses about exp(2 |alpha| radius) roundings, so no series reaches further.
+# A series in alpha W loses about exp(2 |alpha| growth) roundings, so no series reaches further.
 _REACH = 4.0
 _MOST_TERMS = 120
 
@@ -25,7 +25,7 @@ def expm_action(
 ) -> Array:
     """exp(alpha W) @ values, or the same with W', up to the first ``negligible`` term."""
     product = partial(operator.product, transpose=transpose)
-    steps = max(int(np.ceil(2 * abs(alpha) * operator.radius / _REACH)), 1)
+    steps = max(int(np.ceil(2 * abs(alpha) * operator.growth / _REACH)), 1)
     for _ in range(steps):
         values = sum(_terms(product, alpha / steps, values, negligible), np.zeros(values.shape))
     return values
@@ -35,7 +35,7 @@ def expm_columns(operator: LagOperator, alpha: float, positions: Array) -> Spars
     """Some columns of exp(alpha W), without the entries that are negligible."""
     count = len(positions)
     total = sparse.csr_array((np.ones(count), (positions, np.arange(count))), (operator.n, count))
-    steps = max(int(np.ceil(abs(alpha) * operator.radius / _REACH)), 1)
+    steps = max(int(np.ceil(abs(alpha) * operator.growth / _REACH)), 1)
     for _ in range(steps):
         term = total
         for j in range(1, _MOST_TERMS):
@@ -71,7 +71,7 @@ class Curve:
     def exponential(operator: LagOperator, y: Array, bounds: tuple[float, float]) -> "Curve":
         """exp(alpha W) y."""
         width = bounds[1] - bounds[0]
-        count = int(np.ceil(width * operator.radius / (2 * _REACH) - 1e-9))
+        count = int(np.ceil(width * operator.growth / (2 * _REACH) - 1e-9))
         options.check_size(len(y), 36 * count, "The series in alpha", "Narrow bounds.")
         half, panels = width / count / 2, []
         for centre in bounds[0] + half * (2 * np.arange(count) + 1):

@@ -66,6 +66,14 @@ class SparseLU:
         return self._lu.solve(block, "T" if transpose else "N")
 
 
+class Triangular(SparseLU):
+    """For a triangular W, which is its own factor: without pivoting nothing fills in."""
+
+    def factorize(self, rho: float) -> None:
+        shifted = sparse.identity(self._matrix.shape[0], format="csc") - rho * self._matrix
+        self._lu = splu(shifted.tocsc(), "NATURAL", 0.0, relax=1, options={"SymmetricMode": True})
+
+
 class SparseLDL:
     """LDL' of the symmetric matrix similar to W. It does not pivot: rho must be admissible.
 

@@ -72,6 +72,38 @@ def closed_classes(matrix: Sparse) -> Array:
     return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
 
 
+def within_cycles(matrix: Sparse) -> Sparse:
+    """The matrix without the links that lie on no cycle, which change no eigenvalue."""
+    count, labels = csgraph.connected_components(matrix, connection="strong")
+    if count == 1:
+        return matrix
+    keep = np.repeat(labels, np.diff(matrix.indptr)) == labels[matrix.indices]
+    if keep.all():
+        return matrix
+    starts = np.append(0, np.cumsum(keep))[matrix.indptr].astype(matrix.indptr.dtype)
+    return sparse.csr_array((matrix.data[keep], matrix.indices[keep], starts), shape=matrix.shape)
+
+
+def cyclic_part(matrix: Sparse) -> tuple[Sparse, Array]:
+    """The same without the rows that are then empty, and the positions of the rows that stay."""
+    cycles = within_cycles(matrix)
+    rows = np.flatnonzero(np.diff(cycles.indptr))
+    if len(rows) < matrix.shape[0]:
+        cycles = cycles[rows][:, rows]
+        cycles.sort_indices()
+    return cycles, rows
+
+
+def triangular_order(matrix: Sparse) -> Array | None:
+    """An order in which each row links only to earlier ones, or None if there is a cycle."""
+    if np.diff(matrix.indptr).all():
+        return None
+    count, labels = csgraph.connected_components(matrix, connection="strong")
+    # The search numbers a component only after all those that it leads to.
+    backwards = np.repeat(labels, np.diff(matrix.indptr)) > labels[matrix.indices]
+    return np.argsort(labels) if count == len(labels) and backwards.all() else None
+
+
 def undirected(matrix: Sparse) -> Sparse:
     """The pattern of W + W'."""
     ones = np.ones(matrix.nnz, dtype=np.int8)

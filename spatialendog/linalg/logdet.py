@@ -52,6 +52,8 @@ class Determinants:
 
     def at(self, rho: float, tolerance: float, repeats: int) -> LogDet:
         """See ``LagOperator.logdet``."""
+        if self._operator.acyclic:
+            return LogDet(rho, 0.0, 0.0, 0.0, "exact (W has no cycles)")
         one, copies = self._one(rho, tolerance, repeats), self._copies
         sums = (copies * each for each in (one.value, one.trace, one.trace_square))
         value, trace, square = sums
@@ -60,7 +62,7 @@ class Determinants:
     def value(self, rho: float, tolerance: float) -> float:
         """The value alone: exact if that is quick, and otherwise to within ``tolerance``."""
         operator = self._operator
-        if operator.dense:
+        if operator.dense or operator.acyclic:
             return self.at(rho, 0.0, 1).value
         if tolerance and not operator.cheap and operator.converges(rho):
             allowed = tolerance / self._copies
@@ -87,7 +89,7 @@ class Determinants:
         # A tolerance is 1% of the root of the information; tr G² may be off by 0.35% of the latter.
         allowed = np.array([np.inf, tolerance, 0.0035 * (100 * tolerance) ** 2]) / self._copies
         # Half is left for the series that moves it, and impacts need no second factorisation.
-        for_impacts = operator.effect_tolerance * operator.radius / self._copies**0.5
+        for_impacts = operator.effect_tolerance * operator.growth / self._copies**0.5
         in_slabs = min(allowed[1], for_impacts) / 2
         anchor = operator.anchor
         if anchor is not None and (
@@ -154,9 +156,9 @@ class Determinants:
 
     def _cuts(self, rho: float, tolerance: float, count: int) -> Cuts | None:
         operator, definite = self._operator, self._operator.definite(rho)
-        if not tolerance or not operator.slabs or not (definite or abs(rho) * operator.radius < 1):
+        if not tolerance or not operator.slabs or not (definite or abs(rho) * operator.growth < 1):
             return None
-        gap = operator.room(rho) * operator.radius
+        gap = operator.room(rho) * operator.growth
         # The solves that follow a log-determinant must iterate, as no factor is left in hand.
         solves = _SOLVES * gap**-0.5 * operator.expansion.sampler.step_seconds
         limit = operator.factors.seconds(count, definite) - solves

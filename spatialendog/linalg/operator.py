@@ -11,7 +11,7 @@ from spatialendog.linalg.blocks import Repeats, find_repeats
 from spatialendog.linalg.dense import fastest_form
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.expansion import Expansion, Function
-from spatialendog.linalg.graph import closed_classes, is_connected
+from spatialendog.linalg.graph import closed_classes, cyclic_part, is_connected
 from spatialendog.linalg.logdet import Determinants, LogDet
 from spatialendog.linalg.sampling import probe_block
 from spatialendog.linalg.slabs import Slabs
@@ -20,6 +20,8 @@ EXACT_ROWS = 1000  #: up to here nothing is estimated from probes
 EXACT_LOGDET_ROWS = 50_000  #: beyond this a series is several times cheaper, however small the fill
 _DENSE_SYMMETRIC_ROWS = 1700  # the eigenvalues and inverse of a filled W take EXACT_SECONDS
 _VALUE_TOLERANCE = 0.005  # in a log-likelihood
+_NEAR_LIMIT = 0.9  # as a share of the limit
+_WIDEST_SCAN = 20.0  # over the growth of W's powers
 
 
 class LagOperator:
@@ -109,8 +111,56 @@ class LagOperator:
 
     @cached_property
     def radius(self) -> float:
-        """An upper bound on the spectral radius of |W|."""
+        """An upper bound on the spectral radius of |W|. For a scale, use ``growth``."""
         return self.block.radius if self.block else spectrum.radius_bound(self.matrix)
+
+    @cached_property
+    def growth(self) -> float:
+        """The rate at which W's powers grow; at least ``radius``, and for most W the same.
+
+        It is the unit of 1 / rho in every series, step and tolerance. The radius will not do: it
+        is zero for a W without cycles, however large the powers are before they vanish.
+        """
+        if self.block:
+            return self.block.growth
+        positive = self.matrix.data.min(initial=0) >= 0
+        if positive and (total := spectrum.common_row_sum(self.matrix)) is not None:
+            return total
+        if self.similar and self.similar[0] is self.matrix:
+            return self.radius
+        return max(self.radius, spectrum.power_growth(self.matrix))
+
+    @cached_property
+    def _cycles(self) -> tuple[Sparse, Array] | None:
+        """W's links on cycles and their rows; None where those are known to set its growth."""
+        return None if self.similar or self.stochastic_root else cyclic_part(self.matrix)
+
+    @property
+    def acyclic(self) -> bool:
+        """Whether no chain of links leads back to its start, so that every eigenvalue is zero."""
+        return self._cycles is not None and not self._cycles[0].nnz
+
+    @cached_property
+    def core(self) -> "LagOperator | None":
+        """The links on cycles, if W has some and its other links make its powers grow faster.
+
+        They have all of W's nonzero eigenvalues, and hence its determinant, limits and traces.
+        """
+        if self._cycles is None or self._cycles[0].nnz in (0, self.matrix.nnz):
+            return None
+        matrix, rows = self._cycles
+        core = LagOperator(matrix, np.argsort(np.argsort(self.units[rows])))
+        few = 2 * matrix.nnz < self.matrix.nnz
+        return core if few or core.growth < _NEAR_LIMIT * self.growth else None
+
+    @property
+    def nearly_acyclic(self) -> bool:
+        """Whether W's powers outgrow its eigenvalues, so that rho may lie far beyond 1/growth."""
+        if self.block:
+            return self.block.nearly_acyclic
+        if self._cycles is None:
+            return False
+        return self.acyclic or (self.core or self).radius < 0.8 * self.growth
 
     @cached_property
     def stochastic_root(self) -> float | None:
@@ -135,7 +185,7 @@ class LagOperator:
         if self.similar:
             values = np.linalg.eigvalsh(self.similar[0].toarray())
         else:
-            values = np.linalg.eigvals(self.matrix.toarray())
+            values = spectrum.all_eigenvalues(self.matrix)
         if root := self.stochastic_root:  # near the pole, rounding in a unit root would matter
             values[np.abs(values - root) < 1e-12 * root] = root
         return values
@@ -144,7 +194,7 @@ class LagOperator:
     def expansion(self) -> Expansion:
         """Polynomial expansions in W, or in the symmetric matrix similar to it."""
         matrix = self.similar[0] if self.similar else self.matrix
-        return Expansion(matrix, self.radius, self.similar is not None, self.units)
+        return Expansion(matrix, self.growth, self.similar is not None, self.units)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -155,28 +205,48 @@ class LagOperator:
         """The reciprocal of the extreme real eigenvalue of sign ``side``; infinite if none.
 
         For a large W that is not similar to a symmetric matrix, the extreme real part of any
-        eigenvalue stands in, which can only narrow the range.
+        eigenvalue stands in, and a bound on the radius where that cannot be computed. Either can
+        only narrow the range.
         """
-        if self.block:
-            return self.block.limit(side)
+        if smaller := self.block or self.core:
+            return smaller.limit(side)
         if side not in self._limits:
             if side > 0 and self.stochastic_root:
                 value = self.stochastic_root
-            elif self.dense:
+            elif self.dense and self._eigenvalues_hold:
                 values = self.eigenvalues
-                real = values.real[np.abs(values.imag) <= 1e-7 * self.radius]
+                real = values.real[np.abs(values.imag) <= 1e-7 * self.growth]
                 value = side * np.max(side * real, initial=0.0)
             else:
-                matrix = self.similar[0] if self.similar else self.matrix
-                which = "largest" if side > 0 else "smallest"
-                value = spectrum.extreme_eigenvalue(matrix, which, self.similar is not None)
-            exists = side * value > 1e-9 * self.radius
+                value = self._extreme_eigenvalue(side)
+            exists = side * value > 1e-9 * self.growth
             self._limits[side] = float(1 / value if exists else side * np.inf)
         return self._limits[side]
 
+    def _extreme_eigenvalue(self, side: int) -> float:
+        matrix = self.similar[0] if self.similar else self.matrix
+        which = "largest" if side > 0 else "smallest"
+        return spectrum.extreme_eigenvalue(matrix, which, self.similar is not None)
+
+    @cached_property
+    def _eigenvalues_hold(self) -> bool:
+        """Whether they hold one by one. Far from normality only sums over all of them do."""
+        if self.similar or self.stochastic_root:
+            return True
+        largest = self._extreme_eigenvalue(1)
+        return bool(abs(self.eigenvalues.real.max() - largest) <= 1e-8 * abs(largest))
+
+    def scan_limit(self, side: int) -> float:
+        """How far a grid over rho goes: to the limit, unless that is very far or infinite."""
+        return side * min(abs(self.limit(side)), _WIDEST_SCAN / self.growth)
+
     def pole(self, rho: float, side: int) -> float:
         """The limit on one side, or while rho is far from it a cheap value that is no wider."""
-        return side / self.radius if side * rho * self.radius < 0.9 else self.limit(side)
+        return side / self.growth if side * rho * self.growth < _NEAR_LIMIT else self.limit(side)
+
+    def near_root(self, rho: float) -> bool:
+        """Whether rho is within a tenth of its upper limit, or beyond."""
+        return bool(rho >= _NEAR_LIMIT * self.pole(rho, 1))
 
     def admits(self, rho: float) -> bool:
         """Whether rho is strictly inside the bounds."""
@@ -184,14 +254,14 @@ class LagOperator:
         return bool(abs(rho) < abs(self.pole(rho, side)))
 
     def converges(self, rho: float) -> bool:
-        """``admits``, without an eigenvalue wherever the radius settles it."""
-        return abs(rho) * self.radius < 1 - 1e-9 or self.admits(rho)
+        """``admits``, without an eigenvalue wherever the powers' growth settles it."""
+        return abs(rho) * self.growth < 1 - 1e-9 or self.admits(rho)
 
     def room(self, rho: float) -> float:
-        """The scale on which functions of rho vary: its distance to the pole, at most 1/radius."""
+        """The scale on which functions of rho vary: its distance to the pole, at most 1/growth."""
         if not self.admits(rho):
-            return 1e-3 / self.radius
-        return min(abs(self.pole(rho, 1 if rho >= 0 else -1) - rho), 1 / self.radius)
+            return 1e-3 / self.growth
+        return min(abs(self.pole(rho, 1 if rho >= 0 else -1) - rho), 1 / self.growth)
 
     def definite(self, rho: float) -> bool:
         """Whether I - rho W is similar to a positive definite matrix."""
@@ -217,7 +287,7 @@ class LagOperator:
     @property
     def _determinants(self) -> Determinants:
         block = self.block or self
-        return Determinants(block, self.n // block.n)
+        return Determinants(block.core or block, self.n // block.n)
 
     @property
     def effect_tolerance(self) -> float:
@@ -240,10 +310,14 @@ class LagOperator:
         if self.block:
             copies = self.n // self.block.n
             return copies * self.block.trace(function, slack / copies**0.5)
+        if self.acyclic or self.core:
+            zeros = self.n - (self.core.n if self.core else 0)
+            rest = self.core.trace(function, slack) if self.core else 0.0
+            return rest + zeros * float(function(np.zeros(1))[0])
         if self.dense:
             return float(function(self.eigenvalues).sum().real)
         sampler = self.expansion.sampler
-        size = slack * np.sqrt(np.abs(function(np.array([-self.radius, self.radius]))).prod())
+        size = slack * np.sqrt(np.abs(function(np.array([-self.growth, self.growth]))).prod())
         if self.cheap:  # as good as exact, if that is quick too
             budget = cost.Budget(cost.EXACT_SECONDS / 3)
             found = sampler.estimate([function], [1e-7 * self.n * size], budget)
@@ -292,8 +366,9 @@ class LagOperator:
     def release(self) -> None:
         """Free the factorisations and probes, which can be many times the size of W."""
         self.anchor = None
-        if block := vars(self).get("block"):
-            block.release()
+        for name in ("block", "core"):
+            if smaller := vars(self).get(name):
+                smaller.release()
         vars(self).pop("fastest", None)
         for name in ("factors", "expansion"):
             if name in vars(self):

@@ -49,7 +49,7 @@ class Slabs:
         self._matrix, self._levels = operator.expansion.arranged(levels)
         self._units = operator.expansion.arranged(operator.units)[1]
         self._symmetric, self._fill = operator.similar is not None, operator.factors.fill
-        self._n, self._radius = operator.n, operator.radius
+        self._n, self._growth = operator.n, operator.growth
         sizes = np.bincount(levels)
         self._before = np.append(0, np.cumsum(sizes))  # rows, before each level
         self._depth = self._n**2 / (sizes @ sizes)  # in levels, not counting thin tails
@@ -68,7 +68,7 @@ class Slabs:
             depth = least
             for _ in range(2):
                 # On planar graphs, as measured, this is what each row of a border adds.
-                each = 0.5 * self._spread * self._radius / np.sqrt(gap)
+                each = 0.5 * self._spread * self._growth / np.sqrt(gap)
                 error = each * 2 * self._n / (spacing * depth)
                 depth = max(int(np.ceil(np.log(error / tolerance) / decay)), least)
             if cuts := self._beats(limit, spacing, depth, count):
@@ -79,7 +79,7 @@ class Slabs:
         """log|I - rho W| at each rho, and the size of what is left out."""
         order = np.argsort(self._levels, kind="stable")
         matrix = graph.permuted(self._matrix, order)
-        scaled = self._radius * np.asarray(rhos)
+        scaled = self._growth * np.asarray(rhos)
         border = np.zeros(len(self._before), dtype=bool)
         border[np.add.outer(cuts.starts, [-1, cuts.depth])] = True
         border = border[self._levels[order]]

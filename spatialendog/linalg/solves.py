@@ -67,7 +67,7 @@ def _without_factorising(
 
 
 def _short_series(operator: "LagOperator", rho: float, tolerance: float) -> Array | None:
-    if abs(rho) * operator.radius >= 1:
+    if abs(rho) * operator.growth >= 1:
         return None
     # With many neighbours, iteration's extra work on the vectors is nothing beside a product.
     most = _SHORT_SERIES if operator.matrix.nnz < _MANY_NEIGHBOURS * operator.n else 8

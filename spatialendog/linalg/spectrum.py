@@ -1,19 +1,20 @@
-"""Symmetry and extreme eigenvalues of a sparse matrix."""
+"""Symmetry, extreme eigenvalues and the growth of the powers of a sparse matrix."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import WeightsError
-from spatialendog.linalg import graph
+from spatialendog.linalg import graph, perron
 
 DENSE_ROWS = 500  # up to here, all eigenvalues cost less than a few sparse factorisations
 _MANY_LINKS = 300_000
+_POWERS = 40
+_FEW_ROWS = 100  # beyond, Arnoldi finds a Perron root sooner than LAPACK finds all eigenvalues
+_AGREEMENT = 1e-8
 
 
 def row_numbers(matrix: Sparse) -> Array:
@@ -42,13 +43,21 @@ def symmetrize(matrix: Sparse) -> tuple[Sparse, Array] | None:
     """
     if matrix.nnz > _MANY_LINKS and (found := _symmetrize_by_guess(matrix)):
         return found
+    found = _symmetrize_in_logs(matrix)
+    if found is None or np.ptp(found[1]) > 20:  # so uneven a scaling would cost solves accuracy
+        return None
+    return found[0], np.exp(found[1])
+
+
+def _symmetrize_in_logs(matrix: Sparse) -> tuple[Sparse, Array] | None:
+    """The symmetric matrix and log s, which may span far more than the range of a float."""
     n, mirror = matrix.shape[0], matrix.T.tocsr()
     if not np.array_equal(matrix.indptr, mirror.indptr):
         return None
     if not np.array_equal(matrix.indices, mirror.indices):
         return None
     if np.array_equal(matrix.data, mirror.data):
-        return matrix, np.ones(n)
+        return matrix, np.zeros(n)
     ratio = mirror.data / matrix.data
     if (ratio <= 0).any():
         return None
@@ -57,12 +66,11 @@ def symmetrize(matrix: Sparse) -> tuple[Sparse, Array] | None:
     steps, tree = np.zeros(n), matrix.indices == parent[rows]
     steps[rows[tree]] = half_log[tree]
     log_scale = graph.path_sums(steps, parent)
-    if np.abs(log_scale[rows] - log_scale[matrix.indices] - half_log).max() > 1e-11:
-        return None
-    if np.ptp(log_scale) > 20:  # so uneven a scaling would cost solves their accuracy
+    rounding = max(1e-11, 1e-14 * np.ptp(log_scale))
+    if np.abs(log_scale[rows] - log_scale[matrix.indices] - half_log).max() > rounding:
         return None
     values = np.sign(matrix.data) * np.sqrt(matrix.data * mirror.data)
-    return with_data(matrix, values), np.exp(log_scale)
+    return with_data(matrix, values), log_scale
 
 
 def _symmetrize_by_guess(matrix: Sparse) -> tuple[Sparse, Array] | None:
@@ -107,13 +115,14 @@ def radius_bound(matrix: Sparse) -> float:
     """An upper bound on the spectral radius of ``|matrix|``, usually within a few percent.
 
     It is Collatz and Wielandt's max (|W| v)_i / v_i after some power iterations, and exact
-    for row-standardised weights.
+    for row-standardised weights with a cycle. It says nothing of the size of the first powers:
+    see ``power_growth``.
     """
     absolute = matrix if matrix.data.min(initial=0) >= 0 else abs(matrix)
     if (total := common_row_sum(absolute)) is not None:
         return total
     vector, bound = np.ones(matrix.shape[0]), np.inf
-    for _ in range(40):
+    for _ in range(_POWERS):
         image = absolute @ vector
         ratios = image / vector
         bound = min(bound, ratios.max())
@@ -123,50 +132,118 @@ def radius_bound(matrix: Sparse) -> float:
     return float(bound)
 
 
+def power_growth(matrix: Sparse) -> float:
+    """The least g for which the row sums of the first powers ``|W|**k`` are within 2k g^k.
+
+    They are measured by their root mean square. For a symmetric W this is under the spectral
+    radius. Without cycles the radius is zero, while this is near the typical row sum.
+    """
+    absolute = matrix if matrix.data.min(initial=0) >= 0 else abs(matrix)
+    linked = np.count_nonzero(np.diff(matrix.indptr))
+    sums = np.ones(matrix.shape[0])
+    log_size = 0.0
+    growth = 0.0
+    for power in range(1, _POWERS + 1):
+        sums = absolute @ sums
+        if not sums.any():
+            break
+        size = np.linalg.norm(sums) / np.sqrt(linked)
+        sums /= size
+        log_size += np.log(size)
+        growth = max(growth, np.exp((log_size - np.log(2 * power)) / power))
+    return float(growth)
+
+
+def all_eigenvalues(matrix: Sparse) -> Array:
+    """Those of a small matrix that ``symmetrize`` refuses."""
+    reduced, symmetric = _reduced(matrix)
+    values = (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(reduced.toarray())
+    return np.append(values, np.zeros(matrix.shape[0] - len(values)))
+
+
 def extreme_eigenvalue(matrix: Sparse, which: str, symmetric: bool) -> float:
-    """The ``"largest"`` or ``"smallest"`` real part of an eigenvalue, or the ``"radius"``."""
+    """The ``"largest"`` or ``"smallest"`` real part of an eigenvalue, or the ``"radius"``.
+
+    Where a real part cannot be computed, a bound on the radius stands in, which can only narrow
+    rho's range. A radius that cannot be computed raises an error.
+    """
+    if not symmetric:
+        matrix, symmetric = _reduced(matrix)
+    if not matrix.nnz:
+        return 0.0
+    positive = matrix.data.min() > 0
+    wanted = "largest" if positive and which == "radius" else which
+    is_root = positive and wanted == "largest"
+    value = _computed(matrix, wanted, True) if symmetric else _confirmed(matrix, wanted, is_root)
+    if value is not None:
+        return value
+    low, high = _root_bounds(abs(matrix), tried=is_root)
+    if which == "radius" and not (positive and high - low <= _AGREEMENT * high):
+        raise WeightsError(
+            f"The spectral radius of W could not be computed; it is at most {high:.6g}. W is far "
+            'from symmetric, or its eigenvalues are crowded. Scale W with transform="max".'
+        )
+    return -high if which == "smallest" else high
+
+
+def _reduced(matrix: Sparse) -> tuple[Sparse, bool]:
+    """A matrix with the same nonzero eigenvalues, and whether it could be made symmetric."""
+    cycles = graph.cyclic_part(matrix)[0]
+    found = _symmetrize_in_logs(cycles) if cycles.nnz else None
+    return (found[0], True) if found else (cycles, False)
+
+
+def _confirmed(matrix: Sparse, which: str, is_root: bool) -> float | None:
+    """The eigenvalue, if W and W' give the same one, before or after balancing.
+
+    Far from normality, rounding decides what is found, and it falls differently on the two.
+    """
     n = matrix.shape[0]
-    if n <= DENSE_ROWS:
+    if matrix.nnz == n > DENSE_ROWS:  # rings, on which Arnoldi would take long to fail
+        return None
+    for balance in (False, True):
+        matrix = perron.balanced(matrix) if balance else matrix
+        value = _computed(matrix, which, False, is_root)
+        if value is None:
+            if n > DENSE_ROWS and not is_root:  # Arnoldi has spent long, and would again
+                return None
+            continue
+        shuffled = graph.permuted(matrix.T.tocsr(), np.random.default_rng(0).permutation(n))
+        again = _computed(shuffled, which, False, is_root)
+        if again is not None and abs(again - value) <= _AGREEMENT * abs(value):
+            return value
+    return None
+
+
+def _computed(matrix: Sparse, which: str, symmetric: bool, is_root: bool = False) -> float | None:
+    """What LAPACK or ARPACK finds; None if the latter does not converge."""
+    n = matrix.shape[0]
+    if n <= (_FEW_ROWS if is_root else DENSE_ROWS):
         values = (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(matrix.toarray())
-    elif (parts := csgraph.connected_components(matrix, connection="strong")[0]) == n:
-        values = np.zeros(1)  # no cycles, so every eigenvalue is zero
-    elif parts == 1 and matrix.nnz == n:  # a ring, on which Arnoldi would take long to fail
-        return _crowded_extreme(matrix, which)
     else:
-        if which == "radius" and matrix.data.min() > 0:
-            which = "largest"
         codes = {"radius": "LM LM", "largest": "LR LA", "smallest": "SR SA"}[which].split()
         start = np.random.default_rng(0).uniform(0.5, 1.5, n)
+        # Arnoldi needs about ten on a map. Far from normality no number is enough.
+        restarts = 3000 if symmetric else 60 if is_root else 200
         try:
             values = (eigsh if symmetric else eigs)(
-                matrix, 1, which=codes[symmetric], v0=start, ncv=40, tol=1e-10, maxiter=3000
+                matrix, 1, which=codes[symmetric], v0=start, ncv=40, tol=1e-10, maxiter=restarts
             )[0]
         except ArpackError:
-            return _crowded_extreme(matrix, which)
+            return None
     if which == "radius":
         return float(np.abs(values).max())
     return float(values.real.max() if which == "largest" else values.real.min())
 
 
-def _crowded_extreme(matrix: Sparse, which: str) -> float:
-    """The same where eigenvalues crowd at the edge, as on a directed ring, and Arnoldi fails.
-
-    A real part is replaced by a bound on the radius, which can only narrow rho's range.
-    """
-    bound = radius_bound(matrix)
-    if matrix.data.min() > 0:
-        if common_row_sum(matrix) is not None and np.diff(matrix.indptr).all():
-            return -bound if which == "smallest" else bound
-        # Of all eigenvalues of a non-negative matrix, the largest is nearest to a point above it.
-        start = np.ones(matrix.shape[0])
-        with suppress(ArpackError):
-            nearest = eigs(matrix.tocsc(), 1, sigma=bound * (1 + 1e-6), v0=start, tol=1e-12)[0]
-            return float(nearest.real[0]) * (-1 if which == "smallest" else 1)
-    if which == "radius":
-        raise WeightsError(
-            'The largest eigenvalue of W could not be computed. Scale W with transform="max".'
-        )
-    return -bound if which == "smallest" else bound
+def _root_bounds(matrix: Sparse, tried: bool) -> tuple[float, float]:
+    """Bounds on a non-negative matrix's radius. ``tried`` says that ``_confirmed`` failed on it."""
+    if (total := common_row_sum(matrix)) is not None:
+        return total, total
+    if not tried and (root := _confirmed(matrix, "largest", True)) is not None:
+        return root, root
+    matrix = perron.balanced(matrix)
+    return perron.bracket(matrix) if perron.can_bracket(matrix) else (0.0, radius_bound(matrix))
 
 
 def spectral_radius(matrix: Sparse) -> float:

@@ -98,7 +98,8 @@ class MESSIV(SpatialIVModel):
             with a sandwich. The first gives short intervals unless the moments are few beside the
             clusters, so ``"auto"`` takes it only then.
         bounds : pair of float, optional
-            The range of alpha to search; ±4 over the spectral radius of W by default.
+            The range of alpha to search; by default ±4 over the rate at which the powers of W
+            grow, which for most weights is the spectral radius.
         groups, kernel, coords, cutoff, distance, cov_kwds, use_t
             As in ``SARIV.fit``.
 
@@ -225,7 +226,7 @@ class _Run:
         self.errors, self.model = model._error_structure(kind, *covariance)
         model, self.use_t = self.model, use_t
         self.weighting = check_choice("weighting", weighting, ["auto", "efficient", "first-step"])
-        bounds = search.read_bounds(bounds, model._operator.radius)
+        bounds = search.read_bounds(bounds, model._operator.growth)
         self._series = Curve.exponential(model._operator, model.sample.y, bounds)
         series, regressors = self._series.map(model._demeaned), model._demeaned(model.exog)
         self.problem = Problem(series, regressors, model._instruments.basis.q, self.errors)

@@ -79,7 +79,8 @@ class MESS(SpatialLikelihoodModel):
             The default is ``"adjusted"`` if effects are absorbed. Under a robust covariance it
             centres each row by itself, so the estimates differ a little too.
         bounds : pair of float, optional
-            The range of alpha to search; ±4 over the spectral radius of W by default.
+            The range of alpha to search; by default ±4 over the rate at which the powers of W
+            grow, which for most weights is the spectral radius.
         use_t : bool, optional
             Use Student's t for intervals and tests; by default, with the adjusted score.
 
@@ -94,7 +95,7 @@ class MESS(SpatialLikelihoodModel):
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1"])
         method, use_t = self._read_method(method, use_t)
         operator, basis = self._operator, self._basis()
-        bounds = search.read_bounds(bounds, operator.radius)
+        bounds = search.read_bounds(bounds, operator.growth)
         series = Curve.exponential(operator, self.sample.y, bounds)
         if method == "adjusted":
             found = adjusted.estimate(series, basis, operator, cov_type != "nonrobust")

@@ -17,7 +17,7 @@ _WIDEST = 60
 
 
 def read_bounds(bounds: Any, radius: float) -> tuple[float, float]:
-    """The range of alpha to search; by default 4 over the spectral radius either side of 0."""
+    """The range of alpha to search; by default ±4 over ``radius``, the growth of W's powers."""
     if bounds is None:
         return -4 / radius, 4 / radius
     try:

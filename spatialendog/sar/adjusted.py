@@ -24,7 +24,7 @@ from spatialendog.sar.qmle import LagLikelihood
 _MOST_STEPS = 60
 _SPECTRAL_ROWS = 3000  # up to here the search may pass a unit root, which takes all eigenvalues
 _GAP = 1e-4  # nearer than this to an absorbed root, tr G and tr PG cancel each other's digits
-_FURTHEST = 10.0  # times the limit of rho
+_FURTHEST = 10.0  # times the usual limit of rho, or the QMLE if that is larger
 
 
 @dataclass(frozen=True)
@@ -63,17 +63,18 @@ class Search:
         profile, start = self._profile, maximise(self._profile, self._operator, self._exact)
         tolerance = profile.tolerance(start) * self._share**0.5
         centre, (low, high) = self._centre(start, tolerance), (-np.inf, np.inf)
+        furthest = _FURTHEST * max(1 / self._operator.growth, start.rho)
         for _ in range(_MOST_STEPS):
             rho = centre.logdet.rho
             side = 1 if self._share * profile.pull(rho) > centre.trace else -1
             low, high = (rho, high) if side > 0 else (low, rho)
             target = self._model_root(centre, side)
-            room = min(abs(self._pole(rho, 1 if rho >= 0 else -1) - rho), 1 / self._operator.radius)
+            room = min(abs(self._pole(rho, 1 if rho >= 0 else -1) - rho), 1 / self._operator.growth)
             precise = self._traces.exact and not centre.logdet.error
             # What a step leaves is of the order of its square.
             if abs(target - rho) < (1e-6 if precise else 3e-3) * room:
                 return self._moved(centre, target)
-            if room < 1e-12 / self._operator.radius or target * self._operator.radius > _FURTHEST:
+            if room < 1e-12 / self._operator.growth or target > furthest:
                 break
             point = self._off_the_root(target if low < target < high else (low + high) / 2, side)
             if not low < point < high:  # the crossing is within the gap around an absorbed root
@@ -103,7 +104,7 @@ class Search:
         return Centre(centre.logdet.moved(rho), replace(centre.removed, first=first))
 
     def _nearness(self, rho: float) -> float:
-        return min(abs(rho) * self._operator.radius, 0.999)
+        return min(abs(rho) * self._operator.growth, 0.999)
 
     def _logdet(self, rho: float, tolerance: float) -> LogDet:
         if not self._passes(rho):
@@ -114,7 +115,7 @@ class Search:
 
     def _passes(self, rho: float) -> bool:
         """Whether rho is near or beyond a limit at which the adjusted score has no pole."""
-        return rho * self._operator.radius >= 0.9 and self._next_pole is not None
+        return self._operator.near_root(rho) and self._next_pole is not None
 
     @cached_property
     def _next_pole(self) -> float | None:
@@ -122,9 +123,9 @@ class Search:
         if operator.n > _SPECTRAL_ROWS or not absorbs_unit_roots(operator, self._profile.basis):
             return None
         values = operator.eigenvalues
-        real = values.real[np.abs(values.imag) <= 1e-7 * operator.radius]
+        real = values.real[np.abs(values.imag) <= 1e-7 * operator.growth]
         second = np.max(real[real * operator.limit(1) < 1 - 1e-9], initial=0.0)
-        return 1 / second if second > 1e-9 * operator.radius else np.inf
+        return 1 / second if second > 1e-9 * operator.growth else np.inf
 
     def _pole(self, rho: float, side: int) -> float:
         if side > 0 and self._passes(rho) and self._next_pole is not None:
@@ -138,7 +139,7 @@ class Search:
 
     def _model_root(self, centre: Centre, side: int) -> float:
         """The zero of the score if tr MG had its known value and slope, and one pole."""
-        rho, scale = centre.logdet.rho, 1 / self._operator.radius
+        rho, scale = centre.logdet.rho, 1 / self._operator.growth
         reach = self._pole(rho, side) - rho
 
         def score(step: float) -> float:

@@ -193,10 +193,17 @@ def _root(problem: Problem, basis: Array, start: float) -> Array | None:
 
 def _grids(operator: LagOperator) -> Iterator[Array]:
     """Points where the series for G converges; then the rest of rho's range, which costs more."""
-    perron = operator.matrix.data.min() > 0 and np.isfinite(operator.limit(1))
-    inner = _GRID * (operator.limit(1) if perron else 1 / operator.radius)
+    unit = 1 / operator.growth
+    perron = operator.matrix.data.min() > 0 and operator.limit(1) < 2 * unit
+    inner = _GRID * (operator.limit(1) if perron else unit)
     yield inner
     for side, edge in ((-1, inner[0]), (1, inner[-1])):
-        limit = operator.limit(side)
-        if np.isfinite(limit) and 0.999 * abs(limit) > 1.001 * abs(edge):
-            yield np.sort(edge + (limit - edge) * _GRID[_GRID > -1e-9])
+        limit = operator.scan_limit(side)
+        while 0.999 * abs(limit) > 1.001 * abs(edge):
+            # Far limits are approached in stages, or the grid would step over the root.
+            end = limit if abs(limit) < 4 * abs(edge) else 2 * edge
+            grid = edge + (end - edge) * _GRID[_GRID > -1e-9]
+            yield np.sort(grid)
+            if end == limit:
+                break
+            edge = grid[-1]

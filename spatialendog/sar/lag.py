@@ -34,7 +34,11 @@ class LagResults(SpatialResults):
 
     @property
     def rho_bounds(self) -> tuple[float, float]:
-        """The admissible range of rho: the reciprocals of W's extreme real eigenvalues."""
+        """The admissible range of rho: the reciprocals of W's extreme real eigenvalues.
+
+        A side without one is infinite. For a large one-way W, or one far from symmetric, a
+        limit may be narrower than the true one, but never wider.
+        """
         return self._single_operator("A range for each rho").bounds
 
     def decompose(self) -> Decomposition:
@@ -88,7 +92,7 @@ class LagResults(SpatialResults):
                 cause = "read the interval, of which the part inside the range counts"
             text = f"{where}. The model has no equilibrium there; {cause}."
             self._add_notes([Note(text, BoundaryWarning)])
-        elif self.method in _UNCENTRED and rho * operator.radius >= 0.9 and self._biased_by_root():
+        elif self.method in _UNCENTRED and operator.near_root(rho) and self._biased_by_root():
             text = (
                 "rho is near a unit root, and the regressors (an intercept, or dummies for "
                 "components) absorb the unstable part of y. rho is then biased downwards, and the "

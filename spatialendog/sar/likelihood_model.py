@@ -163,7 +163,7 @@ class SAR(LagLikelihoodModel):
         else:
             at, scale = step or (maximise(profile, operator, exact), None)
             found = qmle.estimate(profile, operator, at, sandwich, scale)
-        if step and at.rho * operator.radius >= 0.9:
+        if step and operator.near_root(at.rho):
             text = "Near a unit root the linearized intervals for rho cover too rarely; use QMLE."
             notes.append(Note(text, InferenceWarning))
         notes += _heavy_tails(found.resid, cov_type)

@@ -77,7 +77,7 @@ class LagProcess(Process):
         operator, rho = self._single
         if len(self.operators) == 1:
             allowed = 0.0 if operator.affords(repeats) else operator.effect_tolerance
-            logdet, tolerance = self.known, allowed * operator.radius
+            logdet, tolerance = self.known, allowed * operator.growth
             if logdet is None or logdet.rho != rho or logdet.error > tolerance:
                 logdet = operator.logdet(rho, tolerance, repeats)
             return np.array([logdet.trace]), np.array([[logdet.trace_square]])

@@ -96,10 +96,10 @@ def _scan(profile: Profile, operator: LagOperator) -> float:
     halves = [
         limit * (1 - np.geomspace(1e-13, 1, 80)[:-1])
         if np.isfinite(limit)
-        else np.sign(limit) * np.geomspace(1e-2, 1e6, 80) / operator.radius
+        else np.sign(limit) * np.geomspace(1e-2, 1e6, 80) / operator.growth
         for limit in operator.bounds
     ]
-    grid = np.sort(np.concatenate([*halves, np.linspace(-0.9, 0.9, 19) / operator.radius]))
+    grid = np.sort(np.concatenate([*halves, np.linspace(-0.9, 0.9, 19) / operator.growth]))
     roots = operator.eigenvalues
 
     def score(rho: Array | float) -> Array:
@@ -126,25 +126,25 @@ def _climb(profile: Profile, operator: LagOperator, at: LogDet, tolerance: float
         side = 1 if profile.pull(at.rho) > at.trace else -1
         low, high = (at.rho, high) if side > 0 else (low, at.rho)
         pole = operator.pole(at.rho, side)
-        target = _model_root(profile, at, pole, side, operator.radius)
+        target = _model_root(profile, at, pole, side, operator.growth)
         own = 1 if at.rho >= 0 else -1
-        room = min(abs(operator.pole(at.rho, own) - at.rho), 1 / operator.radius)
+        room = min(abs(operator.pole(at.rho, own) - at.rho), 1 / operator.growth)
         if abs(target - at.rho) < 3e-4 * room:  # what is left is of the order of its square
             return at.moved(target)
         if high - low < 3e-4 * room and at.error:  # a series jumps where its length changes
             return at
-        if room < 1e-12 / operator.radius:
+        if room < 1e-12 / operator.growth:
             break
         at = operator.logdet(target if low < target < high else (low + high) / 2, tolerance)
     raise _no_maximum()
 
 
-def _model_root(profile: Profile, at: LogDet, pole: float, side: int, radius: float) -> float:
+def _model_root(profile: Profile, at: LogDet, pole: float, side: int, growth: float) -> float:
     """The zero of the score if tr G had its known value and slope, and one pole."""
     slope, reach = max(at.trace_square, 0.0), pole - at.rho
 
     def score(step: float) -> float:
         return float(profile.pull(at.rho + step)) - at.trace - slope * step / (1 - step / reach)
 
-    end = 0.99 * reach if np.isfinite(pole) else side * (abs(profile.centre - at.rho) + 1 / radius)
+    end = 0.99 * reach if np.isfinite(pole) else side * (abs(profile.centre - at.rho) + 1 / growth)
     return at.rho + (end if side * score(end) > 0 else optimize.brentq(score, 0, end, **_ROOT))
