@@ -14,6 +14,7 @@ import patsy
 import patsy.builtins
 
 from spatialendog import options
+from spatialendog._typing import Array
 from spatialendog.exceptions import (
     DataError,
     FormulaError,
@@ -142,6 +143,13 @@ class Design:
         objects = {name: namespace[name] for name in names_of(running) if name in namespace}
         return objects | {part: self._held[part] for part in held_parts(running)}
 
+    def factor(self, code: str, fitted: pd.DataFrame) -> Array:
+        """The columns that one factor would have as a term of its own."""
+        terms = [patsy.Term([patsy.EvalFactor(code)])]
+        data = self._plain(fitted[[name for name in variables_of(terms) if name in fitted]])
+        with self._explained(data):
+            return evaluate(self._infos([terms], data)[0], terms, data, len(fitted), True).values
+
     def is_rowwise(self, code: str, fitted: pd.DataFrame) -> bool:
         """Whether a factor's value in a row depends on that row of the data alone."""
         if code in fitted:
@@ -219,21 +227,40 @@ class Design:
     def regressors(self, fitted: pd.DataFrame, new: pd.DataFrame) -> Block:
         """The formula's regressors on ``new`` rows, coded and centred as on the ``fitted`` ones."""
         exog, endogenous = self.roles["exog"], self.roles["endogenous"]
-        needed = [name for name in variables_of(exog + endogenous) if name in fitted]
+        old, data = self._old_and_new(exog + endogenous, fitted, new)
+        with self._explained(data):
+            (info,) = self._infos([exog + endogenous], old)
+            parts = [evaluate(info, t, data, len(new), t is exog) for t in (exog, endogenous)]
+        return Block.join(*parts)
+
+    def response(self, fitted: pd.DataFrame, new: pd.DataFrame) -> Block:
+        """The formula's response on ``new`` rows, centred as on the ``fitted`` ones."""
+        terms = self.roles["response"]
+        old, data = self._old_and_new(terms, fitted, new)
+        if not data:
+            raise DataError("The response reads no column of the data. Write y, not data.y.")
+        for name in data:
+            if old[name].dtype == bool:
+                old[name] = old[name].astype(float)
+                data[name] = data[name].astype(float)
+        with self._explained(data):
+            return evaluate(self._infos([terms], old)[0], terms, data, len(new), False)
+
+    def _old_and_new(
+        self, terms: list, fitted: pd.DataFrame, new: pd.DataFrame
+    ) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
+        """The fitted variables, and those of ``new`` that the terms read, with the same types."""
+        needed = [name for name in variables_of(terms) if name in fitted]
         if absent := [name for name in needed if name not in new]:
             raise DataError(f"The new data lack {listing(absent)}. Add those columns.")
         gaps = self.missing(new[needed]).any()
         if gaps.any():
             raise DataError(
                 f"The new data have missing values in {listing(gaps.index[gaps])}. Every "
-                "prediction depends on every unit's regressors, so fill them in."
+                "prediction depends on every unit's values, so fill them in."
             )
         old, given = self._plain(fitted), self._plain(self._columns(new, needed))
-        data = {name: like_fitted(name, column, old[name]) for name, column in given.items()}
-        with self._explained(data):
-            (info,) = self._infos([exog + endogenous], old)
-            parts = [evaluate(info, t, data, len(new), t is exog) for t in (exog, endogenous)]
-        return Block.join(*parts)
+        return old, {name: like_fitted(name, column, old[name]) for name, column in given.items()}
 
     def _plain(self, variables: Any) -> dict[str, pd.Series]:
         data, codes = {}, self._codes()
