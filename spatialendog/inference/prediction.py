@@ -9,14 +9,24 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
-from spatialendog.exceptions import BoundaryWarning, NotApplicableError, warn
+from spatialendog.exceptions import (
+    BoundaryWarning,
+    InferenceWarning,
+    MatchingError,
+    NotApplicableError,
+    warn,
+)
 from spatialendog.inference.conditioning import least_squares
 from spatialendog.inference.process import Process
 from spatialendog.inputs.labels import as_frame
-from spatialendog.inputs.new_data import has_every_unit, places
+from spatialendog.inputs.new_data import Places, has_every_unit, other_map_advice, places
 from spatialendog.inputs.new_terms import regressors_on
+from spatialendog.inputs.other_map import is_other_map, other_places, response_on
+from spatialendog.inputs.same_rows import has_fitted_response, shares_a_regressor
 from spatialendog.inputs.trend_rows import units_of
 from spatialendog.inputs.weights import Weights
+
+_USE_Y = ("signal", "conditional", "blp")
 
 
 @dataclass(frozen=True)
@@ -30,19 +40,25 @@ class Predictor:
     weights: Sequence[Weights] | None  #: None for rows that need no neighbours
     reported: Array
     index: pd.Index
+    y: Array | None = None  #: of another map; otherwise the fit's own is used
+
+    def observed(self, results: Any) -> Array:
+        """The y of the first places. That of any others is unknown."""
+        return results.model.sample.y if self.y is None else self.y
 
     def process(self, results: Any) -> Process | None:
         """S at the estimates, on these places."""
         model = results.model
         return model._process(results.params, self.weights) if model.k_spatial else None
 
-    def values(self, results: Any, process: Process | None = None) -> Array:
-        """The predictions at the estimates of ``results``, whose ``process`` may be known."""
+    def values(self, results: Any, process: Process | None = None, effects: Any = None) -> Array:
+        """The predictions at the estimates, whose ``process`` and ``effects`` may be known."""
+        effects = effects or results.fixed_effects
         trend = self.regressors @ results.params.to_numpy()[: self.regressors.shape[1]]
-        trend += self.effects([each.to_numpy() for each in results.fixed_effects.values()])
+        trend += self.effects([each.to_numpy() for each in effects.values()])
         fixed = np.append(results._fixed_trend(), 0)[self.units]  # a new place's control is zero
         if results.model.k_spatial:
-            process, y = process or self.process(results), results.model.sample.y
+            process, y = process or self.process(results), self.observed(results)
             return self.spread(process, (trend + fixed)[:, None], y[:, None])[:, 0]
         parts = {"trend": trend, "signal": fixed}
         return parts.get(self.kind, trend + fixed)[self.reported]
@@ -52,7 +68,7 @@ class Predictor:
         return sum(values[codes] for values, codes in zip(effects, self.levels, strict=True))
 
     def spread(self, process: Process | None, trend: Array, y: Array) -> Array:
-        """The predictions for each column of ``trend`` and of the sample's y. They are linear."""
+        """The predictions for each column of ``trend`` and of the observed y. They are linear."""
         if process is None or self.kind == "trend":
             return trend[self.reported]
         return _spatial(self.kind, process, trend, y)[self.reported]
@@ -72,16 +88,27 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
         frame, labelled = as_frame(exog)
         if not has_every_unit(model.sample, frame, labelled, ids):
             return _trend_of_any_rows(results, frame, labelled, ids)
-    where = places(replace(model.sample, weights=model._all_weights), exog, weights, ids)
     if not model.k_spatial and kind != "trend" and (kind == "blp" or weights is not None):
         raise NotApplicableError(
             "An eigenvector filter is no model of the spatial process, so it gives no best linear "
             'predictor and nothing at new places. Use kind="trend", or fit SAR or MESS.'
         )
-    units = np.arange(len(where.regressors))
-    units[model.nobs :] = -1
+    sample = replace(model.sample, weights=model._all_weights)
+    y = None
+    if is_other_map(sample, exog, weights, ids):
+        where = other_places(sample, exog, weights, ids)
+        units = np.full(len(where.regressors), -1)
+        as_many = ids is False and len(units) == model.nobs
+        if as_many and has_fitted_response(sample, where.frame, where.reported):
+            units = where.reported  # the fit's own rows after all, which keep their controls
+        y = response_on(sample, where.frame, kind) if kind in _USE_Y else np.empty(0)
+    else:
+        where = places(sample, exog, weights, ids)
+        units = np.arange(len(where.regressors))
+        units[model.nobs :] = -1
+        _check_fitted_rows(results, where, kind, weights is not None, ids)
     predictor = Predictor(
-        kind, where.regressors, where.levels, units, where.weights, where.reported, where.index
+        kind, where.regressors, where.levels, units, where.weights, where.reported, where.index, y
     )
     process = predictor.process(results)
     if process is not None and kind in ("reduced", "blp") and not process.admissible:
@@ -91,6 +118,44 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
             BoundaryWarning,
         )
     return predictor
+
+
+def _check_fitted_rows(results: Any, where: Places, kind: str, new_map: bool, ids: Any) -> None:
+    """Keep the fit's y, controls and effects from rows that only share ids with the fitted ones."""
+    sample, frame = results.model.sample, where.frame
+    if frame is None:
+        return
+    borrowed = None  # what the prediction takes from the fitted rows
+    if results.model.k_spatial and kind in _USE_Y:
+        borrowed = sample.y_name
+    elif results._fixed_trend().any() and (results.model.k_spatial or kind != "trend"):
+        borrowed = "controls" if results.model.k_spatial else "spatial filter"
+    elif new_map and len(frame) < len(where.regressors) and sample.panel is None:
+        borrowed = "regressors at the places that the new data lack"
+    elif new_map and not all(factor.is_in(frame) for factor in sample.source.factors):
+        borrowed = "absorbed effects"
+    if borrowed is None:
+        return
+    same_y = has_fitted_response(sample, frame, where.reported)
+    if same_y is False:
+        text = (
+            f"Rows of the new data are matched to fitted ones but have another {sample.y_name}, "
+            f"and the prediction takes the fit's {borrowed}. If that is meant, leave the response "
+            f"out of the new data. {other_map_advice(sample)}"
+        )
+        if new_map or borrowed == sample.y_name:
+            raise MatchingError(text)
+        warn(text, InferenceWarning)
+    elif same_y is None and new_map and ids is None and sample.source.ids is None:
+        # Any two frames share the index 0, 1, ..., so it is no evidence that the places agree.
+        columns = where.regressors[where.reported, : sample.k_formula]
+        counted = frame.index.equals(pd.RangeIndex(len(frame)))
+        if counted and not shares_a_regressor(sample, columns, where.reported):
+            raise MatchingError(
+                "The new data share only the index 0, 1, ... with the fit, and the prediction "
+                f'takes the fit\'s {borrowed}. If they are the same places, pass ids="index". '
+                f"{other_map_advice(sample)}"
+            )
 
 
 def _trend_of_any_rows(results: Any, frame: pd.DataFrame, labelled: bool, ids: Any) -> Predictor:

@@ -142,9 +142,10 @@ class PredictionResults:
 
     def _missed(self, process: Any, innovations: Array) -> Array:
         """y less its prediction, at the true parameters."""
-        n = self._results.nobs
+        n = len(self._predictor.observed(self._results))
+        new = self._predictor.units < 0
         # A new place's control is unknown, so it joins that place's error.
-        innovations[n:] *= np.sqrt(1 + np.var(self._results._fixed_trend()) / self._scale)
+        innovations[new] *= np.sqrt(1 + np.var(self._results._fixed_trend()) / self._scale)
         y = process.unfilter(process.unwhiten(innovations))
         if self._predictor.kind == "reduced":
             return y[self._predictor.reported]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import (
     DataError,
     MatchingError,
@@ -23,6 +23,7 @@ from spatialendog.inputs.matrices import is_several, read_matrix
 from spatialendog.inputs.new_terms import regressors_on
 from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.panel_rows import fitted_and_new_rows, fitted_rows
+from spatialendog.inputs.same_rows import require_fitted_order
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.weights import Weights, arrange
 from spatialendog.linalg.operator import LagOperator
@@ -38,6 +39,7 @@ class Places:
     reported: Array
     index: pd.Index
     levels: tuple[Array, ...] = ()  #: of each absorbed factor
+    frame: pd.DataFrame | None = None  #: the new data, with a row for each of ``reported``
 
 
 def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
@@ -48,6 +50,7 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         return Places(sample.regressors.values, sample.weights, np.arange(n), sample.index, levels)
     columns = sample.regressors.values[:, : sample.k_formula]
     reported, index, new_ids = np.arange(n), sample.index, sample.weights[0].ids[:0]
+    frame = None
     if exog is not None:
         frame, labelled = as_frame(exog)
         ids = sample.source.ids if ids is None else ids
@@ -63,8 +66,21 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         columns[reported], index = regressors_on(sample, frame, reported), frame.index
         levels = tuple(_levels(factor, frame, reported, len(new_ids)) for factor in factors)
     matched = sample.weights if weights is None else _new_weights(sample, weights, new_ids, panel)
-    lags = [matched[lag.weights].matrix @ columns[:, lag.column] for lag in sample.lags]
-    return Places(np.column_stack([columns, *lags]), matched, reported, index, levels)
+    return Places(with_lags(sample, columns, matched), matched, reported, index, levels, frame)
+
+
+def with_lags(sample: Sample, columns: Array, weights: tuple[Weights, ...]) -> Array:
+    """The formula's ``columns`` and their Durbin lags under ``weights``."""
+    lags = [weights[lag.weights].matrix @ columns[:, lag.column] for lag in sample.lags]
+    return np.column_stack([columns, *lags])
+
+
+def other_map_advice(sample: Sample) -> str:
+    """How to say that the new data are another map."""
+    advice = "For another map, give its units ids that the fit lacks, in the data and in W"
+    if sample.panel is not None:
+        return f"{advice}."
+    return f"{advice}; or put its rows in W's order, and pass W= with ids=False."
 
 
 def _levels(factor: Factor, frame: pd.DataFrame, reported: Array, added: int) -> Array:
@@ -103,7 +119,11 @@ def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -
                 f"The new data have {len(frame)} rows but the fit has {n}. Give every unit's "
                 f"values, or pass W= and ids= for new places.{_trend_advice(sample)}"
             )
-        return np.arange(n) if len(frame) == n else np.where(rows.keep, rows.keep.cumsum() - 1, -1)
+        positions = np.where(rows.keep, rows.keep.cumsum() - 1, -1)
+        positions = np.arange(n) if len(frame) == n else positions
+        if ids is not False:
+            require_fitted_order(sample, frame, labelled, ids, positions)
+        return positions
     elif rows.labels is not None or not rows.index.is_unique:
         raise MatchingError("The fit's index does not identify these rows. Pass ids= to predict.")
     elif frame.index.equals(pd.RangeIndex(len(rows.index))) and frame.index.isin(rows.index).all():
@@ -143,10 +163,10 @@ def _old_and_new_units(
 ) -> tuple[Array, pd.Index]:
     """Each row's position among the old units followed by the new, and the new units' ids."""
     old, by_index = sample.weights[0].ids, sample.weights[0].matched == "by index"
-    if ids is False or (ids is None and not (by_index and labelled)):
+    if ids is None and not (by_index and labelled):
         raise MatchingError(
             'New places are matched to W by id. Pass ids="<column>" or ids="index" to predict, '
-            "with ids of the kind that the fitted W has."
+            f"with ids of the kind that the fitted W has. {other_map_advice(sample)}"
         )
     labels, source = row_labels(frame, labelled, "index" if ids is None else ids)
     positions = locate(labels, old)
@@ -154,7 +174,7 @@ def _old_and_new_units(
         # A frame of new places with a fresh 0, 1, ... index would pass for old ones.
         raise MatchingError(
             "The index of the new data holds only ids of fitted units. If that is meant, pass "
-            'ids="index"; otherwise give the new places their ids in W.'
+            f'ids="index"; otherwise give the new places their ids in W. {other_map_advice(sample)}'
         )
     match_labels(labels, labels.dropna().unique(), source)  # refuses missing and repeated ids
     new = positions < 0
@@ -166,34 +186,48 @@ def _new_weights(
     sample: Sample, given: Any, new_ids: pd.Index, panel: Panel | None
 ) -> tuple[Weights, ...]:
     """The new weights on the old units followed by the new, on the scale of the fit."""
-    given = given if is_several(given) else [given]
+    arranged = []
+    for source, fitted in zip(one_for_each(sample, given), sample.weights, strict=True):
+        try:
+            if panel is not None:
+                matrix, w_ids, positions = panel.stack(source, "fitted and new places")
+            else:
+                matrix, w_ids = read_matrix(source)
+                labels = as_index([*fitted.ids.tolist(), *new_ids.tolist()])
+                positions = match_labels(labels, w_ids, "fitted and new places")
+        except MatchingError as error:
+            raise MatchingError(
+                f"W must hold every fitted place, and every new one. {error} "
+                f"{other_map_advice(sample)}"
+            ) from error
+        arranged.append(on_fitted_scale(matrix, w_ids, positions, fitted))
+        if fitted.normalisation != "row-standardised":
+            _check_scale(arranged[-1], fitted)
+    return tuple(arranged)
+
+
+def one_for_each(sample: Sample, given: Any) -> list[Any]:
+    """The argument ``W`` as a list, with an entry for each of the fit's weights."""
+    given = list(given) if is_several(given) else [given]
     if len(given) != len(sample.weights):
         raise WeightsError(f"The fit has {len(sample.weights)} weights matrices. Pass as many.")
-    arranged = []
-    for source, fitted in zip(given, sample.weights, strict=True):
-        if panel is not None:
-            matrix, w_ids, positions = panel.stack(source, "fitted and new places")
-        else:
-            matrix, w_ids = read_matrix(source)
-            labels = as_index([*fitted.ids.tolist(), *new_ids.tolist()])
-            positions = match_labels(labels, w_ids, "fitted and new places")
-        if cut := len(w_ids) - len(positions):
-            warn(f"{cut} units of W are neither fitted nor new and were cut.", MissingRowsWarning)
-        weights = arrange(
-            matrix, w_ids, positions, "by id", "r" if fitted.transform == "r" else None
+    return given
+
+
+def on_fitted_scale(matrix: Sparse, w_ids: pd.Index, positions: Array, fitted: Weights) -> Weights:
+    """New weights, cut to ``positions`` and normalised as the ``fitted`` ones were."""
+    if cut := len(w_ids) - len(positions):
+        warn(f"{cut} units of W are neither fitted nor new and were cut.", MissingRowsWarning)
+    weights = arrange(matrix, w_ids, positions, "by id", "r" if fitted.transform == "r" else None)
+    if fitted.divisor != 1:  # the spatial parameter belongs to the fitted scale
+        scaled = LagOperator(weights.matrix / fitted.divisor, weights.operator.units)
+        return replace(weights, operator=scaled)
+    if weights.normalisation != fitted.normalisation in ("row-standardised", "binary"):
+        raise WeightsError(
+            f"The fitted W is {fitted.normalisation} but the new one is "
+            f"{weights.normalisation}. Scale the new W in the same way."
         )
-        if fitted.divisor != 1:  # the spatial parameter belongs to the fitted scale
-            scaled = LagOperator(weights.matrix / fitted.divisor, weights.operator.units)
-            weights = replace(weights, operator=scaled)
-        elif weights.normalisation != fitted.normalisation in ("row-standardised", "binary"):
-            raise WeightsError(
-                f"The fitted W is {fitted.normalisation} but the new one is "
-                f"{weights.normalisation}. Scale the new W in the same way."
-            )
-        if fitted.normalisation != "row-standardised":
-            _check_scale(weights, fitted)
-        arranged.append(weights)
-    return tuple(arranged)
+    return weights
 
 
 def _check_scale(new: Weights, fitted: Weights) -> None:

@@ -10,6 +10,7 @@ from spatialendog.exceptions import MatchingError, listing
 from spatialendog.inputs.effects import find_labels, variable
 from spatialendog.inputs.matching import row_labels
 from spatialendog.inputs.panel import Panel
+from spatialendog.inputs.same_rows import require_fitted_order
 from spatialendog.inputs.sample import Sample
 
 
@@ -17,11 +18,16 @@ def fitted_rows(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -
     """Each row's position in the fit, or -1 if the fit left it out. Periods must be whole."""
     rows, panel = sample.source.rows, _panel(sample)
     if ids is False or ids is None or panel.time is None:
+        in_order = None
         if len(frame) == len(sample.y) and (ids is False or frame.index.equals(sample.index)):
-            return np.arange(len(frame))
-        if len(frame) == len(rows.index) and (ids is False or frame.index.equals(rows.index)):
-            return np.where(rows.keep, rows.keep.cumsum() - 1, -1)
-    given = _read(panel, frame, labelled, ids)
+            in_order = np.arange(len(frame))
+        elif len(frame) == len(rows.index) and (ids is False or frame.index.equals(rows.index)):
+            in_order = np.where(rows.keep, rows.keep.cumsum() - 1, -1)
+        if in_order is not None:
+            if ids is not False:
+                require_fitted_order(sample, frame, labelled, ids, in_order)
+            return in_order
+    given = panel_of(panel, frame, labelled, ids)
     positions = _positions(panel, given)
     assert rows.labels is not None
     left_out = frame.index.isin(rows.index[~rows.keep])
@@ -46,7 +52,7 @@ def fitted_and_new_rows(
 ) -> tuple[Array, Panel]:
     """Each row's position among the fit's rows followed by the new ones, and the panel of all."""
     old = _panel(sample)
-    given = _read(old, frame, labelled, ids)
+    given = panel_of(old, frame, labelled, ids)
     positions = _positions(old, given)
     new = positions < 0
     positions[new] = len(old.units) + np.arange(new.sum())
@@ -62,12 +68,14 @@ def _panel(sample: Sample) -> Panel:
     return sample.panel
 
 
-def _read(fitted: Panel, frame: pd.DataFrame, labelled: bool, ids: Any) -> Panel:
+def panel_of(fitted: Panel, frame: pd.DataFrame, labelled: bool, ids: Any) -> Panel:
+    """The units and periods of new data, read from the columns that the fit read."""
     periods = None if fitted.time is None else variable(frame, fitted.time)
     if periods is None or ids is None or ids is False:
         raise MatchingError(
             "The rows of a panel are known by their unit and period. Give the new data the columns "
-            "that ids= and time= named in the fit, or the fit's own rows and index."
+            "that ids= and time= named in the fit; if those were values, fit again with column "
+            "names. Without W=, the fit's own rows and index will do too."
         )
     units, source = row_labels(frame, labelled, ids)
     return Panel.of(units, periods, fitted.time, source)

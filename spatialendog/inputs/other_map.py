@@ -1,0 +1,93 @@
+"""A prediction on a map that has no fitted place, and so takes only the estimates from the fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import DataError, MatchingError
+from spatialendog.inputs.design import Design
+from spatialendog.inputs.effects import find_labels
+from spatialendog.inputs.labels import as_frame
+from spatialendog.inputs.matching import match_labels, refuse_counting_from_one, row_labels
+from spatialendog.inputs.matrices import read_matrix
+from spatialendog.inputs.new_data import Places, on_fitted_scale, one_for_each, with_lags
+from spatialendog.inputs.new_terms import regressors_on
+from spatialendog.inputs.panel_rows import panel_of
+from spatialendog.inputs.sample import Sample
+from spatialendog.inputs.weights import Weights
+
+
+def is_other_map(sample: Sample, exog: Any, weights: Any, ids: Any) -> bool:
+    """Whether ``ids=False`` says so, or neither the new data nor W holds a fitted unit."""
+    if exog is None or weights is None:
+        return False
+    if ids is False:
+        return sample.panel is None
+    frame, labelled = as_frame(exog)
+    if (ids := _id_source(sample, ids)) is None:
+        return False
+    fitted = sample.weights[0].ids if sample.panel is None else sample.panel.unit_labels
+    if (find_labels(row_labels(frame, labelled, ids)[0], fitted) >= 0).any():
+        return False
+    given = one_for_each(sample, weights)[0]
+    blocks = given.values() if isinstance(given, Mapping) else [given]
+    return all((find_labels(read_matrix(block)[1], fitted) < 0).all() for block in blocks)
+
+
+def other_places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
+    """The rows of ``exog``, in their own order, under their own W."""
+    frame, labelled = as_frame(exog)
+    ids = _id_source(sample, ids)
+    pairs = zip(one_for_each(sample, weights), sample.weights, strict=True)
+    matched = tuple(_matched(sample, frame, labelled, ids, *pair) for pair in pairs)
+    regressors = with_lags(sample, regressors_on(sample, frame), matched)
+    levels = tuple(factor.codes_in(frame) for factor in sample.source.factors)
+    return Places(regressors, matched, np.arange(len(frame)), frame.index, levels, frame)
+
+
+def response_on(sample: Sample, frame: pd.DataFrame, kind: str) -> Array:
+    """The other map's own y, as the formula writes it."""
+    design = sample.source.design
+    need = f'kind="{kind}" needs the observed {sample.y_name} of every place on the other map.'
+    remedy = 'Or use kind="reduced", which needs none.'
+    if not isinstance(design, Design):
+        raise DataError(f"{need} Fit with from_formula, so that the new data can name it. {remedy}")
+    try:
+        response = design.response(sample.source.variables, frame)
+        response.check_finite(frame.index)
+    except DataError as error:
+        raise DataError(f"{need} {error} {remedy}") from error
+    return response.values[:, 0]
+
+
+def _id_source(sample: Sample, ids: Any) -> Any:
+    if ids is not None:
+        return ids
+    return sample.source.ids or ("index" if sample.source.rows.labels is None else None)
+
+
+def _matched(
+    sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any, given: Any, fitted: Weights
+) -> Weights:
+    if sample.panel is not None:
+        panel = panel_of(sample.panel, frame, labelled, ids)
+        return on_fitted_scale(*panel.stack(given, "the new data"), fitted)
+    matrix, w_ids = read_matrix(given)
+    if ids is False:
+        if len(frame) != len(w_ids):
+            raise MatchingError(
+                f"With ids=False, W is another map, whose rows are those of the new data. But it "
+                f"has {len(w_ids)} and they have {len(frame)}. Give a row for each, or for new "
+                'places beside the fitted ones pass ids="<column>".'
+            )
+        return on_fitted_scale(matrix, w_ids, np.arange(len(frame)), fitted)
+    labels, source = row_labels(frame, labelled, ids)
+    try:
+        refuse_counting_from_one(labels, w_ids, source)
+        positions = match_labels(labels, w_ids, source)
+    except MatchingError as error:
+        raise MatchingError(f"{error} If the rows are in W's order, pass ids=False.") from error
+    return on_fitted_scale(matrix, w_ids, positions, fitted)
