@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,10 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
+from spatialendog.inference.identified import unidentified
+from spatialendog.inputs.changes import variables
 from spatialendog.linalg import traces
+from tests.effects import PANEL, panel
 from tests.eight import build, clean, finish, fit, problem
 from tests.support import close, graph, lag_data, numerical_jacobian
 
@@ -111,7 +115,7 @@ def test_linear_terms_and_plain_dummies_equal_their_columns():
     by_variable = res.impacts(by="variable")
     close(by_variable.summary_frame(), res.impacts().summary_frame())
     assert list(by_variable.total.params.index[:2]) == ["group[a vs c]", "group[b vs c]"]
-    assert len(res.impacts().notes) == 1
+    assert not any("several columns" in note.text for note in res.impacts().notes)
 
 
 @pytest.mark.parametrize(
@@ -174,7 +178,7 @@ def test_absorbed_effects_give_the_impacts_of_their_dummies(name):
     dummies = fit(name, data, w, x=f"{x} + C(group)").impacts(by="variable", terms=["x", "flag"])
     found = absorbed.impacts(by="variable", terms=["x", "flag"])
     close(found.summary_frame().estimate, dummies.summary_frame().estimate, 1e-5)
-    with pytest.warns(ex.InferenceWarning, match="group is left out. It also defines absorbed"):
+    with pytest.warns(ex.InferenceWarning, match="group is left out. The fixed effects"):
         fit(name, data, w, x="x + x:C(group)", absorb="group").impacts(by="variable")
 
 
@@ -248,3 +252,73 @@ def test_terms_cut_the_impacts_and_their_plot():
         res.impacts(terms="income")
     with pytest.raises(ex.OptionError, match="by='term'"):
         res.impacts(by="term")
+
+
+def moderated():
+    data, w, _ = panel()
+    trait = np.exp(np.sin(data.unit))
+    switching = np.where(data.z1 > 0, "a", "b")
+    return data.assign(
+        trait=trait,
+        size=trait * (data.year - 1999),  # its logarithm is a unit's effect plus a year's
+        age=data.year - 1950 - data.unit,
+        coast=data.unit % 2,
+        kind=np.where(data.unit < 10, "c", switching),
+    ), w
+
+
+@pytest.mark.parametrize(
+    "terms, lost, kept",
+    [
+        ("x:trait", "trait", []),
+        ("x:np.log(size)", "size", []),
+        ("I(age**2)", "age", []),
+        ("x:coast", "coast", []),
+        ("x:C(coast)", "coast", []),
+        ("x:kind", r"kind\[c vs a\]", ["kind[b vs a]"]),
+    ],
+)
+@pytest.mark.parametrize("model, durbin", [(se.SAR, False), (se.MESSIV, True)])
+def test_an_effect_that_the_fixed_effects_hold_is_left_out(terms, lost, kept, model, durbin):
+    data, w = moderated()
+    options = {**PANEL, "absorb": ["unit", "year"], "durbin": durbin}
+    res = finish(model.from_formula(f"y ~ x + p + {terms}", data, w, **options))
+    with pytest.warns(ex.InferenceWarning, match=f"^{lost} is left out. The fixed effects"):
+        assert set(res.impacts(by="variable").total.params.index) == {"x", "p", *kept}
+    with pytest.raises(ex.NotApplicableError, match="has no impacts. The fixed effects"):
+        res.impacts(by="variable", terms=lost.partition("\\")[0])
+
+
+def test_dummies_in_the_formula_hold_a_moderators_effect_too():
+    data, w = problem()
+    data = data.assign(trait=data.group.map({"a": 1, "b": 4, "c": 2, "d": 7}))
+    with pytest.warns(ex.InferenceWarning, match="^trait is left out"):
+        fit("SAR", data, w, x="x + x:trait + group").impacts(by="variable")
+
+
+def test_effects_that_only_share_a_variables_name_leave_it_in():
+    data, w = problem()
+    bins = pd.qcut(data.x, 3, labels=False)
+    named = fit("SAR", data, w, x="x + I(x**2)", absorb=bins)
+    other = fit("SAR", data, w, x="x + I(x**2)", absorb=bins.rename("bin"))
+    close(row(named.impacts(by="variable"), "x"), row(other.impacts(by="variable"), "x"))
+
+
+def test_a_durbin_term_that_the_effects_absorb_leaves_no_indirect_effect():
+    data = problem()[0].assign(room=np.arange(120) // 6)
+    classmates = np.kron(np.eye(20), (1 - np.eye(6)) / 5)
+    for durbin, expected in ((True, ["x"]), (False, [])):
+        sample = se.SEM.from_formula("y ~ x", data, classmates, absorb="room", durbin=durbin).sample
+        reasons = unidentified(sample, *variables(sample))
+        assert [name for name in reasons if "spatial lag" in reasons[name]] == expected
+
+
+@pytest.mark.parametrize("convert", [float, lambda value: Decimal(repr(value))])
+def test_numbers_stored_as_objects_are_numbers(convert):
+    data, w = extended()
+    stored = data.assign(x=data.x.map(convert).astype(object), flag=data.flag.astype(object))
+    found, expected = (
+        fit("SAR", each, w, x="x * flag + I(x**2)").impacts(by="variable").summary_frame()
+        for each in (stored, data)
+    )
+    pd.testing.assert_frame_equal(found, expected)

@@ -8,6 +8,7 @@ import numpy as np
 from spatialendog._typing import Array
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, listing
 from spatialendog.inference.delta import FEW_ROWS
+from spatialendog.inference.identified import unidentified
 from spatialendog.inference.variation import Part
 from spatialendog.inputs.changes import Change, Variable, variables
 from spatialendog.report.names import select
@@ -71,18 +72,21 @@ def _by_variable(
 ) -> tuple[list[Change], list[Note]]:
     owners = {name: each for each in found for name in each.names}
     names = list(owners) if terms is None else select(list(owners), terms, "terms")
-    absorbed = {part for name in getattr(results, "absorbed", ()) for part in str(name).split(":")}
     changes: dict[str, Change] = {}
     notes = [Note("Effects are mean derivatives, or mean changes from a category's base level.")]
     for variable in dict.fromkeys(owners[name] for name in names):
         try:
-            if variable.name in absorbed:
-                raise NotApplicableError("It also defines absorbed effects, which are held fixed.")
-            changes |= {change.name: change for change in variable.changes()}
+            own = {change.name: change for change in variable.changes()}
+            lost = unidentified(results.model.sample, variable)
         except NotApplicableError as error:
+            own = {}
+            lost = dict.fromkeys(variable.names, str(error))
+        changes |= {name: change for name, change in own.items() if name not in lost}
+        if asked := [name for name in lost if name in names]:
+            label = variable.name if len(lost) == len(variable.names) else listing(asked)
             if terms is not None:
-                raise NotApplicableError(f"{variable.name} has no impacts. {error}") from error
-            notes.append(Note(f"{variable.name} is left out. {error}", InferenceWarning))
+                raise NotApplicableError(f"{label} has no impacts. {lost[asked[0]]}")
+            notes.append(Note(f"{label} is left out. {lost[asked[0]]}", InferenceWarning))
     return [changes[name] for name in names if name in changes], notes if changes else notes[1:]
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import NotApplicableError, SpatialEndogError, listing
+from spatialendog.inputs.columns import plain_column
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.factors import is_call, read_factor
 from spatialendog.inputs.new_terms import check_terms
@@ -33,10 +34,13 @@ class Variable:
 
     def __init__(self, sample: Sample, name: str, codes: dict[str, list[str]]) -> None:
         """``codes`` holds the factors of each term that reads the variable."""
-        self.name, self._sample, self._values = name, sample, sample.source.variables[name]
+        self.name = name
+        self._sample = sample
+        self._values = _as_fitted(sample.source.variables[name])
         terms = np.array(sample.regressors.terms[: sample.k_formula], dtype=object)
         self.columns = np.flatnonzero([term in codes for term in terms])
         self._terms = terms[self.columns]
+        self._codes = codes
         factors = [ast.parse(code, mode="eval").body for each in codes.values() for code in each]
         self._declared = any(is_call(f, "C") and _is(f.args[0], name) for f in factors)  # type: ignore[attr-defined]
         self._bare = len(factors) == 1 and _is(factors[0], name)
@@ -64,6 +68,33 @@ class Variable:
             difference = self._at_level(row) - base
             moved = difference.any(axis=0)
             yield Change(name, self.columns[moved], difference[:, moved])
+
+    def main_effects(self) -> list[tuple[Array, Array]]:
+        """Blocks of columns that would carry the variable's effect on its own.
+
+        Each comes with a row for each of ``names``: the combination of its coefficients that the
+        effect needs. A category has one block of dummies. A number has a block for itself, and one
+        for each column of a factor, such as log(x), that the formula makes of it.
+        """
+        if (levels := self._levels()) is not None:
+            codes = pd.factorize(self._values)[0]
+            contrasts = np.eye(len(levels))[1:] - np.eye(len(levels))[0]
+            return [((codes[:, None] == codes[levels]).astype(float), contrasts)]
+        source = self._sample.source
+        assert isinstance(source.design, Design)
+        columns = [self._values.to_numpy(float, na_value=0.0)]
+        for code in dict.fromkeys(code for each in self._codes.values() for code in each):
+            read = [name for name in read_factor(code)[0] if name in source.variables]
+            if read == [self.name] and code != self.name and [code] not in self._codes.values():
+                columns.extend(source.design.factor(code, source.variables).T)
+        return [(column[:, None], np.ones((1, 1))) for column in columns]
+
+    @property
+    def is_main_term(self) -> bool:
+        """Whether it is a term as it stands, and enters in no other form than that."""
+        codes = {code for each in self._codes.values() for code in each}
+        own = {code for code in codes if self.name in read_factor(code)[0]}
+        return own == {self.name} and [self.name] in self._codes.values()
 
     @property
     def is_category(self) -> bool:
@@ -163,6 +194,16 @@ def variables(sample: Sample) -> list[Variable]:
             readers.setdefault(name, {})[term.name()] = codes
     found = [Variable(sample, name, codes) for name, codes in readers.items()]
     return sorted((each for each in found if len(each.columns)), key=lambda each: each.columns[0])
+
+
+def _as_fitted(values: pd.Series) -> pd.Series:
+    """Numbers that are stored as objects or decimals, as the numbers that the fit made of them."""
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    if not values.hasnans:
+        return plain_column(values)
+    numeric = plain_column(values.dropna()).dtype.kind in "if"
+    return pd.to_numeric(values.astype(object)).astype(float) if numeric else values
 
 
 def _is(node: ast.expr, name: str) -> bool:
