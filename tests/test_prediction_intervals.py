@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 import spatialendog as se
 from benchmarks.data import Data
@@ -15,7 +15,7 @@ from spatialendog import exceptions as ex
 from spatialendog.error.process import ErrorProcess
 from spatialendog.inference import prediction_intervals
 from spatialendog.inference.process import Process
-from tests.eight import build, clean, fit, labelled, problem
+from tests.eight import build, clean, finish, fit, labelled, problem
 from tests.support import close, numerical_jacobian
 
 
@@ -108,6 +108,84 @@ def test_absorbed_effects_add_their_own_noise():
         close(found.predicted_mean, dummies.predict(rows, kind=kind), 1e-6)
         added = found.var_pred_mean - delta_errors(res, rows, kind=kind) ** 2
         close(added, scale * np.sum((spread @ noise) ** 2, axis=1), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["SEM", "SARAR"])
+def test_effects_that_gls_fits_have_the_noise_of_their_dummies(name):
+    data, w = problem()
+    absorbed = finish(build(name, data, w, absorb="group"), method="qmle")
+    added = absorbed.get_prediction(kind="trend").var_pred_mean
+    whiten = np.eye(120) - absorbed.params["lambda"] * w.toarray()
+    d = pd.get_dummies(data.group).to_numpy(float)
+    fitted = d @ np.linalg.pinv(whiten @ d)
+    columns = data[["x", "p"]].assign(rho=w @ data.y)[absorbed.params.index[:-1]].to_numpy()
+    slopes = columns * (absorbed.params.index[:-1] != "rho") - fitted @ whiten @ columns
+    scale = absorbed.resid @ absorbed.resid / absorbed.df_resid
+    cov = absorbed.cov_params().to_numpy()[:-1, :-1]
+    close(added, np.diag(slopes @ cov @ slopes.T + scale * fitted @ fitted.T), 1e-6)
+    if name == "SEM":  # the QMLE's variance has no correction for degrees of freedom
+        plain = added - (scale - absorbed.scale) * np.sum(fitted**2, axis=1)
+        dummies = fit(name, data, w, x="x + C(group)")
+        close(plain, dummies.get_prediction().var_pred_mean, 1e-5)
+
+
+def robust_case(kind):
+    """A fit with region effects, and which pairs of its rows may be correlated."""
+    data, w = problem()
+    rows = np.arange(120)
+    data = data.assign(region=rows // 30, first=rows // 3, second=rows % 31, east=rows, north=0)
+    first, second = (np.equal.outer(*[data[c].to_numpy()] * 2) for c in ("first", "second"))
+    conley = {"coords": ["east", "north"], "cutoff": 4, "distance": "planar"}
+    options, pairs = {
+        "HC1": ({}, np.eye(120)),
+        "cluster": ({"groups": "first"}, first),
+        "cluster, two ways": ({"groups": ["first", "second"]}, first | second),
+        "HAC": ({**conley, "kernel": "triangular"}, 1 - np.abs(rows[:, None] - rows) / 4),
+    }[kind]
+    res = build("SARIV", data, w, absorb="region").fit(cov_type=kind.split(",")[0], **options)
+    return res, np.maximum(pairs, 0.0)
+
+
+@pytest.mark.parametrize("kind", ["HC1", "cluster", "cluster, two ways", "HAC"])
+def test_the_noise_of_effects_follows_the_covariance_type(kind, monkeypatch):
+    res, pairs = robust_case(kind)
+    means = np.kron(np.eye(4), np.full((30, 30), 1 / 30))
+    parts = 1 / np.diag(means @ pairs @ means)
+    resid = res.resid.to_numpy() / np.sqrt(1 - 1 / parts)
+    spread = dense(res, problem()[1])[0] @ means
+    added = np.diag(spread @ (np.outer(resid, resid) * pairs) @ spread.T)
+    found, own = res.get_prediction(), delta_errors(res) ** 2
+    close(found.var_pred_mean, own + added, 1e-5)
+    reach = np.sqrt(stats.norm.isf(0.025) ** 2 * own + stats.t.isf(0.025, parts - 1) ** 2 * added)
+    close(found.conf_int()[:, 1] - found.predicted_mean, reach, 1e-5)
+    assert ("too short" in repr(found)) == ("too short" in repr(res.impacts())) == (kind == "HAC")
+    monkeypatch.setattr(prediction_intervals, "_EXACT_ROWS", 0)
+    monkeypatch.setattr(prediction_intervals, "_PROBE_BLOCKS", 256)
+    close(res.get_prediction().var_pred_mean - own, added, 0.1)  # three times the probes' error
+
+
+def test_an_effect_that_rests_on_one_cluster_warns():
+    data, w = problem()
+    rows = np.arange(120)
+    data = data.assign(cluster=rows // 3, region=np.where(rows < 3, 9, rows // 30))
+    clustered = {"cov_type": "cluster", "groups": "cluster"}
+    res = build("SARIV", data, w, absorb="region").fit(**clustered)
+    with pytest.warns(ex.InferenceWarning, match="In 3 of 120 .* region rests on one or two clu"):
+        found = res.get_prediction(kind="trend")
+    added = found.var_pred_mean - delta_errors(res, kind="trend") ** 2
+    close(added[:3], res.resid @ res.resid / res.df_resid / 3, 1e-5)
+    assert not res.get_prediction(data[3:], kind="trend").notes
+    dummies = build("SARIV", data, w, x="x + C(region)", lag_instruments=["x", "z1"])
+    with pytest.warns(ex.InferenceWarning, match="predictions that involve them"):
+        dummies.fit(**clustered).get_prediction()
+
+
+def test_the_effects_noise_on_another_map_is_that_of_the_fitted_rows():
+    data, w = problem()
+    res = build("SARIV", data, w, absorb="group").fit(cov_type="HC1")
+    twice = pd.concat([data, data], ignore_index=True)
+    found = res.get_prediction(twice, W=sparse.block_diag([w, w]), ids=False)
+    close(found.summary_frame()[120:], res.get_prediction().summary_frame(), 1e-6)
 
 
 def test_without_a_filter_the_trend_is_that_of_least_squares():

@@ -1,7 +1,7 @@
 """What the results of all eight models share."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
@@ -235,6 +235,10 @@ class SpatialResults(Estimates):
         """The absorbed effects of each row, plus anything that is orthogonal to them."""
         return self.model._errors_with_effects(self.params.to_numpy())
 
+    def _errors_in_effects(self) -> Callable[[Array], Array]:
+        """From a block of innovations to what they add to ``_sum_of_effects``."""
+        return lambda innovations: innovations
+
     def get_robustcov_results(
         self, cov_type: Covariance = "HC1", use_t: bool | None = None, **options: Any
     ) -> Self:
@@ -280,7 +284,8 @@ class SpatialResults(Estimates):
         ----------
         method : {"delta", "simulation"}
             ``"simulation"`` takes the intervals from percentiles of effects at parameters drawn
-            from their estimated normal law. Standard errors use the delta method either way.
+            from their estimated normal law, which covers better when the spatial multiplier is
+            large. Standard errors use the delta method either way.
         by : {"column", "variable"}
             Change one column of the design at a time, or one variable of the data in every term
             that reads it. A category, or a variable of zeros and ones, moves from its base level.
@@ -310,6 +315,10 @@ class SpatialResults(Estimates):
     def _fitted_process(self) -> Process:
         return self.model._process(self.params)
 
+    def _has_adjusted_fit(self) -> bool:
+        """Whether this is a plain QMLE, whose bias ``fit("adjusted")`` would remove."""
+        return self.method == "QMLE" and self.cov_type == "nonrobust"
+
     def _impact_notes(self) -> list[Note]:
         return []
 
@@ -323,16 +332,18 @@ class SpatialResults(Estimates):
         ----------
         exog : DataFrame, optional
             Without ``W``: new values of the regressors for every unit of the sample. With ``W``:
-            the new places, and any old ones whose values change. The trend of a model without
-            Durbin terms takes any rows, and no ``W``.
+            the new places, and any old ones whose values change; or the rows of another map. The
+            trend of a model without Durbin terms takes any rows, and no ``W``.
         kind : {"reduced", "trend", "signal", "conditional", "blp"}
             ``"reduced"`` is S⁻¹X beta, which uses no y. ``"trend"`` is X beta. ``"signal"`` is
             the spatial term at the observed y, rho Wy, and ``"conditional"`` the trend plus the
             signal. ``"blp"`` is the best linear predictor given every other observed y.
         W : weights, optional
-            Weights over the old and the new places. They are normalised as in the fit.
+            Weights over the old and the new places, or over another map that has no fitted place.
+            They are normalised as in the fit. On another map, y is read from ``exog``.
         ids : str, array or False, optional
-            Identifies the rows of ``exog``; the column used in the fit by default.
+            Identifies the rows of ``exog``; the column used in the fit by default. False goes by
+            position, and with ``W`` says that the rows are another map.
 
         Returns
         -------
@@ -351,8 +362,9 @@ class SpatialResults(Estimates):
         -----
         The mean's variance is G V G', where G is its derivative in ``params``, plus the noise of
         any absorbed effects. An observation adds the variance of y around the prediction: for
-        ``"reduced"`` the diagonal of s² (S'S)⁻¹. Those additions assume independent errors of
-        constant variance, whatever ``cov_type`` is, and an observation's interval normal ones.
+        ``"reduced"`` the diagonal of s² (S'S)⁻¹. That addition assumes independent normal errors
+        of constant variance, whatever ``cov_type`` is. The effects' noise follows ``cov_type``,
+        except for an effect that rests on one or two rows or clusters, which draws a warning.
 
         Examples
         --------

@@ -1,6 +1,6 @@
 """What the four models with spatial errors, and their results, share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -104,6 +104,18 @@ class ErrorResults(SpatialResults):
 
     def _sum_of_effects(self) -> Array:
         return super()._sum_of_effects() - self.disturbances.to_numpy()
+
+    def _errors_in_effects(self) -> Callable[[Array], Array]:
+        effects = self.model._effects()
+        lam = self.params.iloc[-1]
+
+        def fitted(innovations: Array) -> Array:  # by generalised least squares
+            if effects.invariant:
+                inside = innovations - effects.projection.residual(innovations)
+                return effects.operator.solve(lam, inside)
+            return effects.dummies @ effects.coefficients(lam, innovations)
+
+        return fitted
 
     def _impact_notes(self) -> list[Note]:
         if self.model._has_lag or self.model.sample.lags:

@@ -1,7 +1,7 @@
 """Standard errors and intervals of predictions."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,11 @@ from scipy import stats
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_flag, check_level
-from spatialendog.exceptions import NotApplicableError
+from spatialendog.exceptions import NotApplicableError, Note, issue
+from spatialendog.inference.effect_noise import EffectNoise, short_hac_notes, thin_coefficient_notes
 from spatialendog.inference.prediction import Predictor
 from spatialendog.linalg import traces
+from spatialendog.linalg.operator import LagOperator
 from spatialendog.progress import steps_of_long_job
 
 _EXACT_ROWS = 2000
@@ -32,7 +34,14 @@ class PredictionResults:
     se_mean : ndarray
         Its standard error, from the noise in ``params`` and in any absorbed effects.
     row_labels : Index
+    notes : list of Note
+        Where the intervals cannot be trusted, and why.
     """
+
+    notes: Sequence[Note] = ()
+    #: The robust part of the absorbed effects' variance, and its degrees of freedom.
+    _var_robust: Array | float = 0.0
+    _df_robust: Array | float = np.inf
 
     def __init__(self, results: Any, predictor: Predictor) -> None:
         if not results.model.k_spatial and predictor.kind != "trend":
@@ -49,8 +58,10 @@ class PredictionResults:
             predictor.values(results, self._process),
         )
         self.var_pred_mean = self._parameter_variance()
+        self.notes = [*thin_coefficient_notes(results), *short_hac_notes(results)]
         if results.absorbed:
-            self.var_pred_mean += self._variance(self._through_effects)
+            self._add_effects(EffectNoise(results, self._scale))
+        issue(self.notes)
         self.se_mean = np.sqrt(self.var_pred_mean)
         self.predicted, self.se = self.predicted_mean, self.se_mean
         results._release()
@@ -63,7 +74,10 @@ class PredictionResults:
                 f"The {self._predictor.kind} is a part of y, not a prediction of it, so it has no "
                 'interval for an observation. Use kind="reduced" or "blp".'
             )
-        variance = self._variance(self._missed)
+        operator = self._process.operators[0]
+        process = self._process if operator.n <= _EXACT_ROWS else self._process.rough()
+        squares = (np.sum(self._missed(process, z) ** 2, axis=1) for z in _blocks(operator))
+        variance = self._scale * sum(squares)
         self._results._release()
         return variance
 
@@ -75,7 +89,10 @@ class PredictionResults:
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Lower and upper limits in two columns: for the mean, or with ``obs`` for y itself."""
         error = self.se_obs if check_flag("obs", obs) else self.se_mean
-        reach = self._law.isf(check_level(alpha) / 2) * error
+        quantile = self._law.isf(check_level(alpha) / 2)
+        # Each part of the variance gets its own quantile (Banerjee, 1961).
+        wider = np.maximum(stats.t.isf(alpha / 2, self._df_robust) ** 2 - quantile**2, 0)
+        reach = np.sqrt((quantile * error) ** 2 + wider * self._var_robust)
         return np.column_stack([self.predicted_mean - reach, self.predicted_mean + reach])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -89,7 +106,8 @@ class PredictionResults:
         return frame
 
     def __repr__(self) -> str:
-        return f"<{len(self.row_labels)} {self._predictor.kind} predictions; see summary_frame()>"
+        head = f"<{len(self.row_labels)} {self._predictor.kind} predictions; see summary_frame()>"
+        return "\n".join([head, *(note.text for note in self.notes)])
 
     def _parameter_variance(self) -> Array:
         """diag(G V G'), where G is the derivative of the predictions in ``params``."""
@@ -99,7 +117,10 @@ class PredictionResults:
         def moved(j: int, step: float) -> Array:
             other = copy.copy(results)
             other.params = results.params + step * (np.arange(len(errors)) == j)
-            return self._predictor.values(other, self._process if j < linear else None)
+            # To first order, lambda does not move the effects that GLS fits, as with dummies.
+            of_errors = j >= linear + results.model._k_lags
+            effects = results.fixed_effects if of_errors else None
+            return self._predictor.values(other, self._process if j < linear else None, effects)
 
         slopes = np.zeros((len(self.predicted_mean), len(errors)), order="F")
         for j in np.flatnonzero(errors > 0).tolist():
@@ -111,34 +132,30 @@ class PredictionResults:
                 slopes[:, j] = (moved(j, step) - moved(j, -step)) / (2 * step)
         return np.maximum(np.sum(slopes @ results.cov_params().to_numpy() * slopes, axis=1), 0)
 
-    def _variance(self, error: Callable[[Any, Array], Array]) -> Array:
-        """The variance of each row of ``error(process, innovations)``, a linear map.
-
-        It sums over blocks Z whose sum of ZZ' is the identity: exactly for small n, and on
-        average beyond.
-        """
+    def _add_effects(self, noise: EffectNoise) -> None:
+        """Add what the sample's errors do to the prediction by way of the estimated effects."""
+        results, predictor = self._results, self._predictor
+        projection = results.model.sample.projection
+        operator = results.model._operator
         process = self._process
-        operator = process.operators[0] if process else self._results.model._operator
-        if (n := operator.n) <= _EXACT_ROWS:
-            blocks = (np.eye(n, min(250, n - start), -start) for start in range(0, n, 250))
-        else:
-            process, size = process and process.rough(), 8 if n <= _WIDE_ROWS else 2
-            starts = steps_of_long_job(range(0, _PROBE_BLOCKS, size), 0.0, "Predicting")
-            blocks = (
-                np.hstack([traces.probes(operator, start + j) for j in range(size)])
-                / np.sqrt(8 * _PROBE_BLOCKS)
-                for start in starts
-            )
-        return self._scale * sum(np.sum(error(process, block) ** 2, axis=1) for block in blocks)
+        if process is not None and operator.n > _EXACT_ROWS:
+            process = process.rough()
+        in_effects = results._errors_in_effects()
 
-    def _through_effects(self, process: Any, innovations: Array) -> Array:
-        """What the errors in the sample do to the prediction by way of the estimated effects."""
-        sample = self._results.model.sample
-        errors = (process.unwhiten(innovations) if process else innovations)[: len(sample.y)]
-        trend = np.column_stack(
-            [self._predictor.effects(sample.projection.coefficients(each)) for each in errors.T]
-        )
-        return self._predictor.spread(process, trend, np.zeros_like(errors))
+        def moved(innovations: Array) -> Array:
+            columns = in_effects(innovations).T
+            trend = np.column_stack(
+                [predictor.effects(projection.coefficients(x)) for x in columns]
+            )
+            y = np.zeros((len(predictor.observed(results)), trend.shape[1]))
+            return predictor.spread(process, trend, y)
+
+        pooled, robust = noise.variances(moved, _blocks(operator))
+        self.var_pred_mean += pooled + robust
+        levels = [codes[predictor.reported] for codes in predictor.levels]
+        self._var_robust = robust
+        self._df_robust = noise.degrees_of_freedom(levels)
+        self.notes = [*self.notes, *noise.notes(levels)]
 
     def _missed(self, process: Any, innovations: Array) -> Array:
         """y less its prediction, at the true parameters."""
@@ -152,3 +169,15 @@ class PredictionResults:
         return y[self._predictor.reported] - self._predictor.spread(
             process, np.zeros_like(y), y[:n]
         )
+
+
+def _blocks(operator: LagOperator) -> Iterator[Array]:
+    """Blocks Z whose sum of ZZ' is the identity: exactly for small n, and on average beyond."""
+    if (n := operator.n) <= _EXACT_ROWS:
+        for start in range(0, n, 250):
+            yield np.eye(n, min(250, n - start), -start)
+        return
+    size = 8 if n <= _WIDE_ROWS else 2
+    for start in steps_of_long_job(range(0, _PROBE_BLOCKS, size), 0.0, "Predicting"):
+        probes = [traces.probes(operator, start + j) for j in range(size)]
+        yield np.hstack(probes) / np.sqrt(8 * _PROBE_BLOCKS)

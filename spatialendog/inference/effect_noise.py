@@ -1,0 +1,137 @@
+"""The noise of absorbed effects in a prediction, under the fit's own covariance type.
+
+An effect is close to the mean of its rows' errors. A robust variance of that mean needs several
+independent parts, rows or clusters, since the residuals sum to zero within the level: an effect
+that rests on one cluster has a sandwich variance of exactly zero. Such rows keep the variance of
+independent errors, with a warning.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import InferenceWarning, Note, listing
+from spatialendog.inference.thin_clusters import thin_cluster_lines
+from spatialendog.inputs.errors import ErrorStructure
+
+_FEWEST_PARTS = 2.5  # two parts leave one degree of freedom, and an interval of no use
+_PARTS = {"cluster": "clusters", "HAC": "independent areas"}
+
+
+class EffectNoise:
+    """The covariance of the errors, as far as the residuals show it within each level."""
+
+    def __init__(self, results: Any, scale: float) -> None:
+        sample = results.model.sample
+        self._scale = scale
+        self._projection = sample.projection
+        self._names = [factor.name for factor in sample.source.factors]
+        self._errors = _error_structure(results)
+        self._parts: list[Array] = []
+        self._pooled = np.ones(len(sample.y), dtype=bool)
+        if self._errors is None:
+            return
+        self._parts = [independent_parts(self._errors, codes) for codes in sample.projection.codes]
+        parts = self._parts_at(sample.projection.codes)
+        self._pooled = parts.min(axis=0) < _FEWEST_PARTS
+        # Each effect takes one part in so many from the residuals' variance, as in HC2.
+        kept = np.prod(1 - 1 / np.maximum(parts, _FEWEST_PARTS), axis=0)
+        self._resid = np.where(self._pooled, 0, results.resid.to_numpy() / np.sqrt(kept))[:, None]
+
+    def variances(
+        self, moved: Callable[[Array], Array], blocks: Iterable[Array]
+    ) -> tuple[Array | float, Array | float]:
+        """The variance of each row of ``moved(errors)``: its pooled part, and its robust one.
+
+        ``moved`` is linear, and the sum of ZZ' over the ``blocks`` is the identity.
+        """
+        errors = self._errors
+        pooled = robust = 0.0
+        for block in blocks:
+            if self._pooled.any():
+                pooled += self._scale * np.sum(moved(block * self._pooled[:, None]) ** 2, axis=1)
+            if errors is None or self._pooled.all():
+                continue
+            if errors.kind not in _PARTS:
+                robust += np.sum(moved(block * self._resid) ** 2, axis=1)
+                continue
+            # Only the part inside the effects matters, and without the rest probes are steadier.
+            inside = block - self._projection.residual(block)
+            correlated = self._resid * errors.spread(self._resid * inside)
+            robust += np.sum(moved(inside) * moved(correlated), axis=1)
+        return pooled, np.maximum(robust, 0)
+
+    def degrees_of_freedom(self, levels: Sequence[Array]) -> Array | float:
+        """Those of the robust part, for predictions at these levels of each factor."""
+        if not self._parts:
+            return np.inf
+        return np.maximum(self._parts_at(levels).min(axis=0), _FEWEST_PARTS) - 1
+
+    def notes(self, levels: Sequence[Array]) -> list[Note]:
+        """A warning if predictions at these levels have effects with no robust variance."""
+        if self._errors is None or not (thin := self._parts_at(levels) < _FEWEST_PARTS).any():
+            return []
+        names = [name for name, own in zip(self._names, thin, strict=True) if own.any()]
+        text = (
+            f"In {thin.any(axis=0).sum()} of {thin.shape[1]} predictions the effect of "
+            f"{listing(names)} rests on one or two {_PARTS.get(self._errors.kind, 'rows')}, "
+            "so no robust variance of it exists. Its noise is taken as that of independent errors "
+            "of equal variance, and if they are not, the intervals can be far too short. "
+            "impacts() does not involve the effects."
+        )
+        return [Note(text, InferenceWarning)]
+
+    def _parts_at(self, levels: Sequence[Array]) -> Array:
+        return np.array([parts[codes] for parts, codes in zip(self._parts, levels, strict=True)])
+
+
+def independent_parts(errors: ErrorStructure, codes: Array) -> Array:
+    """For each level, its rows squared over its pairs of rows that may be correlated."""
+    rows = np.bincount(codes).astype(float)
+
+    def pairs_within(groups: Array) -> Array:
+        counts = sparse.csr_array((np.ones(len(codes)), (codes, groups)))
+        return counts.power(2) @ np.ones(counts.shape[1])
+
+    pairs = rows
+    if errors.kernel is not None:
+        links = errors.kernel.tocoo()
+        pairs = np.bincount(codes[links.row], links.data * (codes[links.row] == codes[links.col]))
+        if errors.units is not None:
+            pairs = pairs + pairs_within(errors.units) - rows
+    elif errors.groups is not None:
+        pairs = pairs_within(errors.groups)
+        if errors.crossed is not None and errors.cells is not None:
+            pairs = pairs + pairs_within(errors.crossed) - pairs_within(errors.cells)
+    return rows**2 / pairs
+
+
+def thin_coefficient_notes(results: Any) -> list[Note]:
+    """The same warning for effects that are dummies in the formula of a clustered fit."""
+    errors = _error_structure(results)
+    if errors is None or errors.groups is None:
+        return []
+    return [
+        Note(f"{line} So can those of the predictions that involve them.", InferenceWarning)
+        for line in thin_cluster_lines(results._system())
+    ]
+
+
+def short_hac_notes(results: Any) -> list[Note]:
+    """A remark for predictions and impacts, which have no score intervals to fall back on."""
+    text = (
+        "HAC intervals of predictions and impacts tend to be too short, and no call corrects "
+        "them. Where the errors fall into many separate clusters, clustered ones hold."
+    )
+    return [Note(text)] if results.cov_type == "HAC" else []
+
+
+def _error_structure(results: Any) -> ErrorStructure | None:
+    """What the fit allows of its errors; None if they are independent with one variance."""
+    errors = getattr(results, "_errors", None)
+    if errors is not None and errors.kind in _PARTS:
+        return errors
+    return ErrorStructure("HC0") if results.cov_type.startswith("HC") else None
