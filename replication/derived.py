@@ -5,9 +5,12 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+from scipy import linalg, signal
 
 import spatialendog as se
+from replication import after_fit
 from replication.cells import Rate, build, measure
+from replication.robust import HAC
 from spatialendog.inference.draws import run_draws
 from spatialendog.simulate import Draw, lattice
 from spatialendog.simulate.graphs import standardised
@@ -17,7 +20,8 @@ ABOUT = ""
 RATES_ABOUT = (
     "The trend is 1 + x - x²/4 + xd/2 + d - p on a lattice, with rho = 0.5. A "
     "prediction's figure is the share of units covered. The new places are a tenth of the units, "
-    "cut from the fit and from its W."
+    "cut from the fit and from its W. The panels have 49 units, 6 periods and rho = 0.4. "
+    '"Flagged" is the share of draws with a note or a warning that the intervals are short.'
 )
 N = 196
 NEW = np.arange(N) % 10 == 3  # the places that a forecast leaves out of the fit
@@ -112,6 +116,136 @@ def prediction_rates(effort, name, effects=0):
     return [Rate("coverage", call, label, q, s.mean(), s.sem(), draws) for q, s in shares.items()]
 
 
+@cache
+def _multiplier(kind, strength):
+    w = _process()[0].toarray()
+    return (
+        linalg.expm(-strength * w) if kind == "alpha" else np.linalg.inv(np.eye(N) - strength * w)
+    )
+
+
+def strong_design(kind, strength, rng):
+    """S y = 1 + x + e."""
+    inverse = _multiplier(kind, strength)
+    x, e = rng.standard_normal((2, N))
+    data = pd.DataFrame({"x": x, "y": inverse @ (1 + x + e)})
+    return Draw(data, _process()[0], "y ~ x", {"total: x": inverse.sum() / N})
+
+
+def _total(name, fit, method, draw):
+    return {"total": build(getattr(se, name), draw).fit(*fit).impacts(*method).total}
+
+
+def _says_short(name, draw):
+    notes = build(getattr(se, name), draw).fit().impacts().notes
+    return float(any("covers better" in note.text for note in notes))
+
+
+def strong_rates(effort, name, strength, draws=500):
+    """The default interval of the total impact, how often it has a note, and the call it names."""
+    kind = "alpha" if name.startswith("MESS") else "rho"
+    label = f"n = 196, {kind} = {strength}"
+    draw = partial(strong_design, kind, strength)
+    fit = () if name.endswith("IV") else ("adjusted",)
+    named = f'{name}.fit({"".join(map(repr, fit))}).impacts("simulation")'.replace("'", '"')
+    default = f"{name}.fit().impacts()"
+    calls = {
+        default: partial(_total, name, (), ()),
+        named: partial(_total, name, fit, ("simulation",)),
+    }
+    flags = pd.Series(effort.run(draw, partial(_says_short, name), 100).values("value"))
+    flagged = Rate(
+        "flagged", default, label, '"covers better"', flags.mean(), flags.sem(), len(flags)
+    )
+    return [*measure(effort, label, draw, calls, draws), flagged]
+
+
+#: For panels: what the errors are like, what is absorbed, and the covariance that allows for them.
+PANELS = {
+    "serial errors, unit effects": ("serial", "unit", "cluster"),
+    "serial errors, effects for regions of 7 units": ("serial", "region", "cluster"),
+    "serial errors, period effects": ("serial", "period", "cluster"),
+    "unequal variances, unit effects": ("unequal", "unit", "HC1"),
+    "spatial errors, unit effects": ("spatial", "unit", "HAC"),
+    "spatial errors, period effects": ("spatial", "period", "HAC"),
+}
+
+
+def _panel_prediction(name, errors, absorb, cov_type, rng):
+    """The share of means covered, among all and among the noisy units, and whether it warned."""
+    w = standardised(lattice(7))
+    dense = w.toarray()
+    unit = np.tile(np.arange(49), 6)
+    data = pd.DataFrame({"unit": unit, "period": np.arange(294) // 49, "region": unit // 7})
+    x, e = rng.standard_normal((2, 6, 49))
+    noisy = unit % 7 == 0
+    if errors == "serial":
+        e[1:] *= 0.6
+        e = signal.lfilter([1], [1, -0.8], e, axis=0)
+    elif errors == "unequal":
+        e *= 1 + 2 * noisy[:49]
+    else:
+        e += e @ dense.T
+    identity = np.eye(49)
+    inverse = linalg.expm(dense / 2) if "MESS" in name else np.linalg.inv(identity - 0.4 * dense)
+    trend = x + np.sin(data[absorb].to_numpy()).reshape(6, 49)
+    mean = np.ravel(trend if name.startswith("SEM") else trend @ inverse.T)
+    data = data.assign(x=x.ravel(), y=mean + np.ravel(e @ inverse.T))
+    points = np.column_stack([unit // 7, unit % 7])
+    conley = {"coords": points, "cutoff": 3, "distance": "planar"}
+    more = {"cluster": {"groups": "unit"}, "HAC": conley}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", se.exceptions.SpatialEndogWarning)
+        model = getattr(se, name).from_formula(
+            "y ~ x", data, w, ids="unit", time="period", absorb=absorb
+        )
+        found = model.fit(cov_type=cov_type, **more.get(cov_type, {})).get_prediction()
+    low, high = found.conf_int().T
+    covered = (low <= mean) & (mean <= high)
+    shares = {"mean": covered.mean(), "a note": float(bool(found.notes))}
+    if errors == "unequal":
+        shares["mean, where the s.d. is threefold"] = covered[noisy].mean()
+    return shares
+
+
+def panel_rates(effort, name, label):
+    errors, absorb, cov_type = PANELS[label]
+    draws = max(round(150 * effort.share), 10)
+    task = partial(_panel_prediction, name, errors, absorb, cov_type)
+    shares = pd.DataFrame(run_draws(task, draws, n_jobs=effort.n_jobs))
+    groups = ', groups="unit"' * (cov_type == "cluster")
+    call = f'{name}.fit(cov_type="{cov_type}"{groups}).get_prediction()'
+    return [
+        Rate("flagged" if q == "a note" else "coverage", call, label, q, s.mean(), s.sem(), draws)
+        for q, s in shares.items()
+    ]
+
+
+def _cross_section(errors, rng):
+    """The share of means covered, and whether the total impact is, under correlated errors."""
+    draw = after_fit.design(rng, lag=0, errors=errors)
+    options = HAC if errors == "spatial" else {"cov_type": "cluster", "groups": "cluster"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", se.exceptions.SpatialEndogWarning)
+        res = build(se.SARIV, draw).fit(**options)
+        found = res.get_prediction()
+        low, high = res.impacts().total.conf_int().loc["x"]
+    mean = after_fit._process("rho", 0.5, False)[1] @ (1 + draw.data.x - draw.data.p)
+    return {"get_prediction()": _covered(found, mean, False), "impacts()": float(low < 2 < high)}
+
+
+def correlated_rates(effort, errors):
+    draws = max(round(400 * effort.share), 10)
+    shares = pd.DataFrame(run_draws(partial(_cross_section, errors), draws, n_jobs=effort.n_jobs))
+    fit = f'SARIV.fit(cov_type="{"HAC" if errors == "spatial" else "cluster"}")'
+    quantities = {"get_prediction()": "mean", "impacts()": "total: x"}
+    label = f"n = 400, {errors} errors"
+    return [
+        Rate("coverage", f"{fit}.{call}", label, quantities[call], s.mean(), s.sem(), draws)
+        for call, s in shares.items()
+    ]
+
+
 def rates(effort):
     for name in ("SAR", "SARIV"):
         yield from function_rates(effort, name)
@@ -120,3 +254,14 @@ def rates(effort):
     for name in ("SAR", "SARIV"):
         yield from prediction_rates(effort, name)
     yield from prediction_rates(effort, "SAR", effects=40)
+    for label in PANELS:
+        yield from panel_rates(effort, "SARIV", label)
+    yield from panel_rates(effort, "MESSIV", "serial errors, effects for regions of 7 units")
+    for name in ("SAR", "MESS", "SEMIV"):
+        yield from panel_rates(effort, name, "unequal variances, unit effects")
+    for errors in ("clustered", "spatial"):
+        yield from correlated_rates(effort, errors)
+    for rho in (0.5, 0.8, 0.9):
+        yield from strong_rates(effort, "SAR", rho)
+    for name, strength in (("SARIV", 0.9), ("SARAR", 0.9), ("MESS", -2.3)):
+        yield from strong_rates(effort, name, strength, 300)

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, sparse
 
 import spatialendog as se
+from replication import derived
 from spatialendog import exceptions as ex
 from tests.eight import NAMES, clean, fit, problem
 from tests.support import close, columbus, columbus_knn, graph, lag_data, numerical_jacobian, peer
@@ -89,6 +90,7 @@ def test_series_at_scale_match_the_known_spectrum_of_a_torus(name):
     close(found.bse["x"], error, 5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The spatial multiplier")
 def test_higher_order():
     weights = [graph("islands", 150), graph("knn", 150, seed=1)]
     res = fit("SARIV", lag_data(0.4 * weights[0] + 0.3 * weights[1], 1), weights, durbin=["x"])
@@ -110,3 +112,24 @@ def test_simulated_intervals_are_percentiles_of_the_effect():
 def test_filters_say_why_they_have_none(name):
     with pytest.raises(ex.NotApplicableError, match="no spillovers"):
         clean(name).impacts()
+
+
+def strong_fit(model, rho, *method):
+    draw = derived.strong_design("rho", rho, np.random.default_rng(0))
+    return model.from_formula(draw.formula, draw.data, draw.weights).fit(*method)
+
+
+def advice(impacts):
+    return [note.text for note in impacts.notes if "covers better" in note.text]
+
+
+def test_a_large_and_noisy_multiplier_names_the_call_that_covers():
+    with pytest.warns(ex.InferenceWarning, match=r'fit\("adjusted"\).impacts\("simulation"\) cov'):
+        strong_fit(se.SAR, 0.9).impacts()
+    adjusted = strong_fit(se.SAR, 0.9, "adjusted")
+    with pytest.warns(ex.InferenceWarning, match=r'too low. impacts\("simulation"\) covers'):
+        adjusted.impacts()
+    assert not advice(adjusted.impacts("simulation"))
+    assert advice(strong_fit(se.SAR, 0.72).impacts())  # a note, and no warning yet
+    assert not advice(strong_fit(se.SAR, 0.4).impacts())
+    assert not advice(strong_fit(se.SEM, 0.9).impacts())

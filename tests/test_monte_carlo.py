@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from replication import after_fit, cherodian, jin_lee, lee_yu, lin_song, liu_lee
+from replication import after_fit, cherodian, derived, jin_lee, lee_yu, lin_song, liu_lee
 from replication.cells import Effort, published
 from replication.verdicts import saved_cells
 
@@ -126,6 +126,25 @@ def test_impact_intervals_cover(name):
     slopes = ["x1"] if "Copula" in name else ["x", "p"]
     names = [f"{kind}: {x}" for kind in ("direct", "indirect", "total") for x in slopes]
     within(after_fit.impact_rates(EFFORT, name), names, 0.93, 0.97)
+
+
+@pytest.mark.parametrize(
+    "name, label",
+    [
+        ("SARIV", "serial errors, effects for regions of 7 units"),
+        ("SAR", "unequal variances, unit effects"),
+    ],
+)
+def test_predictions_with_absorbed_effects_cover_under_robust_errors(name, label):
+    rates = derived.panel_rates(EFFORT, name, label)
+    within(rates, [rate.quantity for rate in rates if rate.kind == "coverage"], 0.92, 0.98)
+    within(rates, ["a note"], 0, 0)
+
+
+def test_the_call_that_the_impacts_name_covers_at_a_high_rho():
+    default, named, flagged = derived.strong_rates(EFFORT, "SAR", 0.9)
+    assert default.rate < 0.92 <= named.rate and not named.failed
+    assert flagged.rate > 0.95
 
 
 def test_replication_command_writes_both_pages(tmp_path):

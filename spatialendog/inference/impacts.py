@@ -12,6 +12,7 @@ from spatialendog._typing import Array, Seed
 from spatialendog.checks import check_choice, check_count, check_level
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, issue
 from spatialendog.inference.draws import generator
+from spatialendog.inference.effect_noise import short_hac_notes
 from spatialendog.inference.estimates import DerivedEstimates
 from spatialendog.inference.targets import read_targets
 from spatialendog.inference.variation import Variation, interpolation_nodes
@@ -20,6 +21,11 @@ from spatialendog.report.names import Patterns
 
 _KINDS = ("direct", "indirect", "total")
 _FROM_DIRECT_AND_TOTAL = np.array([[1, 0], [-1, 1], [0, 1]])
+# Multipliers are mean row sums of S⁻¹: under a row-standardised W, these are rho = 0.6, 0.8, 0.9.
+_STRONG = 2.5
+_VERY_STRONG = 5
+_NEAR_ROOT = 10
+_CURVED = 0.2  # how far the multiplier's slope may change, as a share, over one standard error
 
 
 class Effects(DerivedEstimates):
@@ -100,6 +106,7 @@ def compute_impacts(
             "and impacts have no meaning. Use stronger instruments or the likelihood model."
         )
     averages, slopes = process.averages()
+    short = _short_interval_notes(results, method, averages[1, 0], slopes[1, 0])
     averages = _FROM_DIRECT_AND_TOTAL @ averages
     # An effect is linear in the coefficients: kinds x regressors x parameters.
     gradient = np.einsum("km,jmp->kjp", averages, selector)
@@ -113,7 +120,8 @@ def compute_impacts(
         values += _FROM_DIRECT_AND_TOTAL @ added
         gradient += np.tensordot(_FROM_DIRECT_AND_TOTAL, added_gradient, 1)
     simulated: Any = [None] * 3
-    notes = [Note("Standard errors are by the delta method."), *targets.notes, *notes]
+    notes = [Note("Standard errors are by the delta method."), *targets.notes, *notes, *short]
+    notes += short_hac_notes(results)
     if method == "simulation":
         draws = check_count("draws", draws, 2)
         simulated, note = _simulate(model, params, cov, selector, variation, draws, rng)
@@ -125,6 +133,33 @@ def compute_impacts(
     ]
     results._release()
     return Impacts(effects[0], effects[1], effects[2], tuple(notes))
+
+
+def _short_interval_notes(results: Any, method: str, multiplier: float, slope: Array) -> list[Note]:
+    """A note that names a better call, where a large and noisy multiplier spoils the intervals.
+
+    The multiplier is convex in rho, so an estimate that falls short has too small a standard
+    error as well. The QMLE's bias towards zero adds to that.
+    """
+    model = results.model
+    if not multiplier > _STRONG:
+        return []
+    cov = results.cov_params().to_numpy()[-model.k_spatial :, -model.k_spatial :]
+    noise = np.sqrt(max(slope @ cov @ slope, 0)) / multiplier
+    # The second derivative over the first is twice as large for 1/(1 - rho) as for exp(-alpha).
+    curvature = noise if model._spatial_parameter == "alpha" else 2 * noise
+    if not curvature > _CURVED:
+        return []
+    adjustable = results._has_adjusted_fit()
+    call = 'fit("adjusted").impacts("simulation")' if adjustable else 'impacts("simulation")'
+    if method == "simulation" and not (adjustable and multiplier > _NEAR_ROOT):
+        return []
+    text = (
+        f"The spatial multiplier is {multiplier:.3g}, give or take {noise:.0%}, so the indirect "
+        f"and total intervals tend to lie too low. {call} covers better."
+    )
+    serious = method == "delta" and multiplier > _VERY_STRONG
+    return [Note(text, InferenceWarning if serious else None)]
 
 
 def _simulate(
