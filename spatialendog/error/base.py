@@ -16,6 +16,7 @@ from spatialendog.inputs.matrices import is_several
 from spatialendog.inputs.sample import match_weights
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.sar.limits import limit_notes
 
 
 class ErrorModel(SpatialModel):
@@ -101,6 +102,12 @@ class ErrorResults(SpatialResults):
     def lambda_bounds(self) -> tuple[float, float]:
         """The admissible range of lambda: the reciprocals of M's extreme real eigenvalues."""
         return self.model.error_weights.operator.bounds
+
+    def _check_lambda(self) -> None:
+        """Warn of an estimate at a limit of its range."""
+        operator = self.model.error_weights.operator
+        estimate = self.params.iloc[-1]
+        self._add_notes(limit_notes("lambda", estimate, self.bse.iloc[-1], operator, self.notes))
 
     def _sum_of_effects(self) -> Array:
         return super()._sum_of_effects() - self.disturbances.to_numpy()

@@ -259,6 +259,7 @@ class SEMIVResults(ErrorResults, IVResults):
         errors = ErrorStructure.independent(fit.cov_type, model.sample.projection)
         super().__init__(model, fit, model._instruments, errors, use_t)
         self._criterion = found.criterion
+        self._check_lambda()
 
     def _system(self) -> iv_tests.System:
         model, params = self.model, self.params.to_numpy()

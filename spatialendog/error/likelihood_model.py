@@ -84,7 +84,8 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         elif not peaks:
             raise IdentificationError(
                 "The likelihood keeps rising to the edge of the admissible range, so it has no "
-                f"maximum. Check W and the rows' order, or fit {self._iv_counterpart}."
+                "maximum. A y that is the same throughout a period or region does this. Check y, "
+                f"W and the rows' order, or fit {self._iv_counterpart}."
             )
         exact = traces.is_exact(operators[0]) or (asked and self.nobs <= EXACT_ON_REQUEST_ROWS)
         found = qmle.estimate(y, self.exog, effects, operators, peaks[0].at, centres, exact)

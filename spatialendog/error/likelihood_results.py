@@ -58,7 +58,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         if found.error > 5e-3:
             text = "A trace missed its tolerance, so standard errors may be off by over 0.5%."
             self._add_notes([Note(text, ConvergenceWarning)])
-
+        self._check_lambda()
         if self.method != ADJUSTED:
             self._check_effects()
         self._release()

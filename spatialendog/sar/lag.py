@@ -11,6 +11,7 @@ from spatialendog.exceptions import BoundaryWarning, NearUnitRootWarning, NotApp
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.unit_roots import perron_projection, stochastic_projection
+from spatialendog.sar.limits import limit_notes
 
 _UNCENTRED = ("QMLE", "Linearized QMLE", "3SPML")  # 2SLS has no such bias
 _HARMLESS_BIAS = 0.25  # in standard errors
@@ -77,7 +78,7 @@ class LagResults(SpatialResults):
         return self.model._operator
 
     def _check_rho(self) -> None:
-        """Warn of an estimate outside its range, or too near a root that X absorbs."""
+        """Warn of an estimate at or beyond a limit, or too near a root that X absorbs."""
         model, operator = self.model, self.model._operator
         rho = self.params.iloc[-model.k_spatial]
         if not self._fitted_process().admissible:
@@ -92,6 +93,10 @@ class LagResults(SpatialResults):
                 cause = "read the interval, of which the part inside the range counts"
             text = f"{where}. The model has no equilibrium there; {cause}."
             self._add_notes([Note(text, BoundaryWarning)])
+        elif model._k_lags == 1 and (
+            notes := limit_notes("rho", rho, self.bse["rho"], operator, self.notes)
+        ):
+            self._add_notes(notes)
         elif self.method in _UNCENTRED and operator.near_root(rho) and self._biased_by_root():
             text = (
                 "rho is near a unit root, and the regressors (an intercept, or dummies for "
