@@ -55,7 +55,7 @@ def designs():
     }
     for name, balanced in (("balanced", True), ("unbalanced", False)):
         data, w, stacked = panel(balanced)
-        found[name] = data, {"W": w, "absorb": ["unit", "year"], **PANEL}, stacked
+        found[name] = data, {"W": w, "absorb": ["unit", "year"], "absent": "gone", **PANEL}, stacked
     return found
 
 

@@ -33,7 +33,9 @@ def test_qmle_equals_spreg():
 @pytest.mark.parametrize("kind", panels.COVARIANCES)
 def test_two_stage_equals_pyfixest(shape, kind):
     data, w = panels.munnell(shape == "balanced")
-    model = se.SARIV.from_formula(panels.IV, data, w, absorb=["state", "year"], **STATES)
+    model = se.SARIV.from_formula(
+        panels.IV, data, w, absorb=["state", "year"], absent="gone", **STATES
+    )
     options = {"cov_type": "cluster", "groups": kind} if kind in data else {"cov_type": kind}
     res = model.fit(debiased=True, **options)
     close(res.params, PEERS[shape]["params"], 1e-6)

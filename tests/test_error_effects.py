@@ -250,6 +250,7 @@ def test_panel_in_arrays_with_weights_by_period(model):
     lagged = model in (se.SARAR, se.SARARIV)
     expected = absorbed(model, "unbalanced", own_weights=lagged).fit()
     options = {"ids": data.unit, "time": data.year, "absorb": [data.unit, data.year]}
+    options["absent"] = "gone"
     options |= {"W_error": dict.fromkeys(by_period, other)} if lagged else {}
     res = model(data.y, data[["x", "p"]], by_period, **options).fit()
     close(res.summary_frame(), expected.summary_frame(), 1e-6)

@@ -25,12 +25,12 @@ def fit(data, w, model=se.SAR, formula=F, **options):
 def test_panel_equals_the_stacked_cross_section_in_any_order(model):
     data, w, stacked = panel(False)
     with pytest.warns(ex.MissingRowsWarning, match="25 in W but not in the data"):
-        res = fit(data, w, model, durbin=["x"])
+        res = fit(data, w, model, durbin=["x"], absent="gone")
     assert_same(res, model.from_formula(F, data, stacked, absorb=BOTH, durbin=["x"]).fit())
-    assert_same(res, fit(data.sort_values("x"), w, model, durbin=["x"]))
+    assert_same(res, fit(data.sort_values("x"), w, model, durbin=["x"], absent="gone"))
     assert "40 units, 4 periods, unbalanced: 135 of 160" in str(res.summary())
     gaps = pd.concat([data, panel()[0][len(data) :].assign(x=np.nan)])
-    assert_same(res, fit(gaps, w, model, durbin=["x"]))
+    assert_same(res, fit(gaps, w, model, durbin=["x"], absent="gone"))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
-from spatialendog._typing import Array, Missing, Transform
+from spatialendog._typing import Absent, Array, Missing, Transform
 from spatialendog.base.compat import attach_data
 from spatialendog.base.refit import FIT_METHODS, recorded
 from spatialendog.checks import check_choice, check_names, known_options
@@ -27,12 +27,14 @@ from spatialendog.exceptions import (
     listing,
     user_frame,
 )
+from spatialendog.inference.completed import CompletedProcess
 from spatialendog.inference.process import Process
 from spatialendog.inputs.arrays import ArrayDesign
 from spatialendog.inputs.bar import absorb_advice
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.labels import along_rows
 from spatialendog.inputs.sample import Sample, sample_from_arrays, sample_from_formula
+from spatialendog.inputs.unobserved import PartialWeights
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import in_span
 from spatialendog.linalg.operator import LagOperator
@@ -82,10 +84,13 @@ class SpatialModel(Model):
         missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
+        absent: Absent = "unobserved",
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        self._start(sample_from_arrays(arrays, W, absorb=absorb, time=time, **options), {})
+        self._start(
+            sample_from_arrays(arrays, W, absorb=absorb, time=time, absent=absent, **options), {}
+        )
 
     @classmethod
     def from_formula(
@@ -101,6 +106,7 @@ class SpatialModel(Model):
         subset: Any = None,
         absorb: Any = None,
         time: Any = None,
+        absent: Absent = "unobserved",
         eval_env: Any = None,
         **options: Any,
     ) -> Self:
@@ -132,6 +138,10 @@ class SpatialModel(Model):
         time : str or array, optional
             Each row's period, for a panel; it needs ``ids``. Rows are matched to W within each
             period, and W may be a dict by period. It absorbs nothing by itself.
+        absent : {"unobserved", "gone"}
+            In a panel with unit effects, whether a unit that lacks a row in some periods still
+            existed then. If so it stays in W, and enters its neighbours' spatial lags as its
+            fitted unit and period effects. If it is ``"gone"``, it is cut from those periods' W.
         eval_env : dict, patsy.EvalEnvironment or int, optional
             Where the formula finds names that are not columns; the caller's scope by default.
         **options
@@ -161,6 +171,7 @@ class SpatialModel(Model):
             missing=missing,
             absorb=absorb,
             time=time,
+            absent=absent,
         )
         return cls.__new__(cls)._start(sample, options)
 
@@ -264,8 +275,11 @@ class SpatialModel(Model):
     def _process(self, params: Any, weights: Sequence[Weights] | None = None) -> Process:
         """The spatial filter S at ``params``, on the model's weights or on others."""
         assert self._process_class is not None
-        operators = [w.operator for w in weights or self.sample.weights]
-        return self._process_class(operators, np.asarray(params, dtype=float)[-self.k_spatial :])
+        weights = weights or self._all_weights
+        theta = np.asarray(params, dtype=float)[-self.k_spatial :]
+        if isinstance(weights[0], PartialWeights):
+            return CompletedProcess(self._process_class, weights, theta)
+        return self._process_class([w.operator for w in weights], theta)
 
     def _vector(self, params: Any, extra: int = 0) -> Array:
         """``params`` as floats in the model's order; up to ``extra`` more may follow."""

@@ -112,6 +112,7 @@ class SpatialResults(Estimates):
     def _release(self) -> None:
         for weights in self.model._all_weights:
             weights.operator.release()
+            weights.whole.operator.release()
 
     def _add_notes(self, notes: Sequence[Note]) -> None:
         self.notes += notes

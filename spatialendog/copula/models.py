@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatialendog._typing import (
+    Absent,
     Array,
     Control,
     CopulaCovariance,
@@ -122,6 +123,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
+        absent: Absent = "unobserved",
     ) -> None:
         self._check_time(time)
         arrays = {
@@ -132,7 +134,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
         own = {"control": control, "scores": scores, "scored": scored}
-        self._start(sample_from_arrays(arrays, W, absorb=absorb, **options), own)
+        self._start(sample_from_arrays(arrays, W, absorb=absorb, absent=absent, **options), own)
 
     def _prepare(
         self, control: str = "copula", scores: str = "midrank", scored: Any = None
@@ -245,6 +247,7 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
+        absent: Absent = "unobserved",
     ) -> None:
         self._check_time(time)
         arrays = {
@@ -256,7 +259,10 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
         own = {"control": control, "scores": scores, "scored": scored}
         own_iv = {"lags": lags, "lag_controls": lag_controls, "lag_instruments": lag_instruments}
-        self._start(sample_from_arrays(arrays, W, absorb=absorb, **options), {**own, **own_iv})
+        self._start(
+            sample_from_arrays(arrays, W, absorb=absorb, absent=absent, **options),
+            {**own, **own_iv},
+        )
 
     def _prepare(
         self,

@@ -91,7 +91,14 @@ class Root(Peak):
 class Search:
     """Finds the downward crossings of the centred scores. ``operators`` is (W, M), or M alone."""
 
-    def __init__(self, squares: Squares, operators: Sequence[LagOperator], exact: bool) -> None:
+    def __init__(
+        self,
+        squares: Squares,
+        operators: Sequence[LagOperator],
+        exact: bool,
+        feedback: Sequence[float],
+    ) -> None:
+        self._feedback = feedback  # what unobserved neighbours add to rho's centre, by parameter
         self._squares, self._operators, self._exact = squares, operators, exact
         self._removals = [
             Removal(squares.effects, squares.exog, operator) for operator in operators
@@ -130,6 +137,7 @@ class Search:
             whole = at[j].trace if operator is self._operators[-1] else None
             removed = self._removals[j](theta[-1], each[j], tolerance, own, whole)
             centres.append(at[j].trace - removed)
+        centres[0] += float(theta @ self._feedback)
         return at, np.array(centres)
 
     def _climbed(self, start: Root, end: Root) -> float:

@@ -1,6 +1,6 @@
 """What the four models with spatial errors, and their results, share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -58,9 +58,15 @@ class ErrorModel(SpatialModel):
             return
         if is_several(given):
             raise WeightsError("W_error must be one weights matrix. Pass it without a list.")
-        source, transform = self.sample.source, self.weights.transform
+        sample = self.sample
+        source = sample.source
+        transform = self.weights.transform
+        exogenous = sample.regressors.take(np.flatnonzero(~sample.endogenous[: sample.k_formula]))
+        predictors = source.predictors(exogenous, sample.blocks["instruments"])
         try:
-            (weights,), notes = match_weights(given, source.rows, source.frame, transform)
+            (weights,), notes = match_weights(
+                given, source.rows, source.frame, transform, (), predictors
+            )
         except ValueError as error:
             raise type(error)(f"W_error is read and matched as W is. {error}") from error
         if (weights.matrix != self.weights.matrix).nnz:
@@ -70,10 +76,6 @@ class ErrorModel(SpatialModel):
                 Note(f"W_error: {note.text}", None if note.category in said else note.category)
                 for note in notes
             ]
-
-    def _process(self, params: Any, weights: Sequence[Weights] | None = None) -> ErrorProcess:
-        operators = [w.operator for w in weights or self._all_weights]
-        return ErrorProcess(operators, np.asarray(params, dtype=float)[-self.k_spatial :])
 
     def _effects(self) -> Effects:
         return Effects(self.sample.projection, self.error_weights.operator)

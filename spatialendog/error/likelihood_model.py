@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatialendog._typing import (
+    Absent,
     Array,
     ErrorCovariance,
     LikelihoodMethod,
@@ -59,6 +60,15 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         y = self.sample.y
         return stack_columns(self.weights.lag(y), y) if self._has_lag else y[:, None]
 
+    def _feedback(self) -> list[float]:
+        """The slopes, in each parameter, of what unobserved neighbours add to rho's centre."""
+        if not self._has_lag:
+            return [0.0]
+        weights = self.weights
+        errors = self.error_weights.matrix
+        # M passes errors on to the neighbours, and M' comes from filtering the effects.
+        return [weights.feedback(weights.matrix), weights.feedback(errors + errors.T)]
+
     def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
         raise OptionError(
             f"cov_type={cov_type!r} is not valid for {type(self).__name__}: with errors of that "
@@ -73,13 +83,14 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         cov_type = self._check_cov_type(cov_type, ["nonrobust"])
         asked = check_choice("logdet", logdet, ["auto", "exact"]) == "exact"
         y, operators, effects = self.sample.y, self._operators, self._effects()
+        outcomes = self._outcomes()
         if self._has_lag:  # this refuses data that leave rho unidentified
-            Profile.of(y, self.exog, self._operator, effects.projection)
-        squares = Squares(self.exog, self._outcomes(), effects)
+            Profile.of(y, self.exog, self._operator, effects.projection, outcomes[:, 0])
+        squares = Squares(self.exog, outcomes, effects)
         peaks: Sequence[Peak] = find_peaks(squares, operators, asked if method == "qmle" else None)
         centres, notes = None, []
         if method == "adjusted":
-            peaks = roots = adjusted.Search(squares, operators, asked).run(peaks)
+            peaks = roots = adjusted.Search(squares, operators, asked, self._feedback()).run(peaks)
             centres, notes = roots[0].centres, _edge_notes(roots[0], self._spatial_names())
         elif not peaks:
             raise IdentificationError(
@@ -88,7 +99,7 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
                 f"W and the rows' order, or fit {self._iv_counterpart}."
             )
         exact = traces.is_exact(operators[0]) or (asked and self.nobs <= EXACT_ON_REQUEST_ROWS)
-        found = qmle.estimate(y, self.exog, effects, operators, peaks[0].at, centres, exact)
+        found = qmle.estimate(outcomes, self.exog, effects, operators, peaks[0].at, centres, exact)
         if method == "adjusted" and not notes:
             notes += self._identification_notes(found.cov[-1, -1] ** 0.5)
         name = ADJUSTED if method == "adjusted" else "QMLE"
@@ -117,7 +128,7 @@ class SEM(ErrorLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing, absorb, time
+    W, ids, transform, durbin, missing, absorb, time, absent
         As in ``from_formula``.
 
     Examples
@@ -189,7 +200,7 @@ class SARAR(ErrorLikelihoodModel):
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
     W_error : weights, optional
         M, if it is not W. It is matched to the rows, cut and transformed as W is.
-    W, ids, transform, durbin, missing, absorb, time
+    W, ids, transform, durbin, missing, absorb, time, absent
         As in ``from_formula``.
 
     Examples
@@ -218,10 +229,11 @@ class SARAR(ErrorLikelihoodModel):
         missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
+        absent: Absent = "unobserved",
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, absent=absent, **options)
         self._start(sample, {"W_error": W_error})
 
     def _prepare(self, W_error: Any = None) -> None:

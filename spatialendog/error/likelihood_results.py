@@ -25,6 +25,7 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inference import incidental
 from spatialendog.inference.hypothesis import HypothesisTest
+from spatialendog.inference.process import Process
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.sar.lag import LagResults
@@ -208,8 +209,9 @@ class SARARResults(LagResults, ErrorLikelihoodResults):
             self._add_notes([note])
         self._check_rho()
 
-    def _fitted_process(self) -> ErrorProcess:
-        process = cast(ErrorProcess, super()._fitted_process())
-        assert process.lag is not None
-        process.lag.known = self._point.at[0]
+    def _fitted_process(self) -> Process:
+        process = super()._fitted_process()
+        lag = cast(ErrorProcess, process.observed).lag
+        assert lag is not None
+        lag.known = self._point.at[0]
         return process

@@ -51,7 +51,7 @@ class ErrorLikelihood:
 
 
 def estimate(
-    y: Array,
+    outcomes: Array,
     exog: Array,
     effects: Effects,
     operators: Sequence[LagOperator],
@@ -61,23 +61,26 @@ def estimate(
 ) -> ErrorLikelihood:
     """Complete the fit at the parameters of ``at``, with the expected information.
 
+    ``outcomes`` is [Wy, y], or y alone in the error model.
     ``centres`` marks adjusted scores, whose variance and slopes differ and so make a sandwich.
     ``exact`` asks for traces without sampling error.
     """
     theta, k = np.array([each.rho for each in at]), exog.shape[1]
     lag, lam = operators[0] if len(at) == 2 else None, theta[-1]
     basis = orthonormal_basis(effects.whiten(lam, exog), effects.at(lam))
-    filtered = y if lag is None else y - theta[0] * (lag.matrix @ y)
+    y = outcomes[:, -1]
+    filtered = y if lag is None else y - theta[0] * outcomes[:, 0]
     target = effects.whiten(lam, filtered)
     beta, resid = basis.coefficients(target), basis.residual(target)
     scale = resid @ resid / (len(y) if centres is None else basis.df)
     signal, back = np.zeros(len(at)), np.eye(k + len(at))
     back[:k, :k] = basis.r_inverse * np.sqrt(scale)
     if lag is not None:
-        trend = exog @ beta
+        disturbances = filtered - exog @ beta
         if effects.rank:
-            trend = filtered - effects.remove(lam, filtered - trend)
-        mean = effects.whiten(lam, lag.multiplier(theta[0], trend, False, 1e-14 if exact else 1e-9))
+            disturbances = effects.remove(lam, disturbances)
+        noise = lag.multiplier(theta[0], disturbances, False, 1e-14 if exact else 1e-9)
+        mean = effects.whiten(lam, outcomes[:, 0] - noise)
         signal[0] = np.sum(basis.residual(mean) ** 2) / scale
         back[:k, k] = -basis.coefficients(mean)
     point = Point(tuple(at), signal, centres)

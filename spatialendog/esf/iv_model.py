@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import (
+    Absent,
     Array,
     ESFIVCovariance,
     FirstStageFit,
@@ -77,13 +78,14 @@ class ESFIV(FilterModel, SpatialIVModel):
         missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
+        absent: Absent = "unobserved",
     ) -> None:
         self._check_time(time)
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
         self._start(
-            sample_from_arrays(arrays, W, absorb=absorb, **shared),
+            sample_from_arrays(arrays, W, absorb=absorb, absent=absent, **shared),
             {"basis": basis, "n_vectors": n_vectors},
         )
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialendog import options
 from spatialendog._typing import (
+    Absent,
     Array,
     ESFCovariance,
     Missing,
@@ -75,10 +76,13 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         missing: Missing = "drop",
         absorb: Any = None,
         time: Any = None,
+        absent: Absent = "unobserved",
     ) -> None:
         self._check_time(time)
         shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        sample = sample_from_arrays({"response": endog, "exog": exog}, W, absorb=absorb, **shared)
+        sample = sample_from_arrays(
+            {"response": endog, "exog": exog}, W, absorb=absorb, absent=absent, **shared
+        )
         self._start(sample, {"basis": basis, "n_vectors": n_vectors})
 
     def _prepare(self, basis: Any = None, n_vectors: Any = None) -> None:

@@ -41,7 +41,7 @@ def unidentified(sample: Sample, variable: Variable) -> dict[str, str]:
         for weights in sample.weights if lagged else ():
             # A lag that repeats the column itself, as a trend's does, is no loss to the effects.
             known = np.column_stack([others, columns])
-            lags = weights.matrix @ columns
+            lags = weights.lag(columns)
             lost = _spanned(orthonormal_basis(known, sample.projection), lags, contrasts)
             lost &= ~_spanned(orthonormal_basis(known), lags, contrasts)
             reasons |= dict.fromkeys(names[lost], _LAGGED)

@@ -175,8 +175,10 @@ def _spatial(kind: str, process: Process, trend: Array, y: Array) -> Array:
     completed[: len(y)] = y
     if len(new):
         # The best linear predictor minimises |B(S y - X beta)| over the unobserved part of y.
+        if process.observed is not process:  # zeros would enter the unobserved rows' effects
+            completed[new] = process.unfilter(trend)[new]
         gap = process.whiten(trend - process.filter(completed))
-        completed[new] = least_squares(process, new, gap)
+        completed[new] += least_squares(process.observed, new, gap)
     filtered = process.filter(completed)
     innovations = process.whiten(filtered - trend)
     signal = (completed - filtered) + (filtered - trend - innovations)

@@ -26,6 +26,16 @@ class Process(ABC):
         return other
 
     @property
+    def observed(self) -> "Process":
+        """The process on the links among the sample's rows alone."""
+        return self
+
+    @property
+    def whole(self) -> "Process":
+        """The process on the sample's rows, followed by any unobserved rows of a panel."""
+        return self
+
+    @property
     def admissible(self) -> bool:
         """Whether ``theta`` is in the range where the reduced form is meaningful."""
         return True

@@ -66,10 +66,14 @@ class Variation:
 
     def _averages(self, params: Array) -> Array:
         """The direct and the total addition of each part, for a coefficient of 1."""
-        process = self._model._process(params)
+        process = self._model._process(params).whole
+        # A panel's unobserved rows have no slopes, so the observed ones stand in for them.
+        n = self._model.nobs
+        slopes = [np.pad(part.centred, (0, process.n - n)) * process.n / n for part in self._parts]
+        pairs = list(zip(self._parts, slopes, strict=True))
         diagonals = _diagonals(process, sorted({part.lag for part in self._parts}))
-        direct = [diagonals[part.lag] @ part.centred / process.n for part in self._parts]
-        starts = [_lagged(process, part.lag, part.centred) for part in self._parts]
+        direct = [diagonals[part.lag] @ centred / process.n for part, centred in pairs]
+        starts = [_lagged(process, part.lag, centred) for part, centred in pairs]
         total = process.unfilter(np.column_stack(starts)).mean(axis=0)
         # Without a spatial lag of y or of the term, rounding must not pose as an indirect effect.
         inert = [not (self._model._k_lags or part.lag) for part in self._parts]

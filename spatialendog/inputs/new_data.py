@@ -1,5 +1,6 @@
 """Regressors and weights for a prediction, matched to the fitted sample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from spatialendog.exceptions import (
     warn,
 )
 from spatialendog.inputs.effects import Factor
+from spatialendog.inputs.imputation import Predictors
 from spatialendog.inputs.labels import as_frame, as_index, locate
 from spatialendog.inputs.matching import match_labels, row_labels
 from spatialendog.inputs.matrices import is_several, read_matrix
@@ -25,6 +27,7 @@ from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.panel_rows import fitted_and_new_rows, fitted_rows
 from spatialendog.inputs.same_rows import require_fitted_order
 from spatialendog.inputs.sample import Sample
+from spatialendog.inputs.unobserved import PartialWeights, unobserved_rows
 from spatialendog.inputs.weights import Weights, arrange
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.spectrum import with_data
@@ -65,13 +68,15 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         columns = np.vstack([columns, np.empty((len(new_ids), columns.shape[1]))])
         columns[reported], index = regressors_on(sample, frame, reported), frame.index
         levels = tuple(_levels(factor, frame, reported, len(new_ids)) for factor in factors)
-    matched = sample.weights if weights is None else _new_weights(sample, weights, new_ids, panel)
+    matched = (
+        sample.weights if weights is None else _new_weights(sample, weights, new_ids, panel, levels)
+    )
     return Places(with_lags(sample, columns, matched), matched, reported, index, levels, frame)
 
 
 def with_lags(sample: Sample, columns: Array, weights: tuple[Weights, ...]) -> Array:
     """The formula's ``columns`` and their Durbin lags under ``weights``."""
-    lags = [weights[lag.weights].matrix @ columns[:, lag.column] for lag in sample.lags]
+    lags = [weights[lag.weights].lag(columns[:, lag.column]) for lag in sample.lags]
     return np.column_stack([columns, *lags])
 
 
@@ -183,27 +188,50 @@ def _old_and_new_units(
 
 
 def _new_weights(
-    sample: Sample, given: Any, new_ids: pd.Index, panel: Panel | None
+    sample: Sample, given: Any, new_ids: pd.Index, panel: Panel | None, levels: Sequence[Array]
 ) -> tuple[Weights, ...]:
     """The new weights on the old units followed by the new, on the scale of the fit."""
+    read = [_read(sample, source, new_ids, panel) for source in one_for_each(sample, given)]
+    keys = np.empty(0, dtype=int)
+    unobserved = [keys] * len(read)
+    if panel is not None and sample.source.absent == "unobserved":
+        keys, unobserved = unobserved_rows(panel, [w_ids for _, w_ids, _ in read])
     arranged = []
-    for source, fitted in zip(one_for_each(sample, given), sample.weights, strict=True):
-        try:
-            if panel is not None:
-                matrix, w_ids, positions = panel.stack(source, "fitted and new places")
-            else:
-                matrix, w_ids = read_matrix(source)
-                labels = as_index([*fitted.ids.tolist(), *new_ids.tolist()])
-                positions = match_labels(labels, w_ids, "fitted and new places")
-        except MatchingError as error:
-            raise MatchingError(
-                f"W must hold every fitted place, and every new one. {error} "
-                f"{other_map_advice(sample)}"
-            ) from error
-        arranged.append(on_fitted_scale(matrix, w_ids, positions, fitted))
+    for (matrix, w_ids, positions), further, fitted in zip(
+        read, unobserved, sample.weights, strict=True
+    ):
+        weights = on_fitted_scale(matrix, w_ids, np.append(positions, further), fitted)
+        if panel is not None and len(keys):
+            predictors = Predictors(levels, _fitted_exogenous(fitted, len(positions)))
+            weights = PartialWeights.of(weights, panel, keys, predictors)
         if fitted.normalisation != "row-standardised":
-            _check_scale(arranged[-1], fitted)
+            _check_scale(weights, fitted)
+        arranged.append(weights)
     return tuple(arranged)
+
+
+def _read(
+    sample: Sample, given: Any, new_ids: pd.Index, panel: Panel | None
+) -> tuple[Sparse, pd.Index, Array]:
+    """One new matrix, its ids, and the position in it of each fitted and each new place."""
+    try:
+        if panel is not None:
+            return panel.stack(given, "fitted and new places")
+        matrix, w_ids = read_matrix(given)
+        labels = as_index([*sample.weights[0].ids.tolist(), *new_ids.tolist()])
+        return matrix, w_ids, match_labels(labels, w_ids, "fitted and new places")
+    except MatchingError as error:
+        raise MatchingError(
+            f"W must hold every fitted place, and every new one. {error} {other_map_advice(sample)}"
+        ) from error
+
+
+def _fitted_exogenous(fitted: Weights, count: int) -> Array:
+    """What predicted the fit's unobserved rows, on ``count`` places. New ones add nothing to it."""
+    if not isinstance(fitted, PartialWeights):
+        return np.empty((count, 0))
+    exogenous = fitted.imputation.exogenous
+    return np.pad(exogenous, [(0, count - len(exogenous)), (0, 0)])
 
 
 def one_for_each(sample: Sample, given: Any) -> list[Any]:

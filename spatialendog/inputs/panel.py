@@ -11,7 +11,7 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import DataError, MatchingError, OptionError, WeightsError, listing
 from spatialendog.inputs.effects import find_labels, sorted_codes, variable
-from spatialendog.inputs.labels import along_rows, as_index, canonical
+from spatialendog.inputs.labels import along_rows, as_index, canonical, locate
 from spatialendog.inputs.matching import Rows, match_labels, refuse_counting_from_one
 from spatialendog.inputs.matrices import read_matrix
 from spatialendog.inputs.rounding import rounding_of
@@ -61,6 +61,12 @@ class Panel:
     def keys(self) -> Array:
         """One number for each pair of a unit and a period."""
         return self.periods * len(self.unit_labels) + self.units
+
+    def keys_of(self, pairs: pd.MultiIndex) -> Array:
+        """The keys of (unit, period) labels; -1 where the panel lacks the unit or the period."""
+        units = locate(pairs.levels[0], self.unit_labels, strict=False)[pairs.codes[0]]
+        periods = self.period_labels.get_indexer(pairs.levels[1])[pairs.codes[1]]
+        return np.where((units < 0) | (periods < 0), -1, periods * len(self.unit_labels) + units)
 
     @property
     def balanced(self) -> bool:

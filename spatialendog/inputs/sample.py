@@ -11,12 +11,13 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
 from spatialendog.exceptions import DataError, FormulaError, Note, listing
-from spatialendog.inputs.arranging import cut_note, match_weights
+from spatialendog.inputs.arranging import cut_again, match_weights
 from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import Factor, read_factors
 from spatialendog.inputs.frames import is_table, selected_rows
+from spatialendog.inputs.imputation import Predictors, has_unit_effects
 from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.panel import Panel, read_panel
@@ -28,7 +29,8 @@ from spatialendog.inputs.regressors import (
     weight_names,
 )
 from spatialendog.inputs.spelling import check_spelling
-from spatialendog.inputs.weights import Weights, arrange
+from spatialendog.inputs.unobserved import reading_notes
+from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 
@@ -44,6 +46,15 @@ class Source:
     ids: str | None  #: where new data have their ids, if the fit read them from the frame
     frame: pd.DataFrame | None  #: the user's frame, for looking up columns; never saved
     factors: tuple[Factor, ...] = ()  #: from ``absorb=``
+    #: The reading of a unit's absence from a period. It is None without a panel and unit effects.
+    absent: str | None = None
+
+    def predictors(self, *exogenous: Block) -> Predictors | None:
+        """What predicts the values of absent units, if they stay in W."""
+        if self.absent != "unobserved":
+            return None
+        codes = [factor.codes for factor in self.factors]
+        return Predictors(codes, Block.join(*exogenous).values)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "frame": None}
@@ -123,20 +134,14 @@ class Sample:
         keep = source.rows.keep.copy()
         keep[np.flatnonzero(keep)[gaps]] = False
         _require_rows(keep, [reason])
-        weights = [
-            arrange(w.matrix, w.ids, positions, w.matched, w.transform, w.operator.units)
-            for w in self.weights
-        ]
-        weights = [
-            replace(new, divisor=new.divisor * old.divisor, rounding=old.rounding)
-            for new, old in zip(weights, self.weights, strict=True)
-        ]
-        notes = [Note(note.text) for note in self.notes if note.category]  # already issued
-        notes.append(cut_note([reason], weights[0], self.weights[0].islands))
         rows = replace(source.rows, keep=keep, panel=self.panel and self.panel.take(~gaps))
         factors = tuple(factor.take(~gaps) for factor in source.factors)
         source = replace(source, variables=source.variables[~gaps], rows=rows, factors=factors)
-        return _assemble(source, weights, notes)
+        blocks, projection = _columns(source)
+        predictors = source.predictors(blocks["exog"], blocks["instruments"])
+        weights, warning = cut_again(self.weights, positions, reason, rows.panel, predictors)
+        notes = [Note(note.text) for note in self.notes if note.category]  # already issued
+        return _assemble(source, blocks, projection, weights, [*notes, warning])
 
 
 def sample_from_formula(
@@ -180,8 +185,10 @@ def _build(
     missing: Any,
     absorb: Any = None,
     time: Any = None,
+    absent: Any = "unobserved",
 ) -> Sample:
     missing = check_choice("missing", missing, ["drop", "raise"])
+    absent = check_choice("absent", absent, ["unobserved", "gone"])
     reasons = [f"{(~keep).sum()} outside the subset"] if not keep.all() else []
     gaps = design.missing(variables)
     incomplete = gaps.to_numpy().any(axis=1) & keep
@@ -193,12 +200,15 @@ def _build(
     if time is not None:
         rows = replace(rows, panel=read_panel(time, frame, rows))
     factors = read_factors(absorb, frame, labelled, keep)
-    arranged, notes = match_weights(weights, rows, frame, transform, reasons)
-    notes += design.notes
     variables = variables.copy() if keep.all() else variables[keep]
     durbin = list(durbin) if np.iterable(durbin) and not isinstance(durbin, str) else durbin
     source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame, factors)
-    return _assemble(source, arranged, notes)
+    blocks, projection = _columns(source)
+    if rows.panel is not None and has_unit_effects(rows.panel, projection, blocks["exog"].values):
+        source = replace(source, absent=absent)
+    predictors = source.predictors(blocks["exog"], blocks["instruments"])
+    arranged, notes = match_weights(weights, rows, frame, transform, reasons, predictors)
+    return _assemble(source, blocks, projection, arranged, [*notes, *design.notes])
 
 
 def _id_name(ids: Any, frame: pd.DataFrame) -> str | None:
@@ -207,19 +217,31 @@ def _id_name(ids: Any, frame: pd.DataFrame) -> str | None:
     return ids if isinstance(ids, str) else None
 
 
-def _assemble(source: Source, weights: list[Weights], notes: list[Note]) -> Sample:
-    blocks, index = source.design.build(source.variables), source.variables.index
-    response = blocks.pop("response")
+def _columns(source: Source) -> tuple[dict[str, Block], Projection]:
+    """The columns of each role, and the projection off the absorbed effects."""
+    blocks = source.design.build(source.variables)
+    response = blocks["response"]
     if len(response) != 1:
         raise FormulaError(
             f"The response has {len(response)} columns ({listing(response.names)}). It must be "
             "one numeric variable; convert text or categories to numbers."
         )
-    for block in (response, *blocks.values()):
-        block.check_finite(index)
-    exog, projection = blocks.pop("exog"), NO_EFFECTS
+    for block in blocks.values():
+        block.check_finite(source.variables.index)
+    codes = [factor.codes for factor in source.factors]
+    return blocks, Projection(codes) if codes else NO_EFFECTS
+
+
+def _assemble(
+    source: Source,
+    blocks: dict[str, Block],
+    projection: Projection,
+    weights: list[Weights],
+    notes: list[Note],
+) -> Sample:
+    response = blocks.pop("response")
+    exog = blocks.pop("exog")
     if source.factors:  # the effects take the intercept's place
-        projection = Projection([factor.codes for factor in source.factors])
         named = np.array([name == "Intercept" for name in exog.names], dtype=bool)
         exog = exog.take(~(exog.constant if source.design.formula is None else named))
     columns = Block.join(exog, blocks.pop("endogenous"))
@@ -229,6 +251,7 @@ def _assemble(source: Source, weights: list[Weights], notes: list[Note]) -> Samp
         notes = [*notes, Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}.")]
     for name, w in zip(weight_names(len(weights)), weights, strict=True):
         notes = [*notes, *w.remarks(name)]
+    notes = [*notes, *reading_notes(source.absent, source.rows.panel, weights[0])]
     notes = [*notes, *discrete_outcome(response)]
     lags = [lags[j] for j in kept]
     regressors = Block.join(columns, lagged.take(kept))
@@ -239,7 +262,7 @@ def _assemble(source: Source, weights: list[Weights], notes: list[Note]) -> Samp
     return Sample(
         y=y,
         y_name=response.names[0],
-        index=index,
+        index=source.variables.index,
         regressors=regressors,
         endogenous=origin >= len(exog),
         lags=tuple(lags),

@@ -50,7 +50,34 @@ class Weights:
     @property
     def islands(self) -> pd.Index:
         """The ids of the units that have no neighbour."""
-        return self.ids[np.diff(self.matrix.indptr) == 0]
+        return self.ids[self.is_island]
+
+    @property
+    def is_island(self) -> Array:
+        """Which rows have no neighbour."""
+        return np.diff(self.matrix.indptr) == 0
+
+    @property
+    def whole(self) -> "Weights":
+        """The weights of the sample's rows, followed by any unobserved rows of a panel."""
+        return self
+
+    def completed(self, values: Array) -> Array:
+        """``values`` on the rows of ``whole``: an unobserved row has its prediction."""
+        return values
+
+    @property
+    def lag_operator(self) -> LagOperator:
+        """An operator whose product is ``lag``, for power series in W."""
+        return self.operator
+
+    def feedback(self, matrix: Sparse) -> float:
+        """tr(M (L - W) A), where L is ``lag``, M removes the unit effects and A is ``matrix``.
+
+        An unobserved neighbour's predicted y holds errors of other periods, and a score that is
+        centred by the traces of W must allow for them. It is zero if every row is observed.
+        """
+        return 0.0
 
     @cached_property
     def normalisation(self) -> str:
@@ -120,10 +147,12 @@ def arrange(
     matched: str,
     transform: str | None,
     units: Array | None = None,
+    rescale: bool = True,
 ) -> Weights:
     """Cut and reorder a matrix to ``positions``, then normalise it.
 
     ``units`` ranks the matrix's rows in the user's original W, if it has been reordered before.
+    Unless ``rescale`` is False, row-standardised weights are standardised again after a cut.
     """
     cut = len(positions) < matrix.shape[0]
     rounding = None if transform == "r" else rounding_of(matrix)
@@ -134,7 +163,7 @@ def arrange(
             "W has no links among the rows in use, so there is nothing spatial to estimate. "
             "Check how W was built and which rows were cut."
         )
-    if standardise:
+    if standardise and rescale:
         sums = matrix @ np.ones(len(ids))
         counts = np.diff(matrix.indptr)
         if (bad := (counts > 0) & (sums <= 0)).any():

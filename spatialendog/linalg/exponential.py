@@ -83,6 +83,11 @@ class Curve:
         """The curve after a linear map. Once it is short, evaluating it costs nothing in n."""
         return Curve(self.bounds, tuple(linear(panel) for panel in self.panels))
 
+    def derivative(self) -> "Curve":
+        """The derivative in alpha, as a curve of its own."""
+        half = (self.bounds[1] - self.bounds[0]) / len(self.panels) / 2
+        return self.map(lambda terms: terms[:, 1:] * (np.arange(1, terms.shape[1]) / half))
+
     def __call__(self, alpha: Array | float, slope: bool = False) -> Array:
         """The vector or its derivative; for an array of alphas, one column each."""
         half = (self.bounds[1] - self.bounds[0]) / len(self.panels) / 2

@@ -77,8 +77,9 @@ class Projection:
 
     def coefficients(self, values: Array) -> list[Array]:
         """Each factor's effects. The first carries the mean; the others are 0 at their level 0."""
-        first, others = self._solve(values[:, None])
-        pieces = np.split(np.vstack([first, others])[:, 0], np.cumsum(self._ordered_sizes)[:-1])
+        stacked = np.vstack(self._solve(values.reshape(len(values), -1)))
+        stacked = stacked.reshape(len(stacked), *values.shape[1:])
+        pieces = np.split(stacked, np.cumsum(self._ordered_sizes)[:-1])
         effects = [pieces[j] for j in np.argsort(self._order)]
         shift = sum(each[0] for each in effects[1:])
         return [effects[0] + shift, *(each - each[0] for each in effects[1:])]

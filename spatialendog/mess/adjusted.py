@@ -43,7 +43,8 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
         centres = -removed.diagonal / np.where(free > 1e-8, free, np.inf)
         minima = _nearest_root(left, centres, minima)
     filtered = series(minima.best)
-    resid, lagged = basis.residual(filtered), matrix @ filtered
+    resid = basis.residual(filtered)
+    lagged = series(minima.best, slope=True)
     scale, moving = resid @ resid / m, basis.residual(lagged)
     linear = moving - basis.residual(centres * resid)
     pairs = matrix.multiply(matrix.T)
@@ -55,7 +56,8 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
         counted = (free > 1e-8).astype(float)  # a singleton shows nothing of its variance
         total = counted @ (pairs @ counted)
         typical = variances @ (pairs @ variances) / total if total else scale**2
-        slope = moving @ moving + resid @ (matrix @ lagged) - 2 * (centres * resid) @ moving
+        curvature = series.derivative()(minima.best, slope=True)
+        slope = moving @ moving + resid @ curvature - 2 * (centres * resid) @ moving
     else:
         meat, typical = scale * np.diag(np.append(np.ones(basis.rank), linear @ linear)), scale**2
         slope = linear @ linear + scale * (pairs.sum() - removed.second - centres**2 @ free)

@@ -185,7 +185,9 @@ def set_of(
     slopes, values = positions[:-1], params.to_numpy()
     if j < len(slopes):
         slopes = np.roll(slopes, -j)
-    series = Curve.exponential(model._operator, model.sample.y, bounds).map(model._demeaned)
+    series = Curve.exponential(model.weights.lag_operator, model.sample.y, bounds).map(
+        model._demeaned
+    )
     terms = model._demeaned(model.exog[:, slopes])
     path = Path.of(setting, series, terms, values[slopes], values[-1])
     profile = SlopeProfile(path, values[slopes[0]]) if j < len(slopes) else AlphaProfile(path)

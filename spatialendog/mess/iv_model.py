@@ -45,7 +45,7 @@ class MESSIV(SpatialIVModel):
         Durbin lags and the excluded instruments.
     lag_instruments : list of str, optional
         The terms of C whose lags serve as instruments; by default all.
-    W, ids, transform, durbin, missing, absorb, time
+    W, ids, transform, durbin, missing, absorb, time, absent
         As in ``from_formula``.
 
     Examples
@@ -63,7 +63,7 @@ class MESSIV(SpatialIVModel):
     _for_few_rows: ClassVar[dict[str, str]] = {"N2SLS": 'conf_int(method="score")'}
 
     def _spatial_terms(self, params: Array) -> Block:
-        slope = self.weights.matrix @ self._process(params).filter(self.sample.y)
+        slope = self.weights.lag(self._process(params).filter(self.sample.y))
         return Block.named(-slope[:, None], [f"W exp(alpha W) {self.sample.y_name}"])
 
     @property
@@ -226,8 +226,9 @@ class _Run:
         self.errors, self.model = model._error_structure(kind, *covariance)
         model, self.use_t = self.model, use_t
         self.weighting = check_choice("weighting", weighting, ["auto", "efficient", "first-step"])
-        bounds = search.read_bounds(bounds, model._operator.growth)
-        self._series = Curve.exponential(model._operator, model.sample.y, bounds)
+        operator = model.weights.lag_operator
+        bounds = search.read_bounds(bounds, operator.growth)
+        self._series = Curve.exponential(operator, model.sample.y, bounds)
         series, regressors = self._series.map(model._demeaned), model._demeaned(model.exog)
         self.problem = Problem(series, regressors, model._instruments.basis.q, self.errors)
         self.restriction: Restriction | str

@@ -32,7 +32,7 @@ class MESS(SpatialLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing, absorb, time
+    W, ids, transform, durbin, missing, absorb, time, absent
         As in ``from_formula``.
 
     Examples
@@ -50,10 +50,10 @@ class MESS(SpatialLikelihoodModel):
     _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
-        matrix = self.weights.matrix
-        slope = matrix @ self._process(params).filter(self.sample.y)
-        slopes, curvature = stack_columns(self.exog, -slope), resid @ (matrix @ slope)
-        return gaussian_derivatives(resid, self._demeaned(slopes), scale, curvature)
+        first = self.weights.lag(self._process(params).filter(self.sample.y))
+        second = self.weights.lag(first)
+        slopes = self._demeaned(stack_columns(self.exog, -first))
+        return gaussian_derivatives(resid, slopes, scale, float(resid @ second))
 
     def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
         if cov_type.lower() in ("cluster", "clustered", "hac"):
@@ -95,8 +95,8 @@ class MESS(SpatialLikelihoodModel):
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1"])
         method, use_t = self._read_method(method, use_t)
         operator, basis = self._operator, self._basis()
-        bounds = search.read_bounds(bounds, operator.growth)
-        series = Curve.exponential(operator, self.sample.y, bounds)
+        bounds = search.read_bounds(bounds, self.weights.lag_operator.growth)
+        series = Curve.exponential(self.weights.lag_operator, self.sample.y, bounds)
         if method == "adjusted":
             found = adjusted.estimate(series, basis, operator, cov_type != "nonrobust")
             cov, notes = found.cov, found.minima.edge_notes()
@@ -110,7 +110,8 @@ class MESS(SpatialLikelihoodModel):
         resid, n = basis.residual(filtered), self.nobs
         scale = resid @ resid / n
         variances = None if cov_type == "nonrobust" else resid**2
-        cov = _covariance(basis, operator.matrix, filtered - resid, scale, variances)
+        signal = series(minima.best, slope=True) - operator.matrix @ resid
+        cov = _covariance(basis, operator.matrix, signal, scale, variances)
         cov *= (n - len(basis.effects.singletons)) / (basis.df - 1) if cov_type == "HC1" else 1
         params = np.append(basis.coefficients(filtered), minima.best)
         fit = Fit(params, cov, resid, scale, "QMLE", cov_type, minima.edge_notes())
@@ -118,10 +119,12 @@ class MESS(SpatialLikelihoodModel):
 
 
 def _covariance(
-    basis: Basis, matrix: Sparse, trend: Array, scale: float, variances: Array | None
+    basis: Basis, matrix: Sparse, signal: Array, scale: float, variances: Array | None
 ) -> Array:
-    """The covariance, built for Q'(X beta - alpha WX beta) and alpha, where H is diagonal."""
-    signal = matrix @ trend
+    """The covariance, built for Q'(X beta - alpha WX beta) and alpha, where H is diagonal.
+
+    ``signal`` is WX beta.
+    """
     free, k = basis.residual(signal), basis.rank
     if variances is None:
         cov = np.diag(np.append(np.ones(k), 1 / (free @ free + scale * square_trace(matrix))))
@@ -159,5 +162,7 @@ class MESSResults(LikelihoodResults):
     def _spatial_information(self) -> tuple[float, float]:
         model = self.model
         matrix, trend = model.weights.matrix, model.exog @ self.params.to_numpy()[:-1]
-        cov = _covariance(orthonormal_basis(model.exog), matrix, trend, self.scale, None)
+        cov = _covariance(
+            orthonormal_basis(model.exog), matrix, model.weights.lag(trend), self.scale, None
+        )
         return square_trace(matrix), cov[-1, -1]

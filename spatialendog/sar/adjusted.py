@@ -53,7 +53,10 @@ class Centre:
 class Search:
     """Finds the first downward crossing of the adjusted score, starting from the QMLE."""
 
-    def __init__(self, profile: Profile, operator: LagOperator, exact: bool) -> None:
+    def __init__(
+        self, profile: Profile, operator: LagOperator, exact: bool, feedback: float = 0.0
+    ) -> None:
+        self._feedback = feedback  # what unobserved neighbours add to tr MG, over rho
         self._profile, self._operator, self._exact = profile, operator, exact
         self._traces = ResidualTraces(operator, profile.basis)
         self._share = profile.basis.df / operator.n
@@ -90,13 +93,15 @@ class Search:
     def _centre(self, logdet: LogDet, tolerance: float) -> Centre:
         accuracy = 1e-14 if traces.is_exact(self._operator) else 1e-9
         if not self._traces.exact:  # a solve's error counts once for each dimension removed
-            removed = self._operator.n - self._profile.basis.df
-            accuracy = min(0.1 * tolerance / removed * (1 - self._nearness(logdet.rho)), 1e-3)
+            rank = self._operator.n - self._profile.basis.df
+            accuracy = min(0.1 * tolerance / rank * (1 - self._nearness(logdet.rho)), 1e-3)
 
         def product(block: Array, transpose: bool) -> Array:
             return self._operator.multiplier(logdet.rho, block, transpose, max(accuracy, 1e-14))
 
-        return Centre(logdet, self._traces(product, tolerance))
+        removed = self._traces(product, tolerance)
+        first = removed.first - logdet.rho * self._feedback
+        return Centre(logdet, replace(removed, first=first, second=removed.second - self._feedback))
 
     def _moved(self, centre: Centre, rho: float) -> Centre:
         """The traces at a very close rho."""

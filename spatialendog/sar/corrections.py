@@ -7,7 +7,7 @@ The k included regressors fit their own moments exactly and cause no bias. So K 
 excluded instruments only, R is taken as a residual on those regressors, and n - k stands for n.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,16 +42,18 @@ class Problem:
         operator: LagOperator,
         included: int = 0,
         effects: Projection = NO_EFFECTS,
+        lag: Callable[[Array], Array] | None = None,
     ) -> "Problem":
-        """The problem for the regressors ``exog`` and Wy."""
+        """The problem for the regressors ``exog`` and Wy. ``lag`` replaces the product with W."""
+        lag = lag or operator.product
         basis, ones = orthonormal_basis(exog, effects), np.ones(len(y))
-        both = stack_columns(ones, operator.matrix @ ones)
+        both = stack_columns(ones, lag(ones))
         # The mean of y may go only if the regressors absorb it, and its lag.
         centre = y.mean() if np.abs(basis.residual(both)).max() < 1e-12 else 0.0
         back = linalg.block_diag(basis.r_inverse, 1.0)
         own, lagged = centre * basis.coefficients(both).T
         back[:-1, -1] = -lagged
-        z = stack_columns(basis.q, effects.residual(operator.matrix @ (y - centre)))
+        z = stack_columns(basis.q, effects.residual(lag(y - centre)))
         return Problem(
             effects.residual(y - centre), z, back, np.append(own, 0), operator, included, effects
         )

@@ -222,7 +222,12 @@ class SARIV(LagIVModel):
 
     def _problem(self, included: int) -> corrections.Problem:
         return corrections.Problem.of(
-            self.sample.y, self.exog, self._operator, included, self.sample.projection
+            self.sample.y,
+            self.exog,
+            self._operator,
+            included,
+            self.sample.projection,
+            self.weights.lag,
         )
 
     def _select(

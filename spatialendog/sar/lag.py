@@ -40,7 +40,8 @@ class LagResults(SpatialResults):
         A side without one is infinite. For a large one-way W, or one far from symmetric, a
         limit may be narrower than the true one, but never wider.
         """
-        return self._single_operator("A range for each rho").bounds
+        self._single_operator("A range for each rho")
+        return self.model.weights.whole.operator.bounds
 
     def decompose(self) -> Decomposition:
         """Split y into its stable and unstable parts.
@@ -84,7 +85,7 @@ class LagResults(SpatialResults):
         if not self._fitted_process().admissible:
             where = "The estimates of rho are outside their admissible region"
             if model._k_lags == 1:
-                limit = operator.limit(1 if rho > 0 else -1)
+                limit = model.weights.whole.operator.limit(1 if rho > 0 else -1)
                 where = (
                     f"rho = {rho:.6g} is outside its admissible range, which ends at {limit:.6g}"
                 )

@@ -24,6 +24,7 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inference.estimates import wald
 from spatialendog.inference.hypothesis import HypothesisTest
+from spatialendog.inference.process import Process
 from spatialendog.inputs.instruments import spatial_instruments
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
@@ -61,20 +62,22 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
         return check_choice("logdet", logdet, ["auto", "exact"]) == "exact"
 
     def _profile(self) -> Profile:
-        return Profile.of(self.sample.y, self.exog, self._operator, self.sample.projection)
+        y = self.sample.y
+        return Profile.of(y, self.exog, self._operator, self.sample.projection, self.weights.lag(y))
 
     def _adjusted(
         self, profile: Profile, exact: bool, cov_type: str = "nonrobust"
     ) -> tuple[qmle.LagLikelihood, list[Note]]:
         """The fit by the adjusted score, and what the summary must say of it."""
         operator, notes = self._operator, []
+        feedback = self.weights.feedback(operator.matrix)
         if cov_type in _ROBUST:
-            centre, df = robust.Search(profile, operator, exact).run(), profile.basis.df
+            centre, df = robust.Search(profile, operator, exact, feedback).run(), profile.basis.df
             factor = (df + profile.basis.rank) / (df - 1) if cov_type == "HC1" else 1.0
             found = robust.estimate(profile, operator, cast(robust.Centre, centre), factor)
             notes.append(Note("The score is centred row by row, to allow for unequal variances."))
         else:
-            centre = adjusted.Search(profile, operator, exact).run()
+            centre = adjusted.Search(profile, operator, exact, feedback).run()
             found = adjusted.estimate(profile, operator, centre, cov_type == "sandwich")
         error = found.cov[-2, -2] ** 0.5
         if share := centre.removed.error * error:
@@ -93,7 +96,7 @@ class SAR(LagLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing, absorb, time
+    W, ids, transform, durbin, missing, absorb, time, absent
         As in ``from_formula``.
 
     Examples
@@ -273,9 +276,9 @@ class SARResults(LagResults, LikelihoodResults):
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("S.E. of Variance", f"{self.scale_bse:.4g}")]
 
-    def _fitted_process(self) -> LagProcess:
-        process = cast(LagProcess, super()._fitted_process())
-        process.known = self._logdet
+    def _fitted_process(self) -> Process:
+        process = super()._fitted_process()
+        cast(LagProcess, process.observed).known = self._logdet
         return process
 
     def _llf_correction(self) -> float:

@@ -37,8 +37,8 @@ class LagProcess(Process):
         return True
 
     def filter(self, values: Array, transpose: bool = False) -> Array:
-        operator, rho = self._single
-        return values - rho * operator.product(values, transpose)
+        pairs = zip(self.theta, self.operators, strict=True)
+        return values - sum(rho * operator.product(values, transpose) for rho, operator in pairs)
 
     def unfilter(self, values: Array) -> Array:
         operator, rho = self._single

@@ -32,10 +32,15 @@ class Profile:
 
     @staticmethod
     def of(
-        y: Array, exog: Array, operator: LagOperator, effects: Projection = NO_EFFECTS
+        y: Array,
+        exog: Array,
+        operator: LagOperator,
+        effects: Projection = NO_EFFECTS,
+        lagged: Array | None = None,
     ) -> "Profile":
-        """Regress y and Wy on ``exog`` and the ``effects``."""
-        lagged, basis = operator.matrix @ y, orthonormal_basis(exog, effects)
+        """Regress y and Wy on ``exog`` and the ``effects``. ``lagged`` is Wy, if it is known."""
+        lagged = operator.matrix @ y if lagged is None else lagged
+        basis = orthonormal_basis(exog, effects)
         own, other = basis.residual(y), basis.residual(lagged)
         curvature = float(other @ other)
         if curvature <= 1e-24 * (lagged @ lagged):
@@ -51,6 +56,12 @@ class Profile:
                 "effects for groups of one size, in which all are neighbours, do this; drop them."
             )
         return Profile(y, lagged, basis, centre, floor, curvature)
+
+    def mean_of_lag(
+        self, operator: LagOperator, rho: float, resid: Array, tolerance: float
+    ) -> Array:
+        """G X beta, as Wy less Ge. This form also counts the neighbours that are unobserved."""
+        return self.lagged - operator.multiplier(rho, resid, tolerance=tolerance)
 
     def ssr(self, rho: Array | float) -> Array:
         """The residual sum of squares."""

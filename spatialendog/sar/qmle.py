@@ -46,7 +46,7 @@ def estimate(
     trend = basis.project(filtered)
     resid, k = filtered - trend, basis.rank
     scale = resid @ resid / n if scale is None else scale
-    signal = operator.multiplier(rho, trend, tolerance=1e-14 if traces.is_exact(operator) else 1e-9)
+    signal = profile.mean_of_lag(operator, rho, resid, 1e-14 if traces.is_exact(operator) else 1e-9)
     free = basis.residual(signal) / np.sqrt(scale)
     known = free @ free + at.trace_square
     # An error of 0.2% in the information for rho is 0.1% in its standard error.

@@ -109,7 +109,7 @@ def estimate(
     back = np.eye(k + 2)
     back[:k, :k], back[:k, k] = basis.r_inverse, -basis.coefficients(profile.lagged)
     back[k + 1, k] = -2 * resid @ lagged / m
-    signal = operator.multiplier(rho, filtered - resid, tolerance=1e-9)
+    signal = profile.mean_of_lag(operator, rho, resid, 1e-9)
     llf = gaussian_loglike(resid) + centre.logdet.value if operator.admits(rho) else np.nan
     params, cov = np.append(basis.coefficients(filtered), rho), factor * back @ cov @ back.T
     return LagLikelihood(params, scale, resid, cov, llf, centre.logdet, signal, np.nan, True)

@@ -1,0 +1,287 @@
+"""Panels with unit effects in which some units lack a row in some periods."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, optimize
+
+import spatialendog as se
+from spatialendog import exceptions as ex
+from tests.effects import PANEL, PERIODS, UNITS, dummies, panel
+from tests.eight import assert_same, build, finish, labelled
+from tests.support import close, graph, numerical_jacobian, projection
+
+# 135 rows hardly tell rho from lambda, which is not at issue here.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Rows were dropped", "ignore:Given the fixed effects"
+)
+BOTH = ["unit", "year"]
+PANEL_MODELS = ["SAR", "SARIV", "MESS", "MESSIV", "SEM", "SEMIV", "SARAR", "SARARIV"]
+panel_models = pytest.mark.parametrize("name", PANEL_MODELS)
+MUNNELL = "np.log(gsp) ~ np.log(p_cap) + np.log(pc) + np.log(emp) + unemp"
+
+
+@cache
+def gappy():
+    """135 of the 160 rows of a panel that was generated whole, and the units' W."""
+    data, w, _ = panel()
+    return data.iloc[:135], w
+
+
+def model(name="SAR", data=None, w=None, **options):
+    data = gappy()[0] if data is None else data
+    w = gappy()[1] if w is None else w
+    return build(name, data, w, **PANEL | {"absorb": BOTH} | options)
+
+
+def text(res):
+    return " ".join(str(res.summary()).split())
+
+
+class Dense:
+    """The lag of the method, written with dense matrices over all 160 rows."""
+
+    def __init__(self, exogenous):
+        everyone, _, self.whole = panel()
+        self.data = everyone.iloc[:135]
+        self.cut = self.whole[:135, :135]
+        effects = dummies(everyone, BOTH)
+        self.effects = effects[:135]
+        demeaned = self.residual(self.effects) @ self.data[exogenous].to_numpy()
+        predictors = np.hstack([effects, self.whole[:, :135] @ demeaned])
+        imputation = predictors[135:] @ np.linalg.pinv(predictors[:135], rcond=1e-11)
+        self.completion = np.vstack([np.eye(135), imputation])
+        self.lag = self.whole[:135] @ self.completion
+        units = dummies(everyone, ["unit"])
+        by_means = self.whole[:135, 135:] @ units[135:] @ np.linalg.pinv(units[:135])
+        self.feedback = np.trace(self.residual(units[:135]) @ by_means @ self.cut)
+
+    @staticmethod
+    def residual(columns):
+        return np.eye(len(columns)) - projection(columns)
+
+
+def test_sar_solves_the_adjusted_score_of_the_completed_lag():
+    dense = Dense(["x", "p"])
+    y = dense.data.y.to_numpy()
+    x = dense.data[["x", "p"]].to_numpy()
+    design = np.column_stack([x, dense.lag @ x[:, 0], dense.effects])
+    m = dense.residual(design)
+
+    def score(rho):
+        u = y - rho * dense.lag @ y
+        g = dense.cut @ np.linalg.inv(np.eye(135) - rho * dense.cut)
+        centre = np.trace(m @ g) + rho * dense.feedback
+        return np.trace(m) * (dense.lag @ y) @ m @ u / (u @ m @ u) - centre
+
+    rho = optimize.brentq(score, -0.5, 0.95, xtol=1e-13)
+    u = y - rho * dense.lag @ y
+    res = model(durbin=["x"]).fit()
+    close(res.params, [*np.linalg.lstsq(design, u, rcond=1e-11)[0][:3], rho], 1e-7)
+    close(res.resid, m @ u, atol=1e-7)
+    assert list(res.params.index) == ["x", "p", "W_x", "rho"]
+    close(res.model.weights.matrix.toarray(), dense.cut, atol=1e-14)
+
+
+def test_sariv_is_two_stage_least_squares_with_completed_lags():
+    dense = Dense(["x", "z1", "z2"])
+    m = dense.residual(dense.effects)
+    y = dense.data.y.to_numpy()
+    c = dense.data[["x", "z1", "z2"]].to_numpy()
+    z = m @ np.column_stack([dense.data.x, dense.data.p, dense.lag @ y])
+    fitted = projection(m @ np.hstack([c, dense.lag @ c, dense.lag @ dense.lag @ c])) @ z
+    close(model("SARIV").fit().params, np.linalg.solve(fitted.T @ z, fitted.T @ y))
+
+
+def test_mess_solves_its_score_in_the_exponential_of_the_completed_lag():
+    dense = Dense(["x", "p"])
+    m = dense.residual(np.column_stack([dense.data[["x", "p"]], dense.effects]))
+
+    def score(alpha):
+        u = linalg.expm(alpha * dense.lag) @ dense.data.y
+        return np.trace(m) * (dense.lag @ u) @ m @ u / (u @ m @ u) - np.trace(m @ dense.cut)
+
+    close(model("MESS").fit().params["alpha"], optimize.brentq(score, -1.5, 0.5, xtol=1e-13), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["SAR", "MESS", "SARAR"])
+def test_the_likelihood_and_its_derivatives_use_the_same_lag(name):
+    built = model(name)
+    with pytest.warns(ex.SpatialEndogWarning, match="likelihood takes the"):
+        res = built.fit(method="qmle")
+    close(built.score(res.params), np.zeros(len(res.params)), atol=1e-5)
+    close(built.loglike(res.params), res.llf)
+    away = res.params.to_numpy() + 0.05
+    close(built.score(away), numerical_jacobian(built.loglike, away), 1e-5)
+
+
+@panel_models
+def test_gone_keeps_the_released_numbers(name):
+    data, w, stacked = panel(False)
+    res = finish(model(name, data, w, absent="gone", durbin=["x"]))
+    assert_same(res, finish(build(name, data, stacked, absorb=BOTH, durbin=["x"])), 1e-6)
+    assert "taken as gone, and cut from W" in text(res)
+    if name in ("SAR", "MESSIV", "SARAR", "SEMIV"):
+        saved = Path(__file__).parent / "saved" / "effects-2" / f"unbalanced-{name.lower()}.pickle"
+        close(finish(model(name, data, w, absent="gone")).params, se.load(saved).params, 1e-6)
+
+
+@panel_models
+def test_every_way_of_lacking_a_row_gives_one_fit(name):
+    data = panel()[0]
+    lacking = np.arange(len(data)) >= 135
+    res = finish(model(name, durbin=True))
+    assert "taken as unobserved" in text(res) and "row-standardised" in text(res)
+    assert_same(finish(model(name, data.assign(x=data.x.mask(lacking)), durbin=True)), res, 1e-7)
+    assert_same(finish(model(name, data, subset=~lacking, durbin=True)), res, 1e-7)
+
+
+@pytest.mark.parametrize("name", ["SARIV", "MESSIV"])
+@pytest.mark.parametrize("first", [135, 150, 160])
+def test_rows_without_a_cluster_are_unobserved_too(name, first):
+    data = panel()[0]
+    data = data.assign(cluster=data.unit.mask(np.arange(len(data)) >= 135))
+    clustered = {"cov_type": "cluster", "groups": "cluster"}
+    res = model(name, data.iloc[:first], durbin=["x"]).fit(**clustered)
+    assert_same(res, model(name, data.iloc[:135], durbin=["x"]).fit(**clustered), 1e-7)
+    assert text(res).count("taken as unobserved") == 1
+
+
+def test_a_unit_that_never_has_a_row_is_cut():
+    data, w = gappy()
+    others = np.arange(1, UNITS)
+    res = model(data=data[data.unit > 0]).fit()
+    cut = labelled(w[others][:, others], others)
+    assert_same(res, model(data=data[data.unit > 0], w=cut, transform="r").fit())
+    assert "Units without a row in any period were cut from W" in text(res)
+
+
+def test_weights_by_period_say_which_units_are_gone():
+    data, w = gappy()
+    present = {year: np.sort(rows.unit) for year, rows in data.groupby("year")}
+    listed = {year: labelled(w[own][:, own], own) for year, own in present.items()}
+    res = model(w=listed, transform="r").fit()
+    assert_same(res, model(absent="gone").fit())
+    assert "gone, since W does not list them" in text(res)
+    assert_same(model(w=dict.fromkeys(present, w)).fit(), model().fit())
+    mixed = model(w=listed | {2000: w}, transform="r").fit()
+    gone = UNITS * (PERIODS - 1) - np.sum(data.year > 2000)
+    assert f"In {gone} cases W does not list the unit" in text(mixed)
+
+
+def test_dummies_in_the_formula_are_unit_effects_too():
+    absorbed = model("SARIV", lag_instruments=["x", "z1", "z2"]).fit()
+    dummied = model(
+        "SARIV", x="x + C(unit) + C(year)", absorb=None, lag_instruments=["x", "z1", "z2"]
+    )
+    close(dummied.fit().params[absorbed.params.index], absorbed.params)
+
+
+@pytest.mark.parametrize("absorb", [None, "year"])
+def test_without_unit_effects_absent_units_are_cut(absorb):
+    res = model(absorb=absorb).fit()
+    assert_same(res, model(absorb=absorb, absent="gone").fit())
+    assert "Absent units" not in text(res)
+
+
+def test_effects_by_group_and_period_enter_the_prediction():
+    data, w = gappy()
+    data = data.assign(group=data.unit % 3)
+    weights = model(data=data, absorb=["unit", "group:year"]).weights
+    rng = np.random.default_rng(0)
+    levels = rng.normal(size=(PERIODS, 3))[:, np.arange(UNITS) % 3] + rng.normal(size=UNITS)
+    rows = data.year - 2000, data.unit
+    close(weights.lag(levels[rows]), (levels @ w.T)[rows], atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["SAR", "MESS", "SARAR"])
+def test_impacts_and_counterfactuals_pass_through_the_whole_w(name):
+    data, w = gappy()
+    res = finish(model(name, durbin=["x"]))
+    w = w.toarray()
+    if name == "MESS":
+        inverse = linalg.expm(-res.params["alpha"] * w)
+    else:
+        inverse = np.linalg.inv(np.eye(UNITS) - res.params["rho"] * w)
+    effects = inverse @ (res.params["x"] * np.eye(UNITS) + res.params["W_x"] * w)
+    impacts = res.impacts()
+    close(impacts.direct.params["x"], np.trace(effects) / UNITS)
+    close(impacts.total.params["x"], effects.sum() / UNITS)
+    change = (np.arange(UNITS) < 5) * 1.0
+    moved = res.predict(data.assign(x=data.x + change[data.unit])) - res.predict()
+    close(moved, (effects @ change)[data.unit], atol=1e-9)
+
+
+def test_impacts_by_variable_average_the_observed_rows():
+    data, _ = gappy()
+    res = model(x="x + I(x**2)").fit()
+    slopes = res.params["x"] + 2 * res.params["I(x ** 2)"] * data.x.to_numpy()
+    inverse = np.linalg.inv(np.eye(160) - res.params["rho"] * panel()[2])
+    expected = slopes.mean() * inverse.sum() / 160
+    expected += inverse.sum(axis=0)[:135] @ (slopes - slopes.mean()) / 135
+    close(res.impacts(by="variable").total.params["x"], expected, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.InferenceWarning")
+@panel_models
+def test_prediction_agrees_however_the_places_are_given(name):
+    data, w = gappy()
+    res = finish(model(name, durbin=["x"]))
+    close(res.predict(kind="conditional"), res.fittedvalues, atol=1e-8)
+    for kind in ("reduced", "blp"):
+        close(res.predict(data, W=w, kind=kind), res.predict(kind=kind), atol=1e-8)
+    assert np.isfinite(res.get_prediction().summary_frame()).all(axis=None)
+
+
+def test_prediction_for_the_rows_that_the_fit_lacked():
+    everyone, w, whole = panel()
+    res = model().fit()
+    effects = res.fixed_effects
+    trend = everyone[["x", "p"]] @ res.params[["x", "p"]]
+    trend += effects["unit"][everyone.unit].to_numpy() + effects["year"][everyone.year].to_numpy()
+    expected = np.linalg.solve(np.eye(160) - res.params["rho"] * whole, trend)
+    close(res.predict(everyone, W=w), expected, atol=1e-9)
+    # With some still unobserved, the errors stay of the size of the model's own.
+    missed = res.predict(everyone.iloc[:150], W=w, kind="blp") - everyone.y.iloc[:150]
+    assert missed.iloc[135:].std() < 2 * res.scale**0.5
+
+
+def test_several_weights_and_weights_of_the_errors_keep_the_absent_units():
+    data, w = gappy()
+    near = graph("knn", UNITS)
+    cells = np.ix_(data.unit, data.unit)
+    expected = near.toarray()[cells] * np.equal.outer(data.year.values, data.year.values)
+    close(model("SARIV", w=[w, near]).sample.weights[1].matrix.toarray(), expected)
+    close(model("SARAR", W_error=near).error_weights.matrix.toarray(), expected)
+    assert_same(finish(model("SARAR", W_error=w)), finish(model("SARAR")))
+
+
+def test_arrays_and_saving(tmp_path):
+    data, w = gappy()
+    given = {"ids": data.unit, "time": data.year, "absorb": data[BOTH]}
+    for absent in ("unobserved", "gone"):
+        res = se.MESS(data.y, data[["x", "p"]], w, absent=absent, **given).fit()
+        assert_same(res, model("MESS", absent=absent).fit())
+        res.save(tmp_path / absent)
+        loaded = se.load(tmp_path / absent)
+        assert_same(loaded.model.fit(), res)
+        close(loaded.predict(), res.predict())
+    with pytest.raises(ex.OptionError, match="'unobserved', 'gone'"):
+        model(absent="missing")
+
+
+@pytest.mark.parametrize("count", [1, 41])
+def test_munnell_with_missing_values_stays_near_the_complete_fit(count):
+    data, w = se.datasets.munnell()
+    options = {"transform": "r", "ids": "state", "time": "year", "absorb": ["state", "year"]}
+    lacking = (data.state == "NH") & (data.year == 1980)
+    lacking |= pd.Series(np.random.default_rng(0).permutation(len(data)) < count - 1, data.index)
+    gaps = data.assign(unemp=data.unemp.mask(lacking))
+    for kind in (se.SAR, se.MESS):
+        complete = kind.from_formula(MUNNELL, data, w, **options).fit()
+        res = kind.from_formula(MUNNELL, gaps, w, **options).fit()
+        assert ((res.params - complete.params).abs() < complete.bse).all()
+        close(res.bse, complete.bse, 0.1)
