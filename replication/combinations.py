@@ -5,6 +5,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
+from scipy.sparse.linalg import expm_multiply
 
 import spatialendog as se
 from replication.cells import build, measure
@@ -121,6 +122,50 @@ def moment_rates(effort, label):
     return measure(effort, label, MANY_MOMENTS[label], {_CALL: _with_profile}, 600)
 
 
+def _durbin_panel(kind, rng):
+    """A smooth x, whose lag nearly cancels that of y: the model is close to the error model."""
+    w, smooth = _lag_process(7, 5, 0.8)
+    x = smooth @ rng.standard_normal(245)
+    right = 3 * x - 0.6 * (w @ x) + rng.standard_normal(245)
+    y = _lag_process(7, 5, 0.25)[1] @ right if kind is se.SAR else expm_multiply(0.25 * w, right)
+    period, unit = np.divmod(np.arange(245), 49)
+    return Draw(pd.DataFrame({"y": y, "x": x, "unit": unit, "period": period}), w, "y ~ x", {})
+
+
+def _moran(model, draw):
+    res = build(model, draw, durbin=True, absorb=["unit", "period"]).fit()
+    return {"moran_test": res.moran_test()}
+
+
+def moran_rates(effort, model):
+    calls = {f"{model.__name__}(absorb=, durbin=True).fit()": partial(_moran, model)}
+    label = "49 units, 5 periods, nearly a common factor"
+    return measure(effort, label, partial(_durbin_panel, model), calls, 1000)
+
+
+def _half_alone(rng):
+    w, inverse = _lag_process(20, 1, 0.5)
+    rows = np.arange(400)
+    x, e = rng.standard_normal((2, 400))
+    y = inverse @ (x + e * np.sqrt((1 + x**2) / 2))
+    level = np.where(rows % 2, rows // 10, 100 + rows)
+    return Draw(pd.DataFrame({"y": y, "x": x, "level": level}), w, "y ~ x", {"x": 1, "rho": 0.5})
+
+
+def _absorbing(draw, **options):
+    return build(se.SARIV, draw, absorb="level").fit(debiased=True, use_t=True, **options)
+
+
+def singleton_rates(effort):
+    calls = {
+        f'SARIV(absorb=).fit(cov_type="{kind}", debiased=True, use_t=True)': partial(
+            _absorbing, cov_type=kind, groups=groups
+        )
+        for kind, groups in (("HC1", None), ("cluster", "level"))
+    }
+    return measure(effort, "n = 400, half alone in their level", _half_alone, calls, 1000)
+
+
 def rates(effort):
     for flag in (True, False):
         yield from correction_rates(effort, flag)
@@ -130,3 +175,6 @@ def rates(effort):
         yield from moment_rates(effort, label)
     design, label = partial(_clustered, 0.0), "22 moments, 36 clusters"
     yield from measure(effort, label, design, {_CALL: _tests}, 600)
+    for model in (se.SAR, se.MESS):
+        yield from moran_rates(effort, model)
+    yield from singleton_rates(effort)

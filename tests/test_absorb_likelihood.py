@@ -169,9 +169,41 @@ def test_moran_allows_for_the_demeaning(model, design):
     m = np.eye(n) - projection(np.hstack([fitted.exog, dummies(data, options["absorb"])]))
     g = w @ np.linalg.inv(np.eye(n) - res.params.get("rho", 0) * w)
     v = m @ ((w + w.T) / 2 - np.trace(m @ w) / m.trace() * np.eye(n)) @ m
-    variance = 2 * np.trace(v @ v) - (2 * np.trace(v @ g) * res.bse.iloc[-1]) ** 2
+    form = m @ ((g + g.T) / 2 - np.trace(m @ g) / m.trace() * np.eye(n)) @ m
+    theta, y = res.params.iloc[-1], fitted.endog
+    filtered = y - theta * w @ y if model is se.SAR else linalg.expm(theta * w) @ y
+    linear = np.sum((m @ g @ (filtered - m @ filtered)) ** 2) / res.scale
+    slope = linear + 2 * np.trace(form @ form) + np.trace(m @ g @ (g - m @ g))
+    ratio = 2 * np.trace(v @ g) / slope
+    variance = 2 * np.sum((v - ratio * form) ** 2) + ratio**2 * linear
     close(res.moran_test().statistic, res.resid @ v @ res.resid / res.scale / variance**0.5, 1e-4)
     assert fitted.fit(method="qmle").moran_test() == res.moran_test()
+
+
+@models
+def test_moran_answers_near_a_common_factor(model):
+    """The score is then nearly Moran's statistic, and leaves little of its variance."""
+    data, options, w = DESIGNS["balanced"]
+    rng, statistics = np.random.default_rng(0), []
+    for _ in range(12):
+        x, e = rng.standard_normal((2, len(w)))
+        drawn = data.assign(x=x, y=x + e + 0.1 * w @ e)
+        res = model.from_formula("y ~ x", drawn, durbin=True, **options).fit()
+        statistics.append(res.moran_test().statistic)
+    assert 0.5 < np.std(statistics) < 1.6 and np.abs(statistics).max() < 3.5
+
+
+def test_moran_without_effects_survives_the_noise_of_probes():
+    w, rng = graph("delaunay", 1100), np.random.default_rng(0)
+    x, e = rng.standard_normal((2, 1100))
+    res = se.SAR(x + e, x, w, durbin=True).fit()
+    dense, (*beta, rho) = w.toarray(), res.params
+    g = dense @ np.linalg.inv(np.eye(1100) - rho * dense)
+    signal = g @ res.model.exog @ beta
+    signal -= projection(res.model.exog) @ signal
+    information = signal @ signal / res.scale + np.sum(g * (g + g.T)) - 2 * g.trace() ** 2 / 1100
+    left = np.sum(dense * (dense + dense.T)) - np.sum((dense + dense.T) * g) ** 2 / information
+    close(res.moran_test().statistic, res.resid @ dense @ res.resid / res.scale / left**0.5, 0.01)
 
 
 @models

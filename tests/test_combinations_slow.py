@@ -2,6 +2,7 @@
 
 import pytest
 
+import spatialendog as se
 from replication import combinations, lin_song
 from replication.cells import Effort
 
@@ -32,3 +33,14 @@ def test_copula_models_cover_with_effects_in_z(label):
 @pytest.mark.parametrize("label", combinations.MANY_MOMENTS)
 def test_messiv_covers_with_many_moments(label):
     covers(combinations.moment_rates(Effort(), label), 0.985)  # the jackknife errs on the long side
+
+
+@pytest.mark.parametrize("model", [se.SAR, se.MESS])
+def test_moran_test_has_its_size_near_a_common_factor(model):
+    (rate,) = combinations.moran_rates(Effort(), model)
+    assert not rate.failed and 0.03 <= rate.rate <= 0.07
+
+
+def test_clustered_intervals_cover_with_singletons():
+    # In levels this small HC1 is short for the slope, as its summary says.
+    covers([rate for rate in combinations.singleton_rates(Effort()) if "cluster" in rate.call])

@@ -281,7 +281,7 @@ class IVResults(InvertedTests):
         moments = None
         if self.absorbed:
             effects = orthonormal_basis(self.model.exog[:, :0], self.model.sample.projection)
-            moments = moran_moments(self.model._operator, effects)[:2]
+            moments = moran_moments(self.model._operator, effects)
         return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric, moments)
 
     def _diagnostics(self) -> dict[str, Any]:

@@ -20,13 +20,14 @@ from spatialendog.exceptions import (
     warn,
 )
 from spatialendog.inference import incidental
-from spatialendog.inference.demeaned_moran import moran_moments
+from spatialendog.inference.demeaned_moran import moran_moments_at_root
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import Basis, in_span, orthonormal_basis, stack_columns
 from spatialendog.linalg.moran import square_trace
 
 ADJUSTED = "Adjusted score"  #: the method's name in results
 _BARELY_IDENTIFIED = 0.25  # a standard error whose interval is as wide as rho's positive range
+_CANCELLED = 0.05  # the share of Moran's variance under which it is not taken as a difference
 _OTHER_FAMILY = (
     "the restricted fit is neither OLS nor a likelihood fit of this family or a part of it"
 )
@@ -258,18 +259,30 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             return model.fit(method="adjusted").moran_test()
         matrix, resid = model.weights.matrix, self.resid.to_numpy()
         if self.method == ADJUSTED:
-            mean, total, cross = moran_moments(model._operator, model._basis(), self._multiply)
-            variance = self.bse.iloc[-1] ** 2
+            mean, total, left = self._moran_moments(model._basis())
         else:
-            mean, total, (cross, variance) = 0.0, square_trace(matrix), self._spatial_information()
-        left = total - cross**2 * variance
-        if left <= 1e-6 * total:
+            cross, variance = self._spatial_information()
+            mean = 0.0
+            total = square_trace(matrix)
+            left = total - cross**2 * variance
+            if left < _CANCELLED * total:  # the error of either term could rival the difference
+                left = self._moran_moments(orthonormal_basis(model.exog[:, :0]))[2]
+        if left <= 1e-9 * total:
             raise NotApplicableError(
                 "Here the spatial parameter absorbs all error correlation, so none is left to "
                 "test. Add a regressor that explains y."
             )
         z = (resid @ (matrix @ resid) / self.scale - mean) / np.sqrt(left)
         return HypothesisTest.normal("Moran's test", "the errors are spatially uncorrelated", z)
+
+    def _moran_moments(self, centred_for: Basis) -> tuple[float, float, float]:
+        """The mean and variance of e'We/s², and the variance that the estimate leaves."""
+        model: Any = self.model
+        params = self.params.to_numpy()
+        effects = model._errors_with_effects(params) - self.resid.to_numpy()
+        trend = model.exog @ params[:-1] + effects
+        signal = model._basis().residual(self._multiply(trend[:, None])) / np.sqrt(self.scale)
+        return moran_moments_at_root(model._operator, centred_for, self._multiply, signal)
 
     def lr_test(self, restricted: Any = None) -> HypothesisTest:
         """The likelihood-ratio test against a nested fit, which may be a statsmodels OLS fit.
