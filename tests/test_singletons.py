@@ -47,6 +47,7 @@ def test_two_stage_equals_pyfixest(absorb, kind):
         close(getattr(res, name), PEER[absorb][kind][name], 1e-6, 1e-12)
     assert res.nobs == singletons.N
     assert ("Singletons" in str(res.summary())) == (kind != "iid")
+    assert any("evens out" in note.text for note in res.notes) == (kind == "HC1")
 
 
 @effects

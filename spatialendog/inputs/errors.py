@@ -34,6 +34,7 @@ from spatialendog.linalg.projection import Projection
 
 _FEW_CLUSTERS = 30
 _ENOUGH_TWO_WAYS = 100
+_SMALL_LEVELS_INFLATION = 10 / 9  # under ten rows for each effect
 _HIGHEST_PEAK_UNDER_ONE = 15 / 16  # among libpysal's kernels, the bisquare's
 _RAW_KERNEL = (
     "Pass untransformed kernel weights, such as "
@@ -46,6 +47,10 @@ _SHORT_HAC = Note(
 _SERIAL = Note(
     "The kernel links rows within a period, and each unit's own rows. If neighbours' errors are "
     "correlated across periods too, even score intervals are short for the spatial parameter."
+)
+_SMALL_LEVELS = Note(
+    "With few rows for each fixed effect, demeaning evens out unequal variances, so these "
+    "intervals can be short. Clustering by the absorbed factor avoids that."
 )
 REPAIRED = Note(
     "The covariance was not positive definite, and was repaired by raising its negative "
@@ -188,7 +193,10 @@ def read_error_structure(
     serial = [] if errors.units is None else [errors.units]
     nested = sample.projection.nested_rank(*errors.clusterings, *serial)
     errors = replace(errors, absorbed=sample.projection.rank - nested, nested=nested > 0)
-    return _without_singletons(errors, sample), sample
+    errors = _without_singletons(errors, sample)
+    if kind in ("HC0", "HC1") and errors.inflation(len(sample.y)) > _SMALL_LEVELS_INFLATION:
+        errors = replace(errors, notes=(*errors.notes, _SMALL_LEVELS))
+    return errors, sample
 
 
 def _without_singletons(errors: ErrorStructure, sample: Sample) -> ErrorStructure:
