@@ -164,7 +164,7 @@ class MESSIVResults(IVResults):
             shares = [1 - check_level(alpha) / 2, alpha / 2]
             table = self.params.to_numpy()[:, None] - np.quantile(errors, shares, axis=1).T
         limits = pd.DataFrame(table, self.params.index)
-        return limits if cols is None else limits.iloc[cols]
+        return limits if cols is None else limits.iloc[self._positions(cols)]
 
     def profile_set(self, alpha: float = 0.05) -> list[tuple[float, float]]:
         """The confidence set of the spatial parameter, as one interval or several."""
