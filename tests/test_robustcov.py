@@ -9,7 +9,7 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import assert_same, build, clean, problem
+from tests.eight import all_models, assert_same, build, clean, finish, problem
 from tests.support import close, projection
 
 pytestmark = pytest.mark.filterwarnings("ignore:Identification strength")
@@ -50,6 +50,30 @@ def test_the_fits_other_options_carry_over(name, method, options, cov_type):
     close(new.params, res.params)
     assert (type(new), new.method, new.use_t) == (type(res), res.method, res.use_t)
     assert not np.allclose(new.bse, res.bse, 1e-9, 0)
+
+
+@all_models
+@pytest.mark.parametrize("absorb", [None, np.arange(120) % 4], ids=["plain", "effects"])
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.InferenceWarning")
+def test_it_is_the_fit_that_it_names(name, absorb):
+    model = build(name, *problem(), absorb=absorb)
+    kinds = {"CopulaSAR": "paper", "SEM": "nonrobust", "SARAR": "nonrobust"}
+    kind = kinds.get(name, "HC1")
+    first = finish(model, **({"cov_type": "paper"} if name == "ESFIV" else {}))
+    new, expected = first.get_robustcov_results(kind), finish(model, cov_type=kind)
+    assert (new.method, new.use_t) == (expected.method, expected.use_t)
+    close(new.summary_frame(), expected.summary_frame(), atol=1e-300)
+    assert new.get_robustcov_results(first.cov_type).use_t == first.use_t
+
+
+@pytest.mark.filterwarnings("ignore:cov_type='HC1' changed the estimates")
+def test_a_chosen_distribution_carries_over():
+    model = build("SAR", *problem())
+    assert not model.fit(use_t=False).get_robustcov_results("HC1").use_t
+    assert not model.fit().get_robustcov_results("HC1", use_t=False).use_t
+    res = model.fit()
+    res.use_t = True
+    assert res.get_robustcov_results("sandwich").use_t
 
 
 def test_positional_options_and_the_old_clusters():

@@ -33,6 +33,7 @@ def recorded(fit: Callable[..., Any]) -> Callable[..., Any]:
         results = fit(model, *args, **kwargs)
         if hasattr(results, "_call"):
             results._call = call
+            results._fitted_use_t = results.use_t
         return results
 
     return recording
@@ -53,8 +54,12 @@ def with_covariance(results: Any, cov_type: Any, use_t: Any, options: Mapping[st
     check_names(f"get_robustcov_results of {type(model).__name__}", options, known + ["use_t"])
     if not isinstance(cov_type, str):
         raise OptionError(f'cov_type={cov_type!r} is not allowed. Give a name such as "HC1".')
-    use_t = results.use_t if use_t is None else use_t
-    new = fit(**copy.deepcopy(given) | options | {"cov_type": cov_type, "use_t": use_t})
+    # A default for use_t follows the estimator, so only the user's own choice carries over.
+    if use_t is None and (results._call is None or _use_t_was_set(results)):
+        use_t = results.use_t
+    if use_t is not None:
+        options["use_t"] = use_t
+    new = fit(**copy.deepcopy(given) | options | {"cov_type": cov_type})
     same = new.nobs == results.nobs and _same_estimates(new, results)
     if results._call is None and not (same and np.isclose(new.scale, results.scale, 1e-6, 0)):
         raise NotApplicableError(
@@ -68,10 +73,15 @@ def with_covariance(results: Any, cov_type: Any, use_t: Any, options: Mapping[st
     )
     text = (
         f"cov_type={cov_type!r} changed the estimates as well as their errors, since {cause}. "
-        f"These are the results of {name}(cov_type={cov_type!r})."
+        f"These are the results of {name}(cov_type={cov_type!r}), with the fit's other options."
     )
     new._add_notes([Note(text, InferenceWarning)])
     return new
+
+
+def _use_t_was_set(results: Any) -> bool:
+    """Whether ``use_t`` was assigned after the fit, as statsmodels allows."""
+    return results._fitted_use_t not in (None, results.use_t)
 
 
 def _same_estimates(new: Any, old: Any) -> bool:

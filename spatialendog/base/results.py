@@ -77,6 +77,7 @@ class SpatialResults(Estimates):
     _row_attributes: tuple[str, ...] = ("resid", "fittedvalues")  #: what remove_data discards
     _frozen_diagnostics: Mapping[str, Any] = {}
     _call: tuple[str, dict[str, Any]] | None = None  #: the fitting method's name and its options
+    _fitted_use_t: bool | None = None  #: ``use_t`` as that call left it
 
     def __init__(self, model: Any, fit: Fit, use_t: bool = False) -> None:
         sample = model.sample
@@ -250,7 +251,7 @@ class SpatialResults(Estimates):
         cov_type : str
             Any that the model's ``fit`` takes.
         use_t : bool, optional
-            As in these results by default.
+            By default as you chose for these results, or else as ``fit`` chooses for that type.
         **options
             What that type needs, as for ``fit``: ``groups``, ``kernel``, ``coords``, ``cutoff``,
             ``distance``, or ``debiased``, which statsmodels calls ``use_correction``.
