@@ -13,7 +13,7 @@ from statsmodels.iolib import summary2
 
 import spatialendog as se
 from spatialendog.report.tables import format_number
-from tests.eight import NAMES, all_models, clean, fit, problem
+from tests.eight import NAMES, all_models, clean, finish, fit, problem
 from tests.support import close
 
 ODD = ["a_b", "50%", "R&D", "<b>", "$#{\\"]
@@ -131,3 +131,24 @@ def test_summary_col_takes_any_collection_of_fits():
     assert effects.loc["Dep. variable"].tolist() == ["Direct", "Indirect", "Total"]
     with pytest.raises(se.exceptions.OptionError, match=r"call \.fit"):
         se.summary_col([fits["SAR"].model])
+
+
+@pytest.mark.parametrize(
+    "name, options",
+    [*((name, {"method": "adjusted"}) for name in ("SAR", "MESS", "CopulaSAR", "SEM", "SARAR"))]
+    + [("SAR", {"method": "linearized"}), ("SAR", {"cov_type": "HC1"})],
+    ids=str,
+)
+def test_only_maxima_are_offered_for_comparison(name, options):
+    best, rows = clean(name), ["Log-likelihood", "AIC", "BIC"]
+    res = finish(best.model, **options)
+    text = str(se.summary_col([best, res], statistics=rows))
+    for row, value in zip(rows, (best.llf, best.aic, best.bic), strict=True):
+        (line,) = (line for line in text.splitlines() if line.startswith(row))
+        assert line.split() == [row, f"{value:.2f}"]
+    assert "(2): the estimates do not maximise" in text
+    assert "do not maximise" in str(se.summary_col([res], statistics="AIC"))
+    assert "ikelihood" not in str(se.summary_col([res]))
+    assert se.for_maketables([res])[0].__maketables_stat__("ll") is None
+    assert res.default_model_infos["Log-likelihood"](res) == ""
+    assert "no max" in str(res.summary()) and "AIC" not in str(res.summary())

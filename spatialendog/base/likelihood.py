@@ -182,7 +182,8 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
 
     The information criteria count the error variance as a parameter, as R does, and every absorbed
     effect. After the adjusted score ``llf`` is the likelihood at the estimates, which is not its
-    maximum, so there are no criteria and no likelihood-ratio test.
+    maximum, so there are no criteria and no likelihood-ratio test. Comparison tables leave such a
+    value out, and that of a linearized fit.
     """
 
     def __init__(self, model: Any, fit: Fit, llf: float, use_t: bool = False) -> None:
@@ -204,6 +205,11 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         """Schwarz's information criterion."""
         return float(-2 * self.llf + np.log(self.nobs) * self._size())
 
+    @property
+    def _maximised(self) -> bool:
+        """Whether ``llf`` is a maximum. Any other value can fall under a nested model's."""
+        return self.method not in (ADJUSTED, "Linearized QMLE")
+
     def _size(self) -> float:
         """The number of parameters over which the likelihood was maximised."""
         if self.method == ADJUSTED:
@@ -214,9 +220,9 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         return float(self.nobs - self.df_resid + 1)
 
     def _facts(self) -> list[tuple[str, str]]:
-        figures = {"Log-Likelihood": self.llf}
-        if self.method != ADJUSTED:
-            figures |= {"AIC": self.aic, "BIC": self.bic}
+        figures = {"Log-Lik. (no max)": self.llf}
+        if self._maximised:
+            figures = {"Log-Likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
         return super()._facts() + [(label, f"{value:.3f}") for label, value in figures.items()]
 
     def _spatial_information(self) -> tuple[float, float]:

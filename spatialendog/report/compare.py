@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
@@ -10,7 +11,14 @@ from spatialendog.checks import check_choice, check_count, check_level, known_op
 from spatialendog.exceptions import NotApplicableError, OptionError
 from spatialendog.report import panels
 from spatialendog.report.comparison import Comparison, one_each
-from spatialendog.report.fits import DEFAULT_STATISTICS, STATISTICS, Column, column, listed
+from spatialendog.report.fits import (
+    DEFAULT_STATISTICS,
+    LIKELIHOODS,
+    STATISTICS,
+    Column,
+    column,
+    listed,
+)
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import Label, plain
 from spatialendog.report.names import Labels, Patterns, factors_of, select
@@ -140,6 +148,7 @@ def summary_col(
     footer = [[label(name), *cells] for name, cells in information.items()]
     if hasattr(results, "indirect") and not groups and "Dep. variable" not in information:
         groups = [kind.capitalize() for kind in _KINDS]  # or nothing would tell the columns apart
+    remarks += _likelihood_remarks(columns, heads, statistics, information)
     groups = [Label(text or "") for text in groups]
     estimates_end, rows = len(rows) - 1, rows + indicators
     shared = [len(rows) + i for i, name in enumerate(information) if name == "Dep. variable"]
@@ -220,6 +229,21 @@ def _information(
             )
             rows[Label(name)] = [Label("" if cell is None else cell) for cell in cells]
     return {name: cells for name, cells in rows.items() if any(cells)}
+
+
+def _likelihood_remarks(
+    columns: list[Column], heads: list[Label], statistics: Any, rows: Mapping[str, Any]
+) -> list[str]:
+    """Why likelihoods that were asked for, or that other fits show, are left out."""
+    asked = [] if statistics is None else np.ravel(statistics).tolist()
+    wanted = {str(name).lower() for name in [*asked, *rows]} & {n.lower() for n in LIKELIHOODS}
+    blank = [plain(head) for head, each in zip(heads, columns, strict=True) if each.off_the_maximum]
+    if not wanted or not blank:
+        return []
+    return [
+        f"{', '.join(blank)}: the estimates do not maximise the likelihood, so it and its "
+        'criteria are left out. Compare by wald_test, or fit with method="qmle".'
+    ]
 
 
 def _cell(function: Callable[[Any], Any], fit: Any) -> str:

@@ -34,6 +34,7 @@ STATISTICS: dict[str, int | None] = {
 _ON_REQUEST = ("BIC", "Adj. R-squared", "Eigenvectors", "Instruments")
 DEFAULT_STATISTICS = [name for name in STATISTICS if name not in _ON_REQUEST]
 DIAGNOSTICS = ("Clusters", "First-stage F", "Overid. J", "Overid. p-value")
+LIKELIHOODS = ("Log-likelihood", "AIC", "BIC")
 _COLUMNS = ["estimate", "std_err", "pvalue", "lower", "upper"]
 
 
@@ -59,6 +60,11 @@ class Column:
         """The factors whose effects were absorbed."""
         return list(map(str, getattr(self.fit, "absorbed", None) or ()))
 
+    @property
+    def off_the_maximum(self) -> bool:
+        """Whether the fit has a likelihood that its estimates do not maximise."""
+        return not getattr(self.fit, "_maximised", True)
+
     def coefficients(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, p-values and limits, by name."""
         values = np.column_stack([np.asarray(part, dtype=float) for part in self._parts(alpha)])
@@ -66,6 +72,8 @@ class Column:
 
     def statistic(self, name: str) -> Any:
         """The value of a row of ``STATISTICS``; None where the fit has none."""
+        if name in LIKELIHOODS and self.off_the_maximum:
+            return None
         if name == "BIC":  # read only on request, since that of statsmodels' GLM warns
             value = self._criterion("bic")
         else:
