@@ -18,7 +18,9 @@ from spatialendog.mess.process import ExponentialProcess
 from tests.support import close, graph, lag_data
 from tests.test_costs import forbid_factors, weights
 
-pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.NearUnitRootWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::spatialendog.exceptions.NearUnitRootWarning", "ignore:The spatial multiplier"
+)
 FORMULA = "y ~ x + p"
 
 
