@@ -144,7 +144,8 @@ def test_state_effects_with_state_clusters():
         res = model.from_formula(formula, data, w, transform="r", absorb="state").fit(
             cov_type="cluster", groups="state"
         )
-        assert len(res.instrument_names) == 6 and res.overidentification_test().df == 3
+        # Two regressors, two lags of each, and the intercept's lag, which marks the islands.
+        assert len(res.instrument_names) == 7 and res.overidentification_test().df == 4
     with pytest.warns(ex.InferenceWarning, match="lags of dummies.*absorb="):
         se.SARIV.from_formula(formula + " + C(state)", data, w, transform="r").fit()
 

@@ -30,7 +30,6 @@ from spatialendog.inputs.errors import ErrorStructure, read_error_structure
 from spatialendog.inputs.instruments import (
     Instruments,
     check_instruments,
-    columns_to_lag,
     spatial_instruments,
 )
 from spatialendog.inputs.sample import sample_from_arrays
@@ -101,7 +100,7 @@ class SpatialIVModel(SpatialModel, GMM):
             lags,
             of_errors,
             effects=sample.projection,
-            lagged=columns_to_lag(included, excluded, terms),
+            terms=terms,
         )
         self._use_instruments(instruments, sample.endogenous)
 

@@ -113,9 +113,9 @@ def build_controls(
     if any(monotone(sample.y, column) for column in z.values.T):
         raise OptionError(f"endogenous holds the response, {sample.y_name}. Name z there instead.")
     dependent = dependent_columns(sample) if dependent is None else dependent
-    origin = [*range(len(columns)), *(lag.column for lag in sample.lags)]
-    exogenous = ~dependent[origin] & ~sample.regressors.constant
-    x, ones = sample.regressors.take(exogenous), np.ones(len(sample.y))
+    exogenous = ~sample.made_from(dependent) & ~sample.regressors.constant
+    x = _with_centred_lags(sample).take(exogenous)
+    ones = np.ones(len(sample.y))
     x = replace(x, values=with_ties_restored(x.values))
     continuous = np.array([several_values(column) for column in x.values.T], dtype=bool)
     chosen = continuous & (control == "copula")
@@ -165,6 +165,23 @@ def build_controls(
         ).residual(target)
     strength = _identification(guarded, orthonormal_basis(sample.regressors.values, effects), rows)
     return Controls(block, basis, raw, unit_scores, loadings, dependent, strength, notes, row_sd)
+
+
+def _with_centred_lags(sample: Sample) -> Block:
+    """The regressors, with W(x - its mean) for Wx if the intercept's lag makes those equivalent.
+
+    Where W's row sums differ, the ranks of Wx itself would depend on the origin of x.
+    """
+    regressors = sample.regressors
+    constant = np.append(regressors.constant[: sample.k_formula], True)  # the last is NO_COLUMN
+    if not any(constant[lag.column] for lag in sample.lags):
+        return regressors
+    values = regressors.values.copy()
+    for position, lag in enumerate(sample.lags, sample.k_formula):
+        if not constant[lag.column]:
+            column = values[:, lag.column]
+            values[:, position] = sample.weights[lag.weights].lag(column - column.mean())
+    return replace(regressors, values=values)
 
 
 def _check_options(z: Block, excluded: Block, control: str, paper: bool, scored: Any) -> None:

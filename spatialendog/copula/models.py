@@ -27,7 +27,7 @@ from spatialendog.copula.controls import build_controls, dependent_columns
 from spatialendog.copula.results import CopulaSARIVResults, CopulaSARResults
 from spatialendog.exceptions import Note, OptionError
 from spatialendog.inputs.errors import ErrorStructure
-from spatialendog.inputs.instruments import Instruments, columns_to_lag, spatial_instruments
+from spatialendog.inputs.instruments import Instruments, spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.sar import qmle
@@ -58,10 +58,17 @@ class CopulaModel(SpatialModel):
     def _lagged(self, lags: int, terms: Any = None, controls: bool = True) -> Instruments:
         sample, included = self.sample, self._regressors
         excluded = sample.blocks.get("excluded", self._controls.take([]))
-        lagged = columns_to_lag(included, excluded, terms)
-        lagged[len(sample.regressors) : len(included)] = controls
+        of_controls = range(len(sample.regressors), len(included))
+        if controls and terms is not None:
+            terms = [*([terms] if isinstance(terms, str) else terms), *self._controls.names]
         return spatial_instruments(
-            included, excluded, sample.weights, lags, effects=sample.projection, lagged=lagged
+            included,
+            excluded,
+            sample.weights,
+            lags,
+            effects=sample.projection,
+            terms=terms,
+            unlagged=() if controls else of_controls,
         )
 
     def _spatial_basis(self) -> Array:

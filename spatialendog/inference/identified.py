@@ -31,8 +31,7 @@ def unidentified(sample: Sample, variable: Variable) -> dict[str, str]:
     every_lag = len(own_lags) == len(variable.columns) * len(sample.weights)
     if variable.is_main_term and (every_lag or not lagged):
         return {}  # the fit has a coefficient for it
-    origins = np.array([*range(sample.k_formula), *(lag.column for lag in sample.lags)])
-    others = regressors[:, ~np.isin(origins, variable.columns)]
+    others = regressors[:, ~np.isin(sample.origins, variable.columns)]
     others = np.column_stack([np.ones(len(others)), others])
     basis = orthonormal_basis(others, sample.projection)
     names = np.array(variable.names, dtype=object)

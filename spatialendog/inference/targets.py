@@ -11,6 +11,7 @@ from spatialendog.inference.delta import FEW_ROWS
 from spatialendog.inference.identified import unidentified
 from spatialendog.inference.variation import Part
 from spatialendog.inputs.changes import Change, Variable, variables
+from spatialendog.inputs.regressors import NO_COLUMN
 from spatialendog.report.names import select
 
 
@@ -94,7 +95,8 @@ def _combine(model: Any, changes: list[Change], notes: list[Note]) -> Targets:
     sample = model.sample
     users = [[(j, 0)] for j in range(sample.k_formula)]  # each column's parameters and their lags
     for position, lag in enumerate(sample.lags, sample.k_formula):
-        users[lag.column].append((position, 1 + lag.weights))
+        if lag.column != NO_COLUMN:
+            users[lag.column].append((position, 1 + lag.weights))
     selector = np.zeros((len(changes), 1 + len(sample.weights), len(model.exog_names)))
     parts = []
     for effect, change in enumerate(changes):

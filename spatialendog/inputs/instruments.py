@@ -75,16 +75,26 @@ def spatial_instruments(
     of_errors: Weights | None = None,
     *,
     effects: Projection = NO_EFFECTS,
-    lagged: Array | None = None,
+    terms: Any = None,
+    unlagged: Sequence[int] = (),
 ) -> Instruments:
     """Lag C = [included, excluded] by every product of up to ``lags`` of the weights.
 
-    ``lagged`` is a mask of the columns of C to lag; all by default. Where the errors have weights
-    M of their own, M times each of those columns is added. The ``effects`` are removed last.
+    Only the ``terms`` are lagged, all by default, and not the columns at the positions
+    ``unlagged``. Where the errors have weights M of their own, M times each lagged column is
+    added. The ``effects`` are removed last.
     """
     base = Block.join(included, excluded)
-    chosen = np.arange(len(base)) if lagged is None else np.flatnonzero(lagged)
-    (n, k), count, part = base.values.shape, len(weights), base.take(chosen)
+    n, k = base.values.shape
+    origin = np.append(np.zeros(len(included), dtype=int), np.arange(len(excluded)) + 1)
+    # The effects absorb the intercept, but not its lags where W's row sums differ.
+    intercept = Block.named(np.ones((n, 1)), ["Intercept"]).take([bool(effects.rank)])
+    candidates = Block.join(intercept, base)
+    chosen = _columns_to_lag(candidates, terms)
+    chosen[len(intercept) + np.array(unlagged, dtype=int)] = False
+    part = candidates.take(chosen)
+    part_origin = np.append(np.zeros(len(intercept), dtype=int), origin)[chosen]
+    count = len(weights)
     products = sum(count**power for power in range(lags + 1)) * (1 if of_errors is None else 2)
     width = k + len(part) * (products - 1)
     options.check_size(n, width, "The instrument set", "Lower lags or use fewer terms.")
@@ -99,8 +109,7 @@ def spatial_instruments(
     coordinates = np.empty((basis.rank, width))
     dropped = np.setdiff1d(np.arange(width), basis.kept)
     coordinates[:, basis.kept], coordinates[:, dropped] = basis.r, basis.q.T @ values[:, dropped]
-    origin = np.append(np.zeros(len(included), dtype=int), np.arange(len(excluded)) + 1)
-    origin = np.append(origin, np.tile(origin[chosen], products - 1))
+    origin = np.append(origin, np.tile(part_origin, products - 1))
     return Instruments(basis, tuple(labels), np.array(powers, dtype=int), origin, coordinates)
 
 
@@ -125,9 +134,8 @@ def _lags(
         )
 
 
-def columns_to_lag(included: Block, excluded: Block, terms: Any) -> Array:
+def _columns_to_lag(base: Block, terms: Any) -> Array:
     """The mask of C that ``lag_instruments`` names. A term's Durbin lags go with it."""
-    base = Block.join(included, excluded)
     if terms is None:
         return np.ones(len(base), dtype=bool)
     names = {base.names[j] for j in named_columns(base, terms, "lag_instruments")}

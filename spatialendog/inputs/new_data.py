@@ -25,6 +25,7 @@ from spatialendog.inputs.matrices import is_several, read_matrix
 from spatialendog.inputs.new_terms import regressors_on
 from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.panel_rows import fitted_and_new_rows, fitted_rows
+from spatialendog.inputs.regressors import NO_COLUMN
 from spatialendog.inputs.same_rows import require_fitted_order
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.unobserved import PartialWeights, unobserved_rows
@@ -76,7 +77,11 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
 
 def with_lags(sample: Sample, columns: Array, weights: tuple[Weights, ...]) -> Array:
     """The formula's ``columns`` and their Durbin lags under ``weights``."""
-    lags = [weights[lag.weights].lag(columns[:, lag.column]) for lag in sample.lags]
+    ones = np.ones(len(columns))
+    lags = [
+        weights[lag.weights].lag(ones if lag.column == NO_COLUMN else columns[:, lag.column])
+        for lag in sample.lags
+    ]
     return np.column_stack([columns, *lags])
 
 

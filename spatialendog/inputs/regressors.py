@@ -16,11 +16,15 @@ from spatialendog.linalg.basis import independent_columns, stack_columns, triang
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 _LARGE_COUNT = 100
+NO_COLUMN = -1  #: the origin of a regressor that is made from none of the formula's columns
 
 
 @dataclass(frozen=True)
 class Lag:
-    """A Durbin column: which formula column it lags, and by which of the weights."""
+    """A Durbin column: which formula column it lags, and by which of the weights.
+
+    The lag of an intercept that the effects have absorbed has ``NO_COLUMN``.
+    """
 
     column: int
     weights: int
@@ -32,11 +36,25 @@ def weight_names(count: int) -> list[str]:
 
 
 def durbin_lags(
-    columns: Block, k_exog: int, durbin: Any, weights: Sequence[Weights]
+    columns: Block,
+    k_exog: int,
+    durbin: Any,
+    weights: Sequence[Weights],
+    intercept: str | None = None,
 ) -> tuple[Block, list[Lag]]:
-    """Every lag that ``durbin`` asks for, before any is left out."""
+    """Every lag that ``durbin`` asks for, before any is left out.
+
+    ``intercept`` names a constant that the effects have absorbed. Where W's row sums differ, they
+    need not absorb its lag, and without that lag the fit would depend on each regressor's origin.
+    """
+    n = len(columns.values)
+    origins = list(range(len(columns)))
+    if intercept is not None and durbin is not None and durbin is not False:
+        columns = Block.join(Block.named(np.ones((n, 1)), [intercept]), columns)
+        origins = [NO_COLUMN, *origins]
+        k_exog += 1
     chosen = _chosen_columns(columns, k_exog, durbin)
-    n, part = len(columns.values), columns.take(chosen)
+    part = columns.take(chosen)
     if not len(part):
         return part, []
     width = len(columns) + len(part) * len(weights)
@@ -49,7 +67,7 @@ def durbin_lags(
         )
         for prefix, w in zip(weight_names(len(weights)), weights, strict=True)
     ]
-    return Block.join(*blocks), [Lag(j, i) for i in range(len(weights)) for j in chosen]
+    return Block.join(*blocks), [Lag(origins[j], i) for i in range(len(weights)) for j in chosen]
 
 
 def _chosen_columns(columns: Block, k_exog: int, durbin: Any) -> list[int]:

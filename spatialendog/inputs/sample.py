@@ -22,6 +22,7 @@ from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.panel import Panel, read_panel
 from spatialendog.inputs.regressors import (
+    NO_COLUMN,
     Lag,
     check_regressors,
     discrete_outcome,
@@ -100,6 +101,15 @@ class Sample:
         """The number of regressors that are not Durbin lags."""
         return len(self.regressors) - len(self.lags)
 
+    @property
+    def origins(self) -> Array:
+        """For each regressor, the formula column that it is or lags, or else ``NO_COLUMN``."""
+        return np.array([*range(self.k_formula), *(lag.column for lag in self.lags)], dtype=int)
+
+    def made_from(self, columns: Array) -> Array:
+        """Which regressors are the formula columns in this mask, or lags of them."""
+        return np.isin(self.origins, np.flatnonzero(columns))
+
     def column(self, values: Any, name: str) -> pd.Series:
         """A further variable on the rows in use, from a column's name or from its values."""
         rows, frame = self.source.rows, self.source.frame
@@ -118,13 +128,13 @@ class Sample:
 
     def without_lags_of(self, columns: Array) -> "Sample":
         """The sample without the Durbin lags of the formula columns in this mask."""
-        lags = [not columns[lag.column] for lag in self.lags]
-        kept = np.array([True] * self.k_formula + lags, dtype=bool)
+        kept = ~self.made_from(columns)
+        kept[: self.k_formula] = True
         return replace(
             self,
             regressors=self.regressors.take(kept),
             endogenous=self.endogenous[kept],
-            lags=tuple(compress(self.lags, lags)),
+            lags=tuple(compress(self.lags, kept[self.k_formula :])),
         )
 
     def without(self, gaps: Array, name: str) -> "Sample":
@@ -241,13 +251,17 @@ def _assemble(
 ) -> Sample:
     response = blocks.pop("response")
     exog = blocks.pop("exog")
+    intercept = None
     if source.factors:  # the effects take the intercept's place
         named = np.array([name == "Intercept" for name in exog.names], dtype=bool)
-        exog = exog.take(~(exog.constant if source.design.formula is None else named))
+        absorbed = exog.constant if source.design.formula is None else named
+        intercept = (*exog.take(absorbed).names, "Intercept")[0]
+        exog = exog.take(~absorbed)
     columns = Block.join(exog, blocks.pop("endogenous"))
-    lagged, lags = durbin_lags(columns, len(exog), source.durbin, weights)
+    lagged, lags = durbin_lags(columns, len(exog), source.durbin, weights, intercept)
     kept = check_regressors(response, columns, lagged, projection)
-    if left_out := [name for j, name in enumerate(lagged.names) if j not in kept]:
+    asked = [j for j, lag in enumerate(lags) if lag.column != NO_COLUMN]
+    if left_out := [lagged.names[j] for j in asked if j not in kept]:
         notes = [*notes, Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}.")]
     for name, w in zip(weight_names(len(weights)), weights, strict=True):
         notes = [*notes, *w.remarks(name)]

@@ -51,6 +51,8 @@ def two_stage(balanced):
         for power in (1, 2)
         for name in ("pc", "unemp", "hwy")
     }
+    if not balanced:  # Maine is an island in the years that lack New Hampshire
+        lags["w1_one"] = links.sum(axis=1)
     data = data.assign(wy=links @ data.gsp, **lags)
     # pyfixest takes one endogenous column, so it runs the second stage on both first stages' fits.
     first = f"pc + unemp + hwy + {' + '.join(lags)} | state + year"
