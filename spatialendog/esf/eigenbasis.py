@@ -125,7 +125,8 @@ def _candidates(system: Eigensystem, ends: tuple[int, int] | None) -> Array:
     values = system.values
     if ends is None or sum(ends) >= len(values):
         return np.ones(len(values), dtype=bool)
-    known, (top, bottom) = values[~np.isnan(values)], ends
+    known = system.computed
+    top, bottom = ends
     kept = (values > known[top] + system.gap) | (values < known[-1 - bottom] - system.gap)
     if not kept.any():
         raise OptionError(

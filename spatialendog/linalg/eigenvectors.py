@@ -25,6 +25,8 @@ class Part:
     values: Array  #: components x known vectors, in descending order
     vectors: Array  #: components x size x known vectors
     reflections: tuple[Array, Array] | None = None
+    #: Which known vectors belong to a tie that goes on beyond them, and so are arbitrary.
+    cut: Array | None = None
 
     def forward(self, block: Array) -> Array:
         """Coordinates of ``block``, which is components x size x columns."""
@@ -56,14 +58,20 @@ class Eigensystem:
         self.parts = parts
         padded = [np.full(part.rows.shape, np.nan) for part in parts]
         for values, part in zip(padded, parts, strict=True):
-            values[:, : part.values.shape[1]] = part.values
+            own = part.values if part.cut is None else np.where(part.cut, np.nan, part.values)
+            values[:, : own.shape[1]] = own
         values = np.concatenate([each.ravel() for each in padded])
-        self.gap = TIE * np.nanmax(np.abs(values))
+        self.gap = TIE * np.abs(self.computed).max()
         order = np.argsort(-values, kind="stable")
         self.values, ranks = values[order], np.argsort(order)
         pieces = np.split(ranks, np.cumsum([part.rows.size for part in parts])[:-1])
         #: For each part, the numbers of its vectors.
         self.numbers = [a.reshape(part.rows.shape) for a, part in zip(pieces, parts, strict=True)]
+
+    @property
+    def computed(self) -> Array:
+        """Every eigenvalue that was computed, in descending order, those of cut ties too."""
+        return np.sort(np.concatenate([part.values.ravel() for part in self.parts]))[::-1]
 
     @staticmethod
     def of_dense(matrix: Array) -> "Eigensystem":
@@ -143,9 +151,15 @@ def _dense_part(rows: Array, blocks: Array) -> Part:
 
 def _sparse_part(rows: Array, matrix: Sparse, ends: tuple[int, int] | None) -> Part:
     assert ends is not None
-    values, vectors = spectrum_ends(matrix, ends)
+    # One vector more at each end shows whether the last tie there is whole.
+    top, bottom = (count + bool(count) for count in ends)
+    values, vectors = spectrum_ends(matrix, (top, bottom))
     order = np.argsort(-values)
+    extra = [top] * bool(top) + [len(order) - bottom - 1] * bool(bottom)
+    beyond = values[order[extra]]
+    order = np.delete(order, extra)
+    cut = (np.abs(values[order, None] - beyond) <= TIE * np.abs(values).max()).any(axis=1)
     reflections, triangle = linalg.qr(vectors[:, order], mode="raw")
     # Both ends can reach into one large tie, and their vectors need not be orthogonal there.
     vectors = linalg.blas.dtrsm(1.0, triangle, vectors[:, order], side=1)
-    return Part(rows[None], values[order][None], vectors[None], reflections)
+    return Part(rows[None], values[order][None], vectors[None], reflections, cut[None])

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.exceptions import TooLargeError
+from spatialendog.exceptions import TooLargeError, WeightsError
 from spatialendog.linalg import cost, spectrum
 from spatialendog.linalg.dense import fastest_form
 from spatialendog.linalg.exact import Factors, fits
@@ -15,6 +15,7 @@ from spatialendog.progress import long_job
 TIE = 1e-9  #: eigenvalues that differ by less than this share of the largest are equal
 _SOLVES, _PRODUCTS = 6, 45  # that each eigenvector takes, by inversion and without
 _QUICK_SECONDS = 0.2
+_TOLERANCE = 1e-12  # of later starts, which deflation keeps from reaching machine precision
 
 
 def spectrum_ends(matrix: Sparse, ends: tuple[int, int]) -> tuple[Array, Array]:
@@ -37,11 +38,17 @@ def spectrum_ends(matrix: Sparse, ends: tuple[int, int]) -> tuple[Array, Array]:
             pairs = lanczos.by_products(count + 1, which) if dear else None
             if pairs is None and not fits(kind):
                 raise TooLargeError(
-                    f"W has repeated eigenvalues among its {count} {which}. Finding all their "
-                    f"vectors takes a factorisation of about {kind.bytes / 2**30:.3g} GiB. Lower "
+                    f"The search for W's {which} eigenvalues did not converge. The other way "
+                    f"takes a factorisation of about {kind.bytes / 2**30:.3g} GiB. Lower "
                     "n_vectors, or raise spatialendog.options.max_array_bytes to a quarter of that."
                 )
-            found.append(pairs or lanczos.by_inversion(count + 1, which, factors))
+            pairs = pairs or lanczos.by_inversion(count + 1, which, factors)
+            if pairs is None:
+                raise WeightsError(
+                    f"The search for W's {which} eigenvalues did not converge. Change n_vectors, "
+                    "or leave it out to compute the whole basis."
+                )
+            found.append(pairs)
     values, vectors = (np.hstack(each) for each in zip(*found, strict=True))
     return values, vectors
 
@@ -51,37 +58,80 @@ class _Lanczos:
 
     def __init__(self, matrix: Sparse, tick: Callable[[], None]) -> None:
         self._matrix, self._tick = matrix, tick
-        self._start = np.random.default_rng(0).uniform(0.5, 1.5, matrix.shape[0])
+        self._rng = np.random.default_rng(0)
 
-    def by_inversion(self, count: int, which: str, factors: Factors) -> tuple[Array, Array]:
+    def by_inversion(self, count: int, which: str, factors: Factors) -> tuple[Array, Array] | None:
         """Inverting just beyond an end of the spectrum spreads the eigenvalues near it."""
         shift = 1.001 * spectrum.extreme_eigenvalue(self._matrix, which, True)
-        inverse = self._counted(
-            lambda vector: factors.solve(1 / shift, True, vector.reshape(-1, 1), False) / -shift
+        return self._end(
+            lambda vector: factors.solve(1 / shift, True, vector.reshape(-1, 1), False).ravel(),
+            count,
+            which,
+            room=max(2 * count + 1, 20),
         )
-        return eigsh(self._matrix, count, sigma=shift, v0=self._start, OPinv=inverse)
 
     def by_products(self, count: int, which: str) -> tuple[Array, Array] | None:
-        """One end without a factorisation; None if a repeated eigenvalue was missed."""
-        sign, radius = 1 if which == "largest" else -1, spectrum.radius_bound(self._matrix)
-        applied, start = fastest_form(self._matrix), self._start
-        signed = self._counted(lambda vector: sign * (applied @ vector))
-        room = min(_room(count), len(start))
-        values, vectors = eigsh(signed, count, which="LA", v0=start, ncv=room)
-        rest = LinearOperator(
-            signed.shape,
-            lambda vector: signed @ vector - vectors @ ((values + radius) * (vector @ vectors)),
-            dtype=float,
+        """One end without a factorisation."""
+        shift = spectrum.radius_bound(self._matrix) * (1 if which == "largest" else -1)
+        applied = fastest_form(self._matrix)
+        return self._end(
+            lambda vector: vector + applied @ vector / shift, count, which, room=_room(count)
         )
-        following = eigsh(rest, 1, which="LA", v0=start[::-1].copy(), ncv=40, tol=1e-10)[0][0]
-        return (sign * values, vectors) if following <= values.min() + TIE * radius else None
 
-    def _counted(self, product: Callable[[Array], Array]) -> LinearOperator:
+    def _end(
+        self, product: Callable[[Array], Array], count: int, which: str, room: int
+    ) -> tuple[Array, Array] | None:
+        """The ``count`` pairs at one end, with every copy; None if ARPACK fails throughout.
+
+        ``product`` applies a positive function of the matrix that is largest at that end. Lanczos
+        sees one copy of a repeated eigenvalue for each start, and others only by rounding. So it
+        is started afresh on what the vectors in hand leave, until that holds nothing further out.
+        """
+        sign = 1 if which == "largest" else -1
+        gap = TIE * np.abs(self._matrix.data).max()  # no entry exceeds the radius
+        heights = np.empty(0)
+        vectors = np.empty((self._matrix.shape[0], 0))
+        batch = count
+        while True:
+            new = self._leading(product, vectors, batch, room if batch == count else _room(batch))
+            if new is None:
+                if batch == 1:
+                    return None
+                batch //= 2  # ARPACK can break down when it wants many copies at once
+                continue
+            found = sign * np.einsum("ij,ij->j", new, self._matrix @ new)
+            complete = len(heights) == count
+            if complete and found.max() <= heights[-1] + gap:
+                return sign * heights, vectors
+            heights = np.append(heights, found)
+            best = np.argsort(-heights, kind="stable")[:count]
+            heights = heights[best]
+            vectors = np.hstack([vectors, new])[:, best]
+            # The first check asks for one vector, since most matrices pass it.
+            wanted = 2 * batch if complete else max(min(batch, count - len(heights)), 1)
+            batch = min(wanted, count)
+
+    def _leading(
+        self, product: Callable[[Array], Array], known: Array, count: int, room: int
+    ) -> Array | None:
+        """The leading eigenvectors among those orthogonal to the ``known`` ones."""
+
+        def deflated(values: Array) -> Array:
+            return values - known @ (known.T @ values) if known.size else values
+
         def step(vector: Array) -> Array:
             self._tick()
-            return product(vector)
+            return deflated(product(vector))
 
-        return LinearOperator(self._matrix.shape, step, dtype=float)
+        n = len(known)
+        start = deflated(self._rng.uniform(0.5, 1.5, n))
+        operator = LinearOperator((n, n), step, dtype=float)
+        tolerance = _TOLERANCE if known.size else 0
+        try:
+            found = eigsh(operator, count, which="LA", v0=start, ncv=min(room, n), tol=tolerance)
+        except ArpackError:
+            return None
+        return deflated(found[1])
 
 
 def _room(count: int) -> int:
