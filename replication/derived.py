@@ -133,7 +133,7 @@ def strong_design(kind, strength, rng):
 
 
 def _total(name, fit, method, draw):
-    return {"total": build(getattr(se, name), draw).fit(*fit).impacts(*method).total}
+    return {"total": build(getattr(se, name), draw).fit(**fit).impacts(*method).total}
 
 
 def _says_short(name, draw):
@@ -146,11 +146,12 @@ def strong_rates(effort, name, strength, draws=500):
     kind = "alpha" if name.startswith("MESS") else "rho"
     label = f"n = 196, {kind} = {strength}"
     draw = partial(strong_design, kind, strength)
-    fit = () if name.endswith("IV") else ("adjusted",)
-    named = f'{name}.fit({"".join(map(repr, fit))}).impacts("simulation")'.replace("'", '"')
+    fit = {} if name.endswith("IV") else {"method": "adjusted"}
+    options = 'method="adjusted"' if fit else ""
+    named = f'{name}.fit({options}).impacts("simulation")'
     default = f"{name}.fit().impacts()"
     calls = {
-        default: partial(_total, name, (), ()),
+        default: partial(_total, name, {}, ()),
         named: partial(_total, name, fit, ("simulation",)),
     }
     flags = pd.Series(effort.run(draw, partial(_says_short, name), 100).values("value"))
@@ -263,5 +264,6 @@ def rates(effort):
         yield from correlated_rates(effort, errors)
     for rho in (0.5, 0.8, 0.9):
         yield from strong_rates(effort, "SAR", rho)
-    for name, strength in (("SARIV", 0.9), ("SARAR", 0.9), ("MESS", -2.3)):
-        yield from strong_rates(effort, name, strength, 300)
+    yield from strong_rates(effort, "SARIV", 0.9, 300)
+    yield from strong_rates(effort, "MESS", -2.3, 200)
+    yield from strong_rates(effort, "SARAR", 0.9, 200)

@@ -23,7 +23,7 @@ RATES_ABOUT = """\
 | `MESSIV` with few rows | `conf_int(method="score")` | under 100 rows |
 | the QMLE near a unit root, with an intercept | `method="adjusted"` | when the regressors absorb the root |
 | the linearised estimator near a unit root | `method="qmle"` | from rho = 0.9 |
-| indirect and total impacts at a high rho | `impacts("simulation")`, after `fit("adjusted")` in the likelihood models | that of the impacts, when the multiplier is large and noisy |
+| indirect and total impacts at a high rho | `impacts("simulation")`, after `method="adjusted"` in the likelihood models | that of the impacts, when the multiplier is large and noisy |
 | predictions with an effect that rests on one or two clusters | nothing; an effect for a group of several clusters covers | `get_prediction` warns |
 | predictions and impacts with HAC errors | nothing reaches 0.93 | their own notes, always |
 | `MESSIV` at zeta = 0 | `conf_int(method="profile")` | when zeta = 0 is not rejected |

@@ -124,7 +124,9 @@ def advice(impacts):
 
 
 def test_a_large_and_noisy_multiplier_names_the_call_that_covers():
-    with pytest.warns(ex.InferenceWarning, match=r'fit\("adjusted"\).impacts\("simulation"\) cov'):
+    with pytest.warns(
+        ex.InferenceWarning, match=r'method="adjusted"\).impacts\("simulation"\) cov'
+    ):
         strong_fit(se.SAR, 0.9).impacts()
     adjusted = strong_fit(se.SAR, 0.9, "adjusted")
     with pytest.warns(ex.InferenceWarning, match=r'too low. impacts\("simulation"\) covers'):

@@ -318,7 +318,7 @@ class SpatialResults(Estimates):
         return self.model._process(self.params)
 
     def _has_adjusted_fit(self) -> bool:
-        """Whether this is a plain QMLE, whose bias ``fit("adjusted")`` would remove."""
+        """Whether this is a plain QMLE, whose bias ``method="adjusted"`` would remove."""
         return self.method == "QMLE" and self.cov_type == "nonrobust"
 
     def _impact_notes(self) -> list[Note]:

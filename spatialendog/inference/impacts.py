@@ -151,7 +151,7 @@ def _short_interval_notes(results: Any, method: str, multiplier: float, slope: A
     if not curvature > _CURVED:
         return []
     adjustable = results._has_adjusted_fit()
-    call = 'fit("adjusted").impacts("simulation")' if adjustable else 'impacts("simulation")'
+    call = 'fit(method="adjusted").' * adjustable + 'impacts("simulation")'
     if method == "simulation" and not (adjustable and multiplier > _NEAR_ROOT):
         return []
     text = (
