@@ -206,7 +206,9 @@ def test_many_levels_take_probes_and_a_sparse_factor(model, design, monkeypatch)
         monkeypatch.setattr(module, "_FEW_LEVELS", 4)
     monkeypatch.setattr(effects, "_DENSE_LEVELS", 4)
     res = absorbed(model, design).fit()
-    assert 1e-7 < np.abs((res.params - exact.params) / exact.bse).max() < 0.15
+    gap = np.abs((res.params - exact.params) / exact.bse).max()
+    # The moments of a balanced panel are centred exactly, however many its units.
+    assert gap < 1e-9 if (model, design) == (se.SEMIV, "balanced") else 1e-7 < gap < 0.15
     close(res.bse, exact.bse, 0.03)
 
 

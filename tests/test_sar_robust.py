@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.linalg import residual_traces, traces
+from spatialendog.linalg import diagonal, residual_traces, traces
 from tests.effects import DESIGNS, dummies
 from tests.support import CRIME, close, columbus, graph, lag_data, projection
 
@@ -75,9 +75,11 @@ def test_probes_agree_with_exact_diagonals(design, monkeypatch):
     monkeypatch.setattr(traces, "is_exact", lambda operator: False)
     monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
     monkeypatch.setattr(residual_traces, "_FEW_LEVELS", 4)
+    for part in diagonal._Rows, diagonal._Levels:
+        monkeypatch.setattr(part, "_exact_seconds", lambda self, rho: np.inf)
     res = built(design)[0].fit(cov_type="HC0")
-    assert 1e-6 < np.abs((res.params - exact.params) / exact.bse).max() < 0.1
-    close(res.bse, exact.bse, 0.02)
+    assert 1e-6 < np.abs((res.params - exact.params) / exact.bse).max() < 0.01
+    close(res.bse, exact.bse, 0.005)
 
 
 def test_origin_units_and_order_of_the_rows_are_immaterial():

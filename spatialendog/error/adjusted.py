@@ -23,7 +23,7 @@ from spatialendog.linalg.residual_traces import ResidualTraces
 from spatialendog.progress import steps_of_long_job
 
 _MOST_STEPS = 80
-_MOST_BLOCKS = 32
+_MOST_BLOCKS = 64
 _EDGE = 1e-4  # the search stops this near a limit at which the centred score has no pole
 
 
@@ -33,7 +33,13 @@ class Removal:
     def __init__(self, effects: Effects, exog: Array, operator: LagOperator) -> None:
         self._effects, self._exog, self._blocks = effects, exog, 1
         nothing = orthonormal_basis(np.empty((operator.n, 0)), effects.projection)
-        self._unfiltered = ResidualTraces(operator, nothing)
+        self._unfiltered = ResidualTraces(operator, nothing, effects.few)
+        self._filtering_error = 0.0
+
+    @property
+    def error(self) -> float:
+        """Two standard errors of the last result; 0 if no probe was needed."""
+        return float(np.hypot(self._unfiltered.error, self._filtering_error))
 
     def __call__(
         self,
@@ -56,6 +62,7 @@ class Removal:
         elif own and not effects.invariant and (exact := effects.lag_trace(lam)) is not None:
             total += exact
         elif effects.rank:
+            tolerance *= 0.8 if effects.invariant else 0.6  # two errors may add up
             total += self._unfiltered.first(kernel, tolerance, whole)
             total += 0.0 if effects.invariant else self._filtering(lam, kernel, tolerance)
         return float(total)
@@ -70,7 +77,8 @@ class Removal:
                 for projection in (effects.at(lam, rough=True), effects.projection)
             )
             draws = np.append(draws, after - before)
-            if count >= self._blocks and 2 * draws.std(ddof=1) <= tolerance * len(draws) ** 0.5:
+            self._filtering_error = 2 * draws.std(ddof=1) / len(draws) ** 0.5
+            if count >= self._blocks and self._filtering_error <= tolerance:
                 break
         self._blocks = count  # it never falls, or the score would jump back and forth
         return float(draws.mean())
@@ -124,6 +132,11 @@ class Search:
         for j, root in enumerate(roots[1:], 1):
             roots[j] = replace(root, height=root.height + self._climbed(roots[0], root))
         return distinct(roots)
+
+    @property
+    def errors(self) -> Array:
+        """What probes may have left in the centre of each score."""
+        return np.array([removal.error for removal in self._removals])
 
     def _centres(self, theta: Array) -> tuple[list[LogDet], Array]:
         at, centres = [], []

@@ -77,8 +77,8 @@ class ErrorModel(SpatialModel):
                 for note in notes
             ]
 
-    def _effects(self) -> Effects:
-        return Effects(self.sample.projection, self.error_weights.operator)
+    def _effects(self, exact: bool = False) -> Effects:
+        return Effects(self.sample.projection, self.error_weights.operator, exact)
 
     def _disturbances(self, params: Array) -> Array:
         """u = y - rho Wy - X beta, less the absorbed effects that fit it best."""

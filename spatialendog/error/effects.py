@@ -20,16 +20,23 @@ from spatialendog.linalg.projection import Projection
 _FEW_LEVELS = 64
 _DENSE_LEVELS = 1500
 _EXACT_ENTRIES = 2_000_000  # of a basis of the effects, which is built a few columns at a time
+_EXACT_ON_REQUEST_ENTRIES = 25_000_000
 _ROUGH = 1e-5
 
 
 class Effects:
-    """The dummies D of a ``projection``, which may have none, and the errors' weights M."""
+    """The dummies D of a ``projection``, which may have none, and the errors' weights M.
 
-    def __init__(self, projection: Projection, operator: LagOperator) -> None:
+    ``exact`` asks for sums over all the effects, in place of probes, wherever that is feasible.
+    """
+
+    def __init__(self, projection: Projection, operator: LagOperator, exact: bool = False) -> None:
         self.projection, self.operator, self.rank = projection, operator, projection.rank
         #: Whether sums over a whole basis of the effects are affordable.
         self.few = self.rank <= _FEW_LEVELS or self.rank * operator.n <= _EXACT_ENTRIES
+        if exact and self.rank * operator.n <= _EXACT_ON_REQUEST_ENTRIES:
+            # Unit effects in a balanced panel have exact traces at no cost.
+            self.few |= not (self.invariant and operator.repeats)
 
     @cached_property
     def invariant(self) -> bool:
@@ -40,6 +47,12 @@ class Effects:
         lagged = self.operator.matrix @ generic
         left = self.projection.residual(lagged)
         return bool(left @ left <= 1e-20 * (lagged @ lagged))
+
+    @property
+    def has_basis(self) -> bool:
+        """Whether ``basis`` is affordable at a few values of lambda, if not at every step."""
+        feasible = self.rank * self.operator.n <= _EXACT_ON_REQUEST_ENTRIES
+        return self.few or (feasible and self.rank <= _DENSE_LEVELS)
 
     @cached_property
     def dummies(self) -> Sparse:
@@ -106,7 +119,7 @@ class Effects:
         return (self._gram.logdet(lam - step) - self._gram.logdet(lam + step)) / (4 * step)
 
     def basis(self, lam: float) -> Iterator[Array]:
-        """An orthonormal basis of BD, a few columns at a time. The effects must be ``few``."""
+        """An orthonormal basis of BD, a few columns at a time. See ``has_basis``."""
         weights = linalg.lapack.dtrtri(self._gram.factor(lam))[0]
         width = int(np.clip(4e5 // self.operator.n, 8, 256))
         for start in range(0, self.rank, width):

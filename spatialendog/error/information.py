@@ -19,7 +19,6 @@ from spatialendog.progress import steps_of_long_job
 
 Kernel = Callable[[Array, bool], Array]  #: K @ block, or K' @ block if the flag is set
 
-EXACT_ON_REQUEST_ROWS = 5000
 _MOST_BLOCKS = 64
 _TOLERANCE = 4e-3
 _RANK = 32  # a dense W, or a network near a unit root, has a few directions that dominate

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from spatialendog.exceptions import (
     OptionError,
 )
 from spatialendog.inference import iv_tests
+from spatialendog.inference.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns import Block
@@ -28,6 +30,8 @@ from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.sar.lag import LagResults
+
+_CENTRING_ERROR = 0.2  # of a standard error; as two standard errors, it adds 1% to the variance
 
 
 class ErrorIVModel(ErrorModel, SpatialIVModel):
@@ -67,13 +71,17 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         kinds = ["HC0", "HC1", "nonrobust"]
         cov_type = self._check_cov_type("HC0" if cov_type == "robust" else cov_type, kinds)
         debiased = check_flag("debiased", debiased)
-        found = generalised_two_stage(
+        estimate = partial(
+            generalised_two_stage,
             self.sample.y,
             stack_columns(self.exog, self._spatial_terms().values),
             self._split_instruments() if self._instrumented else None,
             self._effects(),
             robust=cov_type != "nonrobust",
         )
+        found = estimate()
+        if found.error > _CENTRING_ERROR:
+            found = estimate(thorough=True)
         n, k, notes = self.nobs - self.sample.projection.rank, len(found.params), []
         if not found.interior:
             text = (
@@ -82,6 +90,11 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
                 "an omitted trend or lag of y."
             )
             notes.append(Note(text, BoundaryWarning))
+        else:
+            remedy = "Very unequal variances do this. The intervals are hardly affected."
+            notes += centring_notes("lambda", found.error, remedy, _CENTRING_ERROR)
+        if not found.precise:
+            notes.append(MISSED_TRACE)
         if found.iterated:
             text = (
                 "The errors' weights have few or no cycles and lambda is large, where two steps "

@@ -20,11 +20,11 @@ from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, known_options
 from spatialendog.error import adjusted, qmle
 from spatialendog.error.base import ErrorModel
-from spatialendog.error.information import EXACT_ON_REQUEST_ROWS
 from spatialendog.error.likelihood_results import SARARResults, SEMResults
 from spatialendog.error.search import Peak, find_peaks
 from spatialendog.error.squares import Squares
 from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note, OptionError
+from spatialendog.inference.accuracy import centring_notes
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
@@ -82,7 +82,9 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
     ) -> tuple[Fit, qmle.ErrorLikelihood, Sequence[Peak]]:
         cov_type = self._check_cov_type(cov_type, ["nonrobust"])
         asked = check_choice("logdet", logdet, ["auto", "exact"]) == "exact"
-        y, operators, effects = self.sample.y, self._operators, self._effects()
+        y = self.sample.y
+        operators = self._operators
+        effects = self._effects(asked and method == "adjusted")
         outcomes = self._outcomes()
         if self._has_lag:  # this refuses data that leave rho unidentified
             Profile.of(y, self.exog, self._operator, effects.projection, outcomes[:, 0])
@@ -90,7 +92,8 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         peaks: Sequence[Peak] = find_peaks(squares, operators, asked if method == "qmle" else None)
         centres, notes = None, []
         if method == "adjusted":
-            peaks = roots = adjusted.Search(squares, operators, asked, self._feedback()).run(peaks)
+            search = adjusted.Search(squares, operators, asked, self._feedback())
+            peaks = roots = search.run(peaks)
             centres, notes = roots[0].centres, _edge_notes(roots[0], self._spatial_names())
         elif not peaks:
             raise IdentificationError(
@@ -98,9 +101,14 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
                 "maximum. A y that is the same throughout a period or region does this. Check y, "
                 f"W and the rows' order, or fit {self._iv_counterpart}."
             )
-        exact = traces.is_exact(operators[0]) or (asked and self.nobs <= EXACT_ON_REQUEST_ROWS)
+        affordable = self.nobs <= traces.EXACT_ON_REQUEST_ROWS
+        exact = traces.is_exact(operators[0]) or (asked and affordable)
         found = qmle.estimate(outcomes, self.exog, effects, operators, peaks[0].at, centres, exact)
         if method == "adjusted" and not notes:
+            cov = found.cov[-self.k_spatial :, -self.k_spatial :]
+            shares = np.linalg.norm(cov * search.errors, axis=1) / np.sqrt(np.abs(np.diag(cov)))
+            remedy = 'Up to 25 million rows times levels, logdet="exact" avoids it.'
+            notes += centring_notes(self._spatial_names()[shares.argmax()], shares.max(), remedy)
             notes += self._identification_notes(found.cov[-1, -1] ** 0.5)
         name = ADJUSTED if method == "adjusted" else "QMLE"
         fit = Fit(found.params, found.cov, found.resid, found.scale, name, cov_type, notes)

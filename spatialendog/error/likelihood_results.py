@@ -18,12 +18,12 @@ from spatialendog.error.process import ErrorProcess
 from spatialendog.error.qmle import ErrorLikelihood
 from spatialendog.error.search import Peak
 from spatialendog.exceptions import (
-    ConvergenceWarning,
     NotApplicableError,
     Note,
     WeakIdentificationWarning,
 )
 from spatialendog.inference import incidental
+from spatialendog.inference.accuracy import MISSED_TRACE
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.process import Process
 from spatialendog.linalg import traces
@@ -57,8 +57,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
             )
             self._add_notes([Note(text)])
         if found.error > 5e-3:
-            text = "A trace missed its tolerance, so standard errors may be off by over 0.5%."
-            self._add_notes([Note(text, ConvergenceWarning)])
+            self._add_notes([MISSED_TRACE])
         self._check_lambda()
         if self.method != ADJUSTED:
             self._check_effects()

@@ -30,6 +30,8 @@ class Moments:
     criterion: float | None  #: chi-square(1) if the model holds; None if the moments coincide
     iterated: bool = False  #: whether the two steps were repeated until lambda settled
     settled: bool = True
+    error: float = 0.0  #: two standard errors of what probes moved lambda by, over its own
+    precise: bool = True  #: whether probes gave the standard errors to their tolerance
 
 
 @dataclass(frozen=True)
@@ -51,15 +53,21 @@ class Instruments:
 
 
 def generalised_two_stage(
-    y: Array, regressors: Array, instruments: Instruments | None, effects: Effects, robust: bool
+    y: Array,
+    regressors: Array,
+    instruments: Instruments | None,
+    effects: Effects,
+    robust: bool,
+    thorough: bool = False,
 ) -> Moments:
     """Estimate y = Z delta + effects + u, u = lambda Mu + e.
 
     Without ``instruments`` the regressors are exogenous: the second step is then feasible GLS, and
-    its error does not reach the quadratic moments.
+    its error does not reach the quadratic moments. ``thorough`` takes the most probes that are
+    allowed, where the centring needs any.
     """
     operator, quadratics = effects.operator, Quadratics(effects.operator)
-    centring = Centring(quadratics, effects)
+    centring = Centring(quadratics, effects, thorough)
     y, regressors = (effects.projection.residual(each) for each in (y, regressors))
     lagged_y, lagged_z = operator.matrix @ y, operator.matrix @ regressors
 
@@ -122,9 +130,15 @@ def generalised_two_stage(
         last = lam - first
         first += share * last
     noise, value, slope = moments.noise(lam), terms @ [1, lam, lam**2], terms @ [0, 1, 2 * lam]
-    cov, criterion = joint_covariance(covariance(noise, *regress(lam)), value, slope)
+    joint = covariance(noise, *regress(lam))
+    cov, criterion = joint_covariance(joint, value, slope)
+    direction = weighting(joint[-2:, -2:])[0] @ slope
+    moves = direction @ centring.errors(noise.variances) / np.sqrt(direction @ slope)
+    error = 2 * float(np.sqrt(np.mean(moves**2)))
     params = np.append(fit.params, lam)
-    return Moments(params, cov, noise.innovations, interior, criterion, iterated, settled)
+    return Moments(
+        params, cov, noise.innovations, interior, criterion, iterated, settled, error, noise.precise
+    )
 
 
 def _solve(

@@ -9,12 +9,13 @@ from spatialendog._typing import Array
 from spatialendog.error.effects import Effects
 from spatialendog.error.quadratic import Quadratics
 from spatialendog.exceptions import IdentificationError
-from spatialendog.linalg import traces
+from spatialendog.linalg import graph, traces
 from spatialendog.progress import steps_of_long_job
 
 _STEP = 1e-5  # of a forward difference, as a share of lambda's range
 _PROBE_ERROR = 0.04  # in standard deviations of a moment
 _MOST_BLOCKS = 64
+_VARIANCE_ERROR = 0.01  # in a moment's variance, and so 0.5% in a standard error
 _LINEAR = 0.05  # of the distance to the pole
 _ALONE = 1e-8  # a row with so little of diag N is alone in its level
 
@@ -27,6 +28,7 @@ class Noise:
     variances: Array  #: an estimate for each innovation
     images: Array  #: each moment's matrix times the innovations
     quadratic: Array  #: the moments' covariance if u were known
+    precise: bool = True  #: whether probes gave that to its tolerance
 
 
 class PlainMoments:
@@ -68,8 +70,11 @@ class Centring:
     factor that filtering leaves alone; otherwise a bias of the order of the leverage remains.
     """
 
-    def __init__(self, quadratics: Quadratics, effects: Effects) -> None:
-        self.quadratics, self.effects, self._blocks = quadratics, effects, 0
+    def __init__(self, quadratics: Quadratics, effects: Effects, thorough: bool = False) -> None:
+        self.quadratics = quadratics
+        self.effects = effects
+        self._blocks = _MOST_BLOCKS if thorough else 0
+        self._replicates: Array | None = None  # d, from each of the eight columns of the probes
         self._anchor, self._values = np.nan, np.empty(0)
         self._slopes: Array | float = 0.0
 
@@ -87,8 +92,36 @@ class Centring:
         values = self._values + (lam - self._anchor) * self._slopes
         return np.maximum(values[0], _ALONE), values[1:]
 
+    def errors(self, variances: Array) -> Array:
+        """The error that probes leave in the two moments, as eight draws of it."""
+        if self._replicates is None:
+            return np.zeros((2, 8))
+        sums = variances @ self._replicates
+        return np.asarray(sums - sums.mean(axis=1, keepdims=True)) / np.sqrt(7)
+
+    @cached_property
+    def _is_balanced_panel(self) -> bool:
+        """Whether filtering changes no effect, and M links no two rows of a largest level."""
+        effects = self.effects
+        projection = effects.projection
+        if effects.few or not (effects.invariant and projection.direct):
+            return False
+        return graph.separates(effects.operator.matrix, projection.largest)
+
+    def _of_balanced_panel(self) -> tuple[Array, Array]:
+        """A has no entry within a unit's rows, so only the other factors add to d."""
+        projection = self.effects.projection
+        diagonals = np.zeros((2, self.effects.operator.n))
+        for block in projection.other_basis(16):
+            crossed = [block * projection.means(each) for each in self.quadratics.apply(block)]
+            diagonals += (self._shares(0.0, block) + crossed).sum(axis=2)
+        return np.asarray(1 - projection.leverage), diagonals
+
     def _computed(self, lam: float) -> Array:
-        free, diagonals = self._exact(lam) if self.effects.few else self._probed(lam)
+        if self._is_balanced_panel:
+            free, diagonals = self._of_balanced_panel()
+        else:
+            free, diagonals = self._exact(lam) if self.effects.has_basis else self._probed(lam)
         return np.vstack([free, diagonals / np.where(free > _ALONE, free, np.inf)])
 
     def _shares(self, lam: float, block: Array) -> Array:
@@ -107,7 +140,7 @@ class Centring:
 
     def _probed(self, lam: float) -> tuple[Array, Array]:
         effects, n = self.effects, self.effects.operator.n
-        sizes, diagonals, draws = np.zeros((2, n)), np.zeros((2, n)), []
+        sizes, diagonals, draws = np.zeros((2, n)), np.zeros((2, n, 8)), []
         # A share of the second moment's own variance.
         allowed = _PROBE_ERROR**2 * self.quadratics.second_variance * (1 - effects.rank / n)
         for count in steps_of_long_job(
@@ -117,12 +150,13 @@ class Centring:
             outside = effects.at(lam, rough=True).residual(signs)
             sizes += [np.einsum("ij,ij->i", each, each) for each in (outside, signs - outside)]
             shares = self._shares(lam, signs - outside)
-            diagonals += shares.sum(axis=2)
+            diagonals += shares
             draws += list(shares[1].sum(axis=0))
             if not self._blocks and count > 1 and np.var(draws, ddof=1) <= allowed * len(draws):
                 break
         self._blocks = count  # the same probes at every lambda keep the moments smooth
-        diagonals /= len(draws)
+        self._replicates = diagonals / count
+        diagonals = self._replicates.mean(axis=2)
         if effects.invariant:
             return np.asarray(1 - effects.projection.leverage), diagonals
         return sizes[0] / sizes.sum(axis=0), diagonals
@@ -156,21 +190,55 @@ class CentredMoments:
         variances = innovations**2 / self._centring.at(lam)[0]
         if not self._robust:
             variances[:] = innovations @ innovations / (len(innovations) - effects.rank)
-        residual, root, cov = (
-            effects.at(lam, rough=True).residual,
-            np.sqrt(variances)[:, None],
-            np.zeros((2, 2)),
-        )
-        for block in traces.trace_blocks(effects.operator):
-            images = self._apply(lam, residual(root * block))
-            flat = np.array([(root * residual(each)).ravel() for each in images])
-            cov += 2 * flat @ flat.T
+        cov, precise = self._covariance(lam, variances)
         if cov[1, 1] <= 1e-16 * self._centring.quadratics.second_variance * variances.mean() ** 2:
             raise IdentificationError(
                 "Given the fixed effects, lambda is not identified. Effects for groups of one "
                 "size, in which all are neighbours, do this. Absorb coarser effects."
             )
-        return Noise(innovations, variances, self._apply(lam, innovations[:, None])[..., 0], cov)
+        images = self._apply(lam, innovations[:, None])[..., 0]
+        return Noise(innovations, variances, images, cov, precise)
+
+    def _covariance(self, lam: float, variances: Array) -> tuple[Array, bool]:
+        """2 tr(B_r S B_s S) for the projected matrices B, and whether that is precise."""
+        operator = self._effects.operator
+        quadratics = self._centring.quadratics
+        residual = self._effects.at(lam, rough=True).residual
+
+        def forms(block: Array, weights: Array) -> Array:
+            """2 z'B_r diag(weights) B_s z for each column z, along the last axis."""
+            images = np.array([residual(each) for each in self._apply(lam, residual(block))])
+            return 2 * np.einsum("ric,sic->rsc", images, images * weights[:, None])
+
+        if traces.is_exact(operator):
+            columns = [forms(block, variances) for block in traces.identity_blocks(operator.n)]
+            return np.concatenate(columns, axis=2) @ variances, True
+        # A few huge residuals would make the probes noisy, so their rows and columns are exact.
+        light, heavy, block = traces.split_heavy_rows(variances, 0.1)
+        known = np.zeros((2, 2))
+        for start in range(0, len(heavy), 8):
+            part = slice(start, start + 8)
+            known += forms(block[:, part].toarray(), variances + light) @ variances[heavy[part]]
+        # Without the projection the sums are known, which reveals most of the probes' error.
+        unprojected = np.diag(quadratics.variance_forms(light[:, None])[:, :, 0, 0])
+        draws = np.empty((2, 2, 0))
+        plain = np.empty((2, 0))
+        for number in steps_of_long_job(range(_MOST_BLOCKS), 0.0, "Weighting the moments"):
+            signs = np.sqrt(light)[:, None] * operator.probes(number)
+            draws = np.concatenate([draws, forms(signs, light)], axis=2)
+            plain = np.hstack([plain, 2 * light @ quadratics.apply(signs) ** 2])
+            own = np.einsum("rrc->rc", draws)
+            means = plain.mean(axis=1)
+            usable = means > 1e-12 * means.max()  # in pairs the first moment is zero
+            means = np.where(usable, means, 1.0)
+            ratios = np.sqrt(np.where(usable, np.abs(unprojected) / means, 1.0))
+            cov = known + draws.mean(axis=2) * np.outer(ratios, ratios)
+            left = own - (own.mean(axis=1) / means)[:, None] * plain
+            errors = 2 * left.std(axis=1, ddof=1) / np.sqrt(left.shape[1])
+            error = np.max(errors[usable] / np.maximum(np.diag(cov)[usable], 1e-300), initial=0.0)
+            if number and error <= _VARIANCE_ERROR / 2:
+                break
+        return cov, bool(error <= _VARIANCE_ERROR)
 
     def _innovations(self, lam: float) -> Array:
         return self._effects.at(lam).residual(self._pair @ [1, -lam])

@@ -67,6 +67,12 @@ def sparse_lu(n: int, fill: Fill) -> Factorisation:
     return Factorisation("LU", 0.0, seconds, 3e-9 * fill.entries, 40 * fill.entries)
 
 
+def selected_inverse(n: int, fill: Fill) -> Factorisation:
+    """The diagonal of the inverse: an LU, and a pass over its columns that Python drives."""
+    seconds = 2e-9 * fill.flops + 2.5e-7 * fill.entries + 1e-5 * n
+    return Factorisation("selected", 0.0, seconds, 0.0, 120 * fill.entries)
+
+
 def sparse_ldl(n: int, links: int, fill: Fill) -> Factorisation:
     """qdldl: quick while the factor is sparse, but without BLAS."""
     seconds = 5e-10 * fill.flops + 1.5e-8 * fill.entries

@@ -105,6 +105,10 @@ class Expansion:
         """An orthonormal basis near the matrix's leading eigenvectors."""
         return self._restored(self.sampler.directions(rank))
 
+    def power_diagonals(self, half: int) -> Array:
+        """The diagonals of the powers 0 to ``2 * half`` of the matrix over its radius."""
+        return self._restored(self.sampler.moments.diagonals(half))
+
     def arranged(self, values: Array) -> tuple[Sparse, Array]:
         """The matrix over its radius, and ``values``, in an order in which neighbours adjoin."""
         return self._matrix, self._arranged(values)

@@ -66,12 +66,17 @@ class SparseLU:
         return self._lu.solve(block, "T" if transpose else "N")
 
 
+def unpivoted_lu(matrix: Sparse) -> Any:
+    """SuperLU's factors, with the rows and columns in the order given."""
+    return splu(matrix.tocsc(), "NATURAL", 0.0, relax=1, options={"SymmetricMode": True})
+
+
 class Triangular(SparseLU):
     """For a triangular W, which is its own factor: without pivoting nothing fills in."""
 
     def factorize(self, rho: float) -> None:
         shifted = sparse.identity(self._matrix.shape[0], format="csc") - rho * self._matrix
-        self._lu = splu(shifted.tocsc(), "NATURAL", 0.0, relax=1, options={"SymmetricMode": True})
+        self._lu = unpivoted_lu(shifted)
 
 
 class SparseLDL:

@@ -72,6 +72,14 @@ def closed_classes(matrix: Sparse) -> Array:
     return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
 
 
+def separates(matrix: Sparse, codes: Array) -> bool:
+    """Whether no chain of links joins two rows of one level, as with unit effects in a panel."""
+    count, components = csgraph.connected_components(matrix, connection="weak")
+    if count == 1:
+        return False
+    return bool(sparse.csr_array((np.ones(len(codes)), (codes, components))).nnz == len(codes))
+
+
 def within_cycles(matrix: Sparse) -> Sparse:
     """The matrix without the links that lie on no cycle, which change no eigenvalue."""
     count, labels = csgraph.connected_components(matrix, connection="strong")

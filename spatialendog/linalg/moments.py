@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
+from spatialendog.linalg.spectrum import with_data
 
 _SECONDS_PER_TERM = 7e-9  # one multiplication inside a product of sparse matrices
 _SECONDS_PER_ENTRY = 2.5e-8  # of that product
@@ -18,6 +19,7 @@ class Moments:
     def __init__(self, matrix: Sparse, symmetric: bool, units: Array) -> None:
         self._matrix, self._symmetric, self._units = matrix, symmetric, units
         self._traces: dict[int, Array] = {}
+        self._diagonals: dict[int, Array] = {}
         self._terms = [0.0]
         self._samples: list[Sparse] = []
 
@@ -28,11 +30,24 @@ class Moments:
     def traces(self, half: int) -> Array:
         """The traces of the powers 0 to ``2 * half``."""
         if half not in self._traces:
-            rows = (
-                _ROW_BLOCK_ENTRIES * len(self._units) / max(self.terms(half), self._matrix.nnz, 1)
-            )
-            self._traces[half] = _traces(self._matrix, self._transposed, half, max(int(rows), 1))
+            self._traces[half] = _traces(self._matrix, self._transposed, half, self._step(half))
         return self._traces[half]
+
+    def diagonals(self, half: int) -> Array:
+        """The diagonals of the same powers, as columns."""
+        if half not in self._diagonals:
+            found = _diagonals(self._matrix, self._transposed, half, self._step(half))
+            self._diagonals = {half: found}
+        return self._diagonals[half]
+
+    def release(self) -> None:
+        """Free the diagonals."""
+        self._diagonals = {}
+
+    def _step(self, half: int) -> int:
+        """The rows that are raised to the power at once."""
+        work = max(self.terms(half), self._matrix.nnz, 1)
+        return max(int(_ROW_BLOCK_ENTRIES * len(self._units) / work), 1)
 
     def terms(self, half: int) -> float:
         """The multiplications that W^half takes; beyond W², as a sample of rows suggests."""
@@ -73,6 +88,26 @@ def power_traces(matrix: Sparse, transposed: Sparse, half: int) -> Array:
     while affordable < half and moments.terms(affordable + 1) <= 1e4 * n:
         affordable += 1
     return moments.traces(affordable)
+
+
+def _diagonals(matrix: Sparse, transposed: Sparse, half: int, step: int) -> Array:
+    n = matrix.shape[0]
+    same = transposed is matrix
+    ones = np.ones(n)
+    diagonals = np.ones((n, 2 * half + 1))
+    diagonals[:, 1] = matrix.diagonal()
+    for start in range(0, n, step):
+        rows = slice(start, start + step)
+        left = matrix[rows]
+        right = left if same else transposed[rows]
+        for power in range(1, half + 1):
+            if power > 1:
+                left = left @ matrix
+                diagonals[rows, 2 * power - 1] = left.multiply(right) @ ones
+                right = left if same else right @ transposed
+            squares = with_data(left, left.data**2) if same else left.multiply(right)
+            diagonals[rows, 2 * power] = squares @ ones
+    return diagonals
 
 
 def _traces(matrix: Sparse, transposed: Sparse, half: int, step: int) -> Array:

@@ -35,34 +35,43 @@ class Removed:
     product: float  #: tr G² - tr MGMG
     diagonal: Array  #: diag G - diag MG
     error: float  #: two standard errors of ``first``; 0 if no probe was needed
+    variance_error: float = 0.0  #: the same for ``2 * second - product``, which sets variances
 
 
 class ResidualTraces:
-    """Those traces for one W and one ``basis`` of the regressors, which carries the effects."""
+    """Those traces for one W and one ``basis`` of the regressors, which carries the effects.
 
-    def __init__(self, operator: LagOperator, basis: Basis) -> None:
+    ``exact`` asks for sums over every level, however many, unless two factors are huge.
+    """
+
+    def __init__(self, operator: LagOperator, basis: Basis, exact: bool = False) -> None:
         self._operator, self._basis, self._effects = operator, basis, basis.effects
         n, rank = operator.n, basis.effects.rank
         others = rank - max(basis.effects.sizes, default=0)
         self._others_exact = basis.effects.direct and (
-            others <= _FEW_LEVELS or n * others <= 5 * _EXACT_ENTRIES
+            exact or others <= _FEW_LEVELS or n * others <= 5 * _EXACT_ENTRIES
         )
-        self.exact = self._others_exact and (rank <= _FEW_LEVELS or n * rank <= _EXACT_ENTRIES)
+        few = rank <= _FEW_LEVELS or n * rank <= _EXACT_ENTRIES
+        self.exact = self._others_exact and (few or exact)
+        self.error = 0.0  #: two standard errors of the last result of ``first``
         self._width = int(np.clip(4e5 // n, 8, 256))
         self._blocks = int(np.clip(2e4 // n, 1, 8))  # of probes; it never falls between calls
 
-    def __call__(self, product: Product, tolerance: float) -> Removed:
-        """The traces of the G that ``product`` applies, the first to within ``tolerance``."""
+    def __call__(
+        self, product: Product, tolerance: float, variance_tolerance: float = np.inf
+    ) -> Removed:
+        """The traces of the G that ``product`` applies, with errors within these tolerances."""
         totals, diagonal = np.zeros(3), np.zeros(self._operator.n)
         for block in self._exact_blocks():
             forward, backward = product(block, False), product(block, True)
             totals += self._sums(block, forward, backward).sum(axis=1)
             diagonal += np.einsum("ij,ij->i", block, backward)
-        error = 0.0
+        errors = np.zeros(3)
         if not self.exact:
-            probed, more, error = self._probe(product, tolerance)
+            probed, more, errors = self._probe(product, tolerance, variance_tolerance)
             totals, diagonal = totals + probed, diagonal + more
-        return Removed(totals[0], totals[1], 2 * totals[1] - totals[2], diagonal, error)
+        both = 2 * totals[1] - totals[2]
+        return Removed(totals[0], totals[1], both, diagonal, float(errors[0]), float(errors[2]))
 
     def first(self, product: Product, tolerance: float, whole: float | None = None) -> float:
         """tr G - tr MG alone. ``whole`` is tr G, if that is known and G is a function of W."""
@@ -76,7 +85,9 @@ class ResidualTraces:
         def forward_only(block: Array, transpose: bool) -> Array:
             return block if transpose else product(block, False)
 
-        return total + float(self._probe(forward_only, tolerance)[0][0])
+        sums, _, errors = self._probe(forward_only, tolerance)
+        self.error = float(errors[0])
+        return total + float(sums[0])
 
     @cached_property
     def _periods(self) -> int:
@@ -107,7 +118,9 @@ class ResidualTraces:
             for start in range(0, levels.shape[1], width):
                 yield levels[:, start : start + width].toarray(order="C")
 
-    def _probe(self, product: Product, tolerance: float) -> tuple[Array, Array, float]:
+    def _probe(
+        self, product: Product, tolerance: float, variance_tolerance: float = np.inf
+    ) -> tuple[Array, Array, Array]:
         lag, effects, moments = self._operator.product, self._effects, self._moments
         draws, diagonal, weights = [], np.zeros(self._operator.n), None
         for number in steps_of_long_job(range(_MOST_BLOCKS), 0.0, "Probing the effects"):
@@ -126,11 +139,15 @@ class ResidualTraces:
             diagonal += np.einsum("ij,ij->i", block, backward)
             diagonal -= np.einsum("ij,ij->i", powers[0], lag(powers[0], True))
             table = np.hstack(draws)
-            error = 2 * table[0].std(ddof=1) / np.sqrt(table.shape[1])
-            if len(draws) >= self._blocks and error <= tolerance:
+            errors = 2 * table.std(axis=1, ddof=1) / np.sqrt(table.shape[1])
+            if (
+                len(draws) >= self._blocks
+                and errors[0] <= tolerance
+                and errors[2] <= variance_tolerance
+            ):
                 break
         self._blocks = len(draws)
-        return table.mean(axis=1), diagonal / table.shape[1] + self._first_diagonal, float(error)
+        return table.mean(axis=1), diagonal / table.shape[1] + self._first_diagonal, errors
 
     @cached_property
     def _first_diagonal(self) -> Array:

@@ -122,7 +122,7 @@ class Sampler:
     ) -> None:
         self._applied, self._radius, self._symmetric = applied, radius, symmetric
         self._units, self._n, self._links = units, len(units), matrix.nnz
-        self._moments = Moments(matrix, symmetric, units)
+        self.moments = Moments(matrix, symmetric, units)
         self.width = probe_width(self._n)
         # BLAS takes many columns almost as quickly as few, and a filled W's spectrum falls steeply.
         dense = not sparse.issparse(applied)
@@ -148,7 +148,7 @@ class Sampler:
         """
         allowed = np.asarray(tolerances, dtype=float)
         with self._lock:  # runs are resumed in place
-            plan = Plan(2 if self._moments.terms(2) <= 16 * self._links else 1)
+            plan = Plan(2 if self.moments.terms(2) <= 16 * self._links else 1)
             last = None
             while (settled := self._settle(functions, allowed, plan, budget)) is not None:
                 last, half = settled, plan.half
@@ -168,7 +168,7 @@ class Sampler:
         """One trace under a given plan, as far as its exact moments are affordable."""
         with self._lock:
             half = 1
-            while half < plan.half and self._moments.terms(half + 1) <= 1e4 * self._n:
+            while half < plan.half and self.moments.terms(half + 1) <= 1e4 * self._n:
                 half += 1
             settled = self._settle([function], np.array([np.inf]), replace(plan, half=half), budget)
             return None if settled is None else self._traces(settled, half)[0]
@@ -177,6 +177,7 @@ class Sampler:
         """Free the long vectors; the quadrature rules stay."""
         with self._lock:
             self._leading.clear()
+            self.moments.release()
             for run in self._runs.values():
                 run.release()
 
@@ -227,7 +228,7 @@ class Sampler:
 
     def _traces(self, settled: _Settled, half: int) -> list[Trace]:
         fitted, remainder = settled.images.remainder(half)
-        values = self._moments.traces(half) @ fitted + settled.images.start @ remainder
+        values = self.moments.traces(half) @ fitted + settled.images.start @ remainder
         terms = settled.plan.length * (2 if self._symmetric else 1)
         pairs = zip(values, settled.errors(half), strict=True)
         return [Trace(float(value), float(error), terms, half - 1) for value, error in pairs]
@@ -245,7 +246,7 @@ class Sampler:
         # The residual of a degree close to the rule's length would be too small to believe.
         highest = min(max(plan.length // 2 - 1, plan.half + 1), _HIGHEST_HALF)
         for half in range(plan.half, highest + 1):
-            moments = self._moments.seconds(half)
+            moments = self.moments.seconds(half)
             if half > plan.half and (moments > least or not budget.covers(moments)):
                 break
             excess = images.noise(half, self.width) / (_NOISE_SHARE * allowed)

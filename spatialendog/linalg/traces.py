@@ -6,14 +6,17 @@ They are exact up to ``EXACT_ROWS`` rows and estimated from fixed probes beyond.
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.dense import fastest_form
 from spatialendog.linalg.operator import EXACT_ROWS, LagOperator
 from spatialendog.linalg.skew import skew_norm
 
+EXACT_ON_REQUEST_ROWS = 5000  #: up to here logdet="exact" makes the standard errors exact too
 _PRODUCT_TERMS = 3e7  # multiplications in a product of sparse matrices
 _SOLVE_TOLERANCE = 1e-6  # far below the noise of any probe
+_HEAVY_ROWS = 32
 _NEAR_FACTOR = 4e-3
 _SKEW_TOLERANCE = 3e-5  # enough where the log-determinant is a series as well
 
@@ -34,7 +37,7 @@ def trace_blocks(operator: LagOperator) -> Iterator[Array]:
     In the second case there are two, which are independent.
     """
     if is_exact(operator):
-        yield from _identity_blocks(operator.n)
+        yield from identity_blocks(operator.n)
         return
     count = int(np.clip(1e5 // operator.n, 2, 32))  # a probe's relative noise falls like n^-1/2
     for first in range(2):
@@ -77,7 +80,7 @@ def multiplier_diagonal(operator: LagOperator, rho: float, trace: float) -> tupl
     n, matrix = operator.n, operator.matrix
     if is_exact(operator):
         diagonal = sum(
-            np.sum(block * operator.multiplier(rho, block), axis=1) for block in _identity_blocks(n)
+            np.sum(block * operator.multiplier(rho, block), axis=1) for block in identity_blocks(n)
         )
         return np.asarray(diagonal), float(np.sum(diagonal**2))
     # G = W + rho W² + rho² W² G, and only the last term needs probes.
@@ -89,6 +92,21 @@ def multiplier_diagonal(operator: LagOperator, rho: float, trace: float) -> tupl
         half += (trace - half.sum()) / n
     # Independent halves, since the square of one estimate would include its variance.
     return halves.mean(axis=0), float(halves[0] @ halves[1])
+
+
+def split_heavy_rows(variances: Array, share: float) -> tuple[Array, Array, Sparse]:
+    """The variances with the largest 32 at zero, those rows, and their columns of the identity.
+
+    No row is taken unless they hold that ``share`` of the sum of squares.
+    """
+    n = len(variances)
+    heavy = np.argsort(-variances)[:_HEAVY_ROWS]
+    if variances[heavy] @ variances[heavy] < share * (variances @ variances):
+        heavy = heavy[:0]
+    light = variances.copy()
+    light[heavy] = 0
+    entries = np.ones(len(heavy)), (heavy, np.arange(len(heavy)))
+    return light, heavy, sparse.csc_array(entries, (n, len(heavy)))
 
 
 def square_diagonal(matrix: Sparse) -> Array:
@@ -123,10 +141,11 @@ def resolvent_trace(operator: LagOperator, rho: float, other: Sparse) -> float:
 
 
 def _exact_gram_trace(operator: LagOperator, rho: float) -> float:
-    blocks = _identity_blocks(operator.n)
+    blocks = identity_blocks(operator.n)
     return float(sum(np.sum(operator.multiplier(rho, block) ** 2) for block in blocks))
 
 
-def _identity_blocks(n: int, width: int = 500) -> Iterator[Array]:
+def identity_blocks(n: int, width: int = 500) -> Iterator[Array]:
+    """The identity, a few columns at a time."""
     for start in range(0, n, width):
         yield np.eye(n, min(width, n - start), -start)

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from spatialendog._typing import Array
 from spatialendog.linalg.basis import Basis, stack_columns, triangular_factor
+from spatialendog.linalg.diagonal import ResidualDiagonal
 from spatialendog.linalg.exponential import Curve
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.residual_traces import ResidualTraces
@@ -26,6 +27,7 @@ class Adjusted:
     resid: Array
     scale: float
     minima: search.Minima
+    error: float = 0.0  #: what probes may have moved alpha by
 
 
 def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -> Adjusted:
@@ -35,12 +37,23 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
     is diagonal, (MW)_ii / M_ii, so that each row is centred whatever its variance.
     """
     matrix, m = operator.matrix, basis.df
-    removed = ResidualTraces(operator, basis).of_weights(0.01 * np.linalg.norm(matrix.data))
-    free, centres = 1 - basis.leverage, np.full(operator.n, -removed.first / m)
+    tolerance = 0.005 * float(np.linalg.norm(matrix.data)) * (m / operator.n) ** 0.5
+    removed = ResidualTraces(operator, basis).of_weights(np.inf)
+    diagonal = ResidualDiagonal(operator, basis, False)
+    # Only a second factor with very many levels leaves anything to the probes.
+    probed = removed.error > 1e-8 * tolerance
+    first, error = diagonal.removed(0.0, tolerance) if probed else (removed.first, 0.0)
+    free = 1 - basis.leverage
+    centres = np.full(operator.n, -first / m)
     left = series.map(basis.residual)
     minima = _minima(left.map(triangular_factor), centres[0])
     if robust:
-        centres = -removed.diagonal / np.where(free > 1e-8, free, np.inf)
+        divisors = np.where(free > 1e-8, free, np.inf)
+        centres = -removed.diagonal / divisors
+        if probed:
+            squares = left(minima.best) ** 2
+            own, error = diagonal(0.0, m * squares / squares.sum() / divisors, tolerance)
+            centres = own / divisors
         minima = _nearest_root(left, centres, minima)
     filtered = series(minima.best)
     resid = basis.residual(filtered)
@@ -65,7 +78,7 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
     back = linalg.block_diag(basis.r_inverse, 1 / slope)
     back[:-1, -1] = basis.coefficients(lagged) / slope
     params = np.append(basis.coefficients(filtered), minima.best)
-    return Adjusted(params, back @ meat @ back.T, resid, scale, minima)
+    return Adjusted(params, back @ meat @ back.T, resid, scale, minima, error * scale / abs(slope))
 
 
 def _minima(short: Curve, centre: float) -> search.Minima:

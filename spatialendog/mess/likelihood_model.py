@@ -15,6 +15,7 @@ from spatialendog.base.likelihood import (
 )
 from spatialendog.base.results import Fit
 from spatialendog.checks import known_options
+from spatialendog.inference.accuracy import centring_notes
 from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns, triangular_factor
 from spatialendog.linalg.exponential import Curve
 from spatialendog.linalg.moran import square_trace
@@ -101,6 +102,7 @@ class MESS(SpatialLikelihoodModel):
             found = adjusted.estimate(series, basis, operator, cov_type != "nonrobust")
             cov, notes = found.cov, found.minima.edge_notes()
             cov = cov * (basis.df / (basis.df - 1) if cov_type == "HC1" else 1)
+            notes += centring_notes("alpha", found.error / cov[-1, -1] ** 0.5)
             notes += self._identification_notes(cov[-1, -1] ** 0.5)
             fit = Fit(found.params, cov, found.resid, found.scale, ADJUSTED, cov_type, notes)
             return MESSResults(self, fit, found.minima, use_t)

@@ -15,6 +15,7 @@ from spatialendog.base.likelihood import gaussian_loglike
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
+from spatialendog.linalg.diagonal import ResidualDiagonal
 from spatialendog.linalg.operator import LagOperator, LogDet
 from spatialendog.linalg.residual_traces import Removed, ResidualTraces
 from spatialendog.sar.lag import absorbs_unit_roots
@@ -59,6 +60,8 @@ class Search:
         self._feedback = feedback  # what unobserved neighbours add to tr MG, over rho
         self._profile, self._operator, self._exact = profile, operator, exact
         self._traces = ResidualTraces(operator, profile.basis)
+        self._diagonal = ResidualDiagonal(operator, profile.basis, exact)
+        self._probes_suffice = not exact
         self._share = profile.basis.df / operator.n
 
     def run(self) -> Centre:
@@ -73,10 +76,9 @@ class Search:
             low, high = (rho, high) if side > 0 else (low, rho)
             target = self._model_root(centre, side)
             room = min(abs(self._pole(rho, 1 if rho >= 0 else -1) - rho), 1 / self._operator.growth)
-            precise = self._traces.exact and not centre.logdet.error
             # What a step leaves is of the order of its square.
-            if abs(target - rho) < (1e-6 if precise else 3e-3) * room:
-                return self._moved(centre, target)
+            if abs(target - rho) < (1e-6 if self._is_precise(centre) else 3e-3) * room:
+                return self._finished(centre, target)
             if room < 1e-12 / self._operator.growth or target > furthest:
                 break
             point = self._off_the_root(target if low < target < high else (low + high) / 2, side)
@@ -90,7 +92,27 @@ class Search:
             "Absorb coarser effects, or use weights that vary within the groups."
         )
 
+    def _is_precise(self, centre: Centre) -> bool:
+        """Whether the score is exact, so that its root is worth finding to many digits."""
+        return self._exact or (self._traces.exact and not centre.logdet.error)
+
+    def _finished(self, centre: Centre, rho: float) -> Centre:
+        """The traces at the root, which is very close."""
+        return self._moved(centre, rho)
+
     def _centre(self, logdet: LogDet, tolerance: float) -> Centre:
+        # The tolerance is 1% of the root of the information, which may be off by 0.7%.
+        removed = self._removed(logdet, tolerance, 0.007 * (100 * tolerance) ** 2)
+        self._probes_suffice &= removed.error <= 0.8 * tolerance
+        if not (self._traces.exact or self._probes_suffice):
+            first, error = self._diagonal.removed(logdet.rho, 0.6 * tolerance)
+            removed = replace(removed, first=first - logdet.rho * self._feedback, error=error)
+        return Centre(logdet, removed)
+
+    def _removed(
+        self, logdet: LogDet, tolerance: float, variance_tolerance: float = np.inf
+    ) -> Removed:
+        """What the projection takes from the traces. Probes serve only the variance's needs."""
         accuracy = 1e-14 if traces.is_exact(self._operator) else 1e-9
         if not self._traces.exact:  # a solve's error counts once for each dimension removed
             rank = self._operator.n - self._profile.basis.df
@@ -99,9 +121,9 @@ class Search:
         def product(block: Array, transpose: bool) -> Array:
             return self._operator.multiplier(logdet.rho, block, transpose, max(accuracy, 1e-14))
 
-        removed = self._traces(product, tolerance)
+        removed = self._traces(product, np.inf, variance_tolerance)
         first = removed.first - logdet.rho * self._feedback
-        return Centre(logdet, replace(removed, first=first, second=removed.second - self._feedback))
+        return replace(removed, first=first, second=removed.second - self._feedback)
 
     def _moved(self, centre: Centre, rho: float) -> Centre:
         """The traces at a very close rho."""
@@ -182,7 +204,8 @@ def estimate(
     back[k + 1, k] = -2 * scale * mean
     llf = gaussian_loglike(resid) + centre.logdet.value if operator.admits(rho) else np.nan
     params, cov = np.append(basis.coefficients(filtered), rho), back @ cov @ back.T
-    return LagLikelihood(params, scale, resid, cov, llf, centre.logdet, signal, np.nan, True)
+    precise = centre.removed.variance_error <= 0.01 * abs(a + centre.product)
+    return LagLikelihood(params, scale, resid, cov, llf, centre.logdet, signal, np.nan, precise)
 
 
 def _excess(
@@ -200,7 +223,8 @@ def _excess(
     third = np.sum(free * (2 * free - 1))
     skew = np.sum(errors**3) / third if third > 0.1 * basis.df else 0.0
     kurtosis = (np.sum(errors**4) - 3 * free @ free) / np.sum(free**4 + free * (1 - free) ** 3)
-    own = traces.multiplier_diagonal(operator, at.rho, at.trace)[0] - centre.removed.diagonal
+    # The noise of plain probes would add its variance to the squares of the diagonal.
+    own = ResidualDiagonal(operator, basis, False)(at.rho, np.ones(n), 0.05 * abs(slope) ** 0.5)[0]
     centred = own - centre.trace / basis.df * free
     linear = stack_columns(basis.q, basis.residual(signal) / slope, np.zeros(n))
     quadratic = stack_columns(np.zeros(basis.q.shape), centred / slope, free / basis.df)

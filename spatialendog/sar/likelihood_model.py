@@ -22,6 +22,7 @@ from spatialendog.exceptions import (
     OptionError,
     warn,
 )
+from spatialendog.inference.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.inference.estimates import wald
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.process import Process
@@ -74,19 +75,16 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
         if cov_type in _ROBUST:
             centre, df = robust.Search(profile, operator, exact, feedback).run(), profile.basis.df
             factor = (df + profile.basis.rank) / (df - 1) if cov_type == "HC1" else 1.0
-            found = robust.estimate(profile, operator, cast(robust.Centre, centre), factor)
+            assert isinstance(centre, robust.Centre)
+            found = robust.estimate(profile, operator, centre, factor, exact)
+            share = robust.error_in_rho(profile, centre) / found.cov[-2, -2] ** 0.5
             notes.append(Note("The score is centred row by row, to allow for unequal variances."))
         else:
             centre = adjusted.Search(profile, operator, exact, feedback).run()
             found = adjusted.estimate(profile, operator, centre, cov_type == "sandwich")
-        error = found.cov[-2, -2] ** 0.5
-        if share := centre.removed.error * error:
-            text = (
-                "The adjustment for the effects is estimated from probes; its error in rho is "
-                f"about {share:.2%} of a standard error."
-            )
-            notes.append(Note(text, ConvergenceWarning if share > 0.2 else None))
-        return found, notes + self._identification_notes(error)
+            share = centre.removed.error * found.cov[-2, -2] ** 0.5
+        notes += centring_notes("rho", share, 'logdet="exact" avoids it.')
+        return found, notes + self._identification_notes(found.cov[-2, -2] ** 0.5)
 
 
 class SAR(LagLikelihoodModel):
@@ -134,7 +132,8 @@ class SAR(LagLikelihoodModel):
             the estimates too. ``"HC1"`` multiplies its covariance by n / (n - k).
         logdet : {"auto", "exact"}
             Where an exact log|I - rho W| would take over about a second, ``"auto"`` allows a
-            series whose estimated error in rho is under 1% of a standard error.
+            series whose estimated error in rho is under 1% of a standard error. It
+            holds the centring of the adjusted score to the same, and ``"exact"`` makes both exact.
         use_t : bool, optional
             Use Student's t for intervals and tests; by default, with the adjusted score.
 
@@ -237,8 +236,7 @@ class SARResults(LagResults, LikelihoodResults):
             )
             self._add_notes([Note(text)])
         if not found.precise:
-            text = "A trace missed its tolerance, so standard errors may be off by over 0.5%."
-            self._add_notes([Note(text, ConvergenceWarning)])
+            self._add_notes([MISSED_TRACE])
         self._check_rho()
         self._check_dummies(found.logdet.trace)
         self._release()

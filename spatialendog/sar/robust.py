@@ -7,6 +7,7 @@ e, which makes the estimate depend on the origin of y and on the size of the fix
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,10 +16,16 @@ from spatialendog.base.likelihood import gaussian_loglike
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.progress import steps_of_long_job
 from spatialendog.sar import adjusted
 from spatialendog.sar.profile import Profile
 from spatialendog.sar.qmle import LagLikelihood
 
+_TOLERANCE = 0.005  # of the score's standard deviation
+_SECANTS = (1e-4, 3e-3)  # the shortest and longest that give the slope, as shares of rho's room
+_LONGEST_CORRECTED = 0.05  # the same, where the sum of the slopes is known
+_VARIANCE_TOLERANCE = 0.005  # for two standard errors of rho's variance, as a share of it
+_MOST_BLOCKS = 128  # of eight probes
 _ALONE = 1e-8  # a row with so little of M_ii is fitted exactly, and tells nothing
 
 
@@ -30,6 +37,7 @@ class Centre(adjusted.Centre):
     drift: Array  #: its derivative in rho
     squares: Array  #: e², scaled to sum to m
     bend: Array  #: the derivative of those in rho
+    error: float  #: two standard errors of ``trace``; 0 if no probe was needed
 
     @property
     def trace(self) -> float:
@@ -46,34 +54,76 @@ class Search(adjusted.Search):
     """Finds the first downward crossing of that score."""
 
     _last: Centre | None = None
+    _has_slope = False  #: whether the last ``drift`` comes from a secant of a suitable length
+
+    def _is_precise(self, centre: adjusted.Centre) -> bool:
+        return self._exact or (self._traces.exact and traces.is_exact(self._operator))
 
     def _centre(self, logdet: LogDet, tolerance: float) -> Centre:
         profile, basis, rho, last = self._profile, self._profile.basis, logdet.rho, self._last
-        plain = super()._centre(logdet, tolerance)
-        shifts, drift = self._shifts(plain), np.zeros(self._operator.n)
-        if last is not None:  # a secant, unless the step is so short that it would see only noise
-            exact, step = (
-                traces.is_exact(self._operator) and self._traces.exact,
-                rho - last.logdet.rho,
-            )
-            long = abs(step) > (1e-7 if exact else 3e-3) * self._operator.room(rho)
-            drift = (shifts - last.shifts) / step if long else last.drift
-        drift = drift + (plain.slope - drift @ (1 - basis.leverage)) / basis.df  # the sum is known
+        plain = adjusted.Centre(logdet, self._removed(logdet, tolerance))
         resid, lagged = basis.residual(
             stack_columns(profile.y - rho * profile.lagged, profile.lagged)
         ).T
         unit = basis.df / (resid @ resid)
+        squares = unit * resid**2
         bend = 2 * unit * resid * (resid * (resid @ lagged) / (resid @ resid) - lagged)
-        self._last = Centre(logdet, plain.removed, shifts, drift, unit * resid**2, bend)
+        # About the score's standard deviation. It is the sum of e_i times Wy_i less its fit on e_i.
+        deviation = unit * np.linalg.norm(resid * (lagged - plain.trace / basis.df * resid))
+        work = self._diagonal.work
+        shifts, error = self._shifts(plain, squares, _TOLERANCE * deviation)
+        drift = np.zeros(self._operator.n)
+        if last is not None:  # a secant, unless the step is so short that it would see only noise
+            step = rho - last.logdet.rho
+            length = abs(step) / self._operator.room(rho)
+            drift = last.drift
+            if work != self._diagonal.work:
+                self._has_slope = False
+            elif length > (1e-7 if self._is_precise(plain) else _SECANTS[0]):
+                drift = (shifts - last.shifts) / step
+                self._has_slope = length < (
+                    _LONGEST_CORRECTED if self._traces.exact else _SECANTS[1]
+                )
+        self._last = Centre(
+            logdet, plain.removed, shifts, self._summing(drift, plain), squares, bend, error
+        )
         return self._last
 
-    def _shifts(self, plain: adjusted.Centre) -> Array:
-        basis, at = self._profile.basis, plain.logdet
-        free = 1 - basis.leverage
-        diagonal = traces.multiplier_diagonal(self._operator, at.rho, at.trace)[0]
-        diagonal = np.where(free > _ALONE, diagonal - plain.removed.diagonal, 0.0)
-        # Probes know the sum of the diagonal better than its terms.
-        return diagonal / np.maximum(free, _ALONE) + (plain.trace - diagonal.sum()) / basis.df
+    def _summing(self, drift: Array, plain: adjusted.Centre) -> Array:
+        """``drift``, moved to its known sum, unless a secant knows that better than probes do."""
+        basis = self._profile.basis
+        if self._has_slope and not self._traces.exact:
+            return drift
+        return drift + (plain.slope - drift @ (1 - basis.leverage)) / basis.df
+
+    def _shifts(
+        self, plain: adjusted.Centre, squares: Array, tolerance: float
+    ) -> tuple[Array, float]:
+        """The diagonal of D, and the error of its sum weighted by the ``squares``."""
+        rho = plain.logdet.rho
+        free = 1 - self._profile.basis.leverage
+        free = np.where(free > _ALONE, free, np.inf)
+        if self._traces.exact:
+            diagonal, error = self._diagonal.of_multiplier(rho, squares / free, tolerance)
+            diagonal = diagonal - plain.removed.diagonal
+        else:
+            diagonal, error = self._diagonal(rho, squares / free, tolerance)
+        return diagonal / free + rho * self._feedback / self._profile.basis.df, error
+
+    def _finished(self, centre: adjusted.Centre, rho: float) -> adjusted.Centre:
+        assert isinstance(centre, Centre)
+        if not self._has_slope:
+            here = centre.logdet.rho
+            step = -np.copysign(10 * _SECANTS[0] * self._operator.room(here), here)
+            logdet = centre.logdet.moved(here + step)
+            removed = self._removed(logdet, np.inf) if self._traces.exact else centre.removed
+            near = self._shifts(adjusted.Centre(logdet, removed), centre.squares, np.inf)[0]
+            self._has_slope = True
+            plain = adjusted.Centre(centre.logdet, centre.removed)
+            centre = replace(centre, drift=self._summing((near - centre.shifts) / step, plain))
+            side = 1 if self._share * self._profile.pull(here) > centre.trace else -1
+            rho = self._model_root(centre, side)
+        return self._moved(centre, rho)
 
     def _moved(self, centre: adjusted.Centre, rho: float) -> Centre:
         assert isinstance(centre, Centre)
@@ -85,14 +135,15 @@ class Search(adjusted.Search):
 
 
 def estimate(
-    profile: Profile, operator: LagOperator, centre: Centre, factor: float
+    profile: Profile, operator: LagOperator, centre: Centre, factor: float, exact: bool = False
 ) -> LagLikelihood:
     """Complete the fit at the root of the score, with its sandwich times ``factor``.
 
     The score is l'u + u'Bu in the errors u, with B = MG - MDM and l = MGX beta. Given variances s,
     its own is the sum of s_i E[v_i²] and of B_ij B_ji s_i s_j, where v = l + Bu = M(Wy - De) is
     observed. Each s_i is e_i² / M_ii², as in HC3, except that absorbed effects count only once in
-    the denominator: their leverage does not vanish in large samples.
+    the denominator: their leverage does not vanish in large samples. ``exact`` asks for that
+    sum without probes, where the rows are few enough.
     """
     basis, rho, m = profile.basis, centre.logdet.rho, profile.basis.df
     filtered, free = profile.y - rho * profile.lagged, np.maximum(1 - basis.leverage, _ALONE)
@@ -103,8 +154,10 @@ def estimate(
     linear = stack_columns(basis.q, (lagged - basis.residual(shifted)) / slope)
     cov = np.zeros((k + 2, k + 2))
     cov[:-1, :-1] = (linear.T * variances) @ linear
-    # The mirrored term cannot take away more than the quadratic form's share of the first.
-    cov[k, k] += max(_mirrored(profile, operator, centre, variances) / slope**2, -cov[k, k] / 2)
+    exact = traces.is_exact(operator) or (exact and operator.n <= traces.EXACT_ON_REQUEST_ROWS)
+    cross, precise = _cross_term(profile, operator, centre, variances, cov[k, k] * slope**2, exact)
+    # Bound the cross term below, so that the variance of rho stays positive.
+    cov[k, k] += max(cross / slope**2, -cov[k, k] / 2)
     cov[-1, -1] = np.sum((resid**2 - free * scale) ** 2 / free) / m**2
     back = np.eye(k + 2)
     back[:k, :k], back[:k, k] = basis.r_inverse, -basis.coefficients(profile.lagged)
@@ -112,18 +165,59 @@ def estimate(
     signal = profile.mean_of_lag(operator, rho, resid, 1e-9)
     llf = gaussian_loglike(resid) + centre.logdet.value if operator.admits(rho) else np.nan
     params, cov = np.append(basis.coefficients(filtered), rho), factor * back @ cov @ back.T
-    return LagLikelihood(params, scale, resid, cov, llf, centre.logdet, signal, np.nan, True)
+    return LagLikelihood(params, scale, resid, cov, llf, centre.logdet, signal, np.nan, precise)
 
 
-def _mirrored(profile: Profile, operator: LagOperator, centre: Centre, variances: Array) -> float:
-    """The sum of B_ij B_ji s_i s_j."""
-    residual, rho, total = profile.basis.residual, centre.logdet.rho, 0.0
-    shifts, root = centre.shifts[:, None], np.sqrt(variances)[:, None]
-    tolerance = 1e-14 if traces.is_exact(operator) else 1e-5
-    for block in traces.trace_blocks(operator):
-        left = residual(root * block)
+def error_in_rho(profile: Profile, centre: Centre) -> float:
+    """What the error in the centring may move rho by."""
+    share = profile.basis.df / len(profile.y)
+    own = profile.information(centre.logdet) - centre.logdet.trace_square
+    return centre.error / abs(share * own + centre.slope)
+
+
+def _cross_term(
+    profile: Profile,
+    operator: LagOperator,
+    centre: Centre,
+    variances: Array,
+    rest: float,
+    exact: bool,
+) -> tuple[float, bool]:
+    """The sum of B_ij B_ji s_i s_j, and whether it is precise beside the ``rest`` of the variance.
+
+    A few huge residuals make probes noisy, so their rows and columns are then summed exactly.
+    """
+    residual = profile.basis.residual
+    shifts = centre.shifts[:, None]
+    multiply = partial(operator.multiplier, centre.logdet.rho, tolerance=1e-14 if exact else 1e-5)
+
+    def sums(block: Array, weights: Array) -> Array:
+        """z'B diag(weights) Bz for each column z."""
+        left = residual(block)
         centring = residual(shifts * left)
-        forward = residual(operator.multiplier(rho, root * block, False, tolerance)) - centring
-        backward = operator.multiplier(rho, left, True, tolerance) - centring
-        total += float(np.einsum("i,ij,ij->", variances, forward, backward))
-    return total
+        forward = residual(multiply(block, False)) - centring
+        return np.einsum("i,ij,ij->j", weights, forward, multiply(left, True) - centring)
+
+    n = operator.n
+    if exact:
+        columns = np.concatenate([sums(block, variances) for block in traces.identity_blocks(n)])
+        return float(columns @ variances), True
+    light = variances
+    known = 0.0
+    draws = np.empty(0)
+    for number in steps_of_long_job(range(_MOST_BLOCKS), 0.0, "Probing W"):
+        draws = np.append(draws, sums(np.sqrt(light)[:, None] * operator.probes(number), light))
+        total = known + float(draws.mean())
+        variance = draws.var(ddof=1) * (1 + 16 / len(draws))  # the margin allows for so few
+        needed = 4 * variance / (_VARIANCE_TOLERANCE * (rest + max(total, -rest / 2))) ** 2
+        if needed <= len(draws):
+            return total, True
+        if len(draws) == 8 and needed > 100:
+            before = light
+            light, heavy, block = traces.split_heavy_rows(before, 0.1)
+            for start in range(0, len(heavy), 8):
+                part = slice(start, start + 8)
+                known += float(sums(block[:, part].toarray(), before + light) @ before[heavy[part]])
+            draws = draws[:0] if len(heavy) else draws
+    # The standard error has half the variance's relative error, and 0.5% is promised.
+    return total, bool(needed <= 4 * len(draws))

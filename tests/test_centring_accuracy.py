@@ -1,0 +1,198 @@
+"""Beyond 1,000 rows the adjusted scores keep their stated accuracy, or say that they do not."""
+
+import re
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import spatialendog as se
+from spatialendog.exceptions import ConvergenceWarning
+from spatialendog.linalg import diagonal, residual_traces, traces
+from spatialendog.linalg.basis import orthonormal_basis
+from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.projection import Projection
+from spatialendog.linalg.selected import SelectedInverse
+from tests.support import close, graph
+
+N = 1100
+
+
+def inverse(w, rho):
+    n = w.shape[0]
+    return splu(sparse.csc_matrix(sparse.identity(n) - rho * w)).solve(np.eye(n))
+
+
+def off(*columns):
+    """The projection off these columns."""
+    matrix = np.column_stack(columns).astype(float)
+    return np.eye(len(matrix)) - matrix @ np.linalg.pinv(matrix.T @ matrix, 1e-11, True) @ matrix.T
+
+
+@cache
+def sample(kind):
+    """Very unequal variances, strong dependence, and regions of about five rows."""
+    w = graph(kind, N)
+    x, e, size = np.random.default_rng(2).standard_normal((3, N))
+    region = (15 * np.random.default_rng(0).random((N, 2))).astype(int) @ [1, 15]
+    y = inverse(w, 0.8) @ (x + np.exp(size) * e)
+    return pd.DataFrame({"y": y, "x": x, "region": region}), w
+
+
+@cache
+def dense_robust_fit(kind, absorb):
+    """rho and its standard error, by Newton's method on the score written out."""
+    data, w = sample(kind)
+    dummies = pd.get_dummies(data.region) if absorb else np.zeros(N)
+    m = off(data.x, np.ones(N), dummies)
+    free = np.where(np.diag(m) > 1e-9, np.diag(m), np.inf)
+    y = data.y.to_numpy()
+
+    def score(rho):
+        e = m @ (y - rho * (w @ y))
+        shifts = np.einsum("ij,ji->i", m, w @ inverse(w, rho)) / free
+        return e @ (w @ y - shifts * e), e, shifts
+
+    rho = 0.8
+    for _ in range(4):
+        value, e, shifts = score(rho)
+        slope = (value - score(rho + 1e-7)[0]) / 1e-7
+        rho += value / slope
+    b = m @ (w @ inverse(w, rho) - shifts[:, None] * m)
+    s = (e / free) ** 2 * np.diag(off(dummies))
+    return rho, np.sqrt(s @ (m @ (w @ y - shifts * e)) ** 2 + s @ (b * b.T) @ s) / slope
+
+
+@pytest.fixture
+def probed(monkeypatch):
+    """As in a large sample, where nothing exact is affordable."""
+    for part in diagonal._Rows, diagonal._Levels, diagonal._OtherFactors:
+        monkeypatch.setattr(part, "_exact_seconds", lambda self, rho: np.inf)
+    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
+
+
+def robust_fit(kind, absorb, **options):
+    data, w = sample(kind)
+    order = np.random.default_rng(1).permutation(N)
+    data = data.iloc[order].reset_index(drop=True)
+    model = se.SAR.from_formula("y ~ x", data, w[order][:, order], absorb=absorb)
+    return model.fit(cov_type="HC0", **options)
+
+
+DESIGNS = [("knn", None), ("knn", "region")]
+
+
+@pytest.mark.parametrize(("kind", "absorb"), DESIGNS)
+def test_exact_is_exact(kind, absorb, probed):
+    rho, error = dense_robust_fit(kind, absorb)
+    res = robust_fit(kind, absorb, logdet="exact")
+    close(res.params["rho"], rho, 1e-7)
+    close(res.bse["rho"], error, 5e-4)
+    assert "probes" not in str(res.summary())
+
+
+@pytest.mark.parametrize(("kind", "absorb"), DESIGNS)
+def test_probes_meet_the_stated_accuracy(kind, absorb, probed):
+    rho, error = dense_robust_fit(kind, absorb)
+    res = robust_fit(kind, absorb)
+    assert 0 < abs(res.params["rho"] - rho) < 0.01 * error
+    close(res.bse["rho"], error, 0.005)
+    assert "estimated from probes" in str(res.summary())
+
+
+def test_the_default_on_a_map():
+    rho, error = dense_robust_fit("knn", None)
+    res = robust_fit("knn", None)
+    assert abs(res.params["rho"] - rho) < 0.01 * error
+    close(res.bse["rho"], error, 0.005)
+
+
+def test_a_missed_accuracy_warns(probed, monkeypatch):
+    monkeypatch.setattr(diagonal, "_DEGREES", (2,))
+    monkeypatch.setattr(diagonal, "_MOST_SECONDS", 0)
+    monkeypatch.setattr(diagonal, "_MOST_BLOCKS", 2)
+    with pytest.warns(ConvergenceWarning, match='above the usual 1%. logdet="exact"'):
+        robust_fit("knn", None)
+
+
+@pytest.mark.parametrize("model", [se.SAR, se.SEM, se.SARAR])
+def test_exact_adjusted_fits_use_no_probes(model, monkeypatch):
+    w = graph("delaunay", 300)
+    x, e = np.random.default_rng(0).standard_normal((2, 300))
+    data = pd.DataFrame({"y": inverse(w, 0.5) @ (x + e), "x": x, "g": np.arange(300) % 80})
+    expected = model.from_formula("y ~ x", data, w, absorb="g").fit()
+    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
+    monkeypatch.setattr("spatialendog.error.effects._EXACT_ENTRIES", 0)
+    res = model.from_formula("y ~ x", data, w, absorb="g").fit(logdet="exact")
+    close(res.params, expected.params, 1e-6)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_mess_with_two_large_factors(cov_type, monkeypatch):
+    data, w = sample("knn")
+    data = data.assign(other=np.arange(N) % 150)
+    model = se.MESS.from_formula("y ~ x", data, w, absorb=["region", "other"])
+    expected = model.fit(cov_type)
+    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
+    res = model.fit(cov_type)
+    assert abs(res.params["alpha"] - expected.params["alpha"]) < 0.01 * res.bse["alpha"]
+    close(res.bse, expected.bse, 0.005)
+
+
+def error_panel(missing):
+    w = graph("knn", 300)
+    x, e, size = np.random.default_rng(0).standard_normal((3, 4, 300))
+    y = x + (np.exp(size) * e) @ inverse(w, 0.6).T
+    period, unit = np.divmod(np.arange(1200), 300)
+    data = pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "unit": unit, "t": period})
+    data = data.sample(1200 - missing, random_state=0)
+    return se.SEMIV.from_formula("y ~ x", data, w, ids="unit", time="t", absorb=["unit", "t"])
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.MissingRowsWarning")
+@pytest.mark.parametrize("missing", [0, 60])
+def test_the_moments_of_a_panel_are_centred_without_probes(missing, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(traces, "is_exact", lambda operator: True)
+        expected = error_panel(missing).fit()
+    monkeypatch.setattr("spatialendog.error.effects._EXACT_ENTRIES", 0)
+    if not missing:
+        monkeypatch.setattr("spatialendog.error.effects._EXACT_ON_REQUEST_ENTRIES", 0)
+    res = error_panel(missing).fit()
+    assert np.abs((res.params - expected.params) / expected.bse).max() < 0.01
+    close(res.bse, expected.bse, 0.005)
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.MissingRowsWarning")
+def test_probed_moments_state_their_error(monkeypatch):
+    expected = error_panel(60).fit()
+    monkeypatch.setattr("spatialendog.error.effects._EXACT_ENTRIES", 0)
+    monkeypatch.setattr("spatialendog.error.effects._EXACT_ON_REQUEST_ENTRIES", 0)
+    res = error_panel(60).fit()
+    (note,) = [note.text for note in res.notes if "estimated from probes" in note.text]
+    stated = float(re.search(r"about ([\d.]+)%", note)[1]) / 100
+    assert abs(res.params - expected.params)["lambda"] < 1.5 * stated * res.bse["lambda"]
+
+
+@pytest.mark.parametrize("rho", [-0.9, 0.3, 0.999])
+@pytest.mark.parametrize("kind", ["knn", "islands"])
+def test_selected_inverse(kind, rho):
+    w = graph(kind, 300)
+    close(SelectedInverse(w).diagonal(rho), np.diag(inverse(w, rho)), 1e-10)
+
+
+@pytest.mark.parametrize("missing", [0, 40])
+def test_the_diagonal_of_a_panel(missing):
+    kept = np.sort(np.random.default_rng(0).permutation(N)[missing:])
+    w = sparse.csr_array(sparse.block_diag([graph("knn", N // 4)] * 4, "csr")[kept][:, kept])
+    w.sort_indices()
+    period, unit = np.divmod(kept, N // 4)
+    x = np.random.default_rng(1).standard_normal((len(kept), 1))
+    basis = orthonormal_basis(x, Projection([unit, period]))
+    found = diagonal.ResidualDiagonal(LagOperator(w), basis, True)(0.7, np.ones(len(kept)), 1.0)
+    m = off(x, pd.get_dummies(unit), pd.get_dummies(period))
+    close(found[0], np.einsum("ij,ji->i", m, w @ inverse(w, 0.7)), atol=1e-8)
+    assert found[1] == 0
