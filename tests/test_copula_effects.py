@@ -108,7 +108,8 @@ def test_small_levels_warn_only_if_z_is_a_regressor(model):
     data = sample(np.arange(N) // 4)
     with pytest.warns(ex.InferenceWarning, match="4.0 rows for each fixed effect"):
         build(model, data, absorb="g").fit()
-    build(model, data, "y ~ x", absorb="g").fit()
+    notes = build(model, data, "y ~ x", absorb="g").fit().notes
+    assert any("rho_vz is biased" in note.text for note in notes)
 
 
 def test_unequal_variances_of_z_warn():

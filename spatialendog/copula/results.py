@@ -65,10 +65,11 @@ class CopulaResults(LagResults):
                     "intervals and that of sigma_v cover somewhat too rarely."
                 )
             notes.append(Note(text))
-        if controls.row_sd is not None and len(self._dependent):
+        if controls.row_sd is not None:
             # The leverages of the effects add up to their number.
             leverage = 1 - controls.row_sd[controls.ranked] ** 2
-            notes += small_level_notes(1 / leverage.mean(), self.tvalues[self._names].to_numpy())
+            control_t = self.tvalues[self._names].to_numpy() if len(self._dependent) else None
+            notes += small_level_notes(1 / leverage.mean(), control_t)
         self._add_notes(notes)
 
     @property

@@ -17,6 +17,7 @@ from spatialendog.linalg.basis import Basis
 
 _HARMFUL_BIAS = 0.5  # in standard errors
 _ROWS_TO_COMPARE_VARIANCES = 10  # for each effect; with fewer, a level's squares move together
+_FEW_ROWS = 10  # for each effect
 _NOTABLE_SHARE = 0.01  # of the variance of the squares
 
 
@@ -63,18 +64,23 @@ def unequal_variance_notes(z: Block, effects: Basis, sd: Array) -> list[Note]:
     return notes
 
 
-def small_level_notes(rows_per_effect: float, control_t: Array) -> list[Note]:
+def small_level_notes(rows_per_effect: float, control_t: Array | None) -> list[Note]:
     """A warning if the noise of the estimated effects blurs the ranks enough to bias a slope.
 
     In simulations with T rows for each effect, the slope of a skewed z of unit variance is off by
     about 1.5/T of the control's coefficient, and the two have about the same standard error.
+    ``control_t`` is None if z only shapes W; the blur then harms only rho_vz.
     """
-    bias = 1.5 / max(rows_per_effect, 4) * np.abs(control_t).max()
+    notes = []
+    if rows_per_effect < _FEW_ROWS:
+        text = "With so few rows for each fixed effect, rho_vz is biased and covers too rarely."
+        notes.append(Note(text))
+    bias = 0.0 if control_t is None else 1.5 / max(rows_per_effect, 4) * np.abs(control_t).max()
     if not bias > _HARMFUL_BIAS:
-        return []
+        return notes
     text = (
         f"With {rows_per_effect:.1f} rows for each fixed effect, the effects' noise blurs the "
         f"ranks. That can bias the endogenous slopes by some {bias:.1f} standard errors, however "
         'large the sample. Use coarser effects, or control="linear" with instruments.'
     )
-    return [Note(text, InferenceWarning)]
+    return [*notes, Note(text, InferenceWarning)]
