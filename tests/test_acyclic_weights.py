@@ -188,6 +188,16 @@ def test_a_panel_of_acyclic_periods():
     close(res.impacts().summary_frame().estimate.iloc[2], total)
 
 
+@pytest.mark.parametrize("model", [se.SAR, se.SEM])
+def test_shocks_that_explode_down_the_tiers_draw_a_warning(model):
+    w = weights("deep", 240)
+    x, e = np.random.default_rng(0).standard_normal((2, 240))
+    data = pd.DataFrame({"y": solved(w, 0.6, e), "x": x})
+    with pytest.warns(se.exceptions.InferenceWarning, match="shocks grow") as seen:
+        model.from_formula("y ~ x", data, w).fit()
+    assert len(seen) == 1
+
+
 def test_the_cycles_alone_bound_rho():
     w = weights("one weak cycle", 1080)
     operator = LagOperator(w)

@@ -82,7 +82,7 @@ def robust_fit(kind, absorb, **options):
     return model.fit(cov_type="HC0", **options)
 
 
-DESIGNS = [("knn", None), ("knn", "region")]
+DESIGNS = [("knn", None), pytest.param("knn", "region", marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize(("kind", "absorb"), DESIGNS)
@@ -153,7 +153,7 @@ def error_panel(missing):
 
 
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.MissingRowsWarning")
-@pytest.mark.parametrize("missing", [0, 60])
+@pytest.mark.parametrize("missing", [0, pytest.param(60, marks=pytest.mark.slow)])
 def test_the_moments_of_a_panel_are_centred_without_probes(missing, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(traces, "is_exact", lambda operator: True)
@@ -167,6 +167,7 @@ def test_the_moments_of_a_panel_are_centred_without_probes(missing, monkeypatch)
 
 
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.MissingRowsWarning")
+@pytest.mark.slow
 def test_probed_moments_state_their_error(monkeypatch):
     expected = error_panel(60).fit()
     monkeypatch.setattr("spatialendog.error.effects._EXACT_ENTRIES", 0)

@@ -49,7 +49,7 @@ def test_upwind_weights(n):
     close(se.SAR.from_formula("y ~ x", data, w, transform="spectral").weights.divisor, radius)
 
 
-@pytest.mark.parametrize("n", [90, 600])
+@pytest.mark.parametrize("n", [90, pytest.param(600, marks=pytest.mark.slow)])
 def test_upwind_weights_that_no_scaling_makes_symmetric(n):
     w = upwind(n, [-1, 2], [0.9, 0.01])
     # In this similar matrix the flows in the two directions balance, and Arnoldi can be trusted.

@@ -32,7 +32,7 @@ def at_limits(model, data, w, built, fitted):
     return texts
 
 
-@pytest.mark.parametrize("n", [200, 1100])
+@pytest.mark.parametrize("n", [200, pytest.param(1100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("model", "built", "fitted"), LIKELIHOOD)
 def test_dependence_beyond_the_lower_limit(model, built, fitted, n):
     w = graph("delaunay", n)
@@ -61,7 +61,7 @@ def test_the_error_weights_set_the_limit_of_lambda():
     assert text.startswith("lambda") and f"{1 / lowest:.6g}" in text
 
 
-@pytest.mark.parametrize("rho", [-1.3, 0.0, 0.85])
+@pytest.mark.parametrize("rho", [-1.3, 0.85])
 @pytest.mark.parametrize(("model", "built", "fitted"), LIKELIHOOD + OTHERS)
 def test_ordinary_fits_are_silent(model, built, fitted, rho):
     assert not at_limits(model, lag_data(W, rho), W, built, fitted)

@@ -29,6 +29,7 @@ from spatialendog.inference.process import Process
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.sar.lag import LagResults
+from spatialendog.sar.limits import explosion_notes
 
 # Within this log-likelihood of the maximum, a point is in the 95% confidence set of (rho, lambda).
 _CLOSE = stats.chi2.ppf(0.95, 2) / 2
@@ -59,9 +60,20 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         if found.error > 5e-3:
             self._add_notes([MISSED_TRACE])
         self._check_lambda()
+        self._check_explosion()
         if self.method != ADJUSTED:
             self._check_effects()
         self._release()
+
+    def _check_explosion(self) -> None:
+        """Warn if shocks grow along one-way links, judging each parameter given the other."""
+        operators = self.model._operators
+        if not any(operator.nearly_acyclic for operator in operators):
+            return
+        cov = self.cov_params().iloc[-len(operators) :, -len(operators) :]
+        errors = np.abs(np.diag(np.linalg.inv(cov))) ** -0.5
+        for name, error, operator in zip(cov.index, errors, operators, strict=True):
+            self._add_notes(explosion_notes(name, self.params[name], error, operator))
 
     def _check_effects(self) -> None:
         """Warn, once, if fixed effects spoil a likelihood estimate."""

@@ -34,6 +34,7 @@ from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LogDet
 from spatialendog.sar import adjusted, qmle, robust
 from spatialendog.sar.lag import LagResults
+from spatialendog.sar.limits import explosion_notes
 from spatialendog.sar.process import LagProcess
 from spatialendog.sar.profile import Profile, maximise
 
@@ -238,6 +239,8 @@ class SARResults(LagResults, LikelihoodResults):
         if not found.precise:
             self._add_notes([MISSED_TRACE])
         self._check_rho()
+        rho = found.logdet.rho
+        self._add_notes(explosion_notes("rho", rho, found.cov[-2, -2] ** 0.5, model._operator))
         self._check_dummies(found.logdet.trace)
         self._release()
 

@@ -1,18 +1,23 @@
-"""A warning for an estimate of rho or lambda that has ended at a limit of its range.
+"""Warnings for an estimate of rho or lambda at a limit of its range, or where shocks explode.
 
-The log-determinant is a barrier there. When the data point beyond the limit, the estimate stops
-just inside it, with a tiny standard error that measures the barrier and not the data.
+The log-determinant is a barrier at a limit. When the data point beyond it, the estimate stops
+just inside, with a tiny standard error that measures the barrier and not the data.
 """
 
 from collections.abc import Sequence
 
-from spatialendog.exceptions import BoundaryWarning, Note
+import numpy as np
+
+from spatialendog.exceptions import BoundaryWarning, InferenceWarning, Note
 from spatialendog.linalg.operator import LagOperator
 
 # Distances from the limit, as shares of it.
 _AT_LIMIT = 1e-3
 _NEAR_LIMIT = 0.02  # counts only if the 95% interval reaches the limit too
 _AT_UNIT_ROOT = 1e-7  # the lag model is valid near its upper limit, so only rounding counts there
+
+_DOMINANT = 0.2  # a share of the information that one shock may hold
+_POWER_STEPS = 4
 
 _UPPER_CAUSE = (
     "y or the errors barely differ between neighbours. Check whether y is a figure for a whole "
@@ -45,3 +50,27 @@ def limit_notes(
         f"{_UPPER_CAUSE if side > 0 else _LOWER_CAUSE}."
     )
     return [Note(text, BoundaryWarning)]
+
+
+def explosion_notes(name: str, estimate: float, error: float, operator: LagOperator) -> list[Note]:
+    """A warning if one pattern of shocks holds much of a likelihood estimate's information.
+
+    Without cycles no limit keeps shocks from growing along the links. The estimate then rests on
+    a few of them, as in an explosive autoregression, and is far from normal.
+    """
+    if abs(estimate) * operator.growth < 0.5 or not operator.nearly_acyclic:
+        return []
+    if not operator.admits(estimate):
+        return []
+    shocks = operator.probes(0, 4)
+    for _ in range(_POWER_STEPS):
+        spread = operator.multiplier(estimate, np.linalg.qr(shocks)[0], tolerance=1e-6)
+        shocks = operator.multiplier(estimate, spread, True, 1e-6)
+    if not (np.linalg.norm(spread, 2) * error) ** 2 > _DOMINANT:
+        return []
+    text = (
+        f"At {name} = {estimate:.4g} shocks grow as they pass along W's one-way links, so a few "
+        f"of them decide the estimate, and the interval of {name} covers too rarely. "
+        'Row-standardised weights, transform="r", keep shocks from growing.'
+    )
+    return [Note(text, InferenceWarning)]
