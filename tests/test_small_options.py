@@ -34,3 +34,10 @@ def test_robust_hausman_test_is_a_difference_of_two_j():
         return sm.GLS(h.T @ y, h.T @ z, sigma=h.T * e**2 @ h).fit().ssr
 
     close(model.fit(cov_type="HC0").durbin_wu_hausman_test().statistic, j(h) - j(h[:, :-1]), 1e-6)
+
+
+@pytest.mark.parametrize("option", ["durbin", "lag_instruments"])
+def test_a_dict_of_terms_is_refused_and_not_half_read(option):
+    data, w = se.datasets.columbus()
+    with pytest.raises(se.exceptions.OptionError, match=rf"not a dict.*{option}=\['INC'\]"):
+        se.SARIV.from_formula("CRIME ~ INC", data, w, **{option: {"INC": w}})

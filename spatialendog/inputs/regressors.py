@@ -1,6 +1,6 @@
 """The regressors of a sample: the formula's columns, checked, and their Durbin lags."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,6 +79,12 @@ def _chosen_columns(columns: Block, k_exog: int, durbin: Any) -> list[int]:
 def named_columns(columns: Block, terms: Any, option: str) -> list[int]:
     """The positions of the columns that an option names, by column or by term."""
     wanted = [terms] if isinstance(terms, str) else terms
+    if isinstance(terms, Mapping):
+        raise OptionError(
+            f"{option} takes a list of formula terms, not a dict, whose values it would ignore. "
+            f"Write {option}={list(terms)!r}. Spatial lags use the model's W; for a lag under "
+            "other weights, compute it and add it to the data as a column."
+        )
     if not np.iterable(wanted) or not all(isinstance(term, str) for term in wanted):
         raise OptionError(f"{option}={terms!r} is not allowed. Give a list of formula terms.")
     chosen: set[int] = set()

@@ -211,7 +211,8 @@ def _build(
         rows = replace(rows, panel=read_panel(time, frame, rows))
     factors = read_factors(absorb, frame, labelled, keep)
     variables = variables.copy() if keep.all() else variables[keep]
-    durbin = list(durbin) if np.iterable(durbin) and not isinstance(durbin, str) else durbin
+    if np.iterable(durbin) and not isinstance(durbin, str | Mapping):
+        durbin = list(durbin)
     source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame, factors)
     blocks, projection = _columns(source)
     if rows.panel is not None and has_unit_effects(rows.panel, projection, blocks["exog"].values):
