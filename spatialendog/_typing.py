@@ -12,6 +12,7 @@ Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 # The options' values, for editors and type checkers. The functions check them again when they run.
 Transform: TypeAlias = Literal["r", "spectral", "max"]
 Missing: TypeAlias = Literal["drop", "raise"]
+Islands: TypeAlias = Literal["intercept"]
 Absent: TypeAlias = Literal["unobserved", "gone"]
 LogDetChoice: TypeAlias = Literal["auto", "exact"]
 Distance: TypeAlias = Literal["km", "planar"]

@@ -3,7 +3,9 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
@@ -72,6 +74,10 @@ class WeightsWarning(SpatialEndogWarning):
     """New weights or a kernel may be on another scale than the computation assumes."""
 
 
+class IslandWarning(SpatialEndogWarning):
+    """Units without neighbours have a large say in the estimate of the spatial parameter."""
+
+
 class RenamedWarning(SpatialEndogWarning):
     """A regressor has the name of a parameter that the model adds, and is listed under another."""
 
@@ -113,9 +119,23 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, distance
 
 
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back this thread's warnings, for a fit that the user did not ask for."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's line."""
-    warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
+    if not _silent.get():
+        warnings.warn(message, category, stacklevel=user_frame()[1] + 1)
 
 
 def issue(notes: Iterable[Note]) -> None:

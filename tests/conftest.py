@@ -20,6 +20,8 @@ def pytest_configure(config):
         config.pluginmanager.register(budget.Budget(seconds, config.getoption("turn")))
     # ESF's default takes over half the vectors in most of the tests' problems.
     config.addinivalue_line("filterwarnings", "ignore:Selection leaves only")
+    # Many tests have islands under a shared intercept, as R and spreg do.
+    config.addinivalue_line("filterwarnings", "ignore::spatialendog.exceptions.IslandWarning")
 
 
 @pytest.fixture(autouse=True)

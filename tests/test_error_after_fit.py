@@ -58,7 +58,7 @@ def test_best_linear_predictor_is_the_conditional_mean(name):
     with pytest.warns(ex.MissingRowsWarning) as caught:
         options = {"W_error": labelled(M)} if own else {}
         res = build(name, DATA[:100], labelled(W), ids="id", **options).fit()
-    assert len(caught) == 1
+    assert [each.category for each in caught].count(ex.MissingRowsWarning) == 1
     inverse = np.linalg.inv(np.eye(N) - res.params.get("rho", 0) * W.toarray())
     root = inverse @ np.linalg.inv(np.eye(N) - res.params["lambda"] * (M if own else W).toarray())
     mean = inverse @ np.column_stack([np.ones(N), DATA.x, DATA.p]) @ res.params[:3]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from statsmodels.sandbox.regression.gmm import GMM
 
-from spatialendog._typing import Absent, Array, Missing, Transform
+from spatialendog._typing import Absent, Array, Islands, Missing, Transform
 from spatialendog.base.likelihood import refusal
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit, SpatialResults
@@ -73,11 +73,13 @@ class SpatialIVModel(SpatialModel, GMM):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, absent=absent, **options)
+        options |= {"absent": absent, "islands": islands}
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
         self._start(sample, {"lags": lags, "lag_instruments": lag_instruments})
 
     def _prepare(self, lags: int = 2, lag_instruments: Any = None) -> None:

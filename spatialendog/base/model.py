@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 
-from spatialendog._typing import Absent, Array, Missing, Transform
+from spatialendog._typing import Absent, Array, Islands, Missing, Transform
 from spatialendog.base.compat import attach_data
 from spatialendog.base.refit import FIT_METHODS, recorded
 from spatialendog.checks import check_choice, check_names, known_options
@@ -85,12 +85,12 @@ class SpatialModel(Model):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        self._start(
-            sample_from_arrays(arrays, W, absorb=absorb, time=time, absent=absent, **options), {}
-        )
+        options |= {"absent": absent, "islands": islands}
+        self._start(sample_from_arrays(arrays, W, absorb=absorb, time=time, **options), {})
 
     @classmethod
     def from_formula(
@@ -107,6 +107,7 @@ class SpatialModel(Model):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
         eval_env: Any = None,
         **options: Any,
     ) -> Self:
@@ -142,6 +143,9 @@ class SpatialModel(Model):
             In a panel with unit effects, whether a unit that lacks a row in some periods still
             existed then. If so it stays in W, and enters its neighbours' spatial lags as its
             fitted unit and period effects. If it is ``"gone"``, it is cut from those periods' W.
+        islands : {"intercept"}, optional
+            Give the units without neighbours an intercept of their own, named ``island``. Without
+            it, a spatial lag's coefficient depends on the origin of y.
         eval_env : dict, patsy.EvalEnvironment or int, optional
             Where the formula finds names that are not columns; the caller's scope by default.
         **options
@@ -172,6 +176,7 @@ class SpatialModel(Model):
             absorb=absorb,
             time=time,
             absent=absent,
+            islands=islands,
         )
         return cls.__new__(cls)._start(sample, options)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialendog.base.islands import island_notes
 from spatialendog.checks import check_names
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, OptionError
 
@@ -18,7 +19,10 @@ _OF_ANY_TYPE = ("debiased", "draws", "rng", "n_jobs")
 
 
 def recorded(fit: Callable[..., Any]) -> Callable[..., Any]:
-    """A fitting method that leaves its name and the options given to it on its results."""
+    """A fitting method that leaves its name and the options given to it on its results.
+
+    It also checks the islands, which may take a second fit with the same options.
+    """
     positions = list(inspect.signature(fit).parameters)[1:]
 
     @functools.wraps(fit)
@@ -34,6 +38,8 @@ def recorded(fit: Callable[..., Any]) -> Callable[..., Any]:
         if hasattr(results, "_call"):
             results._call = call
             results._fitted_use_t = results.use_t
+            notes = island_notes(model, results, lambda other: fit(other, *args, **kwargs))
+            results._add_notes(notes)
         return results
 
     return recording

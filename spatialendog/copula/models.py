@@ -12,6 +12,7 @@ from spatialendog._typing import (
     CopulaCovariance,
     CopulaIVCovariance,
     CopulaIVMethod,
+    Islands,
     LikelihoodMethod,
     LogDetChoice,
     Missing,
@@ -100,7 +101,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         ``"paper"`` takes equation (18), and leaves the constant and raw X out of stage two.
     scored : list of str, optional
         The exogenous regressors to score; by default all that have more than two values.
-    W, ids, transform, durbin, missing, absorb
+    W, ids, transform, durbin, missing, absorb, islands
         As in ``from_formula``.
 
     Examples
@@ -131,6 +132,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         self._check_time(time)
         arrays = {
@@ -140,8 +142,9 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
             "excluded": instruments,
         }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        options |= {"absent": absent, "islands": islands}
         own = {"control": control, "scores": scores, "scored": scored}
-        self._start(sample_from_arrays(arrays, W, absorb=absorb, absent=absent, **options), own)
+        self._start(sample_from_arrays(arrays, W, absorb=absorb, **options), own)
 
     def _prepare(
         self, control: str = "copula", scores: str = "midrank", scored: Any = None
@@ -255,6 +258,7 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         self._check_time(time)
         arrays = {
@@ -264,10 +268,11 @@ class CopulaSARIV(CopulaModel, LagIVModel):
             "excluded": instruments,
         }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        options |= {"absent": absent, "islands": islands}
         own = {"control": control, "scores": scores, "scored": scored}
         own_iv = {"lags": lags, "lag_controls": lag_controls, "lag_instruments": lag_instruments}
         self._start(
-            sample_from_arrays(arrays, W, absorb=absorb, absent=absent, **options),
+            sample_from_arrays(arrays, W, absorb=absorb, **options),
             {**own, **own_iv},
         )
 

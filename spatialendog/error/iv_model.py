@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialendog._typing import Absent, Array, ErrorIVCovariance, Missing, Transform
+from spatialendog._typing import Absent, Array, ErrorIVCovariance, Islands, Missing, Transform
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_count, check_flag, known_options
@@ -128,7 +128,7 @@ class SEMIV(ErrorIVModel):
         endogenous regressors the fit is feasible GLS at any ``lags``.
     lag_instruments : list of str, optional
         The terms of C to lag; all by default.
-    W, ids, transform, durbin, missing, absorb, time, absent
+    W, ids, transform, durbin, missing, absorb, time, absent, islands
         As in ``from_formula``.
 
     Examples
@@ -158,11 +158,13 @@ class SEMIV(ErrorIVModel):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, absent=absent, **options)
+        options |= {"absent": absent, "islands": islands}
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
         self._start(sample, {"lags": lags, "lag_instruments": lag_instruments})
 
     def _prepare(self, lags: int = 1, lag_instruments: Any = None) -> None:
@@ -212,7 +214,7 @@ class SARARIV(ErrorIVModel):
         the excluded instruments. With ``W_error``, M times each of these is one too.
     lag_instruments : list of str, optional
         The terms of C to lag; all by default.
-    W, ids, transform, durbin, missing, absorb, time, absent
+    W, ids, transform, durbin, missing, absorb, time, absent, islands
         As in ``from_formula``.
 
     Examples
@@ -245,11 +247,13 @@ class SARARIV(ErrorIVModel):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, absent=absent, **options)
+        options |= {"absent": absent, "islands": islands}
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
         self._start(sample, {"lags": lags, "lag_instruments": lag_instruments, "W_error": W_error})
 
     def _prepare(self, lags: int = 2, lag_instruments: Any = None, W_error: Any = None) -> None:

@@ -9,6 +9,7 @@ from spatialendog._typing import (
     Absent,
     Array,
     ErrorCovariance,
+    Islands,
     LikelihoodMethod,
     LogDetChoice,
     Missing,
@@ -136,7 +137,7 @@ class SEM(ErrorLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing, absorb, time, absent
+    W, ids, transform, durbin, missing, absorb, time, absent, islands
         As in ``from_formula``.
 
     Examples
@@ -208,7 +209,7 @@ class SARAR(ErrorLikelihoodModel):
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
     W_error : weights, optional
         M, if it is not W. It is matched to the rows, cut and transformed as W is.
-    W, ids, transform, durbin, missing, absorb, time, absent
+    W, ids, transform, durbin, missing, absorb, time, absent, islands
         As in ``from_formula``.
 
     Examples
@@ -238,10 +239,12 @@ class SARAR(ErrorLikelihoodModel):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, absent=absent, **options)
+        options |= {"absent": absent, "islands": islands}
+        sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
         self._start(sample, {"W_error": W_error})
 
     def _prepare(self, W_error: Any = None) -> None:

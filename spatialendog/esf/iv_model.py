@@ -12,6 +12,7 @@ from spatialendog._typing import (
     Array,
     ESFIVCovariance,
     FirstStageFit,
+    Islands,
     Missing,
     PenaltyScale,
     Seed,
@@ -42,7 +43,7 @@ class ESFIV(FilterModel, SpatialIVModel):
         The response and the exogenous regressors, with the constant if there is one.
     endogenous, instruments : array or pandas object
         The endogenous regressors and the excluded instruments.
-    W, basis, n_vectors, ids, transform, durbin, missing, absorb
+    W, basis, n_vectors, ids, transform, durbin, missing, absorb, islands
         As in :class:`ESF`.
 
     Examples
@@ -79,13 +80,15 @@ class ESFIV(FilterModel, SpatialIVModel):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         self._check_time(time)
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
+        shared |= {"absent": absent, "islands": islands}
         self._start(
-            sample_from_arrays(arrays, W, absorb=absorb, absent=absent, **shared),
+            sample_from_arrays(arrays, W, absorb=absorb, **shared),
             {"basis": basis, "n_vectors": n_vectors},
         )
 

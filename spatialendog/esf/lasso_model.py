@@ -12,6 +12,7 @@ from spatialendog._typing import (
     Absent,
     Array,
     ESFCovariance,
+    Islands,
     Missing,
     PenaltyScale,
     Seed,
@@ -50,7 +51,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         A decomposition to reuse.
     n_vectors : int or pair of int, optional
         Use a truncated basis; see :class:`Eigenbasis`.
-    W, ids, transform, durbin, missing, absorb
+    W, ids, transform, durbin, missing, absorb, islands
         As in ``from_formula``.
 
     Examples
@@ -77,12 +78,12 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         absorb: Any = None,
         time: Any = None,
         absent: Absent = "unobserved",
+        islands: Islands | None = None,
     ) -> None:
         self._check_time(time)
         shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        sample = sample_from_arrays(
-            {"response": endog, "exog": exog}, W, absorb=absorb, absent=absent, **shared
-        )
+        shared |= {"absent": absent, "islands": islands}
+        sample = sample_from_arrays({"response": endog, "exog": exog}, W, absorb=absorb, **shared)
         self._start(sample, {"basis": basis, "n_vectors": n_vectors})
 
     def _prepare(self, basis: Any = None, n_vectors: Any = None) -> None:

@@ -84,7 +84,8 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
     """Read the arguments of ``predict``."""
     kind = check_choice("kind", kind, ["reduced", "trend", "signal", "conditional", "blp"])
     model = results.model
-    if kind == "trend" and exog is not None and weights is None and not model.sample.lags:
+    needs_weights = model.sample.lags or model.sample.islands
+    if kind == "trend" and exog is not None and weights is None and not needs_weights:
         frame, labelled = as_frame(exog)
         if not has_every_unit(model.sample, frame, labelled, ids):
             return _trend_of_any_rows(results, frame, labelled, ids)

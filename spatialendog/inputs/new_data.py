@@ -76,13 +76,13 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
 
 
 def with_lags(sample: Sample, columns: Array, weights: tuple[Weights, ...]) -> Array:
-    """The formula's ``columns`` and their Durbin lags under ``weights``."""
+    """The formula's ``columns``, with their Durbin lags and the islands under ``weights``."""
     ones = np.ones(len(columns))
     lags = [
         weights[lag.weights].lag(ones if lag.column == NO_COLUMN else columns[:, lag.column])
         for lag in sample.lags
     ]
-    return np.column_stack([columns, *lags])
+    return np.column_stack([columns, *lags, *(weights[j].is_island for j in sample.islands)])
 
 
 def other_map_advice(sample: Sample) -> str:
@@ -165,6 +165,8 @@ def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -
 def _trend_advice(sample: Sample) -> str:
     if sample.lags:
         return " Even the trend needs the neighbours, for its Durbin terms."
+    if sample.islands:
+        return " Even the trend needs the neighbours, to tell which rows are islands."
     return ' kind="trend" takes any rows.'
 
 

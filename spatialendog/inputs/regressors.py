@@ -1,4 +1,4 @@
-"""The regressors of a sample: the formula's columns, checked, and their Durbin lags."""
+"""The regressors of a sample: the formula's columns, checked, and those that W adds to them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -68,6 +68,13 @@ def durbin_lags(
         for prefix, w in zip(weight_names(len(weights)), weights, strict=True)
     ]
     return Block.join(*blocks), [Lag(origins[j], i) for i in range(len(weights)) for j in chosen]
+
+
+def island_dummies(weights: Sequence[Weights]) -> Block:
+    """For each W, a column that is 1 where a unit has no neighbour."""
+    suffixes = [""] if len(weights) == 1 else range(1, len(weights) + 1)
+    values = np.column_stack([w.is_island for w in weights]).astype(float)
+    return Block.named(values, [f"island{suffix}" for suffix in suffixes])
 
 
 def _chosen_columns(columns: Block, k_exog: int, durbin: Any) -> list[int]:

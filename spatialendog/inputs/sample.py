@@ -27,6 +27,7 @@ from spatialendog.inputs.regressors import (
     check_regressors,
     discrete_outcome,
     durbin_lags,
+    island_dummies,
     weight_names,
 )
 from spatialendog.inputs.spelling import check_spelling
@@ -49,6 +50,7 @@ class Source:
     factors: tuple[Factor, ...] = ()  #: from ``absorb=``
     #: The reading of a unit's absence from a period. It is None without a panel and unit effects.
     absent: str | None = None
+    islands: str | None = None
 
     def predictors(self, *exogenous: Block) -> Predictors | None:
         """What predicts the values of absent units, if they stay in W."""
@@ -68,7 +70,8 @@ class Sample:
     Attributes
     ----------
     regressors : Block
-        The exogenous formula columns, the endogenous ones, then the Durbin lags.
+        The exogenous formula columns, the endogenous ones, the Durbin lags, then the islands'
+        intercepts.
     endogenous : array of bool
         Which regressors are endogenous.
     lags : tuple of Lag
@@ -77,6 +80,8 @@ class Sample:
         ``instruments``, and any further terms that the model asked for.
     projection : Projection
         Removes the absorbed effects. The sample's own arrays keep them.
+    islands : tuple of int
+        Which of the weights have an intercept for their islands.
     """
 
     y: Array
@@ -90,6 +95,7 @@ class Sample:
     notes: tuple[Note, ...]
     source: Source
     projection: Projection = NO_EFFECTS
+    islands: tuple[int, ...] = ()
 
     @property
     def panel(self) -> Panel | None:
@@ -98,13 +104,14 @@ class Sample:
 
     @property
     def k_formula(self) -> int:
-        """The number of regressors that are not Durbin lags."""
-        return len(self.regressors) - len(self.lags)
+        """The number of regressors that come from the formula itself."""
+        return len(self.regressors) - len(self.lags) - len(self.islands)
 
     @property
     def origins(self) -> Array:
         """For each regressor, the formula column that it is or lags, or else ``NO_COLUMN``."""
-        return np.array([*range(self.k_formula), *(lag.column for lag in self.lags)], dtype=int)
+        lagged = [lag.column for lag in self.lags]
+        return np.array([*range(self.k_formula), *lagged, *[NO_COLUMN] * len(self.islands)], int)
 
     def made_from(self, columns: Array) -> Array:
         """Which regressors are the formula columns in this mask, or lags of them."""
@@ -136,6 +143,11 @@ class Sample:
             endogenous=self.endogenous[kept],
             lags=tuple(compress(self.lags, kept[self.k_formula :])),
         )
+
+    def with_island_intercept(self) -> "Sample":
+        """The sample that ``islands="intercept"`` gives."""
+        source = replace(self.source, islands="intercept")
+        return _assemble(source, *_columns(source), list(self.weights), [])
 
     def without(self, gaps: Array, name: str) -> "Sample":
         """The sample built again without the rows where the variable ``name`` is missing."""
@@ -196,9 +208,11 @@ def _build(
     absorb: Any = None,
     time: Any = None,
     absent: Any = "unobserved",
+    islands: Any = None,
 ) -> Sample:
     missing = check_choice("missing", missing, ["drop", "raise"])
     absent = check_choice("absent", absent, ["unobserved", "gone"])
+    islands = check_choice("islands", islands, [None, "intercept"])
     reasons = [f"{(~keep).sum()} outside the subset"] if not keep.all() else []
     gaps = design.missing(variables)
     incomplete = gaps.to_numpy().any(axis=1) & keep
@@ -214,6 +228,7 @@ def _build(
     if np.iterable(durbin) and not isinstance(durbin, str | Mapping):
         durbin = list(durbin)
     source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame, factors)
+    source = replace(source, islands=islands)
     blocks, projection = _columns(source)
     if rows.panel is not None and has_unit_effects(rows.panel, projection, blocks["exog"].values):
         source = replace(source, absent=absent)
@@ -260,17 +275,24 @@ def _assemble(
         exog = exog.take(~absorbed)
     columns = Block.join(exog, blocks.pop("endogenous"))
     lagged, lags = durbin_lags(columns, len(exog), source.durbin, weights, intercept)
-    kept = check_regressors(response, columns, lagged, projection)
+    dummies = island_dummies(weights) if source.islands else lagged.take([])
+    added = Block.join(lagged, dummies)
+    kept = check_regressors(response, columns, added, projection)
     asked = [j for j, lag in enumerate(lags) if lag.column != NO_COLUMN]
+    notes = list(notes)
     if left_out := [lagged.names[j] for j in asked if j not in kept]:
-        notes = [*notes, Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}.")]
+        notes.append(Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}."))
+    islands = tuple(int(j) - len(lags) for j in kept if j >= len(lags))
+    if dummies.values.any() and not islands:
+        notes.append(Note("The regressors or effects already give the islands an intercept."))
     for name, w in zip(weight_names(len(weights)), weights, strict=True):
-        notes = [*notes, *w.remarks(name)]
-    notes = [*notes, *reading_notes(source.absent, source.rows.panel, weights[0])]
-    notes = [*notes, *discrete_outcome(response)]
-    lags = [lags[j] for j in kept]
-    regressors = Block.join(columns, lagged.take(kept))
+        notes += w.remarks(name)
+    notes += reading_notes(source.absent, source.rows.panel, weights[0])
+    notes += discrete_outcome(response)
+    lags = [lags[j] for j in kept if j < len(lags)]
+    regressors = Block.join(columns, added.take(kept))
     origin = np.array([*range(len(columns)), *(lag.column for lag in lags)], dtype=int)
+    origin = np.append(origin, np.full(len(islands), NO_COLUMN))
     y = response.values[:, 0]
     for values in (y, regressors.values, *(block.values for block in blocks.values())):
         values.flags.writeable = False
@@ -286,6 +308,7 @@ def _assemble(
         notes=tuple(notes),
         source=source,
         projection=projection,
+        islands=islands,
     )
 
 

@@ -45,7 +45,7 @@ class MESSIV(SpatialIVModel):
         Durbin lags and the excluded instruments.
     lag_instruments : list of str, optional
         The terms of C whose lags serve as instruments; by default all.
-    W, ids, transform, durbin, missing, absorb, time, absent
+    W, ids, transform, durbin, missing, absorb, time, absent, islands
         As in ``from_formula``.
 
     Examples
@@ -70,7 +70,9 @@ class MESSIV(SpatialIVModel):
     def _zeta(self) -> Array:
         """Which regressors are Durbin lags or endogenous."""
         sample = self.sample
-        return sample.endogenous | (np.arange(len(sample.regressors)) >= sample.k_formula)
+        zeta = sample.endogenous.copy()
+        zeta[sample.k_formula : sample.k_formula + len(sample.lags)] = True
+        return zeta
 
     @known_options
     def fit(

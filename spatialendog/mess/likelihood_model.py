@@ -33,7 +33,7 @@ class MESS(SpatialLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing, absorb, time, absent
+    W, ids, transform, durbin, missing, absorb, time, absent, islands
         As in ``from_formula``.
 
     Examples
