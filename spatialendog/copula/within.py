@@ -7,7 +7,7 @@ effects are in the regression. So z = effects + a remainder, and the copula is t
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from spatialendog._typing import Array
 from spatialendog.copula.scores import with_ties_restored
@@ -40,7 +40,7 @@ def studentised(block: Block, effects: Basis, sd: Array) -> Block:
 
 
 def unequal_variance_notes(z: Block, effects: Basis, sd: Array) -> list[Note]:
-    """A warning for each studentised z whose variance differs between levels, by Koenker's test."""
+    """A warning for each studentised z whose variance differs between levels, by a rank test."""
     live = sd > 0
     rows = int(live.sum())
     count = rows - effects.df
@@ -52,6 +52,11 @@ def unequal_variance_notes(z: Block, effects: Basis, sd: Array) -> list[Note]:
         total = np.var(squares[live], ddof=1)
         if within >= (1 - _NOTABLE_SHARE) * total:
             continue
+        # The test takes ranks, since one outlier in a small level would decide it in the squares.
+        ranks = np.zeros(len(squares))
+        ranks[live] = stats.rankdata(squares[live])
+        within = np.sum(effects.residual(ranks) ** 2) / effects.df
+        total = np.var(ranks[live], ddof=1)
         between = (total * (rows - 1) - within * effects.df) / (count - 1)
         if within == 0 or special.fdtrc(count - 1, effects.df, between / within) < 0.001:
             text = (
