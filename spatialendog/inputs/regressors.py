@@ -30,6 +30,46 @@ class Lag:
     weights: int
 
 
+@dataclass(frozen=True)
+class Candidates:
+    """The response and every regressor that was asked for, before any is left out.
+
+    Attributes
+    ----------
+    columns : Block
+        The formula's exogenous columns, ``k_exog`` in number, and then its endogenous ones.
+    added : Block
+        The Durbin ``lags``, and then the islands' intercepts.
+    """
+
+    columns: Block
+    added: Block
+    response: Block
+    k_exog: int
+    lags: list[Lag]
+
+    @staticmethod
+    def of(blocks: Mapping[str, Block], source: Any, weights: Sequence[Weights]) -> "Candidates":
+        """From the design's ``blocks``, under the options of the sample's ``source``."""
+        exog = blocks["exog"]
+        intercept = None
+        if source.factors:  # the effects take the intercept's place
+            named = np.array([name == "Intercept" for name in exog.names], dtype=bool)
+            absorbed = exog.constant if source.design.formula is None else named
+            intercept = (*exog.take(absorbed).names, "Intercept")[0]
+            exog = exog.take(~absorbed)
+        columns = Block.join(exog, blocks["endogenous"])
+        added, lags = durbin_lags(columns, len(exog), source.durbin, weights, intercept)
+        if source.islands:
+            added = Block.join(added, island_dummies(weights))
+        return Candidates(columns, added, blocks["response"], len(exog), lags)
+
+    @property
+    def blocks(self) -> tuple[Block, Block, Block]:
+        """The three blocks, in the order in which their rank is judged."""
+        return self.columns, self.added, self.response
+
+
 def weight_names(count: int) -> list[str]:
     """``W``, or ``W1``, ``W2``, ... in a higher-order model."""
     return ["W"] if count == 1 else [f"W{i + 1}" for i in range(count)]

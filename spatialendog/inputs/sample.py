@@ -21,19 +21,22 @@ from spatialendog.inputs.imputation import Predictors, has_unit_effects
 from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.panel import Panel, read_panel
+from spatialendog.inputs.precision import Rounding
 from spatialendog.inputs.regressors import (
     NO_COLUMN,
+    Candidates,
     Lag,
     check_regressors,
     discrete_outcome,
-    durbin_lags,
-    island_dummies,
     weight_names,
 )
 from spatialendog.inputs.spelling import check_spelling
 from spatialendog.inputs.unobserved import reading_notes
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
+
+_REGRESSION_ROLES = ("response", "exog", "endogenous")
+_FIRST_STAGE_ROLES = ("exog", "instruments", "excluded", "endogenous", "controlled")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -255,7 +258,19 @@ def _columns(source: Source) -> tuple[dict[str, Block], Projection]:
     for block in blocks.values():
         block.check_finite(source.variables.index)
     codes = [factor.codes for factor in source.factors]
-    return blocks, Projection(codes) if codes else NO_EFFECTS
+    projection = Projection(codes) if codes else NO_EFFECTS
+    if any(len(blocks.get(role, ())) for role in ("instruments", "excluded")):
+        # An instrument that adds only rounding must drop out, as it would in double precision.
+        roles = [role for role in _FIRST_STAGE_ROLES if role in blocks]
+
+        def rebuilt(variables: pd.DataFrame) -> Sequence[Block]:
+            moved = source.design.build(variables)
+            return [moved[role] for role in roles]
+
+        given = [blocks[role] for role in roles]
+        exact = Rounding(source.variables).removed(given, rebuilt, projection)
+        blocks |= dict(zip(roles, exact, strict=True))
+    return blocks, projection
 
 
 def _assemble(
@@ -265,25 +280,25 @@ def _assemble(
     weights: list[Weights],
     notes: list[Note],
 ) -> Sample:
-    response = blocks.pop("response")
-    exog = blocks.pop("exog")
-    intercept = None
-    if source.factors:  # the effects take the intercept's place
-        named = np.array([name == "Intercept" for name in exog.names], dtype=bool)
-        absorbed = exog.constant if source.design.formula is None else named
-        intercept = (*exog.take(absorbed).names, "Intercept")[0]
-        exog = exog.take(~absorbed)
-    columns = Block.join(exog, blocks.pop("endogenous"))
-    lagged, lags = durbin_lags(columns, len(exog), source.durbin, weights, intercept)
-    dummies = island_dummies(weights) if source.islands else lagged.take([])
-    added = Block.join(lagged, dummies)
-    kept = check_regressors(response, columns, added, projection)
+    def candidates(blocks: Mapping[str, Block]) -> Candidates:
+        return Candidates.of(blocks, source, weights)
+
+    def rebuilt(variables: pd.DataFrame) -> Sequence[Block]:
+        return candidates(source.design.build(variables)).blocks
+
+    found = candidates(blocks)
+    rounding = Rounding(source.variables)
+    columns, added, response = rounding.removed(found.blocks, rebuilt, projection)
+    with rounding.explained():
+        kept = check_regressors(response, columns, added, projection)
+    columns, added, response = found.blocks
+    lags = found.lags
     asked = [j for j, lag in enumerate(lags) if lag.column != NO_COLUMN]
     notes = list(notes)
-    if left_out := [lagged.names[j] for j in asked if j not in kept]:
+    if left_out := [added.names[j] for j in asked if j not in kept]:
         notes.append(Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}."))
     islands = tuple(int(j) - len(lags) for j in kept if j >= len(lags))
-    if dummies.values.any() and not islands:
+    if added.values[:, len(lags) :].any() and not islands:
         notes.append(Note("The regressors or effects already give the islands an intercept."))
     for name, w in zip(weight_names(len(weights)), weights, strict=True):
         notes += w.remarks(name)
@@ -293,6 +308,7 @@ def _assemble(
     regressors = Block.join(columns, added.take(kept))
     origin = np.array([*range(len(columns)), *(lag.column for lag in lags)], dtype=int)
     origin = np.append(origin, np.full(len(islands), NO_COLUMN))
+    blocks = {role: own for role, own in blocks.items() if role not in _REGRESSION_ROLES}
     y = response.values[:, 0]
     for values in (y, regressors.values, *(block.values for block in blocks.values())):
         values.flags.writeable = False
@@ -301,7 +317,7 @@ def _assemble(
         y_name=response.names[0],
         index=source.variables.index,
         regressors=regressors,
-        endogenous=origin >= len(exog),
+        endogenous=origin >= found.k_exog,
         lags=tuple(lags),
         blocks=blocks,
         weights=tuple(weights),
