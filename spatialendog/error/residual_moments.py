@@ -236,7 +236,7 @@ class CentredMoments:
             left = own - (own.mean(axis=1) / means)[:, None] * plain
             errors = 2 * left.std(axis=1, ddof=1) / np.sqrt(left.shape[1])
             error = np.max(errors[usable] / np.maximum(np.diag(cov)[usable], 1e-300), initial=0.0)
-            if number and error <= _VARIANCE_ERROR / 2:
+            if number and error <= 0.7 * _VARIANCE_ERROR:
                 break
         return cov, bool(error <= _VARIANCE_ERROR)
 
