@@ -110,6 +110,12 @@ def test_the_default_on_a_map():
     close(res.bse["rho"], error, 0.005)
 
 
+@pytest.mark.slow
+def test_a_variance_that_probes_cannot_find_is_summed_exactly(monkeypatch):
+    monkeypatch.setattr("spatialendog.sar.robust._MOST_BLOCKS", 1)
+    close(robust_fit("knn", None).bse["rho"], dense_robust_fit("knn", None)[1], 5e-4)
+
+
 def test_a_missed_accuracy_warns(probed, monkeypatch):
     monkeypatch.setattr(diagonal, "_DEGREES", (2,))
     monkeypatch.setattr(diagonal, "_MOST_SECONDS", 0)

@@ -219,5 +219,7 @@ def _cross_term(
                 part = slice(start, start + 8)
                 known += float(sums(block[:, part].toarray(), before + light) @ before[heavy[part]])
             draws = draws[:0] if len(heavy) else draws
+    if n <= traces.EXACT_ON_REQUEST_ROWS:  # all the columns cost little more than those probes did
+        return _cross_term(profile, operator, centre, variances, rest, True)
     # The standard error has half the variance's relative error, and 0.5% is promised.
     return total, bool(needed <= 4 * len(draws))
