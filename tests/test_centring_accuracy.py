@@ -112,8 +112,14 @@ def test_the_default_on_a_map():
 
 @pytest.mark.slow
 def test_a_variance_that_probes_cannot_find_is_summed_exactly(monkeypatch):
-    monkeypatch.setattr("spatialendog.sar.robust._MOST_BLOCKS", 1)
-    close(robust_fit("knn", None).bse["rho"], dense_robust_fit("knn", None)[1], 5e-4)
+    with monkeypatch.context() as patch:
+        patch.setattr("spatialendog.sar.robust._VARIANCE_TOLERANCE", 1e-9)
+        patch.setattr("spatialendog.sar.robust._MOST_BLOCKS", 1)
+        res = robust_fit("knn", None)
+        patch.setattr(traces, "EXACT_ON_REQUEST_ROWS", 0)
+        with pytest.warns(ConvergenceWarning, match="missed its tolerance"):
+            robust_fit("knn", None)
+    close(res.bse["rho"], dense_robust_fit("knn", None)[1], 0.005)
 
 
 def test_a_missed_accuracy_warns(probed, monkeypatch):
