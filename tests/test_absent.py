@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
+from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
+from spatialendog.inference.recentring import _Shocks
 from tests.effects import PANEL, PERIODS, UNITS, dummies, panel
 from tests.eight import assert_same, build, finish, labelled
 from tests.support import close, graph, numerical_jacobian, projection
@@ -42,7 +44,7 @@ def text(res):
 
 
 class Dense:
-    """The lag of the method, written with dense matrices over all 160 rows."""
+    """The method, written with dense matrices over all 160 rows."""
 
     def __init__(self, exogenous):
         everyone, _, self.whole = panel()
@@ -52,38 +54,123 @@ class Dense:
         self.effects = effects[:135]
         demeaned = self.residual(self.effects) @ self.data[exogenous].to_numpy()
         predictors = np.hstack([effects, self.whole[:, :135] @ demeaned])
-        imputation = predictors[135:] @ np.linalg.pinv(predictors[:135], rcond=1e-11)
-        self.completion = np.vstack([np.eye(135), imputation])
-        self.lag = self.whole[:135] @ self.completion
-        units = dummies(everyone, ["unit"])
-        by_means = self.whole[:135, 135:] @ units[135:] @ np.linalg.pinv(units[:135])
-        self.feedback = np.trace(self.residual(units[:135]) @ by_means @ self.cut)
+        self.predictors = predictors[:135]
+        imputation = predictors[135:] @ np.linalg.pinv(self.predictors, rcond=1e-11)
+        self.lag = self.whole[:135] @ np.vstack([np.eye(135), imputation])
 
     @staticmethod
     def residual(columns):
         return np.eye(len(columns)) - projection(columns)
 
+    def offset(self, res):
+        """The mean score under the whole W, less that under the observed links."""
+        spatial = res.params.iloc[-res.model.k_spatial :]
 
-def test_sar_solves_the_adjusted_score_of_the_completed_lag():
+        def filters(values, lag, errors):
+            theta = dict(zip(spatial.index, values, strict=True))
+            eye = np.eye(len(lag))
+            own = linalg.expm(theta.get("alpha", 0) * lag) - theta.get("rho", 0) * lag
+            return own, eye - theta.get("lambda", 0) * errors
+
+        def mean_score(lag, root):
+            def log_squares(values):
+                own, whiten = filters(values, lag, self.cut)
+                errors = self.residual(whiten @ self.effects) @ whiten @ own @ root
+                return np.log(np.sum(errors**2))
+
+            return -(135 - 43) / 2 * numerical_jacobian(log_squares, spatial)
+
+        # What the predictions miss of x and p is a further shock at each unobserved row.
+        missed = self.residual(self.predictors) @ self.data[["x", "p"]].to_numpy()
+        root = np.linalg.cholesky(missed.T @ missed / (135 - 45) * (1 + 45 / 135) / res.scale)
+        own, lagged = res.params[["x", "p"]] @ root, res.params.get("W_x", 0) * root[0]
+        shocks = [
+            (a * np.eye(160) + b * self.whole)[:, 135:] for a, b in zip(own, lagged, strict=True)
+        ]
+        own, whiten = filters(spatial, self.whole, self.whole)
+        whole = np.linalg.solve(own, np.hstack([np.linalg.inv(whiten), *shocks]))[:135]
+        own, whiten = filters(spatial, self.cut, self.cut)
+        return mean_score(self.lag, whole) - mean_score(self.cut, np.linalg.inv(whiten @ own))
+
+
+@pytest.mark.parametrize("name", ["SAR", "MESS", "SEM", "SARAR"])
+def test_the_offset_is_the_difference_between_two_mean_scores(name):
+    res = finish(model(name, durbin=["x"]))
+    k = res.model.k_spatial
+    params = res.params.to_numpy()
+    offset = _Shocks(res.model, False).offset(params, params[-k:], res.scale, np.eye(k))[0]
+    close(offset(params[-k:]), Dense(["x", "p"]).offset(res), 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize("name", ["SAR", "MESS"])
+def test_the_estimate_solves_the_recentred_score_of_the_completed_lag(name):
     dense = Dense(["x", "p"])
     y = dense.data.y.to_numpy()
     x = dense.data[["x", "p"]].to_numpy()
     design = np.column_stack([x, dense.lag @ x[:, 0], dense.effects])
     m = dense.residual(design)
+    res = model(name, durbin=["x"]).fit()
 
-    def score(rho):
-        u = y - rho * dense.lag @ y
-        g = dense.cut @ np.linalg.inv(np.eye(135) - rho * dense.cut)
-        centre = np.trace(m @ g) + rho * dense.feedback
-        return np.trace(m) * (dense.lag @ y) @ m @ u / (u @ m @ u) - centre
+    def filtered(theta):
+        return y - theta * dense.lag @ y if name == "SAR" else linalg.expm(theta * dense.lag) @ y
 
-    rho = optimize.brentq(score, -0.5, 0.95, xtol=1e-13)
-    u = y - rho * dense.lag @ y
-    res = model(durbin=["x"]).fit()
-    close(res.params, [*np.linalg.lstsq(design, u, rcond=1e-11)[0][:3], rho], 1e-7)
-    close(res.resid, m @ u, atol=1e-7)
-    assert list(res.params.index) == ["x", "p", "W_x", "rho"]
+    def score(theta, offset):
+        u = filtered(theta)
+        if name == "SAR":
+            slope = dense.lag @ y
+            kernel = dense.cut @ np.linalg.inv(np.eye(135) - theta * dense.cut)
+        else:
+            slope = -dense.lag @ u
+            kernel = -dense.cut
+        return np.trace(m) * slope @ m @ u / (u @ m @ u) - np.trace(m @ kernel) - offset
+
+    estimate = res.params.iloc[-1]
+    root, plain = (
+        optimize.brentq(score, estimate - 0.3, estimate + 0.3, (offset,))
+        for offset in (dense.offset(res)[0], 0)
+    )
+    # The fit takes the offset at a first estimate's coefficients, and as linear.
+    assert abs(estimate - root) < 0.1 * abs(plain - root)
+    close(res.params[:3], np.linalg.lstsq(design, filtered(estimate), rcond=1e-11)[0][:3])
+    close(res.resid, m @ filtered(estimate), atol=1e-8)
+    assert list(res.params.index[:-1]) == ["x", "p", "W_x"]
     close(res.model.weights.matrix.toarray(), dense.cut, atol=1e-14)
+
+
+@cache
+def large(rho, lam):
+    """A fifth of 3,200 rows is unobserved. Without the offset, 0.8 would come out near 0.87."""
+    w = graph("knn", 800)
+    rng = np.random.default_rng(0)
+    x, e = rng.standard_normal((2, 800, 4))
+    eye = sparse.identity(800, format="csc")
+    errors = spsolve(eye - lam * w, e)
+    y = spsolve(eye - rho * w, x + 10 * rng.standard_normal((800, 1)) + errors)
+    unit, year = np.divmod(np.arange(3200), 4)
+    data = pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "unit": unit, "year": year})
+    return data[rng.random(3200) > 0.2], w
+
+
+@pytest.mark.parametrize(
+    "kind, how, name",
+    [
+        (se.SAR, {}, "rho"),
+        (se.SAR, {"cov_type": "HC1"}, "rho"),
+        pytest.param(se.SEM, {}, "lambda", marks=pytest.mark.slow),
+    ],
+)
+def test_strong_dependence_is_found_by_probes(kind, how, name):
+    data, w = large(0.8, 0) if name == "rho" else large(0, 0.8)
+    res = kind.from_formula("y ~ x", data, w, absorb=BOTH, **PANEL).fit(**how)
+    assert abs(res.params[name] - 0.8) < 3 * res.bse[name] < 0.055
+    assert "estimated from probes" in text(res)
+
+
+def test_lambda_by_moments_warns_where_it_would_need_the_offset():
+    with pytest.warns(ex.InferenceWarning, match="lambda may be too large"):
+        res = se.SEMIV.from_formula("y ~ x", *large(0, 0.8), absorb=BOTH, **PANEL).fit()
+    assert res.params["lambda"] > 0.8 + res.bse["lambda"]
+    assert "may be too large" not in text(model("SEMIV").fit())
 
 
 def test_sariv_is_two_stage_least_squares_with_completed_lags():
@@ -94,17 +181,6 @@ def test_sariv_is_two_stage_least_squares_with_completed_lags():
     z = m @ np.column_stack([dense.data.x, dense.data.p, dense.lag @ y])
     fitted = projection(m @ np.hstack([c, dense.lag @ c, dense.lag @ dense.lag @ c])) @ z
     close(model("SARIV").fit().params, np.linalg.solve(fitted.T @ z, fitted.T @ y))
-
-
-def test_mess_solves_its_score_in_the_exponential_of_the_completed_lag():
-    dense = Dense(["x", "p"])
-    m = dense.residual(np.column_stack([dense.data[["x", "p"]], dense.effects]))
-
-    def score(alpha):
-        u = linalg.expm(alpha * dense.lag) @ dense.data.y
-        return np.trace(m) * (dense.lag @ u) @ m @ u / (u @ m @ u) - np.trace(m @ dense.cut)
-
-    close(model("MESS").fit().params["alpha"], optimize.brentq(score, -1.5, 0.5, xtol=1e-13), 1e-7)
 
 
 @pytest.mark.parametrize("name", ["SAR", "MESS", "SARAR"])
@@ -256,6 +332,10 @@ def test_several_weights_and_weights_of_the_errors_keep_the_absent_units():
     expected = near.toarray()[cells] * np.equal.outer(data.year.values, data.year.values)
     close(model("SARIV", w=[w, near]).sample.weights[1].matrix.toarray(), expected)
     close(model("SARAR", W_error=near).error_weights.matrix.toarray(), expected)
+    present = {year: np.sort(rows.unit) for year, rows in data.groupby("year")}
+    listed = {year: labelled(near[own][:, own], own) for year, own in present.items()}
+    with pytest.warns(ex.InferenceWarning, match="list different absent units"):
+        finish(model("SARAR", W_error=listed, transform="r"))
     assert_same(finish(model("SARAR", W_error=w)), finish(model("SARAR")))
 
 

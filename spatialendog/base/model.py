@@ -304,6 +304,10 @@ class SpatialModel(Model):
         """The errors before any filter of their own, which only the error models have."""
         return self._errors(params)
 
+    def _without_effects(self, params: Array, values: Array) -> Array:
+        """``values``, less the absorbed effects that fit them best at ``params``."""
+        return self._demeaned(values)
+
     def _demeaned(self, values: Array) -> Array:
         return self.sample.projection.residual(values)
 

@@ -16,6 +16,7 @@ from spatialendog.error.information import Kernel, kernels
 from spatialendog.error.search import Peak, bounded, distinct, finished, room
 from spatialendog.error.squares import Squares
 from spatialendog.exceptions import IdentificationError
+from spatialendog.inference.recentring import Offset
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator, LogDet
@@ -104,9 +105,9 @@ class Search:
         squares: Squares,
         operators: Sequence[LagOperator],
         exact: bool,
-        feedback: Sequence[float],
+        offset: Offset,
     ) -> None:
-        self._feedback = feedback  # what unobserved neighbours add to rho's centre, by parameter
+        self._offset = offset  # what unobserved neighbours add to the centres
         self._squares, self._operators, self._exact = squares, operators, exact
         self._removals = [
             Removal(squares.effects, squares.exog, operator) for operator in operators
@@ -150,8 +151,7 @@ class Search:
             whole = at[j].trace if operator is self._operators[-1] else None
             removed = self._removals[j](theta[-1], each[j], tolerance, own, whole)
             centres.append(at[j].trace - removed)
-        centres[0] += float(theta @ self._feedback)
-        return at, np.array(centres)
+        return at, np.array(centres) + self._offset(theta)
 
     def _climbed(self, start: Root, end: Root) -> float:
         """What centring adds to the rise of the likelihood between two roots, by Simpson's rule."""

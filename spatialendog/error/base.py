@@ -82,7 +82,10 @@ class ErrorModel(SpatialModel):
 
     def _disturbances(self, params: Array) -> Array:
         """u = y - rho Wy - X beta, less the absorbed effects that fit it best."""
-        return self._effects().remove(params[-1], self._errors_with_effects(params))
+        return self._without_effects(params, self._errors_with_effects(params))
+
+    def _without_effects(self, params: Array, values: Array) -> Array:
+        return self._effects().remove(params[-1], values)
 
     def _errors(self, params: Array) -> Array:
         effects, lam = self._effects(), params[-1]

@@ -25,6 +25,7 @@ from spatialendog.inference import iv_tests
 from spatialendog.inference.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.hypothesis import HypothesisTest
+from spatialendog.inference.recentring import uncorrected_notes
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.sample import sample_from_arrays
@@ -93,6 +94,7 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         else:
             remedy = "Very unequal variances do this. The intervals are hardly affected."
             notes += centring_notes("lambda", found.error, remedy, _CENTRING_ERROR)
+        notes += uncorrected_notes(self.error_weights, found.params[-1], found.cov[-1, -1] ** 0.5)
         if not found.precise:
             notes.append(MISSED_TRACE)
         if found.iterated:

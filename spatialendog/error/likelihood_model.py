@@ -26,6 +26,7 @@ from spatialendog.error.search import Peak, find_peaks
 from spatialendog.error.squares import Squares
 from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note, OptionError
 from spatialendog.inference.accuracy import centring_notes
+from spatialendog.inference.recentring import Offset, recentred
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
@@ -61,15 +62,6 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         y = self.sample.y
         return stack_columns(self.weights.lag(y), y) if self._has_lag else y[:, None]
 
-    def _feedback(self) -> list[float]:
-        """The slopes, in each parameter, of what unobserved neighbours add to rho's centre."""
-        if not self._has_lag:
-            return [0.0]
-        weights = self.weights
-        errors = self.error_weights.matrix
-        # M passes errors on to the neighbours, and M' comes from filtering the effects.
-        return [weights.feedback(weights.matrix), weights.feedback(errors + errors.T)]
-
     def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
         raise OptionError(
             f"cov_type={cov_type!r} is not valid for {type(self).__name__}: with errors of that "
@@ -91,29 +83,54 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
             Profile.of(y, self.exog, self._operator, effects.projection, outcomes[:, 0])
         squares = Squares(self.exog, outcomes, effects)
         peaks: Sequence[Peak] = find_peaks(squares, operators, asked if method == "qmle" else None)
-        centres, notes = None, []
+        affordable = self.nobs <= traces.EXACT_ON_REQUEST_ROWS
+        exact = traces.is_exact(operators[0]) or (asked and affordable)
+        notes: list[Note] = []
         if method == "adjusted":
-            search = adjusted.Search(squares, operators, asked, self._feedback())
-            peaks = roots = search.run(peaks)
-            centres, notes = roots[0].centres, _edge_notes(roots[0], self._spatial_names())
-        elif not peaks:
+            found, peaks, notes = self._adjusted(squares, outcomes, peaks, asked, exact)
+        elif peaks:
+            found = qmle.estimate(outcomes, self.exog, effects, operators, peaks[0].at, None, exact)
+        else:
             raise IdentificationError(
                 "The likelihood keeps rising to the edge of the admissible range, so it has no "
                 "maximum. A y that is the same throughout a period or region does this. Check y, "
                 f"W and the rows' order, or fit {self._iv_counterpart}."
             )
-        affordable = self.nobs <= traces.EXACT_ON_REQUEST_ROWS
-        exact = traces.is_exact(operators[0]) or (asked and affordable)
-        found = qmle.estimate(outcomes, self.exog, effects, operators, peaks[0].at, centres, exact)
-        if method == "adjusted" and not notes:
-            cov = found.cov[-self.k_spatial :, -self.k_spatial :]
-            shares = np.linalg.norm(cov * search.errors, axis=1) / np.sqrt(np.abs(np.diag(cov)))
-            remedy = 'Up to 25 million rows times levels, logdet="exact" avoids it.'
-            notes += centring_notes(self._spatial_names()[shares.argmax()], shares.max(), remedy)
-            notes += self._identification_notes(found.cov[-1, -1] ** 0.5)
         name = ADJUSTED if method == "adjusted" else "QMLE"
         fit = Fit(found.params, found.cov, found.resid, found.scale, name, cov_type, notes)
         return fit, found, peaks
+
+    def _adjusted(
+        self, squares: Squares, outcomes: Array, peaks: Sequence[Peak], asked: bool, exact: bool
+    ) -> tuple[qmle.ErrorLikelihood, Sequence[Peak], list[Note]]:
+        """The fit by the adjusted scores, their roots, and what the summary must say of them.
+
+        ``asked`` is for exact log-determinants, and ``exact`` for exact traces in the covariance.
+        """
+        operators = self._operators
+        names = self._spatial_names()
+        roots: list[adjusted.Root] = []
+        errors: Any = 0.0  # of the probes, in each centre
+
+        def estimate(offset: Offset) -> qmle.ErrorLikelihood:
+            nonlocal roots, errors
+            search = adjusted.Search(squares, operators, asked, offset)
+            roots = search.run(roots or peaks)
+            errors = search.errors
+            at = roots[0].at
+            centres = roots[0].centres - offset(roots[0].theta)
+            return qmle.estimate(
+                outcomes, self.exog, squares.effects, operators, at, centres, exact
+            )
+
+        found, notes = recentred(self, estimate, asked)
+        if edge := _edge_notes(roots[0], names):
+            return found, roots, edge
+        cov = found.cov[-self.k_spatial :, -self.k_spatial :]
+        shares = np.linalg.norm(cov * errors, axis=1) / np.sqrt(np.abs(np.diag(cov)))
+        remedy = 'Up to 25 million rows times levels, logdet="exact" avoids it.'
+        notes += centring_notes(names[shares.argmax()], shares.max(), remedy)
+        return found, roots, notes + self._identification_notes(found.cov[-1, -1] ** 0.5)
 
 
 def _edge_notes(root: adjusted.Root, names: Sequence[str]) -> list[Note]:

@@ -106,16 +106,20 @@ class Imputation:
         beyond_effects = lags[n:] - effects(lags[:n]) if basis.rank else lags[n:]
         return Imputation(effects, exogenous, basis.q, beyond_effects @ basis.r_inverse)
 
-    @property
-    def units(self) -> Array:
-        """The panel's code for the unit of each observed row, and then of each unobserved one."""
-        return np.append(self.effects.projection.codes[0], self.effects.levels[0])
-
     def __call__(self, values: Array) -> Array:
         """The prediction of a vector, or of each column of a block, at the unobserved rows."""
         origin = values[0]  # measured from here, a constant column stays exactly constant
         values = values - origin
         return origin + self.effects(values) + self.unobserved @ (self.observed.T @ values)
+
+    def missed(self, values: Array) -> Array:
+        """The covariance of what a prediction misses of these columns, its own noise included."""
+        projection = self.effects.projection
+        left = projection.residual(values)
+        left = left - self.observed @ (self.observed.T @ left)
+        n = len(left)
+        rank = projection.rank + self.observed.shape[1]
+        return left.T @ left / max(n - rank, 1) * (1 + rank / n)
 
 
 def has_unit_effects(panel: Panel, effects: Projection, columns: Array) -> bool:

@@ -15,15 +15,13 @@ from functools import cached_property, reduce
 from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
 
-from spatialendog._typing import Array, Sparse
+from spatialendog._typing import Array
 from spatialendog.exceptions import Note
 from spatialendog.inputs.imputation import Imputation, Predictors
 from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.weights import Weights, arrange
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.projection import indicator
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,18 +68,6 @@ class PartialWeights(Weights):
     @property
     def lag_operator(self) -> LagOperator:
         return cast(LagOperator, _CompletingOperator(self))
-
-    def feedback(self, matrix: Sparse) -> float:
-        # With D the unit dummies, the imputation is about E (D'D)⁻¹D', where E picks each
-        # unobserved row's unit. The trace of M W_om E (D'D)⁻¹D' A is then minus a sum over pairs
-        # of units, since no unit is both observed and unobserved in one period.
-        n = len(self.ids)
-        dummies = indicator(self.imputation.units)
-        observed = dummies[:n]
-        means = sparse.diags(1 / observed.sum(axis=0)) @ observed.T
-        to_unobserved = means @ self.whole.matrix[:n, n:] @ dummies[n:]
-        back = means @ matrix @ observed
-        return -float(to_unobserved.multiply(back.T).sum())
 
 
 def unobserved_rows(panel: Panel, listed: Sequence[Any]) -> tuple[Array, list[Array]]:

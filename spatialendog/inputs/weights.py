@@ -71,14 +71,6 @@ class Weights:
         """An operator whose product is ``lag``, for power series in W."""
         return self.operator
 
-    def feedback(self, matrix: Sparse) -> float:
-        """tr(M (L - W) A), where L is ``lag``, M removes the unit effects and A is ``matrix``.
-
-        An unobserved neighbour's predicted y holds errors of other periods, and a score that is
-        centred by the traces of W must allow for them. It is zero if every row is observed.
-        """
-        return 0.0
-
     @cached_property
     def normalisation(self) -> str:
         """The normalisation that the matrix has, whoever applied it."""

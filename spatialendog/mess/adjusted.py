@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialendog._typing import Array
+from spatialendog.inference.recentring import Offset
 from spatialendog.linalg.basis import Basis, stack_columns, triangular_factor
 from spatialendog.linalg.diagonal import ResidualDiagonal
 from spatialendog.linalg.exponential import Curve
@@ -30,11 +31,14 @@ class Adjusted:
     error: float = 0.0  #: what probes may have moved alpha by
 
 
-def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -> Adjusted:
+def estimate(
+    series: Curve, basis: Basis, operator: LagOperator, robust: bool, offset: Offset
+) -> Adjusted:
     """The root of the adjusted score, and its covariance.
 
     The score is r'Wu - r'Lr, with r = Mu. Under equal variances L is tr(MW)/m. If ``robust`` it
-    is diagonal, (MW)_ii / M_ii, so that each row is centred whatever its variance.
+    is diagonal, (MW)_ii / M_ii, so that each row is centred whatever its variance. The
+    ``offset`` of unobserved neighbours is for a score of the opposite sign, so it comes off tr(MW).
     """
     matrix, m = operator.matrix, basis.df
     tolerance = 0.005 * float(np.linalg.norm(matrix.data)) * (m / operator.n) ** 0.5
@@ -46,7 +50,9 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
     free = 1 - basis.leverage
     centres = np.full(operator.n, -first / m)
     left = series.map(basis.residual)
-    minima = _minima(left.map(triangular_factor), centres[0])
+    drift = -offset.slope[0, 0] / m  # of each row's centre, in alpha
+    level = -offset.intercept[0] / m
+    minima = _minima(left.map(triangular_factor), centres[0] + level, drift)
     if robust:
         divisors = np.where(free > 1e-8, free, np.inf)
         centres = -removed.diagonal / divisors
@@ -54,14 +60,17 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
             squares = left(minima.best) ** 2
             own, error = diagonal(0.0, m * squares / squares.sum() / divisors, tolerance)
             centres = own / divisors
-        minima = _nearest_root(left, centres, minima)
+        minima = _nearest_root(left, centres + level, drift, minima)
     filtered = series(minima.best)
     resid = basis.residual(filtered)
     lagged = series(minima.best, slope=True)
     scale, moving = resid @ resid / m, basis.residual(lagged)
+    observed = centres
+    centres = observed + level + drift * minima.best
     linear = moving - basis.residual(centres * resid)
     pairs = matrix.multiply(matrix.T)
-    quadratic = pairs.sum() - removed.product - centres**2 @ free  # tr (MW - MLM)²
+    quadratic = pairs.sum() - removed.product - observed**2 @ free  # tr (MW - MLM)²
+    quadratic += max(-m * drift, 0)  # correlation through unobserved neighbours
     if robust:
         variances = resid**2 / np.where(free > 1e-8, free, np.inf)
         scores = stack_columns(basis.q, -linear)
@@ -73,7 +82,8 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
         slope = moving @ moving + resid @ curvature - 2 * (centres * resid) @ moving
     else:
         meat, typical = scale * np.diag(np.append(np.ones(basis.rank), linear @ linear)), scale**2
-        slope = linear @ linear + scale * (pairs.sum() - removed.second - centres**2 @ free)
+        slope = linear @ linear + scale * (pairs.sum() - removed.second - observed**2 @ free)
+    slope -= drift * (resid @ resid)
     meat[-1, -1] += typical * quadratic
     back = linalg.block_diag(basis.r_inverse, 1 / slope)
     back[:-1, -1] = basis.coefficients(lagged) / slope
@@ -81,18 +91,19 @@ def estimate(series: Curve, basis: Basis, operator: LagOperator, robust: bool) -
     return Adjusted(params, back @ meat @ back.T, resid, scale, minima, error * scale / abs(slope))
 
 
-def _minima(short: Curve, centre: float) -> search.Minima:
+def _minima(short: Curve, centre: float, drift: float) -> search.Minima:
     """The adjusted score is the slope of u'Mu exp(-2 alpha tr(MW)/m)."""
     plain = search.squared_length(short)
 
     def objective(alphas: Array) -> tuple[Array, Array]:
-        (heights, slopes), tilt = plain(alphas), np.exp(-2 * centre * alphas)
-        return heights * tilt, (slopes - 2 * centre * heights) * tilt
+        heights, slopes = plain(alphas)
+        tilt = np.exp(-(2 * centre + drift * alphas) * alphas)
+        return heights * tilt, (slopes - 2 * (centre + drift * alphas) * heights) * tilt
 
     return search.find_minima(objective, search.grid_over(short))
 
 
-def _nearest_root(left: Curve, centres: Array, start: search.Minima) -> search.Minima:
+def _nearest_root(left: Curve, centres: Array, drift: float, start: search.Minima) -> search.Minima:
     """The upward crossing of r'(Wu - Lr) that is nearest to the estimate under equal variances."""
     shift = centres.min()
     plain = search.squared_length(left.map(triangular_factor))
@@ -101,7 +112,8 @@ def _nearest_root(left: Curve, centres: Array, start: search.Minima) -> search.M
 
     def objective(alphas: Array) -> tuple[Array, Array]:
         heights, slopes = plain(alphas)
-        return np.abs(alphas - start.best), slopes / 2 - weighted(alphas)[0] - shift * heights
+        score = slopes / 2 - weighted(alphas)[0] - (shift + drift * alphas) * heights
+        return np.abs(alphas - start.best), score
 
     roots = search.find_minima(objective, search.grid_over(left))
     return search.Minima(roots.alphas, plain(roots.alphas)[0], roots.bounds)

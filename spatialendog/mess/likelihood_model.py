@@ -1,5 +1,6 @@
 """The matrix exponential model by quasi-maximum likelihood."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from spatialendog.base.likelihood import (
 from spatialendog.base.results import Fit
 from spatialendog.checks import known_options
 from spatialendog.inference.accuracy import centring_notes
+from spatialendog.inference.recentring import recentred
 from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns, triangular_factor
 from spatialendog.linalg.exponential import Curve
 from spatialendog.linalg.moran import square_trace
@@ -99,8 +101,10 @@ class MESS(SpatialLikelihoodModel):
         bounds = search.read_bounds(bounds, self.weights.lag_operator.growth)
         series = Curve.exponential(self.weights.lag_operator, self.sample.y, bounds)
         if method == "adjusted":
-            found = adjusted.estimate(series, basis, operator, cov_type != "nonrobust")
-            cov, notes = found.cov, found.minima.edge_notes()
+            estimate = partial(adjusted.estimate, series, basis, operator, cov_type != "nonrobust")
+            found, notes = recentred(self, estimate)
+            notes += found.minima.edge_notes()
+            cov = found.cov
             cov = cov * (basis.df / (basis.df - 1) if cov_type == "HC1" else 1)
             notes += centring_notes("alpha", found.error / cov[-1, -1] ** 0.5)
             notes += self._identification_notes(cov[-1, -1] ** 0.5)

@@ -13,6 +13,7 @@ from scipy import optimize
 from spatialendog._typing import Array
 from spatialendog.base.likelihood import gaussian_loglike
 from spatialendog.exceptions import IdentificationError
+from spatialendog.inference.recentring import Offset
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.diagonal import ResidualDiagonal
@@ -55,9 +56,9 @@ class Search:
     """Finds the first downward crossing of the adjusted score, starting from the QMLE."""
 
     def __init__(
-        self, profile: Profile, operator: LagOperator, exact: bool, feedback: float = 0.0
+        self, profile: Profile, operator: LagOperator, exact: bool, offset: Offset | None = None
     ) -> None:
-        self._feedback = feedback  # what unobserved neighbours add to tr MG, over rho
+        self._offset = offset or Offset.zero()  # what unobserved neighbours add to tr MG
         self._profile, self._operator, self._exact = profile, operator, exact
         self._traces = ResidualTraces(operator, profile.basis)
         self._diagonal = ResidualDiagonal(operator, profile.basis, exact)
@@ -106,7 +107,7 @@ class Search:
         self._probes_suffice &= removed.error <= 0.8 * tolerance
         if not (self._traces.exact or self._probes_suffice):
             first, error = self._diagonal.removed(logdet.rho, 0.6 * tolerance)
-            removed = replace(removed, first=first - logdet.rho * self._feedback, error=error)
+            removed = replace(removed, first=first - self._offset(logdet.rho)[0], error=error)
         return Centre(logdet, removed)
 
     def _removed(
@@ -122,8 +123,15 @@ class Search:
             return self._operator.multiplier(logdet.rho, block, transpose, max(accuracy, 1e-14))
 
         removed = self._traces(product, np.inf, variance_tolerance)
-        first = removed.first - logdet.rho * self._feedback
-        return replace(removed, first=first, second=removed.second - self._feedback)
+        # Correlation through unobserved neighbours is information, so it adds to the score's
+        # variance too. A negative slope comes from the noise of their effects, which does not.
+        slope = self._offset.slope[0, 0]
+        return replace(
+            removed,
+            first=removed.first - self._offset(logdet.rho)[0],
+            second=removed.second - slope,
+            product=removed.product - max(slope, 0),
+        )
 
     def _moved(self, centre: Centre, rho: float) -> Centre:
         """The traces at a very close rho."""

@@ -26,6 +26,7 @@ from spatialendog.inference.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.inference.estimates import wald
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.process import Process
+from spatialendog.inference.recentring import Offset, recentred
 from spatialendog.inputs.instruments import spatial_instruments
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
@@ -71,19 +72,27 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
         self, profile: Profile, exact: bool, cov_type: str = "nonrobust"
     ) -> tuple[qmle.LagLikelihood, list[Note]]:
         """The fit by the adjusted score, and what the summary must say of it."""
-        operator, notes = self._operator, []
-        feedback = self.weights.feedback(operator.matrix)
+        operator = self._operator
+        basis = profile.basis
+        share = 0.0  # the probes' error in rho, in standard errors
+
+        def estimate(offset: Offset) -> qmle.LagLikelihood:
+            nonlocal share
+            if cov_type in _ROBUST:
+                centre = robust.Search(profile, operator, exact, offset).run()
+                factor = (basis.df + basis.rank) / (basis.df - 1) if cov_type == "HC1" else 1.0
+                assert isinstance(centre, robust.Centre)
+                found = robust.estimate(profile, operator, centre, factor, exact)
+                share = robust.error_in_rho(profile, centre) / found.cov[-2, -2] ** 0.5
+            else:
+                centre = adjusted.Search(profile, operator, exact, offset).run()
+                found = adjusted.estimate(profile, operator, centre, cov_type == "sandwich")
+                share = centre.removed.error * found.cov[-2, -2] ** 0.5
+            return found
+
+        found, notes = recentred(self, estimate, exact)
         if cov_type in _ROBUST:
-            centre, df = robust.Search(profile, operator, exact, feedback).run(), profile.basis.df
-            factor = (df + profile.basis.rank) / (df - 1) if cov_type == "HC1" else 1.0
-            assert isinstance(centre, robust.Centre)
-            found = robust.estimate(profile, operator, centre, factor, exact)
-            share = robust.error_in_rho(profile, centre) / found.cov[-2, -2] ** 0.5
             notes.append(Note("The score is centred row by row, to allow for unequal variances."))
-        else:
-            centre = adjusted.Search(profile, operator, exact, feedback).run()
-            found = adjusted.estimate(profile, operator, centre, cov_type == "sandwich")
-            share = centre.removed.error * found.cov[-2, -2] ** 0.5
         notes += centring_notes("rho", share, 'logdet="exact" avoids it.')
         return found, notes + self._identification_notes(found.cov[-2, -2] ** 0.5)
 

@@ -108,7 +108,7 @@ class Search(adjusted.Search):
             diagonal = diagonal - plain.removed.diagonal
         else:
             diagonal, error = self._diagonal(rho, squares / free, tolerance)
-        return diagonal / free + rho * self._feedback / self._profile.basis.df, error
+        return diagonal / free + self._offset(rho)[0] / self._profile.basis.df, error
 
     def _finished(self, centre: adjusted.Centre, rho: float) -> adjusted.Centre:
         assert isinstance(centre, Centre)

@@ -1,0 +1,217 @@
+"""The adjusted score in a panel with unobserved rows.
+
+An equation's error then holds what the predictions miss of its unobserved neighbours. That part
+is correlated between rows that share such a neighbour, and a predicted y holds errors of other
+periods. The traces of the observed links therefore centre the score wrongly: with a quarter of
+the rows unobserved, rho = 0.7 would come out near 0.78.
+
+The mean of the score is a trace too, under the model on the whole W. So unit shocks are passed
+through that model and through the one on the observed links, and the difference between their
+scores is added to the centre. That difference is linearised at a first estimate.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import InferenceWarning, Note
+from spatialendog.inference.accuracy import centring_notes
+from spatialendog.inputs.unobserved import PartialWeights
+from spatialendog.linalg import traces
+
+Found = TypeVar("Found")
+
+_NEGLIGIBLE = 0.04  # the unobserved share of W times rho, in standard errors of rho
+_LINEAR = 0.05  # a step in rho over which the offset is as good as linear
+_MOST_PASSES = 4
+_STEP = 1e-4  # in rho, for derivatives
+_ACCURACY = 0.1  # two standard errors of the probes, as a share of the estimate's
+_PROBE_ENTRIES = 2e7
+
+
+@dataclass(frozen=True)
+class Offset:
+    """What is added to the centres of the scores, as a linear function of their parameters."""
+
+    intercept: Array
+    slope: Array
+
+    @staticmethod
+    def zero(count: int = 1) -> "Offset":
+        """The offset of a sample without unobserved rows."""
+        return Offset(np.zeros(count), np.zeros((count, count)))
+
+    def __call__(self, theta: Any) -> Array:
+        return self.intercept + self.slope @ np.atleast_1d(theta)
+
+
+def recentred(
+    model: Any, estimate: Callable[[Offset], Found], exact: bool = False
+) -> tuple[Found, list[Note]]:
+    """The ``estimate`` under the offset that the model's unobserved rows call for.
+
+    ``estimate`` returns ``params``, ``cov`` and ``scale``. The offset is exact for small samples,
+    and for moderate ones if ``exact`` is set.
+    """
+    found: Any = estimate(Offset.zero(model.k_spatial))
+    weights = model._all_weights
+    if not isinstance(weights[0], PartialWeights):
+        return found, []
+    spatial = slice(len(found.params) - model.k_spatial, len(found.params))
+    cov = found.cov[spatial, spatial]
+    deviations = np.sqrt(np.abs(np.diag(cov)))
+    reach = weights[0].unobserved_share * np.abs(found.params[spatial]).sum()
+    if not reach > _NEGLIGIBLE * deviations.min():
+        return found, []
+    if not weights[0].whole.ids.equals(weights[-1].whole.ids):
+        text = (
+            "W and W_error list different absent units, so the estimates are not corrected for "
+            "what those leave in their neighbours' errors. List the same units in both."
+        )
+        return found, [Note(text, InferenceWarning)]
+    shocks = _Shocks(model, exact)
+    for _ in range(_MOST_PASSES):
+        start = shocks.inside_limits(found.params[spatial])
+        offset, error = shocks.offset(found.params, start, found.scale, cov)
+        found = estimate(offset)
+        if np.abs((found.params[spatial] - start) * shocks.growths).max() < _LINEAR:
+            break
+    name = model._spatial_names()[int(np.argmax(error))]
+    return found, centring_notes(name, float(error.max()), promised=2 * _ACCURACY)
+
+
+def uncorrected_notes(weights: Any, value: float, deviation: float) -> list[Note]:
+    """A warning for lambda by moments, which has no such offset, if its bias would show.
+
+    On maps the bias is up to 0.6 times the unobserved share of W times lambda squared.
+    """
+    if not isinstance(weights, PartialWeights):
+        return []
+    bias = 0.6 * weights.unobserved_share * value**2 * weights.whole.operator.growth / deviation
+    if not bias > 0.5:
+        return []
+    text = (
+        f"With so many unobserved neighbours, lambda may be too large by up to {bias:.1f} standard "
+        "errors. The slopes are unharmed, and the likelihood estimate corrects for it."
+    )
+    return [Note(text, InferenceWarning)]
+
+
+class _Shocks:
+    """Passes unit shocks through a model's whole W, and through its observed links."""
+
+    def __init__(self, model: Any, exact: bool) -> None:
+        self._model = model
+        self._whole = model.weights.whole
+        self._n = model.nobs
+        self._size = len(self._whole.ids)
+        limit = traces.EXACT_ON_REQUEST_ROWS if exact else traces.EXACT_ROWS
+        self._exact = self._n <= limit
+        self._blocks = 0  # of probes; fixed by the first pass, so that the passes converge
+        own = [model._all_weights[0], model._all_weights[-1]][-model.k_spatial :]
+        self._operators = [each.whole.operator for each in own]
+        self.growths = np.array([operator.growth for operator in self._operators])
+
+    def inside_limits(self, theta: Array) -> Array:
+        """``theta``, or a point just inside the range in which the whole model has a solution."""
+        if self._model._spatial_parameter == "alpha":
+            return theta
+        inside = theta.copy()
+        for j, operator in enumerate(self._operators):
+            if not operator.admits(theta[j] / 0.97):
+                inside[j] = 0.97 * operator.limit(1 if theta[j] > 0 else -1)
+        return inside
+
+    def offset(self, params: Array, theta: Array, scale: float, cov: Array) -> tuple[Offset, Array]:
+        """The offset around ``theta``, and the probes' error in each estimate, in its S.E.."""
+        steps = np.diag(100 * _STEP / self.growths)
+        points = [theta, *(theta + steps)]
+        loadings = self._loadings(params) / np.sqrt(scale)
+        sums: list[Array] = []
+        error = np.zeros(len(theta))
+        for errors, missed in self._draws(loadings):
+            sums.append(np.array([self._sums(point, errors, missed) for point in points]))
+            if not self._exact and len(sums) > 1:
+                draws = self._gap(np.concatenate(sums, axis=-1)[0])
+                moved = cov @ draws / np.sqrt(np.abs(np.diag(cov)))[:, None]
+                error = 2 * moved.std(axis=1, ddof=1) / np.sqrt(draws.shape[1])
+                if len(sums) == self._blocks or (not self._blocks and error.max() < _ACCURACY):
+                    break
+        self._blocks = len(sums)
+        totals = np.concatenate(sums, axis=-1).sum(axis=-1)
+        values = np.array([self._gap(each) for each in totals])
+        slope = (values[1:] - values[0]).T / np.diag(steps)
+        return Offset(values[0] - slope @ theta, slope), error
+
+    def _gap(self, sums: Array) -> Array:
+        """The score under the whole model, less that under the observed links."""
+        whole, observed = sums[:, 1:] / sums[:, :1]
+        return (self._n - self._model.sample.projection.rank) * (whole - observed)
+
+    def _loadings(self, params: Array) -> Array:
+        """How two unit shocks give what the predictions miss of X beta, and of the lagged X."""
+        sample = self._model.sample
+        k = sample.k_formula
+        coefficients = np.zeros((k + 1, 2))  # the last row takes the intercept's lag
+        coefficients[:k, 0] = params[:k]
+        for position, lag in enumerate(sample.lags, k):
+            coefficients[lag.column, 1] = params[position]
+        combined = sample.regressors.values[:, :k] @ coefficients[:k]
+        values, vectors = np.linalg.eigh(self._model.weights.imputation.missed(combined))
+        kept = values > 1e-12 * values[-1]
+        return vectors[:, kept] * np.sqrt(values[kept])
+
+    def _draws(self, loadings: Array) -> Iterator[tuple[Array, Array]]:
+        """Blocks of errors on all rows, and of what the unobserved regressors add to the trend."""
+        n = self._n
+        size = self._size
+
+        def through(loading: Array, shocks: Array) -> Array:
+            shocks[:n] = 0
+            return loading[0] * shocks + loading[1] * (self._whole.matrix @ shocks)
+
+        if self._exact:
+            for block in traces.identity_blocks(size):
+                yield block, np.zeros(block.shape)
+            for loading in loadings.T:
+                for start in range(n, size, 500):
+                    block = np.eye(size, min(500, size - start), -start)
+                    yield np.zeros(block.shape), through(loading, block)
+            return
+        operator = self._whole.operator
+        for number in range(int(np.clip(_PROBE_ENTRIES / (8 * size), 2, 64))):
+            errors = traces.probes(operator, 70_000 + 3 * number)
+            missed = np.zeros(errors.shape)
+            for j, loading in enumerate(loadings.T, 1):
+                missed += through(loading, traces.probes(operator, 70_000 + 3 * number + j))
+            yield errors, missed
+
+    def _sums(self, theta: Array, errors: Array, missed: Array) -> Array:
+        """Under each of the two models, and for each column: e'e, then each score's numerator."""
+        process = self._model._process(theta)
+        whole = process.whole if self._exact else process.whole.rough()
+        observed = process.observed if self._exact else process.observed.rough()
+        from_whole = whole.unfilter(whole.unwhiten(errors) + missed)[: self._n]
+        from_observed = observed.unfilter(observed.unwhiten(errors[: self._n]))
+        return np.array(
+            [self._scores(theta, from_whole, False), self._scores(theta, from_observed, True)]
+        )
+
+    def _scores(self, theta: Array, y: Array, observed: bool) -> Array:
+        def process(at: Array) -> Any:
+            return self._model._process(at).observed if observed else self._model._process(at)
+
+        here = process(theta)
+        filtered = here.filter(y)
+        disturbances = self._model._without_effects(theta, filtered)
+        effects = filtered - disturbances  # at their best fit, so their own change does not count
+        innovations = here.whiten(disturbances)
+        rows = [np.einsum("ij,ij->j", innovations, innovations)]
+        for step in np.diag(_STEP / self.growths):
+            near = process(theta + step)
+            change = near.whiten(near.filter(y) - effects) - innovations
+            rows.append(-np.einsum("ij,ij->j", innovations, change) / step.sum())
+        return np.array(rows)
