@@ -25,6 +25,10 @@ ESTIMATORS = {
     "MESS": (se.MESS, {}, {}),
     "MESS HC0": (se.MESS, {}, {"cov_type": "HC0"}),
     "MESSIV": (se.MESSIV, {}, {}),
+    "SEM": (se.SEM, {}, {}),
+    "SEMIV": (se.SEMIV, {}, {}),
+    "SARAR": (se.SARAR, {}, {}),
+    "SARARIV": (se.SARARIV, {}, {}),
     "CopulaSAR": (se.CopulaSAR, {}, {}),
     "CopulaSAR linear": (se.CopulaSAR, {"control": "linear"}, {}),
     "CopulaSARIV": (se.CopulaSARIV, {}, {"cov_type": "HC1"}),
@@ -35,6 +39,11 @@ ESTIMATORS = {
     "Mi-2SL": (se.ESFIV, {}, {"draws": 30}),
 }
 CLUSTERED = ["2SLS", "best 2SLS", "2SLS by MSE", "2SLS by Donald-Newey", "MESSIV"]
+#: The linearized step is for the plain likelihood, which unit effects bias.
+IN_PANELS = [
+    name for name in ESTIMATORS if not name.startswith(("Copula", "Mi-", "SAR linearized"))
+]
+UNITS = 1300  # in a panel; the islands repeat after so many
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,8 @@ class Mix:
     islands: bool = False
     clusters: bool = False
     several: bool = False  # two endogenous regressors
+    absorb: bool = False  # the regions' effects, in the place of their dummies
+    time: bool = False  # a panel with unit and period effects, and a twentieth of x missing
 
 
 @cache
@@ -69,14 +80,18 @@ def fit(name, mix, blocks, seed):
     """A fit and its true values. The endogenous terms depend on all the others."""
     model, options, how = ESTIMATORS[name]
     w, rng, n = weights(blocks, mix.islands), np.random.default_rng(seed), 100 * blocks
-    copula, iv = "Copula" in name, model in (se.SARIV, se.MESSIV, se.ESFIV)
+    copula = "Copula" in name
+    iv = model in (se.SARIV, se.MESSIV, se.ESFIV, se.SEMIV, se.SARARIV)
     instrumented = not copula or "linear" in name
     x, q1, q2, u1, u2, e = rng.normal(size=(6, n))
     rows = np.arange(n)
     region, cluster = rows * 5 // n, rows // 20
     if mix.clusters:  # clustering matters only if the regressors are clustered too
         x, q1, q2 = (x, q1, q2) + 0.7 * rng.normal(size=(3, n // 20))[:, cluster]
-    shift = np.array([0, 1, -1, 2, 0.5])[region] * mix.dummies
+    shift = np.array([0, 1, -1, 2, 0.5])[region] * (mix.dummies or mix.absorb)
+    if mix.time:
+        period, unit = np.divmod(rows, UNITS)
+        shift = shift + 5 * rng.normal(size=UNITS)[unit] + rng.normal(size=n // UNITS)[period]
     # A Gaussian copula cannot hold if dummies or islands make a mixture of the latent variable.
     x = x + instrumented * shift
     common = 0.5 * x + instrumented * shift
@@ -95,8 +110,13 @@ def fit(name, mix, blocks, seed):
         truth[f"W_{term}"], trend = 0.8, trend + 0.8 * (w @ data[term].to_numpy())
     if mix.dummies:
         truth |= {f"C(g)[T.{j}]": value for j, value in enumerate([1, -1, 2, 0.5], 1)}
+    if model in (se.SEM, se.SEMIV, se.SARAR, se.SARARIV):
+        e = lagged(w, 0.3, e)
+        truth["lambda"] = 0.3
     if model in (se.MESS, se.MESSIV):
         data["y"], truth["alpha"] = expm_multiply(0.5 * w, trend + e), -0.5
+    elif model in (se.SEM, se.SEMIV):
+        data["y"] = trend + e
     elif model in (se.ESF, se.ESFIV):
         data["y"] = trend + lagged(w, 0.5, e)
     else:
@@ -108,17 +128,25 @@ def fit(name, mix, blocks, seed):
         options = options | {"endogenous": p} | ({"instruments": q} if instrumented else {})
     if mix.clusters:
         how = how | {"cov_type": "cluster", "groups": "c"}
+    if mix.absorb or mix.time:
+        del truth["Intercept"]
+        options = options | {"absorb": ["g"] * mix.absorb + ["unit", "period"] * mix.time}
+    if mix.time:
+        data = data.assign(unit=unit, period=period, x=data.x.mask(rng.random(n) < 0.05))
+        options = options | {"ids": "unit", "time": "period"}
+        w = weights(UNITS // 100, mix.islands)
     built = model.from_formula(formula, data, w, durbin=list(mix.durbin) or False, **options)
     return built.fit(**how), pd.Series(truth)
 
 
 @cache
-def multipliers(exponential, islands):
+def multipliers(parameter, islands):
     """The mean diagonal and mean row sum of S⁻¹ and S⁻¹W. The weights repeat every 13 blocks."""
     w, total = weights(13, islands), np.zeros((2, 2))
     for start in range(0, 1300, 100):
         own = w[start : start + 100, start : start + 100].toarray()
-        inverse = linalg.expm(0.5 * own) if exponential else np.linalg.inv(np.eye(100) - 0.4 * own)
+        inverse = np.linalg.inv(np.eye(100) - 0.4 * own * (parameter == "rho"))
+        inverse = linalg.expm(0.5 * own) if parameter == "alpha" else inverse
         total += [[np.trace(each), each.sum()] for each in (inverse, inverse @ own)]
     return total / 1300
 
@@ -128,7 +156,8 @@ def ratios(res, truth, mix):
     found = ((res.params - truth) / res.bse)[truth.index]
     if res.model.k_spatial:
         impacts = res.impacts()
-        effects = [truth["x"], truth.get("W_x", 0)] @ multipliers("alpha" in truth, mix.islands)
+        parameter = res.params.index[-res.model.k_spatial]
+        effects = [truth["x"], truth.get("W_x", 0)] @ multipliers(parameter, mix.islands)
         for kind, effect in zip(("direct", "total"), effects, strict=True):
             own = getattr(impacts, kind)
             found[kind] = (own.params["x"] - effect) / own.bse["x"]

@@ -1,4 +1,4 @@
-"""Every estimator finds the truth where dummies, Durbin terms, islands and clusters meet."""
+"""Every estimator finds the truth where effects, panels, lags, islands and clusters meet."""
 
 from itertools import product
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spatialendog as se
-from tests.crossed import CLUSTERED, ESTIMATORS, Mix, fit, ratios, weights
+from tests.crossed import CLUSTERED, ESTIMATORS, IN_PANELS, Mix, fit, ratios, weights
 from tests.support import lag_data
 
 # These refuse the lag of an endogenous regressor.
@@ -23,6 +23,32 @@ def test_all_options_at_once(name):
     res, truth = fit(name, mix, blocks=65, seed=0)
     assert (ratios(res, truth, mix).abs() < 4).all()
     assert (res.bse[["x", "p1", "W_x"]] < 0.1).all()  # so that a bias would show
+
+
+@pytest.mark.filterwarnings("ignore:Rows were dropped")
+@pytest.mark.parametrize(
+    "name, effects",
+    [(name, "absorb") for name in ESTIMATORS] + [(name, "time") for name in IN_PANELS],
+)
+def test_all_options_at_once_with_absorbed_effects(name, effects):
+    mix = Mix(False, durbin_choices(name)[-1], True, name in CLUSTERED, True, **{effects: True})
+    res, truth = fit(name, mix, blocks=39, seed=0)
+    assert (ratios(res, truth, mix).abs() < 4).all()
+    assert (res.bse[["x", "p1", "W_x"]] < 0.15).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Rows were dropped")
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_mix_of_options_with_absorbed_effects(name):
+    flag = [False, True]
+    effects = [(True, False), (False, True), (True, True)][: 3 if name in IN_PANELS else 1]
+    mixes = product(durbin_choices(name), flag, flag[: 1 + (name in CLUSTERED)], effects)
+    found = []
+    for seed, (durbin, islands, clusters, (absorb, time)) in enumerate(mixes):
+        mix = Mix(False, durbin, islands, clusters, True, absorb, time)
+        found += list(ratios(*fit(name, mix, 52, seed), mix))
+    assert np.abs(found).max() < 4.5 and 0.7 < np.sqrt(np.mean(np.square(found))) < 1.3
 
 
 @pytest.mark.slow
