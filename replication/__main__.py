@@ -21,6 +21,7 @@ PAPERS = [
     "derived",
     "combinations",
     "fixed_effects",
+    "absent",
     "errors",
     "after_selection",
     "robust",

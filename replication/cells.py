@@ -69,7 +69,7 @@ class Cell:
 class Rate:
     """The measured coverage of a 95% interval or the size of a 5% test."""
 
-    kind: str  # "coverage" or "size"
+    kind: str  # "coverage", "size" or "bias"
     call: str  # "SAR.fit()"
     design: str
     quantity: str
@@ -155,12 +155,21 @@ def compare(
 
 
 def measure(
-    effort: Effort, label: str, design: Any, calls: Mapping[str, Callable[[Draw], Any]], draws: int
+    effort: Effort,
+    label: str,
+    design: Any,
+    calls: Mapping[str, Callable[[Draw], Any]],
+    draws: int,
+    means: bool = False,
 ) -> list[Rate]:
-    """The coverage of every interval with a true value, and the size of every test."""
+    """The coverage of every interval with a true value, and the size of every test.
+
+    With ``means``, also the bias of each estimate's mean.
+    """
+    kinds = [("coverage", "coverage"), ("size", "rejection"), *[("bias", "bias")] * means]
     rates = []
     for (call, name), row in effort.run(design, calls, draws).summary_frame().iterrows():
-        for kind, column in (("coverage", "coverage"), ("size", "rejection")):
+        for kind, column in kinds:
             if np.isfinite(row.get(column, np.nan)):
                 figures = row[column], row[f"{column}_mcse"], int(row["draws"]), int(row["failed"])
                 rates.append(Rate(kind, call, label, name, *figures))

@@ -118,15 +118,6 @@ def _zeta(draw):
     return {"distance difference": res.distance_difference_test(), "gradient": res.gradient_test()}
 
 
-def _copula(rng):
-    factors, w, inverse = _process(MESS_LABELS[0], "rho")
-    x, u, e = rng.standard_normal((3, 400))
-    effects = rng.standard_normal(25)[factors.region]
-    z = np.exp(0.6 * (x / 2 + effects / 2 + u))
-    y = inverse @ (x - z + effects + 0.5 * u + e)
-    return Draw(factors.assign(y=y, x=x, z=z), w, "y ~ x + z", {"x": 1.0, "z": -1.0, "rho": 0.5})
-
-
 def rates(effort):
     for label in LAG_LAYOUTS:
         yield from adjusted_rates(effort, se.SAR, label)
@@ -166,10 +157,5 @@ def rates(effort):
     yield from run(
         SMALL_GROUPS, "rho", {"SARIV(absorb=).fit()": partial(_iv, se.SARIV)}, slope=-1.0
     )
-    calls = {
-        f"{model.__name__}(absorb=).fit()": lambda d, m=model: _model(m, d, endogenous="z").fit()
-        for model in (se.CopulaSAR, se.CopulaSARIV)
-    }
-    yield from measure(effort, MESS_LABELS[0], _copula, calls, 400)
     calls = {"ESF(absorb=).fit(exponent=1)": partial(_likelihood, se.ESF, exponent=1)}
     yield from run(MESS_LABELS[0], "rho", calls, 300)

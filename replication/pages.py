@@ -134,7 +134,7 @@ def _like(value: float, error: float) -> str:
 
 
 def _rate_lines(rates: list[Rate]) -> Iterator[str]:
-    for kind in ("coverage", "size", "power", "flagged"):
+    for kind in ("coverage", "bias", "size", "power", "flagged"):
         chosen = [rate for rate in rates if rate.kind == kind]
         rows = []
         for (call, design), members in groupby(chosen, lambda rate: (rate.call, rate.design)):
