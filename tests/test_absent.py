@@ -263,6 +263,16 @@ def test_without_unit_effects_absent_units_are_cut(absorb):
     assert "Absent units" not in text(res)
 
 
+def test_a_panel_that_was_stacked_by_hand_draws_a_warning():
+    data, _, stacked = panel()
+    gaps = data.assign(x=data.x.mask(data.index == 7))
+    with pytest.warns(ex.InferenceWarning, match="stacked panel of unit.*ids= and time="):
+        build("SAR", gaps, stacked, absorb=["year", "unit"])
+    build("SAR", gaps, stacked, absorb=BOTH, absent="gone")
+    build("SAR", gaps, stacked, absorb="year")
+    build("SAR", data, stacked, absorb=BOTH)
+
+
 def test_effects_by_group_and_period_enter_the_prediction():
     data, w = gappy()
     data = data.assign(group=data.unit % 3)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
-from spatialendog.exceptions import DataError, FormulaError, Note, listing
+from spatialendog.exceptions import DataError, FormulaError, MissingRowsWarning, Note, listing
 from spatialendog.inputs.arranging import cut_again, match_weights
 from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
@@ -31,7 +31,7 @@ from spatialendog.inputs.regressors import (
     weight_names,
 )
 from spatialendog.inputs.spelling import check_spelling
-from spatialendog.inputs.unobserved import reading_notes
+from spatialendog.inputs.unobserved import reading_notes, stacked_panel_notes
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
@@ -237,6 +237,9 @@ def _build(
         source = replace(source, absent=absent)
     predictors = source.predictors(blocks["exog"], blocks["instruments"])
     arranged, notes = match_weights(weights, rows, frame, transform, reasons, predictors)
+    dropped = any(note.category is MissingRowsWarning for note in notes)
+    if dropped and factors and rows.panel is None and absent == "unobserved":
+        notes += stacked_panel_notes(factors, arranged[0])
     return _assemble(source, blocks, projection, arranged, [*notes, *design.notes])
 
 

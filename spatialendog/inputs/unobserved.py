@@ -15,13 +15,17 @@ from functools import cached_property, reduce
 from typing import Any, cast
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from spatialendog._typing import Array
-from spatialendog.exceptions import Note
+from spatialendog.exceptions import InferenceWarning, Note
+from spatialendog.inputs.effects import Factor
 from spatialendog.inputs.imputation import Imputation, Predictors
 from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.weights import Weights, arrange
 from spatialendog.linalg.operator import LagOperator
+
+_ROWS_IN_A_PERIOD = 10  # smaller blocks are more likely households or classes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -102,6 +106,25 @@ def reading_notes(absent: str | None, panel: Panel | None, weights: Weights) -> 
     if gone := len(panel.unit_labels) * len(panel.period_labels) - len(weights.whole.ids):
         text += f" In {gone} cases W does not list the unit in that period, so it is gone."
     return [Note(text)]
+
+
+def stacked_panel_notes(factors: Sequence[Factor], weights: Weights) -> list[Note]:
+    """A warning if rows were cut from what looks like a panel whose W was stacked by hand.
+
+    The sign is a factor whose levels recur across W's separate blocks, and never within one.
+    """
+    n = len(weights.ids)
+    count, blocks = csgraph.connected_components(weights.matrix, directed=False)
+    for factor in factors:
+        recurs = n >= 1.5 * len(factor.levels) and n >= _ROWS_IN_A_PERIOD * count
+        if recurs and len(np.unique(factor.codes * count + blocks)) == n:
+            text = (
+                f"W looks like a stacked panel of {factor.name}, from which rows were cut. That "
+                "biases the estimates if those units existed then. Pass one period's W with ids= "
+                'and time=, or absent="gone" if they did not exist.'
+            )
+            return [Note(text, InferenceWarning)]
+    return []
 
 
 class _CompletingOperator:
