@@ -130,3 +130,8 @@ def test_each_of_several_weights_has_its_own_islands():
     model = build("SARIV", data, [graph("knn", N), w], islands="intercept")
     assert model.exog_names[-3:] == ["island2", "rho1", "rho2"]
     assert "moves rho2" in heard(build("SARIV", islands(30.0)[0], [graph("knn", N), w]))[1][0]
+
+
+def test_an_option_that_the_second_fit_cannot_take_gives_an_approximate_shift():
+    res, said = heard(build("SARIV", *islands(30.0)), select="mse", xi=np.ones(4))
+    assert "would move rho by about" in said[0] and len(res.params) == 4

@@ -30,17 +30,20 @@ def island_notes(model: Any, results: Any, fit: Callable[[Any], Any]) -> list[No
     count = np.any([w.is_island for w in sample.weights], axis=0).sum()
     # In a small sample, a GMM estimate also moves with its weights and its further instruments.
     erratic = hasattr(results, "_instruments") and model.nobs <= _SMALL_SAMPLE
-    if not count or not _approximate_shift(results) > (0 if erratic else _WORTH_A_FIT):
+    shift = _approximate_shift(results) if count else 0.0
+    if not shift > (0 if erratic else _WORTH_A_FIT):
         return []
     try:
         with silenced():
             other = copy.copy(model)._start(model.sample.with_island_intercept(), model._options)
             moved = fit(other).params
-    except SpatialEndogError:  # as when the islands alone identify the parameter
+    except SpatialEndogError:  # as when an option has an entry for each parameter
         moved = None
     names = model._spatial_names()[: model._k_lags]
     if moved is None:
-        effect = f"leaves no estimate of {names[0]}"
+        if shift < _SERIOUS:
+            return []
+        effect = f"would move {' or '.join(names)} by about {shift:.1f} standard errors"
     else:
         shifts = ((moved[names] - results.params[names]) / results.bse[names]).abs().fillna(0)
         if not shifts.max() >= _SERIOUS:
