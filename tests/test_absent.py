@@ -53,7 +53,11 @@ class Dense:
         effects = dummies(everyone, BOTH)
         self.effects = effects[:135]
         demeaned = self.residual(self.effects) @ self.data[exogenous].to_numpy()
-        predictors = np.hstack([effects, self.whole[:, :135] @ demeaned])
+        square = self.whole @ self.whole
+        square -= np.diag(np.diag(square))
+        predictors = np.hstack(
+            [effects, self.whole[:, :135] @ demeaned, square[:, :135] @ demeaned]
+        )
         self.predictors = predictors[:135]
         imputation = predictors[135:] @ np.linalg.pinv(self.predictors, rcond=1e-11)
         self.lag = self.whole[:135] @ np.vstack([np.eye(135), imputation])
@@ -72,25 +76,35 @@ class Dense:
             own = linalg.expm(theta.get("alpha", 0) * lag) - theta.get("rho", 0) * lag
             return own, eye - theta.get("lambda", 0) * errors
 
-        def mean_score(lag, root):
-            def log_squares(values):
-                own, whiten = filters(values, lag, self.cut)
-                errors = self.residual(whiten @ self.effects) @ whiten @ own @ root
-                return np.log(np.sum(errors**2))
+        regressors = np.hstack([res.model.exog, self.effects])
 
-            return -(135 - 43) / 2 * numerical_jacobian(log_squares, spatial)
+        def squares(values, lag, root):
+            own, whiten = filters(values, lag, self.cut)
+            return np.sum((self.residual(whiten @ regressors) @ whiten @ own @ root) ** 2)
+
+        def mean_score(lag, root):
+            slope = numerical_jacobian(lambda at: np.log(squares(at, lag, root)), spatial)
+            return -(135 - 46) / 2 * slope
 
         # What the predictions miss of x and p is a further shock at each unobserved row.
-        missed = self.residual(self.predictors) @ self.data[["x", "p"]].to_numpy()
-        root = np.linalg.cholesky(missed.T @ missed / (135 - 45) * (1 + 45 / 135) / res.scale)
-        own, lagged = res.params[["x", "p"]] @ root, res.params.get("W_x", 0) * root[0]
+        root = np.linalg.cholesky(self.missed(self.data[["x", "p"]].to_numpy()))
+        own, lagged = res.params[["x", "p"]] @ root, res.params["W_x"] * root[0]
         shocks = [
             (a * np.eye(160) + b * self.whole)[:, 135:] for a, b in zip(own, lagged, strict=True)
         ]
         own, whiten = filters(spatial, self.whole, self.whole)
-        whole = np.linalg.solve(own, np.hstack([np.linalg.inv(whiten), *shocks]))[:135]
+        errors = np.linalg.inv(whiten @ own)[:135]
+        missed = np.linalg.solve(own, np.hstack(shocks))[:135]
+        left = res.scale * (135 - 46) - squares(spatial, self.lag, missed)
+        whole = np.hstack([errors * np.sqrt(left / squares(spatial, self.lag, errors)), missed])
         own, whiten = filters(spatial, self.cut, self.cut)
         return mean_score(self.lag, whole) - mean_score(self.cut, np.linalg.inv(whiten @ own))
+
+    def missed(self, columns):
+        """The covariance of the predictions' errors."""
+        rank = np.linalg.matrix_rank(self.predictors)
+        left = self.residual(self.predictors) @ columns
+        return left.T @ left / (135 - rank) * (1 + rank / 135)
 
 
 @pytest.mark.parametrize("name", ["SAR", "MESS", "SEM", "SARAR"])
@@ -155,7 +169,7 @@ def large(rho, lam):
     "kind, how, name",
     [
         (se.SAR, {}, "rho"),
-        (se.SAR, {"cov_type": "HC1"}, "rho"),
+        pytest.param(se.SAR, {"cov_type": "HC1"}, "rho", marks=pytest.mark.slow),
         pytest.param(se.SEM, {}, "lambda", marks=pytest.mark.slow),
     ],
 )
@@ -166,6 +180,7 @@ def test_strong_dependence_is_found_by_probes(kind, how, name):
     assert "estimated from probes" in text(res)
 
 
+@pytest.mark.slow
 def test_lambda_by_moments_warns_where_it_would_need_the_offset():
     with pytest.warns(ex.InferenceWarning, match="lambda may be too large"):
         res = se.SEMIV.from_formula("y ~ x", *large(0, 0.8), absorb=BOTH, **PANEL).fit()
@@ -180,7 +195,38 @@ def test_sariv_is_two_stage_least_squares_with_completed_lags():
     c = dense.data[["x", "z1", "z2"]].to_numpy()
     z = m @ np.column_stack([dense.data.x, dense.data.p, dense.lag @ y])
     fitted = projection(m @ np.hstack([c, dense.lag @ c, dense.lag @ dense.lag @ c])) @ z
-    close(model("SARIV").fit().params, np.linalg.solve(fitted.T @ z, fitted.T @ y))
+    bread = np.linalg.inv(fitted.T @ z)
+    params = bread @ fitted.T @ y
+    resid = m @ y - z @ params
+    # Rows that share an unobserved neighbour share what its prediction misses of rho y.
+    links = dense.whole[:135, 135:]
+    omega = dense.missed(params[2] * y[:, None]) * links @ links.T
+    for cov_type, own, counted in (
+        ("nonrobust", np.full(135, resid @ resid / (135 - 43)), np.trace(omega) / 135),
+        (
+            "HC0",
+            resid**2 * dense.data.unit.duplicated(keep=False).sum() / (135 - 43),
+            np.diag(omega),
+        ),
+    ):
+        res = model("SARIV").fit(cov_type=cov_type)
+        close(res.params, params)
+        added = fitted.T @ (omega - counted * np.eye(135)) @ fitted
+        values, vectors = linalg.eigh(added, fitted.T @ fitted)
+        assert values.max() > 0
+        expected = (
+            bread @ (fitted.T * own) @ fitted @ bread + (vectors * values.clip(0)) @ vectors.T
+        )
+        close(res.cov_params(), expected, 1e-7)
+
+
+def test_the_summary_says_when_the_predictions_errors_are_most_of_the_residuals():
+    data, w, whole = panel()
+    strong = data.y + np.linalg.solve(np.eye(160) - 0.5 * whole, 20 * (data.x + whole @ data.x))
+    with pytest.warns(ex.InferenceWarning, match="what the predictions miss.*may be biased"):
+        res = model(data=data.assign(y=strong).iloc[:135], durbin=["x"]).fit()
+    close(res.joint_cov_params().iloc[:-1, :-1], res.cov_params())
+    assert "predictions miss" not in text(model(data=data.iloc[:157]).fit())
 
 
 @pytest.mark.parametrize("name", ["SAR", "MESS", "SARAR"])
@@ -254,6 +300,42 @@ def test_dummies_in_the_formula_are_unit_effects_too():
         "SARIV", x="x + C(unit) + C(year)", absorb=None, lag_instruments=["x", "z1", "z2"]
     )
     close(dummied.fit().params[absorbed.params.index], absorbed.params)
+
+
+@pytest.mark.parametrize("name", ["SAR", "MESS", "SARAR"])
+def test_dummies_get_the_same_offset(name):
+    absorbed = finish(model(name))
+    dummied = finish(model(name, x="x + C(unit) + C(year)", absorb=None), method="adjusted")
+    close(dummied.params[absorbed.params.index], absorbed.params, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["SAR", "MESS"])
+@pytest.mark.parametrize("kind", ["eras", "trends"])
+def test_the_size_of_a_units_further_effects_does_not_matter(name, kind):
+    data, w = se.datasets.munnell()
+    data = data.assign(y=np.log(data.gsp), era=data.year >= 1978, t=data.year - 1970)
+    data = data[np.random.default_rng(0).random(len(data)) > 0.1]
+    sizes = np.random.default_rng(1).normal(size=48)[pd.factorize(data.state)[0]]
+    formula = "y ~ np.log(emp) + unemp" + " + C(state):t" * (kind == "trends")
+    options = {"transform": "r", "ids": "state", "time": "year"}
+    options["absorb"] = ["state:era", "year"] if kind == "eras" else "state"
+    moved = data.assign(y=data.y + sizes * (data.era if kind == "eras" else data.t))
+    res, expected = (
+        getattr(se, name).from_formula(formula, each, w, **options).fit() for each in (moved, data)
+    )
+    close(res.params.iloc[-1], expected.params.iloc[-1], 1e-6)
+    close(res.predict(moved, W=w), res.predict(), atol=1e-8)
+
+
+def test_a_spell_of_one_unit_takes_the_level_of_its_nearest_row():
+    data, w = gappy()
+    data = data.assign(spell=data.year >= 2001 + data.unit % 3)
+    weights = model(data=data, absorb=["unit:spell", "year"]).weights
+    levels = np.random.default_rng(0).normal(size=(UNITS, 2))
+    completed = weights.completed(levels[data.unit, data.spell.astype(int)])[135:]
+    for (unit, year), value in zip(weights.whole.ids[135:], completed, strict=True):
+        own = data[data.unit == unit].sort_values("year")
+        close(value, levels[unit, int(own.spell.iloc[np.argmin(np.abs(own.year - year))])])
 
 
 @pytest.mark.parametrize("absorb", [None, "year"])

@@ -23,6 +23,7 @@ from spatialendog.exceptions import (
 from spatialendog.inference import prediction
 from spatialendog.inference.estimates import Estimates
 from spatialendog.inference.impacts import Impacts, compute_impacts
+from spatialendog.inference.missed import with_missed_neighbours
 from spatialendog.inference.prediction_intervals import PredictionResults
 from spatialendog.inference.process import Process
 from spatialendog.inputs.regressors import weight_names
@@ -82,7 +83,8 @@ class SpatialResults(Estimates):
     def __init__(self, model: Any, fit: Fit, use_t: bool = False) -> None:
         sample = model.sample
         k = len(fit.params) + fit.k_hidden + sample.projection.rank
-        super().__init__(model, fit.params, fit.cov, len(sample.y) - k)
+        cov, on_unobserved = with_missed_neighbours(model, fit)
+        super().__init__(model, fit.params, cov, len(sample.y) - k)
         self.nobs, self.df_model = len(sample.y), k - model.k_constant
         self.scale, self.method, self.cov_type = float(fit.scale), fit.method, fit.cov_type
         self.normalized_cov_params = self.cov_params_default / self.scale
@@ -94,7 +96,7 @@ class SpatialResults(Estimates):
         self.absorbed = {factor.name: len(factor.levels) for factor in sample.source.factors}
         self.notes = list(model.notes)
         self._frozen_details: list[str] | None = None
-        self._add_notes(fit.notes)
+        self._add_notes([*fit.notes, *on_unobserved])
         if self.nobs < _SMALL_SAMPLE:
             text, better = (
                 "With so few rows, the intervals tend to be too short.",

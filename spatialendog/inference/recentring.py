@@ -21,6 +21,7 @@ from spatialendog.exceptions import InferenceWarning, Note
 from spatialendog.inference.accuracy import centring_notes
 from spatialendog.inputs.unobserved import PartialWeights
 from spatialendog.linalg import traces
+from spatialendog.linalg.basis import Basis, orthonormal_basis
 
 Found = TypeVar("Found")
 
@@ -107,6 +108,7 @@ class _Shocks:
         self._model = model
         self._whole = model.weights.whole
         self._n = model.nobs
+        self._df = model.nobs - model.exog.shape[1] - model.sample.projection.rank
         self._size = len(self._whole.ids)
         limit = traces.EXACT_ON_REQUEST_ROWS if exact else traces.EXACT_ROWS
         self._exact = self._n <= limit
@@ -126,30 +128,38 @@ class _Shocks:
         return inside
 
     def offset(self, params: Array, theta: Array, scale: float, cov: Array) -> tuple[Offset, Array]:
-        """The offset around ``theta``, and the probes' error in each estimate, in its S.E.."""
+        """The offset around ``theta``, and the probes' error in each estimate, in its S.E."""
         steps = np.diag(100 * _STEP / self.growths)
-        points = [theta, *(theta + steps)]
-        loadings = self._loadings(params) / np.sqrt(scale)
-        sums: list[Array] = []
+        points = [self._point(each) for each in (theta, *(theta + steps))]
+        sums: list[Array] = []  # points x (errors, missed, errors on the observed links) x ...
         error = np.zeros(len(theta))
-        for errors, missed in self._draws(loadings):
+        for errors, missed in self._draws(self._loadings(params)):
             sums.append(np.array([self._sums(point, errors, missed) for point in points]))
             if not self._exact and len(sums) > 1:
-                draws = self._gap(np.concatenate(sums, axis=-1)[0])
+                each = np.concatenate(sums, axis=-1)[0]
+                draws = self._gap(each, self._own_variance(each.mean(axis=-1), scale))
                 moved = cov @ draws / np.sqrt(np.abs(np.diag(cov)))[:, None]
                 error = 2 * moved.std(axis=1, ddof=1) / np.sqrt(draws.shape[1])
                 if len(sums) == self._blocks or (not self._blocks and error.max() < _ACCURACY):
                     break
         self._blocks = len(sums)
-        totals = np.concatenate(sums, axis=-1).sum(axis=-1)
-        values = np.array([self._gap(each) for each in totals])
+        columns = np.concatenate(sums, axis=-1)
+        totals = columns.sum(axis=-1) if self._exact else columns.mean(axis=-1)
+        variance = self._own_variance(totals[0], scale)
+        values = np.array([self._gap(each, variance) for each in totals])
         slope = (values[1:] - values[0]).T / np.diag(steps)
         return Offset(values[0] - slope @ theta, slope), error
 
-    def _gap(self, sums: Array) -> Array:
+    def _own_variance(self, sums: Array, scale: float) -> float:
+        """The variance of the model's own errors, at which the mean of e'e is the fit's."""
+        per_unit, of_missed, _ = sums[:, 0]
+        return float(max(scale * self._df - of_missed, 0.02 * scale * self._df) / per_unit)
+
+    def _gap(self, sums: Array, variance: float) -> Array:
         """The score under the whole model, less that under the observed links."""
-        whole, observed = sums[:, 1:] / sums[:, :1]
-        return (self._n - self._model.sample.projection.rank) * (whole - observed)
+        of_errors, of_missed, observed = sums
+        whole = variance * of_errors + of_missed
+        return self._df * (whole[1:] / whole[0] - observed[1:] / observed[0])
 
     def _loadings(self, params: Array) -> Array:
         """How two unit shocks give what the predictions miss of X beta, and of the lagged X."""
@@ -175,11 +185,11 @@ class _Shocks:
 
         if self._exact:
             for block in traces.identity_blocks(size):
-                yield block, np.zeros(block.shape)
+                yield block, np.empty((size, 0))
             for loading in loadings.T:
                 for start in range(n, size, 500):
                     block = np.eye(size, min(500, size - start), -start)
-                    yield np.zeros(block.shape), through(loading, block)
+                    yield np.empty((size, 0)), through(loading, block)
             return
         operator = self._whole.operator
         for number in range(int(np.clip(_PROBE_ENTRIES / (8 * size), 2, 64))):
@@ -189,29 +199,42 @@ class _Shocks:
                 missed += through(loading, traces.probes(operator, 70_000 + 3 * number + j))
             yield errors, missed
 
-    def _sums(self, theta: Array, errors: Array, missed: Array) -> Array:
-        """Under each of the two models, and for each column: e'e, then each score's numerator."""
-        process = self._model._process(theta)
-        whole = process.whole if self._exact else process.whole.rough()
-        observed = process.observed if self._exact else process.observed.rough()
-        from_whole = whole.unfilter(whole.unwhiten(errors) + missed)[: self._n]
-        from_observed = observed.unfilter(observed.unwhiten(errors[: self._n]))
-        return np.array(
-            [self._scores(theta, from_whole, False), self._scores(theta, from_observed, True)]
-        )
+    def _point(self, theta: Array) -> tuple[Array, Basis]:
+        """``theta``, and a basis of the regressors after the errors' filter there."""
+        model = self._model
+        exog = model._process(theta).whiten(model._without_effects(theta, model.exog))
+        return theta, orthonormal_basis(exog)
 
-    def _scores(self, theta: Array, y: Array, observed: bool) -> Array:
+    def _sums(self, point: tuple[Array, Basis], errors: Array, missed: Array) -> Array:
+        """For each source of noise and each of its columns: e'e, then each score's numerator."""
+        n = self._n
+        process = self._model._process(point[0])
+        process = process if self._exact else process.rough()
+        whole = process.whole
+        observed = process.observed
+        sums = np.zeros((3, 1 + len(point[0]), max(errors.shape[1], missed.shape[1])))
+        if errors.size:
+            sums[0] = self._scores(*point, whole.unfilter(whole.unwhiten(errors))[:n], False)
+            sums[2] = self._scores(*point, observed.unfilter(observed.unwhiten(errors[:n])), True)
+        if missed.any():
+            sums[1] = self._scores(*point, whole.unfilter(missed)[:n], False)
+        return sums
+
+    def _scores(self, theta: Array, basis: Basis, y: Array, observed: bool) -> Array:
+        model = self._model
+
         def process(at: Array) -> Any:
-            return self._model._process(at).observed if observed else self._model._process(at)
+            return model._process(at).observed if observed else model._process(at)
 
         here = process(theta)
         filtered = here.filter(y)
-        disturbances = self._model._without_effects(theta, filtered)
-        effects = filtered - disturbances  # at their best fit, so their own change does not count
+        beta = basis.coefficients(here.whiten(filtered))
+        disturbances = model._without_effects(theta, filtered - model.exog[:, basis.kept] @ beta)
+        trend = filtered - disturbances  # at its best fit, so its own change does not count
         innovations = here.whiten(disturbances)
         rows = [np.einsum("ij,ij->j", innovations, innovations)]
         for step in np.diag(_STEP / self.growths):
             near = process(theta + step)
-            change = near.whiten(near.filter(y) - effects) - innovations
+            change = near.whiten(near.filter(y) - trend) - innovations
             rows.append(-np.einsum("ij,ij->j", innovations, change) / step.sum())
         return np.array(rows)

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
+from spatialendog.inputs.columns import Block
 from spatialendog.inputs.panel import Panel
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.projection import Projection
@@ -24,6 +26,7 @@ class Predictors:
 
     factors: Sequence[Array]  #: the codes of each absorbed factor
     exogenous: Array  #: a column for each exogenous regressor and excluded instrument
+    formula: Block  #: the formula's columns, among which units may have trends of their own
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +58,7 @@ class FittedEffects:
         codes = list(two_way.projection.codes)
         levels = list(two_way.levels)
         for factor in factors:
-            known = _levels_by_group_and_period(factor, panel, units, periods)
+            known = _unobserved_levels(factor, panel, units, periods)
             if (known >= 0).any() and not _spans(two_way.projection, factor):
                 codes.append(factor)
                 levels.append(known)
@@ -85,7 +88,8 @@ class Imputation:
     exogenous : array
         The exogenous variables of the observed rows, less their effects.
     observed, unobserved : array
-        Their spatial lags at both kinds of row, in coordinates that are orthonormal at the first.
+        Their spatial lags, and any trends of the units' own,
+        at both kinds of row, in coordinates that are orthonormal at the first.
     """
 
     effects: FittedEffects
@@ -98,9 +102,16 @@ class Imputation:
         """The fit for the rows with these ``keys``, which come last in the weights ``matrix``."""
         n = len(panel.units)
         effects = FittedEffects.of(panel, keys, predictors.factors)
-        exogenous = effects.projection.residual(predictors.exogenous)
-        exogenous = exogenous[:, exogenous.any(axis=0)]
-        lags = matrix[:, :n] @ exogenous
+        periods, units = np.divmod(keys, len(panel.unit_labels))
+        trends = _trends(predictors.formula, panel, units, periods)
+        exogenous = orthonormal_basis(trends[:n], effects.projection).residual(predictors.exogenous)
+        lengths = np.linalg.norm(predictors.exogenous, axis=0)
+        exogenous = exogenous[:, np.linalg.norm(exogenous, axis=0) > 1e-11 * lengths]
+        first = matrix[:, :n] @ exogenous
+        second = matrix @ first
+        # An unobserved row has no values of its own, so they must not return along two links.
+        second[:n] -= (matrix.multiply(matrix.T) @ np.ones(len(first)))[:n, None] * exogenous
+        lags = np.hstack([trends, first, second])
         basis = orthonormal_basis(lags[:n], effects.projection)
         lags = lags[:, basis.kept]
         beyond_effects = lags[n:] - effects(lags[:n]) if basis.rank else lags[n:]
@@ -142,18 +153,56 @@ def _spans(effects: Projection, codes: Array) -> bool:
     return not effects.residual(_generic_effects(codes)).any()
 
 
-def _levels_by_group_and_period(codes: Array, panel: Panel, units: Array, periods: Array) -> Array:
+def _unobserved_levels(codes: Array, panel: Panel, units: Array, periods: Array) -> Array:
     """The levels that these units would have had in these periods; -1 where that is not known.
 
-    It is known for a factor such as region by year, from the region's other units.
+    A factor such as region by year, or unit by era, crosses groups of units with groups of
+    periods, and other rows show the level. If each level is a spell of one unit, it is that of
+    the unit's nearest row.
     """
-    count = len(panel.unit_labels)
-    size = count + codes.max() + 1
-    shared = sparse.coo_matrix((np.ones(len(codes)), (panel.units, count + codes)), (size, size))
-    groups = csgraph.connected_components(shared, directed=False)[1]
-    table = np.full((groups.max() + 1, len(panel.period_labels)), -1)
-    observed = groups[panel.units], panel.periods
+    unit_groups = _linked_by(codes, panel.units)
+    period_groups = _linked_by(codes, panel.periods)
+    table = np.full((unit_groups.max() + 1, period_groups.max() + 1), -1)
+    observed = unit_groups[panel.units], period_groups[panel.periods]
     table[observed] = codes
-    if not np.array_equal(table[observed], codes):  # a group has several levels in one period
+    if np.array_equal(table[observed], codes):
+        return table[unit_groups[units], period_groups[periods]]
+    if len(table) < len(panel.unit_labels):
         return np.full(len(units), -1)
-    return table[groups[units], periods]
+    rows = pd.DataFrame({"unit": panel.units, "period": panel.periods, "level": codes})
+    wanted = pd.DataFrame({"unit": units, "period": periods})  # the keys are sorted by period
+    rows = rows.astype(np.int64).sort_values("period")
+    nearest = pd.merge_asof(wanted.astype(np.int64), rows, "period", by="unit", direction="nearest")
+    return nearest["level"].to_numpy()
+
+
+def _linked_by(codes: Array, members: Array) -> Array:
+    """The groups into which a factor's shared levels join the units, or the periods."""
+    count = members.max() + 1
+    size = count + codes.max() + 1
+    shared = sparse.coo_matrix((np.ones(len(codes)), (members, count + codes)), (size, size))
+    return csgraph.connected_components(shared, directed=False)[1][:count]
+
+
+def _trends(columns: Block, panel: Panel, units: Array, periods: Array) -> Array:
+    """Terms such as ``C(state):year``, on the observed rows and then on these unobserved ones.
+
+    Each unit has at most one of such a term's columns, and its value depends on the period alone.
+    """
+    all_units = np.append(panel.units, units)
+    all_periods = np.append(panel.periods, periods)
+    found = [np.empty((len(all_units), 0))]
+    terms = np.array(columns.terms, dtype=object)
+    for term in dict.fromkeys(term for term in columns.terms if ":" in term):
+        values = columns.values[:, terms == term]
+        rows, own = np.nonzero(values)
+        column_of = np.full(len(panel.unit_labels), -1)
+        column_of[panel.units[rows]] = own
+        profile = np.zeros(len(panel.period_labels))
+        profile[panel.periods[rows]] = values[rows, own]
+        completed = (column_of[all_units, None] == np.arange(values.shape[1])) * profile[
+            all_periods, None
+        ]
+        if values.shape[1] > 1 and np.array_equal(completed[: len(values)], values):
+            found.append(completed)
+    return np.hstack(found)

@@ -70,7 +70,9 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         columns[reported], index = regressors_on(sample, frame, reported), frame.index
         levels = tuple(_levels(factor, frame, reported, len(new_ids)) for factor in factors)
     matched = (
-        sample.weights if weights is None else _new_weights(sample, weights, new_ids, panel, levels)
+        sample.weights
+        if weights is None
+        else _new_weights(sample, weights, new_ids, panel, levels, columns)
     )
     return Places(with_lags(sample, columns, matched), matched, reported, index, levels, frame)
 
@@ -195,7 +197,12 @@ def _old_and_new_units(
 
 
 def _new_weights(
-    sample: Sample, given: Any, new_ids: pd.Index, panel: Panel | None, levels: Sequence[Array]
+    sample: Sample,
+    given: Any,
+    new_ids: pd.Index,
+    panel: Panel | None,
+    levels: Sequence[Array],
+    columns: Array,
 ) -> tuple[Weights, ...]:
     """The new weights on the old units followed by the new, on the scale of the fit."""
     read = [_read(sample, source, new_ids, panel) for source in one_for_each(sample, given)]
@@ -209,7 +216,8 @@ def _new_weights(
     ):
         weights = on_fitted_scale(matrix, w_ids, np.append(positions, further), fitted)
         if panel is not None and len(keys):
-            predictors = Predictors(levels, _fitted_exogenous(fitted, len(positions)))
+            formula = replace(sample.regressors.take(slice(sample.k_formula)), values=columns)
+            predictors = Predictors(levels, _fitted_exogenous(fitted, len(positions)), formula)
             weights = PartialWeights.of(weights, panel, keys, predictors)
         if fitted.normalisation != "row-standardised":
             _check_scale(weights, fitted)

@@ -56,11 +56,14 @@ class Source:
     islands: str | None = None
 
     def predictors(self, *exogenous: Block) -> Predictors | None:
-        """What predicts the values of absent units, if they stay in W."""
+        """What predicts the values of absent units, if they stay in W.
+
+        The blocks are the formula's exogenous columns, and then any instruments.
+        """
         if self.absent != "unobserved":
             return None
         codes = [factor.codes for factor in self.factors]
-        return Predictors(codes, Block.join(*exogenous).values)
+        return Predictors(codes, Block.join(*exogenous).values, exogenous[0])
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "frame": None}

@@ -235,7 +235,9 @@ class SARResults(LagResults, LikelihoodResults):
         self, model: Any, fit: Fit, found: qmle.LagLikelihood, joint: Array, use_t: bool
     ) -> None:
         super().__init__(model, fit, found.llf, use_t)
-        self._joint, self.scale_bse = joint, float(np.sqrt(joint[-1, -1]))
+        self._joint = joint.copy()
+        self._joint[:-1, :-1] = self.cov_params()  # which unobserved neighbours may have widened
+        self.scale_bse = float(np.sqrt(joint[-1, -1]))
         self._logdet, self.logdet_method = found.logdet, found.logdet.method
         if not self.logdet_method.startswith("exact"):
             share = found.logdet.error * np.sqrt(found.cov[-2, -2])
