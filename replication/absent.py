@@ -32,6 +32,7 @@ class Design:
     rho: float = 0.4
     durbin: bool = False
     smooth: float = 0.0  # the spatial autoregression of x
+    strength: float = 1.0  # multiplies the coefficients of x and its lag
     gone: bool = False  # whether the absent units truly did not exist
 
 
@@ -46,13 +47,14 @@ DESIGNS = {
     "a quarter unobserved, Durbin, x smooth in space": Design(durbin=True, smooth=0.7),
     "a quarter unobserved, three periods": Design(periods=3),
     "a quarter unobserved, five nearest neighbours, rho = 0.7": Design(weights="knn", rho=0.7),
+    "a quarter unobserved, Durbin, slopes five times as large": Design(durbin=True, strength=5),
     "a tenth gone": Design(0.1, gone=True),
 }
 _LABELS = list(DESIGNS)
 #: For each model, the designs that it is measured in.
 PLAN = {
     se.SAR: _LABELS[1:],
-    se.SARIV: [_LABELS[j] for j in (2, 3, 4, 9)],
+    se.SARIV: [_LABELS[j] for j in (2, 3, 4, 9, 10)],
     se.MESS: _LABELS[2:5],
     se.MESSIV: _LABELS[2:3],
     se.SEM: _LABELS[2:3],
@@ -86,7 +88,7 @@ def draw(model, design, rng):
     """One panel from the model's own process."""
     w = _weights(design.weights)
     name = model.__name__
-    truth = {"x": 1.0} | ({"W_x": 0.5} if design.durbin else {})
+    truth = {"x": design.strength} | ({"W_x": 0.5 * design.strength} if design.durbin else {})
     truth |= {"alpha": -0.5} if "MESS" in name else {} if "SEM" in name else {"rho": design.rho}
     truth |= {"lambda": 0.3} if "SEM" in name or "SARAR" in name else {}
     size = design.periods * UNITS
@@ -98,7 +100,9 @@ def draw(model, design, rng):
         own = standardised(sparse.csr_array(w * rows)).toarray() if design.gone else w
         x = np.linalg.solve(eye - design.smooth * w, rng.standard_normal(UNITS)) + levels / 2
         errors = np.linalg.solve(eye - truth.get("lambda", 0) * own, rng.standard_normal(UNITS))
-        trend = x + truth.get("W_x", 0) * own @ x + effects + 10 * rng.standard_normal()
+        trend = (
+            truth["x"] * x + truth.get("W_x", 0) * own @ x + effects + 10 * rng.standard_normal()
+        )
         spatial = linalg.expm(truth.get("alpha", 0) * own) - truth.get("rho", 0) * own
         y = np.linalg.solve(spatial, trend + errors)
         frames.append(pd.DataFrame({"unit": range(UNITS), "period": period, "x": x, "y": y})[rows])
@@ -122,7 +126,7 @@ def model_rates(effort, model, label):
     if model is se.SAR and label == "a quarter unobserved":
         robust = partial(_fit, model, how={"cov_type": "HC1"})
         calls['SAR(absorb=, time=).fit(cov_type="HC1")'] = robust
-    return measure(effort, label, partial(draw, model, DESIGNS[label]), calls, 500, means=True)
+    return measure(effort, label, partial(draw, model, DESIGNS[label]), calls, 400, means=True)
 
 
 def rates(effort):
