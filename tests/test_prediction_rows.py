@@ -70,6 +70,7 @@ def test_the_same_places_under_other_weights_keep_the_fitted_y():
     close(res.predict(data.assign(x=0).drop(columns="y"), W=w, kind="signal"), signal)
     close(res.predict(second_map()[0].drop(columns="y"), W=w, kind="signal", ids="index"), signal)
     close(res.predict(data.astype({"y": "float32"}), W=w, kind="signal"), signal)
+    close(res.predict(data.round({"y": 1}), W=w, kind="signal"), signal)
     with pytest.raises(ex.MatchingError, match="leave the response out"):
         res.predict(data.assign(y=data.y + 1), kind="signal")
 

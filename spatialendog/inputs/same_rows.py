@@ -15,6 +15,7 @@ from spatialendog.inputs.matching import row_labels
 from spatialendog.inputs.sample import Sample
 
 _ROUNDING = 1e-5  # values that went through a text file or single precision are still the same
+_SAME_RESPONSE = 0.05  # of y's standard deviation: more than rounding, and far less than a new y
 
 
 def has_fitted_response(sample: Sample, frame: pd.DataFrame, positions: Array) -> bool | None:
@@ -30,7 +31,7 @@ def has_fitted_response(sample: Sample, frame: pd.DataFrame, positions: Array) -
         now = _numbers(pd.Series(column).iloc[fitted])
         then = _numbers(sample.source.variables[name].iloc[positions[fitted]])
         if (known := np.isfinite(now) & np.isfinite(then)).any():
-            slack = _ROUNDING * np.std(then[known])
+            slack = _SAME_RESPONSE * np.std(then[known])
             verdicts.append(np.allclose(now[known], then[known], 1e-7, slack))
     return all(verdicts) if verdicts else None
 
