@@ -242,7 +242,8 @@ def _likelihood_remarks(
         return []
     return [
         f"{', '.join(blank)}: the estimates do not maximise the likelihood, so it and its "
-        'criteria are left out. Compare by wald_test, or fit with method="qmle".'
+        'criteria are left out. Compare by wald_test, or fit with method="qmle" and the default '
+        "covariance."
     ]
 
 
