@@ -135,3 +135,10 @@ def test_a_large_and_noisy_multiplier_names_the_call_that_covers():
     assert advice(strong_fit(se.SAR, 0.72).impacts())  # a note, and no warning yet
     assert not advice(strong_fit(se.SAR, 0.4).impacts())
     assert not advice(strong_fit(se.SEM, 0.9).impacts())
+
+
+def test_a_low_but_noisy_multiplier_gets_the_note_too():
+    res = se.SAR.from_formula("CRIME ~ INC + HOVAL", *se.datasets.columbus(), transform="r").fit()
+    multiplier = res.delta_method("1 / (1 - rho)")
+    assert multiplier.params.iloc[0] < 2 and multiplier.conf_int().iloc[0, 1] > 2.4
+    assert advice(res.impacts())

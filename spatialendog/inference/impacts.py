@@ -25,6 +25,7 @@ _FROM_DIRECT_AND_TOTAL = np.array([[1, 0], [-1, 1], [0, 1]])
 _STRONG = 2.5
 _VERY_STRONG = 5
 _NEAR_ROOT = 10
+_NOISY = 0.18  # the multiplier's standard error, as a share of it
 _CURVED = 0.2  # how far the multiplier's slope may change, as a share, over one standard error
 
 
@@ -142,13 +143,15 @@ def _short_interval_notes(results: Any, method: str, multiplier: float, slope: A
     error as well. The QMLE's bias towards zero adds to that.
     """
     model = results.model
-    if not multiplier > _STRONG:
+    if not multiplier > 1:
         return []
     cov = results.cov_params().to_numpy()[-model.k_spatial :, -model.k_spatial :]
     noise = np.sqrt(max(slope @ cov @ slope, 0)) / multiplier
     # The second derivative over the first is twice as large for 1/(1 - rho) as for exp(-alpha).
     curvature = noise if model._spatial_parameter == "alpha" else 2 * noise
-    if not curvature > _CURVED:
+    # The intervals that miss are those of low estimates, so a noisy one counts at its upper end.
+    upper = multiplier * np.exp(2 * min(noise, 1)) if noise > _NOISY else multiplier
+    if not (curvature > _CURVED and upper > _STRONG):
         return []
     adjustable = results._has_adjusted_fit()
     call = 'fit(method="adjusted").' * adjustable + 'impacts("simulation")'
