@@ -28,15 +28,20 @@ from spatialendog.inputs.matrices import as_pysal
 from spatialendog.simulate.graphs import standardised
 
 REGRESSORS = ["x1", "x2", "x3", "x4"]
+GONE = "absent gone"
 #: By label: the model, the units, the periods, the share of rows kept, W, and a comparison.
 JOBS = {
     "SAR, 2,500 × 10": ("SAR", 2_500, 10, 1.0, "Delaunay", "spreg"),
     "SARIV, 100,000 × 10, clustered": ("SARIV", 100_000, 10, 1.0, "Delaunay", "pyfixest"),
-    "SAR, 100,000 × 10, a tenth missing": ("SAR", 100_000, 10, 0.9, "Delaunay", None),
+    "SAR, 100,000 × 10, a tenth gone": ("SAR", 100_000, 10, 0.9, "Delaunay", None),
     **{
-        f"{name}, 6,000 × 5, a tenth missing, {kind}": (name, 6_000, 5, 0.9, kind, None)
+        f"{name}, 6,000 × 5, a tenth gone, {kind}": (name, 6_000, 5, 0.9, kind, None)
         for kind in ("Delaunay", "network", "band")
         for name in ("SAR", "SEM", "SEMIV")
+    },
+    **{
+        f"{name}, 6,000 × 5, a tenth unobserved": (name, 6_000, 5, 0.9, "Delaunay", GONE)
+        for name in ("SAR", "SARIV", "MESS", "SEM")
     },
     "SAR, 100,000 in 1,600 regions": ("SAR", 100_000, 1, 1.0, "Delaunay", "no effects"),
     "SARIV, 100,000 in 1,600 regions": ("SARIV", 100_000, 1, 1.0, "Delaunay", "no effects"),
@@ -63,11 +68,12 @@ def generate(
     return frame[rng.random(len(frame)) < kept], w
 
 
-def ours(name: str, data: pd.DataFrame, w: Any, effects: bool = True) -> Callable[[], Any]:
-    build: dict[str, Any] = {"absorb": "region" if effects else None}
+def ours(name: str, data: pd.DataFrame, w: Any, program: str) -> Callable[[], Any]:
+    build: dict[str, Any] = {"absorb": None if program == "no effects" else "region"}
     fit = {}
     if data.period.max():
         build = {"ids": "unit", "time": "period", "absorb": ["unit", "period"]}
+        build["absent"] = "gone" if program == GONE else "unobserved"
         fit = {"cov_type": "cluster", "groups": "unit"} if name == "SARIV" else {}
 
     def run() -> Any:
@@ -110,7 +116,7 @@ def work(program: str, name: str, path: str) -> None:
     sys.modules["cvxopt.cholmod"] = None  # as if that extra were not installed
     data, w = pickle.loads(Path(path).read_bytes())
     peer = {"spreg": spreg_job, "pyfixest": pyfixest_job}.get(program)
-    run, times = peer(data, w) if peer else ours(name, data, w, program == "ours"), []
+    run, times = peer(data, w) if peer else ours(name, data, w, program), []
     while len(times) < 9 and sum(times) < 6:
         start = time.process_time()
         rho, error = run()
@@ -134,7 +140,7 @@ def main(words: list[str]) -> None:
             if words and not any(word in label for word in words):
                 continue
             (path := Path(folder) / "data").write_bytes(pickle.dumps(generate(*size)))
-            seconds, peak, rho, _ = measure("ours", name, path)
+            seconds, peak, rho, _ = measure(GONE if "gone" in label else "ours", name, path)
             cells = ["", "", "", f"{rho:.4f}", ""]
             if other and (" " in other or importlib.util.find_spec(other)):
                 its, _, its_rho, _ = measure(other, name, path)

@@ -9,12 +9,14 @@ MISSED_TRACE = Note(
 )
 
 
-def centring_notes(name: str, share: float, remedy: str = "", promised: float = 0.01) -> list[Note]:
+def centring_notes(
+    name: str, share: float, remedy: str = "", promised: float = 0.01, subject: str = "The centring"
+) -> list[Note]:
     """A remark on an error of that ``share`` of a standard error; a warning beyond ``promised``."""
     if not share > _NEGLIGIBLE:
         return []
     text = (
-        f"The centring is estimated from probes; its error in {name} is about "
+        f"{subject} is estimated from probes; its error in {name} is about "
         f"{share:.2%} of a standard error"
     )
     if share <= promised:

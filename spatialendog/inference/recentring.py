@@ -81,7 +81,8 @@ def recentred(
         if np.abs((found.params[spatial] - start) * shocks.growths).max() < _LINEAR:
             break
     name = model._spatial_names()[int(np.argmax(error))]
-    return found, centring_notes(name, float(error.max()), promised=2 * _ACCURACY)
+    subject = "The offset for unobserved neighbours"
+    return found, centring_notes(name, float(error.max()), "", 2 * _ACCURACY, subject)
 
 
 def uncorrected_notes(weights: Any, value: float, deviation: float) -> list[Note]:
