@@ -32,6 +32,8 @@ RATES_ABOUT = """\
 | the copula models with an endogenous regressor, or few rows | `control="linear"`, given an instrument | always |
 | one-step C2SLS with many exogenous regressors | `method="c2sls-root"` | always |
 | the QMLE with many fixed effects | `absorb=`, with its default method | when the bias is half a standard error, or the variance 15% short |
+| unobserved units beside strong Durbin terms | nothing; fewer absent rows | when the predictions' errors are a tenth of the residual variance, and in a warning from a half |
+| a panel fitted with the wrong `absent=` | the other reading | it names the reading that it took |
 | 2SLS with effects for whole groups of W | no remedy was measured | when the first stage is weak |
 | `eigenvector_frame()` | nothing; it describes the filter | always |
 | the eigenvector filters | nothing reaches 0.93 in every design | always |
