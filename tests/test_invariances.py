@@ -109,6 +109,8 @@ def test_size_of_the_unit_and_period_effects(name, seed):
 def test_size_of_the_regions_effects_in_the_regressors(name, seed):
     """Models that lag the regressors are left out, since a region's effect has a lag of its own."""
     data, w = regions()
+    # A copula ranks a variable within the regions only if they clearly shift it.
+    data = data.assign(x=data.x + 10 * data.region, p=data.p - 10 * data.region)
     moved = data.copy()
     moved[["x", "p"]] += 1e3 * np.random.default_rng(seed).normal(size=(12, 2))[data.region]
     res, expected = (finish(build(name, each, w, absorb="region")) for each in (moved, data))
