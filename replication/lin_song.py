@@ -165,13 +165,20 @@ def _instrumented(rng):
 
 
 def _in_regions(regions, kind, rng):
-    """A lognormal z that the regions' effects shift, or else multiply, and that may shape W."""
+    """A skewed z that the regions' effects shift, multiply or leave alone; it may shape W."""
     n = 400
     region = np.arange(n) * regions // n
     x, u, e = rng.standard_normal((3, n))
     effects = rng.standard_normal(regions)[region]
     z = np.exp(0.6 * (x / 2 + u))
-    z = z * np.exp(0.3 * effects) if kind == "multiplied" else z + effects
+    z = {
+        "shifted": z + effects,
+        "weights": z + effects,
+        "multiplied": z * np.exp(0.3 * effects),
+        "latent": z * np.exp(1.5 * region),
+        "tied": np.maximum(z - 1, 0),
+        "skewed": z**2.5,
+    }[kind]
     x = x + effects
     links = se.simulate.lattice(20, "rook")
     truth = {"x": 1.0, "rho": 0.5}
@@ -194,8 +201,11 @@ def _absorbing(model, draw):
 REGIONS = {
     "n = 400, 4 regions shift z": (4, "shifted"),
     "n = 400, 25 regions shift z": (25, "shifted"),
-    "n = 400, 100 regions shift z (warns)": (100, "shifted"),
+    "n = 400, 100 regions shift z (may warn)": (100, "shifted"),
     "n = 400, 25 regions multiply z": (25, "multiplied"),
+    "n = 400, 2 regions shift the log of z by 1.5": (2, "latent"),
+    "n = 400, 10 regions unrelated to a z that is half zeros (warns)": (10, "tied"),
+    "n = 400, 10 regions unrelated to a very skewed z": (10, "skewed"),
     "n = 400, 25 regions shift a z that only shapes W": (25, "weights"),
 }
 

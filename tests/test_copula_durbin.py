@@ -22,6 +22,8 @@ CONTROLS = [
 def test_durbin_equals_lags_typed_by_hand(model, options, kind, regressor):
     w = graph(kind, 150)
     data = lag_data(w, 0.5).assign(d=lambda d: 1.0 * (d.group == "a"))
+    if kind == "islands":  # where the lags are ranked as if x and d had been centred
+        data = data.assign(x=data.x - data.x.mean(), d=data.d - data.d.mean())
     data = data.assign(W_x=w @ data.x, W_d=w @ data.d, W_Intercept=(w @ np.ones(150)).round(12))
     typed = "W_x + W_d" + " + W_Intercept" * (kind == "islands")
     options = {"endogenous": "p", **options}

@@ -1,4 +1,6 @@
-"""The copula ranks what varies within fixed effects and dummies."""
+"""What the copula ranks beside fixed effects and dummies."""
+
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -52,25 +54,33 @@ def test_nor_do_levels_of_unequal_size():
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ x"])
 @pytest.mark.parametrize("options", [{}, {"control": "park-gupta"}, {"scores": "paper"}], ids=str)
 def test_the_size_of_the_effects_does_not_reach_the_control(formula, options):
+    rounded = sample(shift=0.0).x.round()  # its ties must survive the demeaning
     small, large = (
-        build(se.CopulaSAR, data.assign(x=data.x + steps), formula, absorb="g", **options)
-        for data, steps in [
-            (sample(shift=0.0).round({"x": 0}), 0),  # ties must survive the demeaning
-            (sample(shift=1e3).assign(x=sample(shift=0.0).x.round()), 1000.1 * REGIONS),
-        ]
+        build(se.CopulaSAR, data.assign(x=rounded + step * REGIONS), formula, absorb="g", **options)
+        for data, step in [(sample(shift=3.0), 10.1), (sample(shift=1e3), 1000.1)]
     )
     close(large.exog[:, -1], small.exog[:, -1], atol=1e-8)
     close(float(large._stages.identification), float(small._stages.identification), 1e-7)
 
 
-def test_estimates_errors_and_strength_against_dense_formulas():
-    data, dummies = sample(UNEQUAL), np.eye(95)[UNEQUAL]
+@pytest.mark.parametrize("shifted", [["z", "x"], ["z"], ["x"], []], ids=str)
+def test_estimates_errors_and_strength_against_dense_formulas(shifted):
+    data = sample(UNEQUAL, shift=0.0)
+    data[shifted] = sample(UNEQUAL, shift=5.0)[shifted]
+    dummies = np.eye(95)[UNEQUAL]
     res = build(se.CopulaSARIV, data, absorb="g", lags=1).fit()
     demean, w = np.eye(N) - projection(dummies), W.toarray()
-    sd, ranked = np.sqrt(np.diag(demean)[80:]), slice(80, None)
-    within = (demean @ data[["z", "x"]].to_numpy())[ranked] / sd[:, None]
-    unit = stats.norm.ppf((stats.rankdata(within, axis=0) - 0.5) / 520)
-    scores = np.vstack([np.zeros((80, 2)), unit * sd[:, None]])
+
+    def ranking(name, within):
+        """The rows that are ranked, their s.d., their scores, and the column of stage two."""
+        rows = slice(80 * within, None)
+        sd = np.sqrt(np.diag(demean)[rows]) if within else np.ones(N)
+        values = (demean @ data[name])[rows] / sd if within else data[name]
+        unit = stats.norm.ppf((stats.rankdata(values) - 0.5) / len(sd))
+        return rows, sd, unit, np.append(np.zeros(N - len(sd)), unit * sd)
+
+    rankings = [ranking(name, name in shifted) for name in "zx"]
+    scores = np.column_stack([each[-1] for each in rankings])
     stage_two = np.column_stack([scores[:, 1], dummies])
     gamma = np.linalg.lstsq(stage_two, scores[:, 0], rcond=None)[0]
     u = scores[:, 0] - stage_two @ gamma
@@ -82,16 +92,68 @@ def test_estimates_errors_and_strength_against_dense_formulas():
 
     inside = projection(stage_two) @ influence
     rows = inside * u[:, None]
-    for column, loading in zip(unit.T, [1, -gamma[0]], strict=True):
-        above = (column[:, None] < column) + np.eye(520) / 2
+    for (ranked, sd, column, _), loading in zip(rankings, [1, -gamma[0]], strict=True):
+        above = (column[:, None] < column) + np.eye(len(sd)) / 2
         noise = above @ ((influence - inside)[ranked] * (sd / stats.norm.pdf(column))[:, None])
-        rows[ranked] -= loading * (noise - noise.mean(axis=0)) / 520
+        rows[ranked] -= loading * (noise - noise.mean(axis=0)) / len(sd)
     scale = np.sum((demean @ data.y - design @ params) ** 2) / (N - 95)
     close(res.cov_params(), scale * influence.T @ influence + params[2] ** 2 * rows.T @ rows, 1e-7)
 
-    guarded = scores[:, 0] - projection(np.column_stack([stage_two, data.x])) @ scores[:, 0]
-    explained = guarded @ projection(design[:, :2]) @ guarded / (guarded @ guarded)
-    close(float(res.identification), (N - 94) * (1 - explained))
+    explained = []
+    for z, x in (scores.T, [ranking(name, True)[-1] for name in "zx"]):
+        guarded = z - projection(np.column_stack([x, dummies, data.x])) @ z
+        explained.append(guarded @ projection(design[:, :2]) @ guarded / (guarded @ guarded))
+    close(float(res.identification), (N - 94) * (1 - max(explained)))
+
+
+#: z from its normal score and the level. The effects are unrelated to it, or shift that score.
+UNSHIFTED = {
+    "count": lambda u, g: stats.poisson.ppf(stats.norm.cdf(u), 1),
+    "count that differs by level": lambda u, g: stats.poisson.ppf(stats.norm.cdf(u), 1 + g % 2),
+    "half zeros": lambda u, g: np.maximum(np.exp(0.6 * u) - 1, 0),
+    "few zeros": lambda u, g: np.maximum(np.exp(0.6 * u + 0.3 * (g % 2)) - 0.45, 0),
+    "very skewed": lambda u, g: np.exp(1.5 * u),
+    "small latent shift": lambda u, g: np.exp(0.6 * u + 0.5 * (g % 2)),
+    "large latent shift": lambda u, g: np.exp(0.6 * u + 1.5 * (g % 2)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:z is discrete")
+@pytest.mark.parametrize("kind", UNSHIFTED)
+@pytest.mark.parametrize("levels", [REGIONS, REGIONS // 3], ids=["six", "one dummy"])
+def test_a_z_that_the_effects_do_not_shift_keeps_its_own_ranks(kind, levels):
+    data = sample(levels, shift=0.0)
+    data["z"] = UNSHIFTED[kind](np.random.default_rng(1).standard_normal(N), levels)
+    scores = stats.norm.ppf((data[["z", "x"]].rank().to_numpy() - 0.5) / N)
+    stage_two = np.column_stack([scores[:, 1], pd.get_dummies(levels)])
+    for formula, absorb in [("y ~ x + z", "g"), ("y ~ x + z + C(g)", None)]:
+        with warnings.catch_warnings():
+            if "count" in kind:  # which is too near its score to be identified in 600 rows
+                warnings.filterwarnings("ignore", "Identification strength")
+            res = build(se.CopulaSARIV, data, formula, absorb=absorb).fit()
+        close(res.model.exog[:, -1], scores[:, 0] - projection(stage_two) @ scores[:, 0], atol=1e-9)
+        assert any("dummies in stage two: z, x." in note.text for note in res.notes)
+
+
+@pytest.mark.parametrize("decimals", [1, 12])
+def test_a_shifted_z_is_ranked_within_the_effects_even_if_rounded(decimals):
+    data = sample(shift=2.0).round({"z": decimals}).assign(x=sample(shift=0.0).x)
+    absorbed = build(se.CopulaSAR, data, absorb="g").fit()
+    typed = build(se.CopulaSAR, data, "y ~ x + z + C(g)").fit()
+    assert any("which shift them: z. Ranked as" in note.text for note in absorbed.notes)
+    close(typed.model.exog[:, -1], absorbed.model.exog[:, -1], atol=1e-9)
+    close(float(typed.identification), float(absorbed.identification))
+
+
+def test_raw_ranks_of_a_mixture_of_normals_identify_nothing():
+    data = sample(REGIONS // 3, np.positive, shift=0.0)
+    data["z"] = (
+        5 * (data.z + 2.5 * data.g)
+    ).round()  # too few values to be ranked within the levels
+    with pytest.warns(ex.InferenceWarning, match="discrete"):
+        stages = build(se.CopulaSAR, data, absorb="g")._stages
+    assert stages.shifted == ()
+    assert stages.identification.status != "strong"
 
 
 @models
@@ -143,6 +205,6 @@ def test_a_level_with_all_the_highest_z_is_still_an_effect():
 def test_the_plot_shows_what_was_ranked():
     figure = build(se.CopulaSAR, sample(UNEQUAL, shift=50.0), absorb="g").fit().plot_marginals()
     drawn = figure.axes[0].lines[0].get_ydata()
-    plain = build(se.CopulaSAR, sample(UNEQUAL, shift=0.0), absorb="g").fit().plot_marginals()
+    plain = build(se.CopulaSAR, sample(UNEQUAL, shift=5.0), absorb="g").fit().plot_marginals()
     assert len(drawn) == 520
     close(drawn, plain.axes[0].lines[0].get_ydata(), atol=1e-9)

@@ -23,15 +23,10 @@ def fit(model, formula="y ~ x1 + x2", **options):
 @pytest.mark.parametrize("absorb", [None, "g"])
 def test_matrices_are_those_of_the_scores(model, absorb):
     res, dummies = fit(model, absorb=absorb), np.eye(6)[DATA.g] if absorb else np.ones(144)
-    scores = SCORES
-    if absorb:
-        columns = DATA[["x1", "x2", "z1", "z2"]]
-        ranks = (columns - columns.groupby(DATA.g).transform("mean")).rank().to_numpy()
-        scores = stats.norm.ppf((ranks - 0.5) / 144) * (23 / 24) ** 0.5
-    stage_two = np.column_stack([dummies, scores[:, :2], DATA[["x1", "x2"]]])
-    u = scores[:, 2:] - projection(stage_two) @ scores[:, 2:]
+    stage_two = np.column_stack([dummies, SCORES[:, :2], DATA[["x1", "x2"]]])
+    u = SCORES[:, 2:] - projection(stage_two) @ SCORES[:, 2:]
     close(res.control_covariance, u.T @ u / (138 if absorb else 144))
-    close(res.score_correlation, np.corrcoef(scores[:, :2].T))
+    close(res.score_correlation, np.corrcoef(SCORES[:, :2].T))
     assert list(res.score_correlation) == ["x1", "x2"]
     assert list(res.control_covariance.index) == ["z1", "z2"]
     g = res.params[["control_z1", "control_z2"]].to_numpy()

@@ -11,7 +11,7 @@ from spatialendog._typing import Array
 from spatialendog.checks import check_choice
 from spatialendog.copula import within
 from spatialendog.copula.relations import cuts, functions_of, monotone, several_values
-from spatialendog.copula.scores import normal_scores, with_ties_restored
+from spatialendog.copula.scores import heavily_tied, normal_scores, with_ties_restored
 from spatialendog.exceptions import (
     DataError,
     IdentificationError,
@@ -36,7 +36,8 @@ class Identification:
     ``statistic`` is n times the smallest share of the controls' variance that the regressors
     leave unexplained, with the controls built from a stage two that also holds the raw X. The
     bias of an endogenous slope is about 2.2 times the control's coefficient over it. ``status``
-    is ``"weak"`` under 20 and ``"unidentified"`` under 10. Fixed effects and dummies come off n.
+    is ``"weak"`` under 20 and ``"unidentified"`` under 10. Fixed effects and dummies come off n,
+    and it is never more than it would be with every variable ranked within them.
     """
 
     statistic: float
@@ -64,18 +65,19 @@ class Controls:
 
     block: Block
     basis: Basis  #: of the regressors of stage two
-    scored: Block  #: the variables that were scored, within any effects; the endogenous first
+    scored: Block  #: what was ranked: variables or their remainders; the endogenous first
     scores: Array
     loadings: Array
     dependent: Array  #: which formula columns are endogenous
     identification: Identification
     notes: tuple[Note, ...]
-    #: After demeaning, each row's standard deviation, which multiplies its scores in U.
+    #: After demeaning, each row's standard deviation, which multiplies a remainder's scores in U.
     row_sd: Array | None = None
+    shifted: tuple[int, ...] = ()  #: the scored variables whose remainders were ranked
 
     @property
     def ranked(self) -> Array | slice:
-        """The rows that have ranks: all but those that an effect of their own fits exactly."""
+        """The rows that have every rank: a row that its own effect fits has no remainder."""
         return slice(None) if self.row_sd is None else self.row_sd > 0
 
 
@@ -102,8 +104,8 @@ def build_controls(
     """Regress the endogenous variables, or their scores, on what is exogenous.
 
     That includes the Durbin lags of exogenous regressors: a control that is correlated with any
-    regressor biases its coefficient. Scores rank what varies within the absorbed effects and the
-    formula's dummies.
+    regressor biases its coefficient. A variable that the absorbed effects and the formula's
+    dummies clearly shift is ranked within them.
     """
     control = check_choice("control", control, ["copula", "park-gupta", "linear"])
     paper = check_choice("scores", scores, ["midrank", "paper"]) == "paper"
@@ -128,43 +130,55 @@ def build_controls(
     notes = _notes(z, columns.take(dependent), raw.names[p:], control)
     rows = len(ones)
     row_sd = None
+    shifted = np.zeros(len(raw), dtype=bool)
+    unit_scores = table = all_within = normal_scores(raw.values, paper)
     if effects.rank or dummies.size:
         levels = orthonormal_basis(stack_columns(ones, dummies), effects)
         rows = levels.df + 1  # n itself, if there is only a constant
         if len(raw):
-            row_sd = within.residual_sd(levels)
-            raw = within.studentised(raw, levels, row_sd)
-            _check_variation(raw.take(slice(p)))
-            notes += (Note("The scores rank what varies within the fixed effects and dummies."),)
+            sd = within.residual_sd(levels)
+            remainders = within.studentised(raw, levels, sd)
+            _check_variation(remainders.take(slice(p)))
+            pairs = zip(raw.values.T, remainders.values.T, strict=True)
+            shifted = np.array([within.is_shifted(*pair, levels, sd) for pair in pairs])
+            raw = replace(raw, values=np.where(shifted, remainders.values, raw.values))
+            unit_within = within.scores_within(remainders.values, sd, paper)
+            all_within = unit_within * sd[:, None]  # so that a normal z is collinear with its score
+            unit_scores = np.where(shifted, unit_within, unit_scores)
+            table = np.where(shifted, all_within, table)
+            row_sd = sd if shifted.any() else None
+            notes += (within.reading_note(raw, shifted),)
             if dependent.any():
-                notes += tuple(within.unequal_variance_notes(raw.take(slice(p)), levels, row_sd))
-    if row_sd is None:
-        unit_scores = table = normal_scores(raw.values, paper)
-    else:
-        unit_scores = np.zeros(raw.values.shape, order="F")
-        unit_scores[row_sd > 0] = normal_scores(raw.values[row_sd > 0], paper)
-        table = unit_scores * row_sd[:, None]  # so that a normal z is collinear with its score
+                notes += tuple(within.unequal_variance_notes(z, remainders, shifted, levels, sd))
 
+    target = z.values if control == "linear" else table[:, :p]
     if control == "linear":
-        target, plain = z.values, [ones, x.values, excluded.values]
+        plain = [ones, x.values, excluded.values]
     elif control == "park-gupta" or paper:
-        target, plain = table[:, :p], [ones, dummies] if dummies.size or not paper else []
+        plain = [ones, dummies] if dummies.size or not paper else []
     else:
         # Raw X guards against a non-Gaussian copula, but costs precision if z is a regressor.
-        target, plain = table[:, :p], [ones, x.values[:, ~chosen] if dependent.any() else x.values]
+        plain = [ones, x.values[:, ~chosen] if dependent.any() else x.values]
     stage_two = stack_columns(*plain, table[:, p:])
     basis, gamma = orthonormal_basis(stage_two, effects), np.zeros((stage_two.shape[1], p))
     gamma[basis.kept] = basis.coefficients(target)
     loadings = np.vstack([np.eye(p), -gamma[len(gamma) - chosen.sum() :]])[: len(raw)]
     block = Block.named(basis.residual(target), [f"control_{name}" for name in z.names])
     _check_rank(sample, effects.residual(target), effects.residual(stage_two), block, control)
-    guarded = block.values
+    guarded = [block.values]
     if dependent.any():
-        guarded = orthonormal_basis(
-            stack_columns(basis.q, ones, x.values), sample.projection
-        ).residual(target)
-    strength = _identification(guarded, orthonormal_basis(sample.regressors.values, effects), rows)
-    return Controls(block, basis, raw, unit_scores, loadings, dependent, strength, notes, row_sd)
+        wider = orthonormal_basis(stack_columns(basis.q, ones, x.values), effects)
+        guarded = [wider.residual(target)]
+        if all_within is not table and not shifted.all():
+            # Raw ranks would take a mixture of normals for a non-normality that identifies.
+            wider = orthonormal_basis(stack_columns(ones, x.values, all_within[:, p:]), effects)
+            guarded.append(wider.residual(all_within[:, :p]))
+    regressors = orthonormal_basis(sample.regressors.values, effects)
+    strength = min((_identification(each, regressors, rows) for each in guarded), key=float)
+    positions = tuple(np.flatnonzero(shifted).tolist())
+    return Controls(
+        block, basis, raw, unit_scores, loadings, dependent, strength, notes, row_sd, positions
+    )
 
 
 def _with_centred_lags(sample: Sample) -> Block:
@@ -240,10 +254,10 @@ def _notes(z: Block, dependent: Block, scored: Sequence[str], control: str) -> t
     text += "" if len(dependent) else "No regressor is endogenous; only W is."
     notes = [Note(text + (f" Scored regressors: {listing(scored, 12)}." if scored else ""))]
     for name, column in zip(z.names, z.values.T, strict=True):
-        counts, n = np.unique(column, return_counts=True)[1], len(column)
-        if control != "linear" and (len(counts) <= min(50, n / 2) or counts.max() > max(5, n / 10)):
+        if control != "linear" and heavily_tied(column):
+            count = f"{len(np.unique(column))} distinct values in {len(column)} rows"
             text = (
-                f"{name} is discrete or heavily tied ({len(counts)} distinct values in {n} rows). "
+                f"{name} is discrete or heavily tied ({count}). "
                 "The copula theory needs a continuous variable, so read the fit as approximate."
             )
             notes.append(Note(text, InferenceWarning))

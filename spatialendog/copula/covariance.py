@@ -28,12 +28,14 @@ def three_stage(controls: Controls, g: Array, naive: Array, influence: Array) ->
     shares = _variance_shares(controls.basis.effects, n)
     products = u[:, :, None] * u[:, None, :] - shares[:, None, None] * (u.T @ u)
     weights = np.hstack([influence - inside, u])
-    if controls.row_sd is not None:
-        weights *= controls.row_sd[:, None]
-    ranked = controls.ranked
-    noise = np.zeros(weights.shape)
-    for scores, loading in zip(controls.scores.T, controls.loadings, strict=True):
-        noise[ranked] = rank_influence(scores[ranked], np.ascontiguousarray(weights[ranked]))
+    for j, (scores, loading) in enumerate(zip(controls.scores.T, controls.loadings, strict=True)):
+        if controls.row_sd is not None and j in controls.shifted:
+            ranked = controls.ranked
+            noise = np.zeros(weights.shape)
+            scaled = weights[ranked] * controls.row_sd[ranked, None]
+            noise[ranked] = rank_influence(scores[ranked], scaled)
+        else:
+            noise = rank_influence(scores, np.ascontiguousarray(weights))
         rows -= noise[:, :k] * (loading @ g)
         cross = loading[:, None] * noise[:, None, k:]
         products += cross + cross.transpose(0, 2, 1)

@@ -65,7 +65,7 @@ class CopulaResults(LagResults):
                     "intervals and that of sigma_v cover somewhat too rarely."
                 )
             notes.append(Note(text))
-        if controls.row_sd is not None:
+        if controls.row_sd is not None and min(controls.shifted) < len(self._names):
             # The leverages of the effects add up to their number.
             leverage = 1 - controls.row_sd[controls.ranked] ** 2
             control_t = self.tvalues[self._names].to_numpy() if len(self._dependent) else None
@@ -76,8 +76,8 @@ class CopulaResults(LagResults):
     def score_correlation(self) -> pd.DataFrame:
         """P_x of equation (21): the correlations of the scored regressors' normal scores.
 
-        Dummies and absorbed effects have no scores; the regressors are ranked within them. It is
-        empty under a control that scores no regressor.
+        Dummies and absorbed effects have no scores; a regressor that they shift is ranked within
+        them. It is empty under a control that scores no regressor.
         """
         p, controls = len(self.model.sample.blocks["controlled"]), self.model._stages
         names, scores = list(controls.scored.names[p:]), controls.scores[controls.ranked, p:]
@@ -129,8 +129,8 @@ class CopulaResults(LagResults):
         """Draw each variable against its normal score; returns the figure.
 
         A normal variable lies on the diagonal. An endogenous slope is identified only if z, or
-        a regressor correlated with it, bends away from it. Scored variables are drawn less any
-        fixed effects and dummies.
+        a regressor correlated with it, bends away from it. A variable that fixed effects or
+        dummies shift is drawn less those.
         """
         z, scored = self.model.sample.blocks["controlled"], self.model._stages.scored
         block, ax = scored if len(scored) else z, plots.axes(ax, (6, 4.5))

@@ -23,6 +23,13 @@ def normal_scores(values: Array, paper: bool = False) -> Array:
     return scores
 
 
+def heavily_tied(column: Array) -> bool:
+    """Whether a variable has few values, or one that holds a tenth of the rows."""
+    counts = np.unique(column, return_counts=True)[1]
+    n = len(column)
+    return bool(len(counts) <= min(50, n / 2) or counts.max() > max(5, n / 10))
+
+
 def with_ties_restored(values: Array, noise: Array | None = None) -> Array:
     """Each column with values that differ only by rounding made equal, as lags of dummies do.
 

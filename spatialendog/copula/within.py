@@ -1,7 +1,9 @@
-"""What varies within fixed effects, which is all that the copula may rank.
+"""What the copula ranks beside fixed effects and dummies.
 
-Effects that shift a normal z make it a mixture, whose non-normality identifies nothing: the same
-effects are in the regression. So z = effects + a remainder, and the copula is the remainder's.
+The effects may shift a variable itself, and then what they leave of it is ranked. Or they shift
+its normal score, if anything, and then it is ranked as it is and stage two removes them. Ranking
+remainders needlessly does harm: the noise of the estimated effects breaks ties, and shuffles the
+crowded end of a skewed variable.
 """
 
 from dataclasses import replace
@@ -10,8 +12,8 @@ import numpy as np
 from scipy import special, stats
 
 from spatialendog._typing import Array
-from spatialendog.copula.scores import with_ties_restored
-from spatialendog.exceptions import InferenceWarning, Note, WeakIdentificationWarning
+from spatialendog.copula.scores import heavily_tied, normal_scores, with_ties_restored
+from spatialendog.exceptions import InferenceWarning, Note, WeakIdentificationWarning, listing
 from spatialendog.inputs.columns import Block
 from spatialendog.linalg.basis import Basis
 
@@ -19,6 +21,9 @@ _HARMFUL_BIAS = 0.5  # in standard errors
 _ROWS_TO_COMPARE_VARIANCES = 10  # for each effect; with fewer, a level's squares move together
 _FEW_ROWS = 10  # for each effect
 _NOTABLE_SHARE = 0.01  # of the variance of the squares
+_SIZE = 0.001  # of the tests for differences between levels
+_CLEAR_GAIN = 2.0  # in log-likelihood
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # whose multiples spread evenly, modulo one
 
 
 def residual_sd(effects: Basis) -> Array:
@@ -39,34 +44,125 @@ def studentised(block: Block, effects: Basis, sd: Array) -> Block:
     return replace(block, values=with_ties_restored(values, noise))
 
 
-def unequal_variance_notes(z: Block, effects: Basis, sd: Array) -> list[Note]:
-    """A warning for each studentised z whose variance differs between levels, by a rank test."""
+def is_shifted(column: Array, remainder: Array, effects: Basis, sd: Array) -> bool:
+    """Whether the data clearly say that the effects shift a variable itself, and not its score.
+
+    Both readings have one parameter for each effect and one unknown density, so their likelihoods
+    compare directly. A row's is minus the entropy of the remainder under the first. Under the
+    second it is minus that of the variable, less the log of the s.d. left in its score.
+    """
+    if not remainder.any():
+        return True
+    live = sd > 0
+    if not _levels_differ(_scores_of(column, live), effects, live):
+        return False
+    if heavily_tied(column) and len(np.unique(remainder[live])) > len(np.unique(column[live])):
+        return False  # the levels share the tied values, which a shift would have moved apart
+    column = _untied(column, remainder)
+    remainder = effects.residual(column)[live] / sd[live]
+    score_sd = np.sqrt(_share_within(_scores_of(column, live), effects, live))
+    gain = _entropy(column[live]) + np.log(score_sd) - _entropy(remainder)
+    return bool(live.sum() * gain > _CLEAR_GAIN)
+
+
+def scores_within(remainders: Array, sd: Array, paper: bool = False) -> Array:
+    """Normal scores, with zero in the rows that have no remainder to rank."""
+    scores = np.zeros(remainders.shape, order="F")
+    scores[sd > 0] = normal_scores(remainders[sd > 0], paper)
+    return scores
+
+
+def _scores_of(column: Array, live: Array) -> Array:
+    return scores_within(column[:, None], live)[:, 0]
+
+
+def _untied(column: Array, remainder: Array) -> Array:
+    """Tied values spread over the gap to the nearest other, so that they have a density.
+
+    That undoes rounding, and leaves a spike at a mass point. The order of the rows plays no part.
+    """
+    values, position, counts = np.unique(column, return_inverse=True, return_counts=True)
+    if counts.max() == 1:
+        return column
+    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+    widths = np.minimum(gaps[:-1], gaps[1:]) * (counts > 1)
+    offsets = np.empty(len(column))
+    offsets[np.lexsort((remainder, column))] = np.arange(len(column)) * _GOLDEN_RATIO % 1 - 0.5
+    return column + widths[position] * offsets
+
+
+def _entropy(values: Array) -> float:
+    if len(values) < 5:  # too few for spacings
+        return np.nan
+    with np.errstate(divide="ignore"):
+        return float(stats.differential_entropy(values, method="ebrahimi"))
+
+
+def _share_within(values: Array, effects: Basis, live: Array) -> float:
+    """The variance within the levels over the total, each by its degrees of freedom."""
+    total = np.var(values[live], ddof=1)
+    return float(np.sum(effects.residual(values) ** 2) / effects.df / total) if total else 1.0
+
+
+def _levels_differ(values: Array, effects: Basis, live: Array) -> bool:
+    """The F test of equal means."""
+    between_df = live.sum() - effects.df - 1
+    if between_df < 1:
+        return False
+    within = _share_within(values, effects, live)
+    between = (live.sum() - 1 - within * effects.df) / between_df
+    return bool(within == 0 or special.fdtrc(between_df, effects.df, between / within) < _SIZE)
+
+
+def reading_note(scored: Block, shifted: Array) -> Note:
+    """A line for the summary on how each variable was ranked."""
+    parts = []
+    if shifted.any():
+        names = listing(scored.take(shifted).names, 12)
+        parts.append(f"Ranked within the fixed effects and dummies, which shift them: {names}.")
+    if not shifted.all():
+        names = listing(scored.take(~shifted).names, 12)
+        parts.append(f"Ranked as they are, with the effects and dummies in stage two: {names}.")
+    return Note(" ".join(parts))
+
+
+def unequal_variance_notes(
+    z: Block, remainders: Block, shifted: Array, effects: Basis, sd: Array
+) -> list[Note]:
+    """A warning for each z whose variance differs between levels under both readings."""
     live = sd > 0
     rows = int(live.sum())
     count = rows - effects.df
     if count < 2 or rows < _ROWS_TO_COMPARE_VARIANCES * count:
         return []
     notes = []
-    for name, squares in zip(z.names, z.values.T**2, strict=True):
-        within = np.sum(effects.residual(squares) ** 2) / effects.df
-        total = np.var(squares[live], ddof=1)
-        if within >= (1 - _NOTABLE_SHARE) * total:
+    for j, name in enumerate(z.names):
+        if not _variances_differ(remainders.values[:, j], effects, live):
             continue
-        # The test takes ranks, since one outlier in a small level would decide it in the squares.
-        ranks = np.zeros(len(squares))
-        ranks[live] = stats.rankdata(squares[live])
-        within = np.sum(effects.residual(ranks) ** 2) / effects.df
-        total = np.var(ranks[live], ddof=1)
-        between = (total * (rows - 1) - within * effects.df) / (count - 1)
-        if within == 0 or special.fdtrc(count - 1, effects.df, between / within) < 0.001:
-            text = (
-                f"The variance of {name} differs between the levels of the fixed effects or "
-                "dummies. The copula takes them to shift it only, and mistakes unequal variances "
-                "for non-normality, so the identification strength is overstated and the slope "
-                'may stay biased. Use control="linear" with instruments.'
-            )
-            notes.append(Note(text, WeakIdentificationWarning))
+        if not shifted[j]:  # otherwise the likelihood has ruled out a shift of the score
+            if heavily_tied(z.values[:, j]):  # it has its own warning, and scores of any variance
+                continue
+            score = effects.residual(_scores_of(z.values[:, j], live)) / np.where(live, sd, np.inf)
+            if not _variances_differ(score, effects, live):
+                continue
+        text = (
+            f"The variance of {name} differs between the levels of the fixed effects or dummies, "
+            "in a way that no shift of it or of its normal score explains. The copula mistakes "
+            "that for non-normality, so the identification strength is overstated and the slope "
+            'may stay biased. Use control="linear" with instruments.'
+        )
+        notes.append(Note(text, WeakIdentificationWarning))
     return notes
+
+
+def _variances_differ(remainder: Array, effects: Basis, live: Array) -> bool:
+    squares = remainder**2
+    if _share_within(squares, effects, live) >= 1 - _NOTABLE_SHARE:
+        return False
+    # The test takes ranks, since one outlier in a small level would decide it in the squares.
+    ranks = np.zeros(len(squares))
+    ranks[live] = stats.rankdata(squares[live])
+    return _levels_differ(ranks, effects, live)
 
 
 def small_level_notes(rows_per_effect: float, control_t: Array | None) -> list[Note]:
