@@ -73,9 +73,9 @@ def test_estimates_errors_and_strength_against_dense_formulas(shifted):
 
     def ranking(name, within):
         """The rows that are ranked, their s.d., their scores, and the column of stage two."""
-        rows = slice(80 * within, None)
-        sd = np.sqrt(np.diag(demean)[rows]) if within else np.ones(N)
-        values = (demean @ data[name])[rows] / sd if within else data[name]
+        rows = slice(80, None)
+        sd = np.sqrt(np.diag(demean)[rows]) if within else np.ones(520)
+        values = (demean @ data[name] if within else data[name].to_numpy())[rows] / sd
         unit = stats.norm.ppf((stats.rankdata(values) - 0.5) / len(sd))
         return rows, sd, unit, np.append(np.zeros(N - len(sd)), unit * sd)
 

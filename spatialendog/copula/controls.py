@@ -77,7 +77,7 @@ class Controls:
 
     @property
     def ranked(self) -> Array | slice:
-        """The rows that have every rank: a row that its own effect fits has no remainder."""
+        """The rows that have ranks: all but those that an effect of their own fits exactly."""
         return slice(None) if self.row_sd is None else self.row_sd > 0
 
 
@@ -131,25 +131,32 @@ def build_controls(
     rows = len(ones)
     row_sd = None
     shifted = np.zeros(len(raw), dtype=bool)
-    unit_scores = table = all_within = normal_scores(raw.values, paper)
+    all_within = None
     if effects.rank or dummies.size:
         levels = orthonormal_basis(stack_columns(ones, dummies), effects)
         rows = levels.df + 1  # n itself, if there is only a constant
         if len(raw):
-            sd = within.residual_sd(levels)
-            remainders = within.studentised(raw, levels, sd)
+            row_sd = within.residual_sd(levels)
+            remainders = within.studentised(raw, levels, row_sd)
             _check_variation(remainders.take(slice(p)))
             pairs = zip(raw.values.T, remainders.values.T, strict=True)
-            shifted = np.array([within.is_shifted(*pair, levels, sd) for pair in pairs])
+            shifted = np.array([within.is_shifted(*pair, levels, row_sd) for pair in pairs])
             raw = replace(raw, values=np.where(shifted, remainders.values, raw.values))
-            unit_within = within.scores_within(remainders.values, sd, paper)
-            all_within = unit_within * sd[:, None]  # so that a normal z is collinear with its score
-            unit_scores = np.where(shifted, unit_within, unit_scores)
-            table = np.where(shifted, all_within, table)
-            row_sd = sd if shifted.any() else None
             notes += (within.reading_note(raw, shifted),)
             if dependent.any():
-                notes += tuple(within.unequal_variance_notes(z, remainders, shifted, levels, sd))
+                notes += tuple(
+                    within.unequal_variance_notes(z, remainders, shifted, levels, row_sd)
+                )
+            if dependent.any() and not shifted.all():
+                all_within = (
+                    within.scores_within(remainders.values, row_sd, paper) * row_sd[:, None]
+                )
+    if row_sd is None:
+        unit_scores = table = normal_scores(raw.values, paper)
+    else:
+        unit_scores = within.scores_within(raw.values, row_sd, paper)
+        # The factor keeps a normal z that the effects shift collinear with its score.
+        table = unit_scores * np.where(shifted, row_sd[:, None], 1)
 
     target = z.values if control == "linear" else table[:, :p]
     if control == "linear":
@@ -169,7 +176,7 @@ def build_controls(
     if dependent.any():
         wider = orthonormal_basis(stack_columns(basis.q, ones, x.values), effects)
         guarded = [wider.residual(target)]
-        if all_within is not table and not shifted.all():
+        if all_within is not None:
             # Raw ranks would take a mixture of normals for a non-normality that identifies.
             wider = orthonormal_basis(stack_columns(ones, x.values, all_within[:, p:]), effects)
             guarded.append(wider.residual(all_within[:, :p]))

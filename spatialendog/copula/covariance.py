@@ -28,14 +28,13 @@ def three_stage(controls: Controls, g: Array, naive: Array, influence: Array) ->
     shares = _variance_shares(controls.basis.effects, n)
     products = u[:, :, None] * u[:, None, :] - shares[:, None, None] * (u.T @ u)
     weights = np.hstack([influence - inside, u])
+    ranked = controls.ranked
+    noise = np.zeros(weights.shape)
     for j, (scores, loading) in enumerate(zip(controls.scores.T, controls.loadings, strict=True)):
+        scaled = weights
         if controls.row_sd is not None and j in controls.shifted:
-            ranked = controls.ranked
-            noise = np.zeros(weights.shape)
-            scaled = weights[ranked] * controls.row_sd[ranked, None]
-            noise[ranked] = rank_influence(scores[ranked], scaled)
-        else:
-            noise = rank_influence(scores, np.ascontiguousarray(weights))
+            scaled = weights * controls.row_sd[:, None]
+        noise[ranked] = rank_influence(scores[ranked], np.ascontiguousarray(scaled[ranked]))
         rows -= noise[:, :k] * (loading @ g)
         cross = loading[:, None] * noise[:, None, k:]
         products += cross + cross.transpose(0, 2, 1)

@@ -65,7 +65,7 @@ class CopulaResults(LagResults):
                     "intervals and that of sigma_v cover somewhat too rarely."
                 )
             notes.append(Note(text))
-        if controls.row_sd is not None and min(controls.shifted) < len(self._names):
+        if controls.row_sd is not None and any(j < len(self._names) for j in controls.shifted):
             # The leverages of the effects add up to their number.
             leverage = 1 - controls.row_sd[controls.ranked] ** 2
             control_t = self.tvalues[self._names].to_numpy() if len(self._dependent) else None

@@ -65,10 +65,10 @@ def is_shifted(column: Array, remainder: Array, effects: Basis, sd: Array) -> bo
     return bool(live.sum() * gain > _CLEAR_GAIN)
 
 
-def scores_within(remainders: Array, sd: Array, paper: bool = False) -> Array:
-    """Normal scores, with zero in the rows that have no remainder to rank."""
-    scores = np.zeros(remainders.shape, order="F")
-    scores[sd > 0] = normal_scores(remainders[sd > 0], paper)
+def scores_within(values: Array, sd: Array, paper: bool = False) -> Array:
+    """Normal scores, with zero in the rows that an effect of their own fits exactly."""
+    scores = np.zeros(values.shape, order="F")
+    scores[sd > 0] = normal_scores(values[sd > 0], paper)
     return scores
 
 
