@@ -11,6 +11,8 @@ from tests.support import lag_data
 
 # These refuse the lag of an endogenous regressor.
 EXOGENOUS_LAGS = ["C2SLS", "C2SLS root", "2SLS by MSE", "Mi-2SL"]
+# The slow test has these two in a panel, where they take seconds.
+QUICK_IN_PANELS = [name for name in IN_PANELS if name not in ("SEM", "SARARIV")]
 
 
 def durbin_choices(name):
@@ -28,7 +30,7 @@ def test_all_options_at_once(name):
 @pytest.mark.filterwarnings("ignore:Rows were dropped")
 @pytest.mark.parametrize(
     "name, effects",
-    [(name, "absorb") for name in ESTIMATORS] + [(name, "time") for name in IN_PANELS],
+    [(name, "absorb") for name in ESTIMATORS] + [(name, "time") for name in QUICK_IN_PANELS],
 )
 def test_all_options_at_once_with_absorbed_effects(name, effects):
     mix = Mix(False, durbin_choices(name)[-1], True, name in CLUSTERED, True, **{effects: True})

@@ -177,6 +177,7 @@ def test_spread_is_the_sample_covariance_unless_tails_are_heavy():
     assert heavy
 
 
+@pytest.mark.slow
 def test_weak_instruments_standard_error_does_not_depend_on_the_seed():
     model = columbus(se.ESFIV, CRIME_IV)
     fits = [model.fit(rng=seed) for seed in range(2)]
