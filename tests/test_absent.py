@@ -226,7 +226,9 @@ def test_the_summary_says_when_the_predictions_errors_are_most_of_the_residuals(
     with pytest.warns(ex.InferenceWarning, match="what the predictions miss.*may be biased"):
         res = model(data=data.assign(y=strong).iloc[:135], durbin=["x"]).fit()
     close(res.joint_cov_params().iloc[:-1, :-1], res.cov_params())
-    assert "predictions miss" not in text(model(data=data.iloc[:157]).fit())
+    few = text(model(data=data.iloc[:157]).fit())
+    assert "predictions miss" not in few and "somewhat short" not in few
+    assert "somewhat short" in text(model(data=data.iloc[:120]).fit())
 
 
 @pytest.mark.parametrize("name", ["SAR", "MESS", "SARAR"])

@@ -25,6 +25,7 @@ from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.weights import Weights, arrange
 from spatialendog.linalg.operator import LagOperator
 
+_LARGE_SHARE = 0.15  # of W's weight
 _ROWS_IN_A_PERIOD = 10  # smaller blocks are more likely households or classes
 
 
@@ -103,6 +104,8 @@ def reading_notes(absent: str | None, panel: Panel | None, weights: Weights) -> 
         f"{100 * weights.unobserved_share:.2g}% of its weight, and enter the spatial lags as "
         'predictions. If they did not exist then, use absent="gone".'
     )
+    if weights.unobserved_share > _LARGE_SHARE:
+        text += " With so many, the spatial parameters' intervals can be somewhat short."
     if gone := len(panel.unit_labels) * len(panel.period_labels) - len(weights.whole.ids):
         text += f" In {gone} cases W does not list the unit in that period, so it is gone."
     return [Note(text)]
