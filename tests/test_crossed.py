@@ -11,8 +11,8 @@ from tests.support import lag_data
 
 # These refuse the lag of an endogenous regressor.
 EXOGENOUS_LAGS = ["C2SLS", "C2SLS root", "2SLS by MSE", "Mi-2SL"]
-# The slow test has these two in a panel, where they take seconds.
-QUICK_IN_PANELS = [name for name in IN_PANELS if name not in ("SEM", "SARARIV")]
+# The slow test has these three in a panel, where they take seconds.
+QUICK_IN_PANELS = [name for name in IN_PANELS if name not in ("SEM", "SARAR", "SARARIV")]
 
 
 def durbin_choices(name):

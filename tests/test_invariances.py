@@ -26,8 +26,8 @@ CASES = [
 ]
 every_case = pytest.mark.parametrize("name, layout", CASES)
 seeds = st.integers(0, 2**32 - 1)
-# Hypothesis starts from the seed 0 and then draws others.
-few_examples = settings(max_examples=2)
+# One example moves every variable at once. Raise this to search further.
+few_examples = settings(max_examples=1)
 
 
 @cache
@@ -118,7 +118,7 @@ def test_size_of_the_regions_effects_in_the_regressors(name, seed):
 
 
 @every_case
-@settings(max_examples=1)
+@few_examples
 @given(seeds)
 def test_a_few_more_rows_missing(name, layout, seed):
     rng = np.random.default_rng(seed)

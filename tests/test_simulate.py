@@ -43,6 +43,7 @@ def test_same_numbers_for_any_workers_and_a_progress_bar(capsys):
     assert not run(rng=1).records.equals(expected)
 
 
+@pytest.mark.slow
 def test_same_numbers_on_a_dask_cluster():
     from distributed import Client, LocalCluster
 
