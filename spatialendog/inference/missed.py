@@ -18,8 +18,9 @@ from scipy import linalg, sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import InferenceWarning, Note
+from spatialendog.inputs.regressors import NO_COLUMN
 from spatialendog.inputs.unobserved import PartialWeights
-from spatialendog.linalg.iv import equilibrated_inverse
+from spatialendog.linalg.iv import equilibrated_inverse, without_negatives
 
 _NOTABLE = 0.1  # shares of the residual variance
 _DOMINANT = 0.5
@@ -56,7 +57,7 @@ def _root_of_covariance(model: Any, params: Array) -> Sparse:
     sign = -1 if model._spatial_parameter == "alpha" else 1
     lagged[:, : model._k_lags] = sign * np.outer(sample.y, params[k : k + model._k_lags])
     for position, lag in enumerate(sample.lags, sample.k_formula):
-        if lag.column >= 0:
+        if lag.column != NO_COLUMN:
             lagged[:, lag.weights] += params[position] * sample.regressors.values[:, lag.column]
     values, vectors = np.linalg.eigh(model.weights.imputation.missed(lagged))
     links = [weights.whole.matrix[:n, n:] for weights in sample.weights]
@@ -77,14 +78,10 @@ def _slopes(model: Any, fit: Any, free: Array) -> tuple[Array, Array]:
     k = model.exog.shape[1]
     process = model._process(params)
     columns = [model.exog]
-    if model._k_lags:
-        y = (
-            process.filter(model.sample.y)
-            if model._spatial_parameter == "alpha"
-            else model.sample.y
-        )
-        sign = -1 if model._spatial_parameter == "alpha" else 1
-        columns += [sign * weights.lag(y) for weights in model.sample.weights]
+    if model._spatial_parameter == "alpha":
+        columns.append(-model.weights.lag(process.filter(model.sample.y)))
+    elif model._k_lags:
+        columns += [weights.lag(model.sample.y) for weights in model.sample.weights]
     slopes = process.whiten(model._without_effects(params, np.column_stack(columns)[:, free]))
     if hasattr(model, "_instruments"):
         basis = model._instruments.basis.q
@@ -104,9 +101,7 @@ def _positive_part(matrix: Array, metric: Array) -> Array:
     kept = values > 1e-14 * values[-1]
     root = unit[:, None] * vectors[:, kept] * np.sqrt(values[kept])
     inverse = (vectors[:, kept] / np.sqrt(values[kept])).T / unit
-    values, vectors = linalg.eigh(inverse @ matrix @ inverse.T)
-    directions = root @ vectors
-    return (directions * np.maximum(values, 0)) @ directions.T
+    return root @ without_negatives(inverse @ matrix @ inverse.T) @ root.T
 
 
 def _share_notes(share: float) -> list[Note]:
