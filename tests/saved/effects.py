@@ -3,17 +3,13 @@
 Run it with the release on the path whose format it is to record. It never rewrites a folder.
 """
 
-import json
-import warnings
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 import spatialendog as se
-from spatialendog.base.results import FORMAT_VERSION
 from tests.effects import PANEL, UNITS, panel, regions
 from tests.eight import build, finish
+from tests.saved.options import write_fixtures
 from tests.support import graph
 
 TWO_WAY = {**PANEL, "absorb": ["unit", "year"]}
@@ -86,12 +82,4 @@ def describe(res, data):
 
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / f"effects-{FORMAT_VERSION}"
-    folder.mkdir()
-    warnings.simplefilter("ignore")
-    expected = {}
-    for name, res in fits().items():
-        res.save(folder / f"{name}.pickle")
-        res.save(folder / f"{name}-small.pickle", remove_data=True)
-        expected[name] = describe(res, inputs(name))
-    (folder / "expected.json").write_text(json.dumps(expected))
+    write_fixtures("effects", fits, lambda name, res: describe(res, inputs(name)))

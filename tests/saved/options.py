@@ -57,13 +57,18 @@ def describe(res):
     return [float(value) for value in values]
 
 
-if __name__ == "__main__":
-    folder = Path(__file__).parent / f"options-{FORMAT_VERSION}"
+def write_fixtures(kind, make_fits, describe_fit):
+    """Save each fit, whole and without its data, beside what ``describe_fit(name, fit)`` gives."""
+    folder = Path(__file__).parent / f"{kind}-{FORMAT_VERSION}"
     folder.mkdir()
     warnings.simplefilter("ignore")
     expected = {}
-    for name, res in fits().items():
+    for name, res in make_fits().items():
         res.save(folder / f"{name}.pickle")
         res.save(folder / f"{name}-small.pickle", remove_data=True)
-        expected[name] = describe(res)
+        expected[name] = describe_fit(name, res)
     (folder / "expected.json").write_text(json.dumps(expected))
+
+
+if __name__ == "__main__":
+    write_fixtures("options", fits, lambda name, res: describe(res))
