@@ -44,7 +44,11 @@ class UnknownOptionError(OptionError, TypeError):
 
 
 class TooLargeError(SpatialEndogError):
-    """An array would exceed ``spatialendog.options.max_array_bytes``."""
+    """A job would exceed ``spatialendog.options.max_array_bytes``, or the memory available."""
+
+
+class OutOfMemoryError(TooLargeError, MemoryError):
+    """A job needs more memory than this process can have. It is also a ``MemoryError``."""
 
 
 class NotApplicableError(SpatialEndogError, AttributeError):

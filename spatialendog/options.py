@@ -6,6 +6,9 @@ from spatialendog.exceptions import TooLargeError
 #: A fit needs three to five times as much at its peak.
 max_array_bytes: int = 2**31
 
+#: The memory that a job may count on, in bytes. With None the operating system is asked.
+memory_bytes: float | None = None
+
 
 def current() -> dict[str, object]:
     """Every option with its value."""
