@@ -407,7 +407,8 @@ class SpatialResults(Estimates):
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle the results, in a form that loads wherever the package installs.
 
-        ``remove_data`` shrinks the file and leaves this object whole.
+        ``remove_data`` shrinks the file and leaves this object whole. If saving fails, an earlier
+        file of that name stays as it was.
         """
         saved = copy.copy(self)
         if remove_data:

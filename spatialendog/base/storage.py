@@ -12,6 +12,7 @@ from statsmodels.iolib.openfile import get_file_obj
 
 from spatialendog import portable
 from spatialendog.exceptions import FormatError, OptionError, SpatialEndogError
+from spatialendog.files import write_file
 
 
 class _Call:
@@ -31,10 +32,9 @@ def write(results: Any, fname: Any, base: type, version: int) -> None:
     that is too old thus says so, before it meets a class that it lacks.
     """
     herald = _Call(object.__new__, (base,), {"format_version": version})
-    content = io.BytesIO()  # a failure must not cost the user an earlier file of that name
+    content = io.BytesIO()
     portable.Pickler(content, protocol=5).dump(_Call(operator.getitem, ((herald, results), 1)))
-    with get_file_obj(fname, "wb") as file:
-        file.write(content.getbuffer())
+    write_file(fname, content.getbuffer())
 
 
 class _Unpickler(pickle.Unpickler):

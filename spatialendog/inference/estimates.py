@@ -1,5 +1,6 @@
 """Named estimates with a covariance: intervals and Wald tests in statsmodels' manner."""
 
+import pickle
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, overload
@@ -21,6 +22,7 @@ from spatialendog.exceptions import (
     listing,
     warn,
 )
+from spatialendog.files import write_file
 from spatialendog.inputs.spelling import as_named
 from spatialendog.report.compare import MODEL_INFO
 
@@ -222,6 +224,10 @@ class Estimates(LabelledResults):
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
         """Not available; compare levels with ``t_test``."""
         raise NotApplicableError('Compare levels with t_test, as in "C(g)[T.b] = C(g)[T.c]".')
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the estimates. They hold no data, so ``remove_data`` changes nothing."""
+        write_file(fname, pickle.dumps(self, protocol=5))
 
     def _law(self, use_t: bool) -> Any:
         return stats.t(self.df_resid_inference) if use_t else stats.norm

@@ -1,5 +1,6 @@
 """The table that ``summary_col`` returns."""
 
+import io
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from spatialendog.exceptions import OptionError
+from spatialendog.files import write_file
 from spatialendog.report import formats, interop
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import Label
@@ -76,7 +78,10 @@ class Comparison(Summary2):
         return interop.word_document(self.title or "", tables[0], notes)
 
     def save(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write a .tex, .docx, .html, .md, .csv or .txt file; ``options`` go to ``as_latex``."""
+        """Write a .tex, .docx, .html, .md, .csv or .txt file; ``options`` go to ``as_latex``.
+
+        If it fails, an earlier file of that name stays as it was.
+        """
         file = Path(path)
         suffix = file.suffix.lower()
         if suffix not in (*_FORMATS, ".docx"):
@@ -87,11 +92,13 @@ class Comparison(Summary2):
         if options and suffix != ".tex":
             raise OptionError(f"{', '.join(options)} applies to .tex files only. Leave it out.")
         if suffix == ".docx":
-            self.as_docx().save(str(file))
+            content = io.BytesIO()
+            self.as_docx().save(content)
+            write_file(file, content.getbuffer())
             return
         text = getattr(self, f"as_{_FORMATS[suffix]}")(**options).rstrip("\n") + "\n"
         head = '<!DOCTYPE html>\n<meta charset="utf-8">\n' * (suffix == ".html")
-        file.write_text(head + text, encoding="utf-8")
+        write_file(file, (head + text).replace("\n", os.linesep).encode("utf-8"))
 
 
 def one_each(option: str, given: Any, count: int) -> Sequence[Any]:
