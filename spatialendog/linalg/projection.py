@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import ConvergenceWarning, warn
+from spatialendog.linalg.forks import usable_within
 
 _DIRECT_LEVELS = 2000  # outside the largest factor; beyond this the solver is iterative
 _SPANNED = 1e-11  # a column of which a smaller share is left holds only rounding
@@ -44,6 +45,7 @@ class Projection:
         self.sizes = [int(each.max()) + 1 for each in codes]
         self._order = sorted(range(len(codes)), key=lambda j: -self.sizes[j])
         self.direct = sum(self.sizes) - max(self.sizes, default=0) <= _DIRECT_LEVELS
+        self._built: Any = None
 
     def __reduce__(self) -> tuple:
         return Projection, (self.codes,)
@@ -200,11 +202,12 @@ class Projection:
             kept.append(~np.isin(np.arange(own.max() + 1), redundant))
         return np.flatnonzero(np.concatenate(kept))
 
-    @cached_property
-    def _solver(self) -> Any:
-        import within
-
-        return within.Solver(np.array([self.codes[j] for j in self._order], dtype=np.uint32).T)
+    def _solver(self, within: Any) -> Any:
+        # One that was built before a fork belongs to the parent's copy of the module.
+        if not isinstance(self._built, within.Solver):
+            codes = np.array([self.codes[j] for j in self._order], dtype=np.uint32)
+            self._built = within.Solver(codes.T)
+        return self._built
 
     def _solve(self, columns: Array) -> tuple[Array, Array]:
         """The coefficients of the largest factor, and of the others."""
@@ -218,10 +221,10 @@ class Projection:
         return sums / self._counts - self._cross @ others, others
 
     def _iterate(self, columns: Array) -> tuple[Array, Array]:
-        import within
-
+        within = usable_within()
+        solver = self._solver(within)
         options = within.LsmrOptions(tol=1e-13, maxiter=5000)
-        found = self._solver.solve_batch(np.asfortranarray(columns, dtype=float), options=options)
+        found = solver.solve_batch(np.asfortranarray(columns, dtype=float), options=options)
         if not all(found.converged):
             text = "The fixed effects did not converge: their levels are too loosely connected."
             warn(f"{text} Absorb fewer factors.", ConvergenceWarning)
