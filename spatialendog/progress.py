@@ -1,14 +1,33 @@
 """Progress bars, which appear only when asked for or when a job is long."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 LONG_SECONDS = 5.0  #: numerical work that takes longer shows a bar
+
+
+class _Console:
+    """``sys.stderr``, which may be None, closed or full. No display is worth the loss of a fit."""
+
+    def __init__(self) -> None:
+        self._stream = sys.stderr
+
+    def write(self, text: str) -> None:
+        with suppress(Exception):  # a stream of the user's can fail in any way
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        with suppress(Exception):
+            self._stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)  # tqdm asks for the encoding and the terminal's width
 
 
 @cache
@@ -18,6 +37,9 @@ def bar_class() -> Any:
 
     class Bar(tqdm):
         monitor_interval = 0
+
+        def __init__(self, **options: Any) -> None:
+            super().__init__(file=_Console(), dynamic_ncols=True, **options)
 
     Bar.set_lock(threading.RLock())
     return Bar

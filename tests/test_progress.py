@@ -1,5 +1,7 @@
 """Long loops show a bar, short ones stay silent, and neither changes a number."""
 
+import io
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -39,3 +41,41 @@ def test_waiting_counts_as_work_only_while_workers_do_it(monkeypatch, capsys, n_
     monkeypatch.setattr(progress, "time", clocks)
     assert len(run_draws(np.random.Generator.random, 4, n_jobs=n_jobs, label="Drawing")) == 4
     assert ("2/4" in capsys.readouterr().err) == shown
+
+
+class Full(io.StringIO):
+    def write(self, text=""):
+        raise OSError(28, "No space left on device")
+
+    flush = write
+
+
+def closed():
+    stream = io.TextIOWrapper(io.BytesIO())
+    stream.close()
+    return stream
+
+
+@pytest.mark.parametrize("stream", [lambda: None, closed, Full, io.BytesIO, object])
+def test_bars_need_no_standard_error(monkeypatch, stream):
+    def numbers():
+        model = se.ESF.from_formula("CRIME ~ INC", *se.datasets.columbus())
+        res = model.fit(post=True, draws=5)
+        return [*res.params, *res.bse, *run_draws(np.random.Generator.random, 3, progress=True)]
+
+    expected = numbers()
+    monkeypatch.setattr(progress, "LONG_SECONDS", -1.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", stream())
+        patch.setattr(sys, "stdout", stream())
+        assert numbers() == expected
+
+
+def test_standard_error_may_close_under_an_open_bar(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", io.StringIO())
+        steps = progress.steps_of_long_job(range(3), 1e3, "Waiting")
+        assert next(steps) == 0
+        assert "Waiting" in sys.stderr.getvalue()
+        sys.stderr.close()
+        assert list(steps) == [1, 2]
