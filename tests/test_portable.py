@@ -1,10 +1,12 @@
 """Saved results hold plain values, only what the fit used, and no bytecode that could crash."""
 
+import dis
 import io
 import pickle
 import pickletools
 import sys
 from pathlib import Path
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -166,6 +168,10 @@ BYTECODE = {
     "00007c00ab010000000000005300",
     (3, 13): "95005b000000000000000000520300000000000000000000000000000000"
     "0000550035010000000000002400",
+    (3, 14): "80005c000000000000000000500300000000000000000000000000000000"
+    "0000560034010000000000002300",
+    (3, 15): "800000005b0000000000000000004f030000000000000000000000000000"
+    "00000000550032010000000000002100",
 }
 
 
@@ -174,6 +180,18 @@ def test_format_1_bytecode_is_told_apart_by_its_instructions():
         assert user_objects._is_native(bytes.fromhex(code)) == (version == sys.version_info[:2])
     for function in (user_objects.store, pd.read_csv, user_objects.survey, PlainOnly.find_class):
         assert user_objects._is_native(function.__code__.co_code)
+
+
+def test_format_1_bytecode_whatever_form_the_private_table_has(monkeypatch):
+    slots = user_objects._cache_slots()
+    code = user_objects.store.__code__.co_code
+    for table in (MappingProxyType(slots), tuple(slots.get(name, 0) for name in dis.opname)):
+        monkeypatch.setattr(dis, "_inline_cache_entries", table)
+        assert user_objects._is_native(code)
+    monkeypatch.delattr(dis, "_inline_cache_entries")
+    found = user_objects._is_native(code)
+    monkeypatch.undo()
+    assert not found
 
 
 def test_format_1_functions(monkeypatch):

@@ -138,17 +138,30 @@ def _is_native(bytecode: bytes) -> bool:
 
     Versions differ in their opcodes and in how many cache slots follow calls and look-ups.
     """
-    slots: Any = dis._inline_cache_entries  # type: ignore[attr-defined]
+    slots = _cache_slots()
+    if not slots:  # without them nothing can be vouched for
+        return False
     opcodes, names, position = bytecode[::2], {v: k for k, v in dis.opmap.items()}, 0
     seen = []
     while position < len(opcodes):
         name = names.get(opcodes[position], "CACHE")
         if name == "CACHE" or name.startswith("INSTRUMENTED"):
             return False
-        blanks = slots.get(name, 0) if isinstance(slots, dict) else slots[opcodes[position]]
+        blanks = slots.get(name, 0)
         if opcodes[position + 1 : position + 1 + blanks] != bytes(blanks):
             return False
         seen.append(name)
         position += 1 + blanks
     prelude = {"MAKE_CELL", "COPY_FREE_VARS", "RETURN_GENERATOR", "POP_TOP", "EXTENDED_ARG"}
     return next((name for name in seen if name not in prelude), None) == "RESUME"
+
+
+def _cache_slots() -> dict[str, int]:
+    """How many blanks follow each instruction; empty if this Python does not say.
+
+    The table is private. It has been a list by opcode, and then mappings of two types by name.
+    """
+    table: Any = getattr(dis, "_inline_cache_entries", {})
+    if hasattr(table, "keys"):
+        return dict(table)
+    return dict(zip(dis.opname, table, strict=False))
