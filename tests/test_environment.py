@@ -8,11 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import spatialendog as se
 from spatialendog.inference import draws
+from spatialendog.linalg.factor import Cholmod
 from tests.eight import NAMES, build, problem
+from tests.support import close, graph
 
 
 def blas_threads():
@@ -83,3 +86,66 @@ print(multiprocessing.get_start_method(allow_none=True))
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.stdout.strip() == "None", done.stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_every_joblib_backend_gives_the_same_numbers(backend):
+    model = build("ESFIV", *problem())
+
+    def numbers(n_jobs):
+        run = se.simulate.monte_carlo(
+            lambda rng: se.simulate.Draw(rng.random(), None),
+            lambda draw: draw.data,
+            19,
+            n_jobs=n_jobs,
+            progress=False,
+        )
+        return [*run.records.estimate, *model.fit(draws=10, n_jobs=n_jobs).bse]
+
+    expected = numbers(None)
+    with joblib.parallel_config(backend=backend):
+        close(numbers(2), expected, 1e-12)
+
+
+def cholmod_numbers(w, rho=0.1):
+    factor = Cholmod(w, np.ones(w.shape[0]))
+    factor.factorize(rho)
+    return [factor.logdet(), *factor.solve(np.ones((w.shape[0], 1)), False)[:, 0]]
+
+
+@pytest.mark.parametrize(
+    "theirs", [{"supernodal": 0}, {"nmethods": 1}, {"postorder": False}, {"unknown": 1}]
+)
+def test_cholmods_options_are_neither_read_nor_changed(monkeypatch, theirs):
+    cholmod = pytest.importorskip("cvxopt.cholmod")
+    w = graph("delaunay", 200)
+    w = w + w.T
+    expected = cholmod_numbers(w)
+    close(expected[0], np.linalg.slogdet(np.eye(200) - 0.1 * w.toarray())[1])
+    options = dict(theirs)
+    monkeypatch.setattr(cholmod, "options", options)
+    assert cholmod_numbers(w) == expected
+    with pytest.raises(se.exceptions.IdentificationError):
+        cholmod_numbers(w, 5.0)
+    assert cholmod.options is options
+    assert options == theirs
+
+
+def test_other_threads_keep_their_cholmod_options(monkeypatch):
+    cholmod = pytest.importorskip("cvxopt.cholmod")
+    monkeypatch.setattr(cholmod, "options", {"supernodal": 0})
+    w = graph("delaunay", 5000)
+    w = w + w.T
+    seen = set()
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            jobs = [pool.submit(cholmod_numbers, w) for _ in range(6)]
+            while not all(job.done() for job in jobs):
+                seen.add(cholmod.options.get("supernodal"))
+    finally:
+        sys.setswitchinterval(interval)
+    assert seen == {0}
+    assert all(job.result() == jobs[0].result() for job in jobs)

@@ -1,6 +1,7 @@
 """Repeat a random task, with the same numbers for any number of workers."""
 
 import os
+import pickle
 import threading
 import uuid
 from collections.abc import Callable, Iterator
@@ -71,16 +72,40 @@ def _mapped(run: Callable[[range], T], batches: list[range], n_jobs: int | None)
     import multiprocessing
 
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
     if _workers(n_jobs) == 1:
         yield from map(run, batches)
         return
     unset = multiprocessing.get_start_method(allow_none=True) is None
     try:
-        yield from Parallel(n_jobs=n_jobs, return_as="generator")(map(delayed(run), batches))
+        if getattr(get_active_backend()[0], "supports_return_generator", False):
+            yield from Parallel(n_jobs=n_jobs, return_as="generator")(map(delayed(run), batches))
+        else:
+            yield from _in_rounds(run, batches, n_jobs)
     finally:
         if unset:
             multiprocessing.set_start_method(None, force=True)
+
+
+def _in_rounds(run: Callable[[range], T], batches: list[range], n_jobs: int | None) -> Iterator[T]:
+    """For a backend that returns everything at once, as "multiprocessing" does.
+
+    The rounds move the progress bar. That backend's own pickles cannot hold a lambda, nor a
+    function from a notebook.
+    """
+    import cloudpickle
+    from joblib import Parallel, delayed
+
+    task = delayed(partial(_call_pickled, cloudpickle.dumps(run)))
+    size = 4 * _workers(n_jobs)
+    with Parallel(n_jobs=n_jobs) as pool:
+        for start in range(0, len(batches), size):
+            yield from pool(map(task, batches[start : start + size]))
+
+
+def _call_pickled(run: bytes, batch: range) -> Any:
+    return pickle.loads(run)(batch)
 
 
 def _workers(n_jobs: int | None) -> int:

@@ -1,7 +1,10 @@
 """Factorisations of S = I - rho W, for its log-determinant and for solves."""
 
 import importlib
-from functools import cache
+import operator
+import threading
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,8 @@ from scipy.sparse.linalg import splu
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg.banded import Band, BandCholesky
+
+_OPTIONS_LOCK = threading.Lock()
 
 
 def _singular(rho: float) -> IdentificationError:
@@ -157,7 +162,7 @@ class Cholmod:
         self._links, self._diagonal, self._scale = lower.data, lower.indptr[:-1], scale[:, None]
         columns = np.repeat(np.arange(len(scale)), np.diff(lower.indptr))
         self._lower = spmatrix(lower.data, lower.indices.astype(np.int64), columns, lower.shape)
-        self._factor = cholmod.symbolic(self._lower)
+        self._factor = _with_default_options(cholmod.symbolic, self._lower)
 
     def factorize(self, rho: float) -> None:
         from cvxopt import cholmod, matrix
@@ -166,22 +171,41 @@ class Cholmod:
         values[self._diagonal] = 1.0
         self._lower.V = matrix(values)
         try:
-            cholmod.numeric(self._lower, self._factor)
+            _with_default_options(cholmod.numeric, self._lower, self._factor)
         except ArithmeticError as error:
             raise _singular(rho) from error
 
     def logdet(self) -> float:
         from cvxopt import cholmod
 
-        return float(2 * np.log(np.array(cholmod.diag(self._factor))).sum())
+        pivots = _with_default_options(cholmod.diag, self._factor)
+        return float(2 * np.log(np.array(pivots)).sum())
 
     def solve(self, block: Array, transpose: bool) -> Array:
         from cvxopt import cholmod, matrix
 
         scale = 1 / self._scale if transpose else self._scale
         columns = matrix(block * scale)
-        cholmod.solve(self._factor, columns)
+        _with_default_options(cholmod.solve, self._factor, columns)
         return np.array(columns) / scale
+
+
+def _with_default_options(routine: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a CHOLMOD routine, each of which reads ``cholmod.options``. Those are the user's.
+
+    Python switches threads only between its own instructions. The three steps run from ``map``,
+    with none between them, so the user's other threads do not see the options change.
+    """
+    from cvxopt import cholmod
+
+    with _OPTIONS_LOCK:
+        hide = partial(setattr, cholmod, "options", {})
+        restore = partial(setattr, cholmod, "options", cholmod.options)
+        try:
+            return list(map(operator.call, [hide, partial(routine, *arguments), restore]))[1]
+        except BaseException:
+            restore()
+            raise
 
 
 @cache
