@@ -70,16 +70,6 @@ def test_a_variables_label_reaches_its_lag_square_levels_and_products():
     assert wanted <= set(table.index) and table.loc["Dep. variable"].item() == "Crime"
 
 
-def test_names_with_one_label_share_a_row_unless_a_fit_has_both():
-    table = frame(
-        [clean("SAR"), clean("MESS")], labels={"rho": "S", "alpha": "S", "x": "X", "p": "X"}
-    )
-    assert table.loc["S"].str.rstrip("*").astype(float).tolist() == pytest.approx(
-        [clean("SAR").params["rho"], clean("MESS").params["alpha"]], abs=1e-4
-    )
-    assert len(table.loc["X"]) == 2 == table.loc["X"].ndim
-
-
 def test_what_stands_under_an_estimate():
     for j, res in enumerate(three()):
         low, high = res.conf_int(0.1).loc["I(x ** 2)"]

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from statsmodels.regression.linear_model import WLS
 
 from spatialendog.checks import check_choice, check_count, check_level, known_options
 from spatialendog.exceptions import NotApplicableError, OptionError
@@ -18,10 +17,11 @@ from spatialendog.report.fits import (
     Column,
     column,
     listed,
+    statistic_rows,
 )
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import Label, plain
-from spatialendog.report.names import Labels, Patterns, factors_of, select
+from spatialendog.report.names import Labels, Patterns, factors_of, label_clash, select
 
 _KINDS = ("direct", "indirect", "total")
 
@@ -77,6 +77,7 @@ def summary_col(
         Show only the rows in ``regressor_order``.
     labels : dict, optional
         New texts for parameters, variables, responses, factors and the rows of information.
+        Names with one label share a row, so one fit cannot show both.
     show : {"se", "t", "p", "ci", None}
         What stands under each estimate. Intervals have level ``1 - alpha``.
     stars : bool or list of float
@@ -131,12 +132,13 @@ def summary_col(
     for kind in _KINDS if any(effects) else ():
         parts = [each and column(getattr(each, kind)) for each in effects]
         blocks[f"{kind.capitalize()} effects"] = parts
-    names = panels.all_names([each for block in blocks.values() for each in block if each])
+    estimated = [each for block in blocks.values() for each in block if each]
+    names = panels.all_names(estimated)
     label = Labels(labels, names)
     indicators, dummies = panels.effect_rows(columns, fixed_effects, label)
     collapsed = [factors_of(name) for name in dummies]
     dummies += [name for name in names if " vs " in name and factors_of(name) in collapsed]
-    shown = _chosen(names, keep, drop, regressor_order, drop_omitted, dummies)
+    shown = _chosen(estimated, label, keep, drop, regressor_order, drop_omitted, dummies)
 
     rows, headings = [["", *heads]], []
     for heading, block in blocks.items():
@@ -145,13 +147,13 @@ def summary_col(
             rows.append([label(heading), *[""] * count])
         rows += estimates
     information = _information(columns, statistics, info_dict, label, own_table)
-    footer = [[label(name), *cells] for name, cells in information.items()]
+    footer = _labelled_rows(information, label)
     if hasattr(results, "indirect") and not groups and "Dep. variable" not in information:
         groups = [kind.capitalize() for kind in _KINDS]  # or nothing would tell the columns apart
     remarks += _likelihood_remarks(columns, heads, statistics, information)
     groups = [Label(text or "") for text in groups]
     estimates_end, rows = len(rows) - 1, rows + indicators
-    shared = [len(rows) + i for i, name in enumerate(information) if name == "Dep. variable"]
+    shared = [len(rows) + i for i, row in enumerate(footer) if row[0] == label("Dep. variable")]
     table = Table(rows + footer, "l" + "r" * count, True, estimates_end, headings, groups, shared)
 
     legend = [style.note(), *_legend(columns, information, info_dict or {})]
@@ -161,15 +163,24 @@ def summary_col(
 
 
 def _chosen(
-    names: list[str], keep: Any, drop: Any, first: Any, only: bool, dummies: list[str]
+    columns: list[Column],
+    label: Labels,
+    keep: Any,
+    drop: Any,
+    first: Any,
+    only: bool,
+    dummies: list[str],
 ) -> list[str]:
-    leading = select(names, () if first is None else first, "regressor_order")
-    rest = (
-        [name for name in names if name not in dummies]
-        if keep is None
-        else select(names, keep, "keep")
-    )
-    dropped = select(names, () if drop is None else drop, "drop")
+    """The parameters to show, in order. Naming one of those that share a row names the row."""
+    names = panels.all_names(columns)
+
+    def named(patterns: Any, option: str) -> list[str]:
+        matches = select(names, () if patterns is None else patterns, option)
+        return panels.with_row_mates(matches, columns, label)
+
+    leading = named(first, "regressor_order")
+    rest = [name for name in names if name not in dummies] if keep is None else named(keep, "keep")
+    dropped = named(drop, "drop")
     return [name for name in dict.fromkeys(leading + rest * (not only)) if name not in dropped]
 
 
@@ -215,7 +226,8 @@ def _information(
     rows: dict[str, list[str]] = {}
     for given in [wanted] if isinstance(wanted, str) else wanted:
         name = check_choice("statistics", given, STATISTICS)
-        rows[name] = [each.text(name) for each in columns]
+        for row, members in statistic_rows(columns, name).items():
+            rows[row] = [each.text(name) if each else "" for each in members]
         if name == "Dep. variable":
             rows[name] = [each.fit.response for each in columns] if effects else rows[name]
         if STATISTICS[name] is None:
@@ -231,19 +243,36 @@ def _information(
     return {name: cells for name, cells in rows.items() if any(cells)}
 
 
+def _labelled_rows(information: Mapping[str, list[str]], label: Labels) -> panels.Rows:
+    """The rows of information under their labels. Those with one label share a row."""
+    rows: dict[str, list[str]] = {}
+    sources: dict[tuple[str, int], str] = {}  # the name behind each filled cell
+    for name, cells in information.items():
+        text = label(name)
+        row = rows.setdefault(text, [""] * len(cells))
+        for j, cell in enumerate(cells):
+            if cell and row[j] and cell != row[j]:
+                raise label_clash(sources[text, j], name, text)
+            if cell:
+                row[j] = cell
+                sources[text, j] = name
+    return [[text, *cells] for text, cells in rows.items()]
+
+
 def _likelihood_remarks(
     columns: list[Column], heads: list[Label], statistics: Any, rows: Mapping[str, Any]
 ) -> list[str]:
     """Why likelihoods that were asked for, or that other fits show, are left out."""
     asked = [] if statistics is None else np.ravel(statistics).tolist()
     wanted = {str(name).lower() for name in [*asked, *rows]} & {n.lower() for n in LIKELIHOODS}
-    blank = [plain(head) for head, each in zip(heads, columns, strict=True) if each.off_the_maximum]
-    if not wanted or not blank:
-        return []
+    blank: dict[str, list[str]] = {}
+    for head, each in zip(heads, columns, strict=True):
+        if wanted and each.off_the_maximum:
+            blank.setdefault(each.likelihood_advice, []).append(plain(head))
     return [
-        f"{', '.join(blank)}: the estimates do not maximise the likelihood, so it and its "
-        'criteria are left out. Compare by wald_test, or fit with method="qmle" and the default '
-        "covariance."
+        f"{', '.join(where)}: the estimates do not maximise the likelihood, so it and its "
+        f"criteria are left out. {advice}"
+        for advice, where in blank.items()
     ]
 
 
@@ -258,7 +287,7 @@ def _legend(columns: list[Column], rows: Mapping[str, Any], own: Mapping[str, An
     """What a reader must be told of the rows of information."""
     lines = []
     criteria = [name for name in ("AIC", "BIC") if name in rows and name not in own]
-    if criteria and any(isinstance(getattr(each.fit, "model", None), WLS) for each in columns):
+    if criteria and any(each.adds_variance and each.text(criteria[0]) for each in columns):
         subject = "AIC and BIC count" if len(criteria) > 1 else f"{criteria[0]} counts"
         lines.append(f"{subject} the error variance as a parameter, for least squares too.")
     if "First-stage F" in rows and "First-stage F" not in own:

@@ -1,13 +1,15 @@
 """maketables, which writes the Word files and takes our fits through its plug-in interface."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from spatialendog.report.fits import DIAGNOSTICS, Column, column, listed
+from spatialendog.report import panels
+from spatialendog.report.fits import DIAGNOSTICS, Column, column, listed, statistic_rows
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import plain
+from spatialendog.report.names import Labels
 
 _KEYS = {
     "se_type": "Covariance",
@@ -24,32 +26,52 @@ _TEXT_WIDTH = 432  # points, in python-docx's default document
 
 
 class PlugIn:
-    """A fit in maketables' plug-in format."""
+    """A fit in maketables' plug-in format, as one of the table's ``columns``."""
 
-    def __init__(self, reader: Column) -> None:
+    def __init__(self, reader: Column, columns: Sequence[Column], labels: Labels) -> None:
         self._reader = reader
-        wide, narrow = reader.coefficients(0.05), reader.coefficients(0.1)
+        # An unlike pseudo R-squared has a row of its own.
+        self._pseudo_rows = {
+            row: reader in members
+            for row, members in statistic_rows(columns, "Pseudo R-squared").items()
+        }
+        wide = panels.labelled_coefficients(reader, reader.names, labels, 0.05)
+        narrow = panels.labelled_coefficients(reader, reader.names, labels, 0.1)
         frame = wide.set_axis(["b", "se", "p", "ci95l", "ci95u"], axis=1)
         self.__maketables_coef_table__ = frame.assign(
             t=frame["b"] / frame["se"], ci90l=narrow["lower"], ci90u=narrow["upper"]
         )
-        self.__maketables_depvar__ = reader.statistic("Dep. variable")
-        self.__maketables_fixef_string__ = "+".join(reader.absorbed) or None
+        self.__maketables_depvar__ = str(labels(reader.text("Dep. variable")))
+        texts = panels.effect_labels(columns, labels)
+        # maketables splits this text at each plus sign, so a label's own become full-width ones.
+        effects = dict.fromkeys(texts[name].replace("+", "\uff0b") for name in reader.absorbed)
+        self.__maketables_fixef_string__ = "+".join(effects) or None
         keys = {row: key for key, row in _KEYS.items()}
-        rows = ["N", "R-squared", "Pseudo R-squared", *DIAGNOSTICS]
+        rows = ["N", "R-squared", *self._pseudo_rows, *DIAGNOSTICS]
         self.__maketables_default_stat_keys__ = [
-            keys.get(row, row) for row in rows if reader.statistic(row) is not None
+            keys.get(row, row) for row in rows if self.__maketables_stat__(row) is not None
         ]
 
     def __maketables_stat__(self, key: str) -> Any:
-        return self._reader.statistic(_KEYS.get(key, key))
+        row = _KEYS.get(key, key)
+        if row.startswith("Pseudo R-squared"):
+            own = self._pseudo_rows.get(row)
+            return self._reader.statistic("Pseudo R-squared") if own else None
+        return self._reader.statistic(row)
 
 
-def for_maketables(results: Any) -> list[PlugIn]:
+def for_maketables(results: Any, *, labels: Mapping[str, str] | None = None) -> list[PlugIn]:
     """Fits for ``maketables.ETable``, with their fixed effects, clusters, first-stage F and J.
 
     maketables takes the results themselves too, but reads them as statsmodels' and so misses
     those rows. Its ``model_stats`` may name any row that ``summary_col`` knows.
+
+    Parameters
+    ----------
+    results : fit, list or dict of fits
+    labels : dict, optional
+        New texts for parameters, responses and factors, as in ``summary_col``. Names with one
+        label share a row, which they do not under maketables' own ``labels``.
 
     Examples
     --------
@@ -58,7 +80,10 @@ def for_maketables(results: Any) -> list[PlugIn]:
     >>> se.for_maketables([res])[0].__maketables_default_stat_keys__
     ['N', 'pseudo_r2', 'First-stage F', 'Overid. J', 'Overid. p-value']
     """
-    return [PlugIn(column(fit)) for fit in listed(results)[0]]
+    columns = [column(fit) for fit in listed(results)[0]]
+    label = Labels(labels, panels.all_names(columns))
+    panels.effect_rows(columns, True, label)  # it refuses labels that would hide a set of effects
+    return [PlugIn(each, columns, label) for each in columns]
 
 
 def word_document(title: str, table: Table, notes: Sequence[str]) -> Any:
@@ -68,11 +93,11 @@ def word_document(title: str, table: Table, notes: Sequence[str]) -> Any:
     except ImportError as error:
         raise ImportError("Word tables need maketables: pip install maketables.") from error
     names, *rows = ([plain(text) for text in row] for row in table.rows)
-    panels = [str(sum(map(table.ruled, range(i)))) for i in range(1, len(table.rows))]
+    sections = [str(sum(map(table.ruled, range(i)))) for i in range(1, len(table.rows))]
     columns: Any = names[1:]
     if table.groups:
         columns = pd.MultiIndex.from_arrays([list(map(plain, table.groups)), columns])
-    index = pd.MultiIndex.from_arrays([panels, [row[0] for row in rows]])
+    index = pd.MultiIndex.from_arrays([sections, [row[0] for row in rows]])
     frame = pd.DataFrame([row[1:] for row in rows], index, columns)
     # A character is about half as wide as the font is high.
     sized = [

@@ -1,7 +1,7 @@
 """Choosing, ordering and labelling the rows of tables and plots."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ Patterns: TypeAlias = str | re.Pattern[str] | Sequence[str | re.Pattern[str]]
 _LEVEL = re.compile(r"\[[^\[\]]*\](?=:|$)")
 _FACTOR = re.compile(r"(?:[^:\[(]|\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\))+")
 _CATEGORY = re.compile(r"(?:C\(([^,]+?)(?:,.*)?\)|([^\[]+))\[(?:T\.)?(.*)\]")
+_FIXEST_DUMMY = re.compile(r"([^:\[(]+)::([^:]+)")  # what pyfixest makes of i(year)
 _LAG = re.compile(r"(W\d*)_(.+)")
 
 
@@ -24,6 +25,8 @@ def term_of(name: str) -> str:
 
 def factors_of(name: str) -> set[str]:
     """The categories of a dummy: g and h for ``C(g)[T.b]:h[T.c]``. Empty for other columns."""
+    if fixest := _FIXEST_DUMMY.fullmatch(name):
+        return {fixest[1]}
     matches = [_CATEGORY.fullmatch(factor) for factor in _FACTOR.findall(name)]
     return {_unquoted(m[1] or m[2]) for m in matches if m} if all(matches) else set()
 
@@ -81,6 +84,15 @@ class Labels:
         found = self._find(name)
         return name if found is None else found
 
+    def distinct(self, names: Iterable[str]) -> list[str]:
+        """The labels of one fit's ``names``, which cannot share a row."""
+        found: dict[str, str] = {}
+        for name in names:
+            if (label := self(name)) in found:
+                raise label_clash(found[label], name, label)
+            found[label] = name
+        return list(found)
+
     def _find(self, name: str) -> Label | None:
         if name in self._given:
             return self._given[name]
@@ -92,6 +104,8 @@ class Labels:
             if all(self._find(factor) is None for factor in factors):
                 return None
             return Label.of(*[part for factor in factors for part in (" × ", self(factor))][1:])
+        if fixest := _FIXEST_DUMMY.fullmatch(name):
+            return self._around("", fixest[1], f": {fixest[2]}")
         if category := _CATEGORY.fullmatch(name):
             return self._around("", category[1] or category[2], f": {category[3]}")
         if logarithm := re.fullmatch(r"(?:np\.)?log\((.+)\)", name):
@@ -103,6 +117,14 @@ class Labels:
     def _around(self, before: str, name: str, after: str) -> Label | None:
         inner = self._find(name)
         return None if inner is None else Label.of(before, inner, after)
+
+
+def label_clash(first: str, second: str, label: str) -> OptionError:
+    """The error for two names of one fit that would need the same cell."""
+    return OptionError(
+        f"One fit has both {first} and {second}, so they cannot share the row {str(label)!r}. "
+        "Give them different texts in labels."
+    )
 
 
 def _unquoted(name: str) -> str:

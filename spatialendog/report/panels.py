@@ -1,6 +1,6 @@
 """The rows of a comparison: estimates, fixed effects and model information."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -12,7 +12,7 @@ from spatialendog.checks import check_flag
 from spatialendog.exceptions import OptionError
 from spatialendog.report.fits import Column
 from spatialendog.report.markup import Label
-from spatialendog.report.names import Labels, factors_of, select
+from spatialendog.report.names import Labels, factors_of, label_clash, select
 from spatialendog.report.tables import decimals, format_number
 
 Rows = list[list[str]]
@@ -105,24 +105,42 @@ def all_names(columns: Sequence[Column]) -> list[str]:
     return list(dict.fromkeys(names + spatial))
 
 
+def with_row_mates(chosen: Sequence[str], columns: Sequence[Column], labels: Labels) -> list[str]:
+    """The ``chosen`` names, and those under which other fits fill the same rows."""
+    rivals = set()  # names that one fit has beside a chosen one of the same label
+    for own in (set(each.names) for each in columns):
+        filled = set(map(labels, own.intersection(chosen)))
+        rivals |= {name for name in own if labels(name) in filled}
+    rows = set(map(labels, chosen))
+    mates = [name for name in all_names(columns) if labels(name) in rows and name not in rivals]
+    return [*chosen, *mates]
+
+
+def labelled_coefficients(
+    each: Column, names: Collection[str], labels: Labels, alpha: float
+) -> pd.DataFrame:
+    """The fit's coefficients among ``names``, indexed by their labels."""
+    frame = each.coefficients(alpha)
+    frame = frame[frame.index.isin(names)]
+    return frame.set_axis(list(map(str, labels.distinct(frame.index))))
+
+
 def estimate_rows(
     columns: Sequence[Column | None], names: Sequence[str], labels: Labels, style: Style
 ) -> Rows:
-    """The rows of ``names``. Those with one label share a row, unless a fit has both."""
-    frames = [pd.DataFrame() if c is None else c.coefficients(style.alpha) for c in columns]
-    merged: list[tuple[str, dict[int, pd.Series]]] = []
-    for name in names:
-        label = labels(name)
-        cells = {j: f.loc[name] for j, f in enumerate(frames) if name in f.index}
-        free = (row for text, row in merged if text == label and not row.keys() & cells.keys())
-        if (row := next(free, None)) is not None:
-            row.update(cells)
-        elif cells:
-            merged.append((label, cells))
+    """The rows of ``names``. Those with one label share a row."""
+    frames = {
+        j: labelled_coefficients(each, names, labels, style.alpha)
+        for j, each in enumerate(columns)
+        if each is not None
+    }
     rows = []
-    for label, cells in merged:
+    for label in dict.fromkeys(map(labels, names)):
+        cells = {j: frame.loc[str(label)] for j, frame in frames.items() if label in frame.index}
+        if not cells:
+            continue
         own = style.aligned([cell["std_err"] for cell in cells.values()])
-        texts = (own.cells(cells[j]) if j in cells else ("", "") for j in range(len(frames)))
+        texts = (own.cells(cells[j]) if j in cells else ("", "") for j in range(len(columns)))
         estimates, below = zip(*texts, strict=True)
         rows += [[label, *estimates], ["", *below]][: 1 + bool(style.below)]
     return rows
@@ -137,9 +155,11 @@ def effect_rows(columns: Sequence[Column], option: Any, labels: Labels) -> tuple
     names = all_names(columns)
     absorbed = {_factors(name): name for each in columns[::-1] for name in each.absorbed}
     rows: dict[Any, tuple[str, set[str]]] = {}  # by their factors, where those are known
+    texts = effect_labels(columns, labels)
     for key in dict.fromkeys(_factors(name) for each in columns for name in each.absorbed):
-        dummies = {name for name in names if factors_of(name) == key}
-        rows[key] = Label.of(labels(absorbed[key]), " fixed effects"), dummies
+        labelled = set(map(labels, key))
+        dummies = {name for name in names if set(map(labels, factors_of(name))) == labelled}
+        rows[key] = Label.of(texts[absorbed[key]], " fixed effects"), dummies
     asked: list[tuple[str | None, Any]]
     if isinstance(option, Mapping):
         asked = [(Label(text), patterns) for text, patterns in option.items()]
@@ -153,14 +173,43 @@ def effect_rows(columns: Sequence[Column], option: Any, labels: Labels) -> tuple
         dummies = set(select(names, patterns, "fixed_effects"))
         key, *others = {frozenset(factors_of(name)) for name in dummies}
         if key and not others:
-            rows[key] = text or Label.of(labels(":".join(sorted(key))), " fixed effects"), dummies
+            default = Label.of(labels(":".join(sorted(key))), " fixed effects")
+            earlier_text, earlier_dummies = rows.get(key, (default, set()))
+            rows[key] = text or earlier_text, dummies | earlier_dummies
         else:
             rows[len(rows)] = text or labels(str(patterns)), dummies
-    table = []
+    shared: dict[str, dict[Any, set[str]]] = {}
     for key, (label, dummies) in rows.items():
-        used = (key in map(_factors, c.absorbed) or dummies & set(c.names) for c in columns)
-        table.append([label, *("Yes" if each else "No" for each in used)])
+        shared.setdefault(label, {})[key] = dummies
+    table = [_effect_row(columns, label, members) for label, members in shared.items()]
     return table, [name for _, dummies in rows.values() for name in dummies]
+
+
+def effect_labels(columns: Sequence[Column], labels: Labels) -> dict[str, str]:
+    """The label of each absorbed factor. An interaction has one, in whichever order it comes."""
+    first: dict[frozenset[str], str] = {}
+    return {
+        name: first.setdefault(frozenset(map(labels, _factors(name))), labels(name))
+        for each in columns
+        for name in each.absorbed
+    }
+
+
+def _effect_row(
+    columns: Sequence[Column], label: str, members: Mapping[Any, set[str]]
+) -> list[str]:
+    """Yes for each fit that absorbs one of the ``members``, or has its dummies."""
+    dummies = set().union(*members.values())
+    used = [
+        {key for key in map(_factors, each.absorbed) if key in members}
+        | {frozenset(factors_of(name)) for name in dummies.intersection(each.names)}
+        for each in columns
+    ]
+    # One Yes cannot stand for two sets of effects in one fit and for a single set in another.
+    if len(members) > 1 and len({len(keys) for keys in used if keys}) > 1:
+        first, second, *_ = sorted(":".join(sorted(key)) for key in max(used, key=len))
+        raise label_clash(first, second, label)
+    return [label, *("Yes" if keys else "No" for keys in used)]
 
 
 def _factors(name: str) -> frozenset[str]:

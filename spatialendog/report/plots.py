@@ -1,6 +1,6 @@
 """Plots that every model has. matplotlib is imported on first use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 from spatialendog._typing import Array, Sparse
 from spatialendog.checks import known_options
 from spatialendog.exceptions import OptionError
-from spatialendog.report.compare import coefficients, listed_fits, ordered_names
+from spatialendog.report import panels
+from spatialendog.report.compare import listed_fits, ordered_names
 from spatialendog.report.fits import column
-from spatialendog.report.names import Patterns
+from spatialendog.report.markup import plain
+from spatialendog.report.names import Labels, Patterns
 
 _MARKERS = "osD^vP<>"
 GUIDE = {"color": "0.6", "linewidth": 0.8, "zorder": 0}  #: the style of reference lines
@@ -72,6 +74,7 @@ def plot_coefficients(
     *,
     model_names: Sequence[str] | None = None,
     params: Patterns | None = None,
+    labels: Mapping[str, str] | None = None,
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
@@ -85,6 +88,8 @@ def plot_coefficients(
     params : list of str, optional
         The parameters to show, given as to ``summary_col``'s ``keep``; all but the
         intercept by default.
+    labels : dict, optional
+        New texts for the parameters, as in ``summary_col``. Names with one label share a row.
     alpha : float
         The intervals have level ``1 - alpha``.
     ax : matplotlib axes, optional
@@ -93,18 +98,27 @@ def plot_coefficients(
     model_names = model_names or keys or [column(fit).text("Model") for fit in fits]
     if len(model_names) != len(fits):
         raise OptionError(f"model_names needs {len(fits)} names, one for each fit.")
+    columns = [column(fit) for fit in fits]
+    label = Labels(labels, panels.all_names(columns))
     names = ordered_names(fits, params or (), params is not None)
-    names = [name for name in names if params is not None or name not in ("Intercept", "const")]
-    inches = len(names) * (0.25 + 0.12 * len(fits))
-    ax = axes(ax, (6.5, 1.4 + min(inches, max(8, 0.2 * len(names)))))  # many rows sit closer
+    if params is None:
+        intercepts = [name for name in names if name in ("Intercept", "const")]
+        intercepts = panels.with_row_mates(intercepts, columns, label)
+        names = [name for name in names if name not in intercepts]
+    else:
+        names = panels.with_row_mates(names, columns, label)
+    frames = [panels.labelled_coefficients(each, names, label, alpha) for each in columns]
+    rows = list(dict.fromkeys(map(label, names)))
+    inches = len(rows) * (0.25 + 0.12 * len(fits))
+    ax = axes(ax, (6.5, 1.4 + min(inches, max(8, 0.2 * len(rows)))))  # many rows sit closer
     ax.axvline(0, **GUIDE)
-    for i, (fit, label) in enumerate(zip(fits, model_names, strict=True)):
-        frame = coefficients(fit, alpha).reindex(names)
-        height = np.arange(len(names)) + 0.7 * ((i + 0.5) / len(fits) - 0.5)
+    for i, (frame, model) in enumerate(zip(frames, model_names, strict=True)):
+        frame = frame.reindex(list(map(str, rows)))
+        height = np.arange(len(rows)) + 0.7 * ((i + 0.5) / len(fits) - 0.5)
         ax.hlines(height, frame["lower"], frame["upper"], color=f"C{i}")
         marker = _MARKERS[i % len(_MARKERS)]
-        ax.plot(frame["estimate"], height, marker, color=f"C{i}", ms=5, label=literal(label))
-    ax.set_yticks(range(len(names)), map(literal, names))
-    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel=f"estimate, with {100 * (1 - alpha):g}% interval")
+        ax.plot(frame["estimate"], height, marker, color=f"C{i}", ms=5, label=literal(model))
+    ax.set_yticks(range(len(rows)), [literal(plain(row)) for row in rows])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"estimate, with {100 * (1 - alpha):g}% interval")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax.figure
