@@ -8,8 +8,8 @@ import numpy as np
 from statsmodels.sandbox.regression.gmm import GMM
 
 from spatialendog._typing import Absent, Array, Islands, Missing, Transform
-from spatialendog.base.likelihood import refusal
 from spatialendog.base.model import SpatialModel
+from spatialendog.base.refusals import refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.base.robust import InvertedTests
 from spatialendog.checks import check_count, check_flag, known_options

@@ -1,6 +1,5 @@
 """What the likelihood models and their results share."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.base.model import SpatialModel
+from spatialendog.base.refusals import refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.checks import check_choice, check_flag
 from spatialendog.exceptions import (
@@ -157,16 +157,6 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
             "kind its likelihood estimates are inconsistent, so no covariance can repair them. "
             f"Use {self._iv_counterpart}. Here, choose from {', '.join(map(repr, choices))}."
         )
-
-
-def refusal(reason: str) -> Callable[..., Any]:
-    """A method, or the getter of a property, that says why it does not apply."""
-
-    def refuse(self: Any, *args: Any, **kwargs: Any) -> Any:
-        raise NotApplicableError(reason.format(model=self.model))
-
-    refuse.__doc__ = "Does not apply to this model, and says why."
-    return refuse
 
 
 class WithoutInstruments:

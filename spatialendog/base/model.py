@@ -14,6 +14,7 @@ from statsmodels.base.model import Model
 from spatialendog._typing import Absent, Array, Islands, Missing, Transform
 from spatialendog.base.compat import attach_data
 from spatialendog.base.refit import FIT_METHODS, recorded
+from spatialendog.base.refusals import WithoutRowScores
 from spatialendog.checks import check_choice, check_names, known_options
 from spatialendog.exceptions import (
     DataError,
@@ -42,7 +43,7 @@ from spatialendog.linalg.operator import LagOperator
 _ROBUST_COVARIANCES = ["hc0", "hc1", "hc2", "hc3", "robust", "cluster", "clustered", "hac"]
 
 
-class SpatialModel(Model):
+class SpatialModel(WithoutRowScores, Model):
     """Base class of the models.
 
     Attributes

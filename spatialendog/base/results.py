@@ -12,6 +12,7 @@ from spatialendog._typing import Array, Covariance, PredictionKind, Seed
 from spatialendog.base import storage
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.refit import with_covariance
+from spatialendog.base.refusals import WithoutLeastSquares
 from spatialendog.checks import check_flag, known_options
 from spatialendog.exceptions import (
     InferenceWarning,
@@ -50,7 +51,7 @@ class Fit:
     k_hidden: int = 0  #: estimated coefficients that are not in ``params``, less those fixed
 
 
-class SpatialResults(Estimates):
+class SpatialResults(WithoutLeastSquares, Estimates):
     """A fitted spatial model.
 
     Attributes

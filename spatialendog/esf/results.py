@@ -9,7 +9,8 @@ from scipy import stats
 
 from spatialendog._typing import Array
 from spatialendog.base.iv import IVResults
-from spatialendog.base.likelihood import WithoutInstruments, refusal
+from spatialendog.base.likelihood import WithoutInstruments
+from spatialendog.base.refusals import refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.checks import check_choice
 from spatialendog.esf.base import Filter

@@ -41,8 +41,19 @@ class LabelledResults(LikelihoodModelResults, ResultsWrapper):
     __dir__ = object.__dir__
 
     @property
-    def _results(self) -> "LabelledResults":
-        return self
+    def _results(self) -> "_Unlabelled":
+        return _Unlabelled(self)
+
+
+class _Unlabelled:
+    """Results with arrays in place of Series. statsmodels' plots index these by position."""
+
+    def __init__(self, results: LabelledResults) -> None:
+        self._labelled = results
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(object.__getattribute__(self, "_labelled"), name)
+        return value.to_numpy() if isinstance(value, pd.Series) else value
 
 
 class Estimates(LabelledResults):
