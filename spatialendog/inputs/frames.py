@@ -1,8 +1,27 @@
-"""polars and Arrow tables as pandas objects, with neither library imported nor required."""
+"""polars and Arrow tables as pandas objects, with neither library imported nor required.
 
+Columns are converted one by one, so that a column which no model reads cannot stop a fit.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from spatialendog.inputs.arrow import from_arrow, from_arrow_backed
+from spatialendog.inputs.exact import from_decimals, from_list, integers, objects, with_gaps
+
+
+@dataclass
+class Unreadable:
+    """Fills a column that pandas cannot hold. Like a list it has no hash, and so is no label."""
+
+    kind: str
+
+    def __repr__(self) -> str:
+        return f"<{self.kind}, which pandas cannot read>"
 
 
 def library_of(value: Any) -> set[str]:
@@ -12,48 +31,145 @@ def library_of(value: Any) -> set[str]:
 
 def is_table(value: Any) -> bool:
     """Whether this is a polars frame or an Arrow table."""
-    kinds = {"DataFrame", "LazyFrame", "Table", "RecordBatch"}
-    named = kinds & {kind.__name__ for kind in type(value).__mro__}
-    return bool(named and library_of(value) & {"polars", "pyarrow"})
+    return _is_one_of(value, {"DataFrame", "LazyFrame", "Table", "RecordBatch"})
+
+
+def _is_column(value: Any) -> bool:
+    return _is_one_of(value, {"Series", "Array", "ChunkedArray"})
+
+
+def _is_one_of(value: Any, kinds: set[str]) -> bool:
+    return any(
+        kind.__name__ in kinds and kind.__module__.startswith(("polars.", "pyarrow."))
+        for kind in type(value).__mro__
+    )
+
+
+def collected(value: Any) -> Any:
+    """A lazy frame's rows. Collect it once, as a query may give them in another order each time."""
+    return value.collect() if _is_one_of(value, {"LazyFrame"}) else value
 
 
 def as_pandas(value: Any) -> Any:
-    """A polars or Arrow table or column in pandas; anything else as it is.
+    """A polars, Arrow or Arrow-backed table or column in pandas' own types; all else as it is.
 
-    The result's index only counts the rows: it is no label of the user's.
+    The index of what was no pandas object only counts the rows: it is no label of the user's.
     """
-    libraries, kind = library_of(value), type(value).__name__
-    if "pyarrow" in libraries and hasattr(value, "to_pandas"):
-        converted = value.to_pandas()
-        return converted.reset_index(drop=isinstance(converted.index, pd.RangeIndex))
-    if "polars" in libraries and kind == "Series":
-        return _from_polars(value)
+    if isinstance(value, pd.DataFrame):
+        return _without_arrow(value)
+    if isinstance(getattr(value, "dtype", None), pd.ArrowDtype):
+        if isinstance(value, pd.Series):
+            return _series(_values(value.array), value.name, value.index)
+        return _index(_values(pd.array(value)), getattr(value, "name", None))
+    if _is_column(value):
+        # An Arrow column remembers its name in the table only in this attribute.
+        name = value.name if "polars" in library_of(value) else getattr(value, "_name", None)
+        return _series(_values(value), name or None)
     if not is_table(value):
         return value
-    table = value.lazy().collect()
-    return pd.DataFrame({column.name: _from_polars(column) for column in table.get_columns()})
+    names, columns = _named_columns(collected(value))
+    frame = pd.DataFrame({j: _series(_values(column)) for j, column in enumerate(columns)})
+    return frame.set_axis(names, axis=1)
 
 
-def _from_polars(column: Any) -> pd.Series:
-    """polars' own ``to_pandas`` needs pyarrow."""
-    kind, name = type(column.dtype).__name__, column.name or None
-    if kind == "Enum":
-        levels = column.dtype.categories.to_list()
-        return pd.Series(pd.Categorical(column.to_list(), levels, ordered=True), name=name)
-    if kind == "Categorical":
-        return pd.Series(pd.Categorical(column.to_list()), name=name)
-    if column.dtype.is_integer() and column.null_count():  # floats would round long ids
-        return pd.Series(
-            column.to_list(), dtype="UInt64" if kind == "UInt64" else "Int64", name=name
-        )
-    if column.dtype.is_nested() or kind == "Int128":
-        return pd.Series(column.to_list(), dtype=object, name=name)
-    return pd.Series(column.to_numpy(), name=name)
+def as_table(data: Any) -> Any:
+    """``as_pandas``, which also looks into a dict of columns."""
+    if not isinstance(data, Mapping):
+        return as_pandas(data)
+    return {name: as_vector(column) for name, column in data.items()}
+
+
+def as_vector(value: Any) -> Any:
+    """An argument with a value for each row, in pandas' own types; anything else as it is.
+
+    A polars or Arrow column becomes an ``Index``, which has a name but is never aligned.
+    """
+    converted = as_pandas(value)
+    if _is_column(value):
+        return _index(converted.array, converted.name)
+    return value if is_table(value) else from_list(converted)
+
+
+def columns_of(table: Any) -> list[Any]:
+    """The columns of a pandas, polars or Arrow table, each as ``as_vector`` gives it."""
+    columns = [column for _, column in as_pandas(table).items()]
+    return [_index(each.array, each.name) for each in columns] if is_table(table) else columns
 
 
 def selected_rows(data: Any, subset: Any) -> Any:
     """``subset``, with a polars expression or column turned into its values on ``data``."""
     if "polars" in library_of(subset) & library_of(data) and type(subset).__name__ == "Expr":
         subset = data.lazy().select(subset).collect().to_series()
-    converted = as_pandas(subset)
-    return subset if converted is subset else converted.array
+    return as_vector(subset)
+
+
+def _series(values: Any, name: Any = None, index: pd.Index | None = None) -> pd.Series:
+    if isinstance(values, pd.arrays.NumpyExtensionArray):
+        values = np.asarray(values)
+    return pd.Series(values, index, name=name, copy=False)
+
+
+def _index(values: Any, name: Any) -> pd.Index:
+    column = _series(values)
+    dtype = np.float32 if column.dtype == np.float16 else column.dtype  # no index is half
+    return pd.Index(column, dtype, name=name, tupleize_cols=False)
+
+
+def _named_columns(table: Any) -> tuple[list[str], list[Any]]:
+    if "polars" in library_of(table):
+        return table.columns, table.get_columns()
+    # What was the index of a pandas frame is stored last, and belongs first.
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    names = table.schema.names
+    order = sorted(range(len(names)), key=lambda j: names[j] not in index)
+    return [names[j] for j in order], [table.column(j) for j in order]
+
+
+def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
+    backed = [j for j, dtype in enumerate(frame.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+    if not backed:
+        return frame
+    plain = frame.copy(deep=False)
+    for j in backed:
+        plain.isetitem(j, _values(frame.iloc[:, j].array))
+    return plain
+
+
+def _values(column: Any) -> Any:
+    """A polars, Arrow or Arrow-backed column as a numpy or pandas array."""
+    try:
+        if isinstance(column, pd.arrays.ArrowExtensionArray):
+            return from_arrow_backed(column)
+        return _from_polars(column) if "polars" in library_of(column) else from_arrow(column)
+    except BaseException as error:
+        # Each library has errors of its own, and polars' panics are not even an Exception.
+        failed = isinstance(error, Exception) or type(error).__name__ == "PanicException"
+        if not failed or isinstance(error, MemoryError):
+            raise
+        kind = column.dtype if hasattr(column, "dtype") else column.type
+        return objects([Unreadable(str(kind))] * len(column))
+
+
+def _from_polars(column: Any) -> Any:
+    """polars' own ``to_pandas`` needs pyarrow."""
+    dtype = column.dtype
+    kind = type(dtype).__name__
+    if hasattr(dtype, "ext_storage"):
+        return _from_polars(column.ext.storage())
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), dtype.categories.to_list(), ordered=True)
+    if kind == "Categorical":
+        return pd.Categorical(column.to_list())
+    if kind == "Decimal":
+        return from_decimals(column.to_list())
+    if kind in ("Int128", "UInt128"):
+        return integers(column.to_list())
+    if dtype.is_integer() or kind == "Boolean":
+        return with_gaps(column.fill_null(strategy="zero").to_numpy(), column.is_null().to_numpy())
+    if kind == "Datetime" and dtype.time_zone:
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(dtype.time_zone).array
+    if kind == "Array" and dtype.inner.is_float() and not column.null_count():
+        return objects(column.to_numpy())  # as lists, long vectors would take far more memory
+    if dtype.is_nested() or kind in ("Object", "Null"):
+        return objects(column.to_list())
+    return _series(column.to_numpy()).array if kind == "Date" else column.to_numpy()
