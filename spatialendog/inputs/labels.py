@@ -11,28 +11,31 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, MatchingError, listing
-from spatialendog.inputs.frames import as_pandas
+from spatialendog.inputs.exact import exact_index, from_list
+from spatialendog.inputs.frames import as_pandas, as_table
 
 _WHOLE_NUMBER = re.compile(r"([+-]?[0-9]+)(\.0*)?")
 
 
 def as_index(labels: Any) -> pd.Index:
     """A flat index of labels, which shares nothing that the user can change."""
-    if isinstance(labels, pd.Index) and not isinstance(labels, pd.CategoricalIndex):
+    labels = as_pandas(labels)
+    nullable = isinstance(labels, pd.Index) and hasattr(labels.dtype, "numpy_dtype")
+    if isinstance(labels, pd.Index) and not (nullable or isinstance(labels, pd.CategoricalIndex)):
         return labels.to_flat_index()
     if isinstance(labels, list):
-        first = labels[0] if labels else None
-        if type(first) is int and labels == list(range(first, first + len(labels))):
+        first: Any = labels[0] if labels else None
+        small = type(first) is int and abs(first) < 2**62  # as a RangeIndex needs
+        if small and labels == list(range(first, first + len(labels))):
             return pd.RangeIndex(first, first + len(labels))
-        return pd.Index(labels, tupleize_cols=False)
-    return pd.Index(np.array(labels), tupleize_cols=False)
+    return exact_index(labels)
 
 
 def as_frame(data: Any) -> tuple[pd.DataFrame, bool]:
     """``data`` as a frame of our own, and whether its index came from the user."""
     parts = data.values() if isinstance(data, Mapping) else [data]
     try:
-        frame = pd.DataFrame(as_pandas(data)).copy(deep=False)
+        frame = pd.DataFrame(as_table(data)).copy(deep=False)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"The data cannot be read as a table: {error}. Pass a DataFrame with a row for each "
@@ -45,7 +48,7 @@ def canonical(labels: pd.Index) -> pd.Index:
     """Labels with 1001, 1001.0, "1001" and "01001" all written as the integer 1001."""
     if pd.api.types.is_integer_dtype(labels.dtype):
         return labels
-    return pd.Index([_canonical(label) for label in labels.tolist()], tupleize_cols=False)
+    return exact_index([_canonical(label) for label in labels.tolist()])
 
 
 def _canonical(label: Any) -> Any:
@@ -63,7 +66,7 @@ def caseless(labels: pd.Index) -> pd.Index:
     if plain.dtype.kind != "O":
         return plain
     folded = (normalize("NFC", x).casefold() if isinstance(x, str) else x for x in plain.tolist())
-    return pd.Index(list(folded), tupleize_cols=False)
+    return exact_index(list(folded))
 
 
 def locate(labels: pd.Index, among: pd.Index, strict: bool = True) -> Array:
@@ -99,8 +102,8 @@ def along_rows(values: Any, index: pd.Index, labelled: bool, name: str) -> Any:
                 f"The index of {name} does not match the data's. Give it the same index, or "
                 "pass a plain array in the order of the data's rows."
             )
-        return values.reindex(index)
-    values = as_pandas(values)  # only now, as its rows have no labels to align
+        return as_pandas(values).reindex(index)
+    values = from_list(as_pandas(values))  # only now, as its rows have no labels to align
     if not isinstance(values, pd.Series | pd.DataFrame | pd.Index | np.ndarray):
         values = pd.Series(values) if np.ndim(values) == 1 else np.asarray(values)
     if values.ndim == 0 or len(values) != len(index):
