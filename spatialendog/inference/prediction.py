@@ -18,8 +18,15 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inference.conditioning import least_squares
 from spatialendog.inference.process import Process
+from spatialendog.inputs.frames import as_vector, collected
 from spatialendog.inputs.labels import as_frame
-from spatialendog.inputs.new_data import Places, has_every_unit, other_map_advice, places
+from spatialendog.inputs.new_data import (
+    Places,
+    check_new_labels,
+    has_every_unit,
+    other_map_advice,
+    places,
+)
 from spatialendog.inputs.new_terms import regressors_on
 from spatialendog.inputs.other_map import is_other_map, other_places, response_on
 from spatialendog.inputs.same_rows import has_fitted_response, shares_a_regressor
@@ -84,6 +91,10 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
     """Read the arguments of ``predict``."""
     kind = check_choice("kind", kind, ["reduced", "trend", "signal", "conditional", "blp"])
     model = results.model
+    exog = collected(exog)
+    ids = as_vector(ids)
+    if exog is not None:
+        check_new_labels(model.sample, exog, ids)
     needs_weights = model.sample.lags or model.sample.islands
     if kind == "trend" and exog is not None and weights is None and not needs_weights:
         frame, labelled = as_frame(exog)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from spatialendog import options
-from spatialendog.exceptions import DataError
+from spatialendog.exceptions import DataError, Note
 from spatialendog.inputs.columns import Block, plain_column
+from spatialendog.inputs.frames import as_pandas
 from spatialendog.inputs.labels import along_rows
 
 _PREFIXES = {"response": "y", "exog": "x", "endogenous": "p", "instruments": "z"}
@@ -28,6 +29,10 @@ class ArrayDesign:
         """Where each variable is missing."""
         labels = [name for names in self.names.values() for name in names]
         return variables.isna().set_axis(labels, axis=1)
+
+    def check_variables(self, variables: pd.DataFrame) -> list[Note]:
+        """Arrays hold no categories, and ``build`` refuses whatever is not a number."""
+        return []
 
     def build(self, variables: pd.DataFrame) -> dict[str, Block]:
         """One float block for each role."""
@@ -49,9 +54,10 @@ class ArrayDesign:
 def gather_arrays(arrays: Mapping[str, Any]) -> tuple[ArrayDesign, pd.DataFrame, bool]:
     """Put the arrays side by side; also say whether their rows have labels."""
     pandas = [a for a in arrays.values() if isinstance(a, pd.Series | pd.DataFrame)]
-    if np.ndim(arrays["response"]) == 0:
+    response = as_pandas(arrays["response"])
+    if np.ndim(response) == 0:
         raise DataError("endog must hold one value for each row. For a formula use from_formula.")
-    index = pandas[0].index if pandas else pd.RangeIndex(len(arrays["response"]))
+    index = pandas[0].index if pandas else pd.RangeIndex(len(response))
     names: dict[str, list[str]] = {role: [] for role in _PREFIXES}
     tables = []
     for role, values in arrays.items():

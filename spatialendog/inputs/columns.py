@@ -10,6 +10,8 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, listing
+from spatialendog.inputs.exact import EXACT_IN_DOUBLE, plain_labels
+from spatialendog.inputs.frames import as_pandas
 from spatialendog.linalg.basis import stack_columns
 
 # A number as spreadsheets write it: signs, currency, separators of any locale, percent.
@@ -69,9 +71,17 @@ class Block:
             )
 
 
-def plain_column(column: pd.Series) -> pd.Series:
-    """A column without missing values, as float64, int64, bool, categorical or objects."""
+def plain_column(column: pd.Series, labels: bool = False) -> pd.Series:
+    """A column as float64, int64, bool, categorical, times or objects.
+
+    Whole numbers that int64 cannot hold become floats, or objects if they are ``labels``.
+    """
+    column = as_pandas(column)  # a saved result may hold Arrow's types
     dtype = column.dtype
+    if dtype.kind in "iu" and not _fits_int64(column):
+        if labels and column.astype(float).abs().max() >= EXACT_IN_DOUBLE:
+            return pd.Series(plain_labels(column), column.index, dtype=object)
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index)
     if isinstance(dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if dtype.kind in "biuf":
@@ -86,14 +96,24 @@ def plain_column(column: pd.Series) -> pd.Series:
         return values.astype(bool)
     if all(isinstance(value, Number) for value in values):
         whole = all(isinstance(value, int | np.integer) for value in values)
-        return values.astype(np.int64 if whole else float)
+        if whole and _fits_int64(values):
+            return values.astype(np.int64)
+        numbers = values.astype(float)
+        long = labels and numbers.nunique() < values.nunique()
+        return values if labels and (whole or long) else numbers
     return values
+
+
+def _fits_int64(column: pd.Series) -> bool:
+    if column.dtype == np.int64 or column.empty:
+        return True
+    return not column.hasnans and int(column.min()) >= -(2**63) and int(column.max()) < 2**63
 
 
 def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> pd.Series:
     """A plain column of new data, with the levels and their order that the fit had."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        column = plain_column(column.astype(object))
+        column = plain_column(pd.Series(plain_labels(column), column.index), labels=True)
     if isinstance(fitted.dtype, pd.CategoricalDtype):
         if (unseen := ~column.isin(fitted.cat.categories)).any():
             raise DataError(
@@ -101,6 +121,8 @@ def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> pd.Series:
                 f"{listing(column[unseen].unique())}. Use {listing(fitted.cat.categories)}."
             )
         return column.astype(fitted.dtype)
+    if isinstance(fitted.dtype, pd.DatetimeTZDtype) and getattr(column.dtype, "tz", None):
+        return column.dt.tz_convert(fitted.dtype.tz)  # so that hours and days mean the same
     if fitted.dtype.kind in "biuf" and column.dtype.kind not in "biuf":
         raise DataError(
             f"{name} was numeric in the fit, but the new data hold values such as "

@@ -34,6 +34,7 @@ from spatialendog.inputs.evaluation import (
 )
 from spatialendog.inputs.factors import (
     built_from,
+    categorised,
     is_call,
     multiplied,
     names_of,
@@ -42,6 +43,8 @@ from spatialendog.inputs.factors import (
     words_of,
 )
 from spatialendog.inputs.formula import parse_terms, split_formula
+from spatialendog.inputs.frames import as_vector
+from spatialendog.inputs.label_checks import check_labels, require_single_values
 from spatialendog.inputs.labels import along_rows
 from spatialendog.inputs.outside import HELD, held_parts, hold_outside_parts, with_held_parts
 from spatialendog.inputs.user_objects import Lost, Stored, restore, restore_format_1, store
@@ -50,6 +53,21 @@ from spatialendog.inputs.user_objects import Lost, Stored, restore, restore_form
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _UNREAD = object()
+_VECTORS = (np.ndarray, pd.Series, pd.Index, pd.arrays.IntegerArray, list)
+
+
+def _categories(data: Any, *args: Any, **kwargs: Any) -> Any:
+    """patsy's ``C``, which by itself cannot read times with a zone."""
+    zoned = isinstance(getattr(data, "dtype", None), pd.DatetimeTZDtype)
+    return patsy.builtins.C(data.astype(object) if zoned else data, *args, **kwargs)
+
+
+def _bare_name(node: ast.expr) -> str | None:
+    """The variable's name, if ``node`` is a variable as it stands."""
+    if not isinstance(node, ast.Name) and not is_call(node, "Q"):
+        return None
+    names = read_factor(ast.unparse(node))[0]
+    return names[-1] if names else None
 
 
 class Design:
@@ -174,11 +192,13 @@ class Design:
         """The variables that the formula reads: columns, and the caller's arrays of that length."""
         variables = self._columns(data, self._names())
         for name, value in list(self.namespace.items()):
-            is_vector = isinstance(value, np.ndarray | pd.Series | list) and np.ndim(value) == 1
+            value = as_vector(value)
+            is_vector = isinstance(value, _VECTORS) and np.ndim(value) == 1
             if name in variables and not callable(value):
                 del self.namespace[name]
             elif is_vector and len(value) == len(data):
-                values = along_rows(self.namespace.pop(name), data.index, True, name)
+                values = along_rows(value, data.index, True, name)
+                del self.namespace[name]
                 variables[name] = pd.Series(getattr(values, "array", values), data.index)
         self._rows, self._running = len(data), {}
         for code in self._codes():
@@ -200,6 +220,22 @@ class Design:
             names, calls = read_factor(code)
             needed |= set() if calls & _HANDLES_MISSING else set(names)
         return variables[[name for name in variables if name in needed]].isna()
+
+    def check_variables(self, variables: pd.DataFrame) -> list[Note]:
+        """Warnings about the labels inside C(). Only a function can make a term of lists."""
+        notes = []
+        for code in self._codes():
+            tree = ast.parse(code, mode="eval").body
+            declared = is_call(tree, "C")
+            inner = tree.args[0] if declared else tree  # type: ignore[attr-defined]
+            name = _bare_name(inner)
+            if name is None or list(variables.columns).count(name) != 1:
+                continue
+            if declared:
+                notes += check_labels([(name, variables[name])])
+            else:
+                require_single_values(variables[name], name)
+        return notes
 
     def build(self, variables: pd.DataFrame) -> dict[str, Block]:
         """Evaluate every role on complete rows."""
@@ -265,9 +301,10 @@ class Design:
     def _plain(self, variables: Any) -> dict[str, pd.Series]:
         data, codes = {}, self._codes()
         products = multiplied(codes)
+        labels = categorised(codes)
         for name, column in variables.items():
             coded = any(f"{name}.cat." in code for code in codes)  # codes count unused levels too
-            data[name] = column if coded else plain_column(column)
+            data[name] = column if coded else plain_column(column, name in labels)
             if name in products and data[name].dtype.kind == "i":  # integers overflow silently
                 data[name] = data[name].astype(float)
         return data
@@ -289,7 +326,8 @@ class Design:
         return {name: data[name] for name in names if name in data.columns}
 
     def _infos(self, lists: list[list], data: dict[str, pd.Series]) -> list[patsy.DesignInfo]:
-        environment = patsy.EvalEnvironment([self.namespace, {"np": np, HELD: self._held}])
+        own = {"np": np, "C": _categories, HELD: self._held}
+        environment = patsy.EvalEnvironment([self.namespace, own])
         for code in {f.code for terms in lists for term in terms for f in term.factors}:
             for name, value in self.objects_of(code).items():
                 if isinstance(value, Lost) and name not in data:
@@ -326,9 +364,8 @@ class Design:
 
     def _peek(self, node: ast.expr, data: dict[str, pd.Series], run: bool) -> pd.Series | None:
         """The values of a bare variable; of any other expression only if asked to evaluate."""
-        if isinstance(node, ast.Name) or is_call(node, "Q"):
-            names = read_factor(ast.unparse(node))[0]
-            return data.get(names[-1]) if names else None
+        if (name := _bare_name(node)) is not None:
+            return data.get(name)
         if not run:
             return None
         scope = {**_PATSY_NAMES, "np": np, **self.namespace, **data, "Q": data.__getitem__}

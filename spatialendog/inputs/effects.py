@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.exceptions import DataError, OptionError, listing
+from spatialendog.exceptions import DataError, Note, OptionError, listing
+from spatialendog.inputs.dates import find_dates, holds_dates
+from spatialendog.inputs.frames import as_pandas, as_vector, columns_of, is_table
+from spatialendog.inputs.label_checks import check_labels
 from spatialendog.inputs.labels import along_rows, as_index, locate
 
 
@@ -72,12 +75,12 @@ def variable(frame: pd.DataFrame, name: Any) -> Any:
         if isinstance(frame[name], pd.DataFrame):
             raise DataError(f"The data have several columns named {name}. Keep one.")
         return frame[name]
-    return frame.index.get_level_values(name) if name in frame.index.names else None
+    return as_pandas(frame.index.get_level_values(name)) if name in frame.index.names else None
 
 
 def sorted_codes(labels: Any) -> tuple[Array, pd.Index]:
     """Codes and levels in an order that the rows' own cannot affect; -1 where one is missing."""
-    codes, levels = pd.factorize(labels)
+    codes, levels = pd.factorize(as_index(labels) if labels.dtype == np.float16 else labels)
     levels = pd.Index(levels, tupleize_cols=False)
     try:
         order = levels.argsort()
@@ -89,19 +92,19 @@ def sorted_codes(labels: Any) -> tuple[Array, pd.Index]:
 def find_labels(labels: Any, among: pd.Index) -> Array:
     """Each label's position ``among`` distinct ones, however numbers and dates are written."""
     codes, distinct = pd.factorize(as_index(labels))
-    if among.inferred_type in ("date", "datetime", "datetime64"):
-        among = pd.DatetimeIndex(among)
-        distinct = pd.to_datetime(distinct.astype(str), errors="coerce", format="mixed")
-    elif isinstance(among, pd.PeriodIndex):
+    if holds_dates(among):
+        return np.append(find_dates(distinct, among), -1)[codes]
+    if isinstance(among, pd.PeriodIndex):
         among, distinct = among.astype(str), distinct.astype(str)
     return np.append(locate(as_index(distinct), among, strict=False), -1)[codes]
 
 
 def read_factors(
     absorb: Any, frame: pd.DataFrame, labelled: bool, keep: Array
-) -> tuple[Factor, ...]:
-    """The factors of ``absorb`` on the rows to ``keep``."""
+) -> tuple[tuple[Factor, ...], list[Note]]:
+    """The factors of ``absorb`` on the rows to ``keep``, and warnings about their labels."""
     factors: dict[str, Factor] = {}
+    notes = []
     for number, item in enumerate(_items(absorb, frame), 1):
         if isinstance(item, str):
             name, columns = item, _columns(item, frame)
@@ -112,10 +115,12 @@ def read_factors(
             if isinstance(item, pd.Series) and item.equals(frame.get(name)):
                 columns = (name,)
             name += f".{number}" * (name in factors)
-        coded = [_coded(part[keep], name, frame.index[keep]) for part in parts]
+        parts = [part[keep] for part in parts]
+        notes += check_labels(zip(columns or [name], parts, strict=True))
+        coded = [_coded(part, name, frame.index[keep]) for part in parts]
         codes, levels = coded[0] if len(coded) == 1 else _crossed(coded)
         factors[name] = Factor(name, columns, levels.set_names(columns or [name]), codes)
-    return tuple(factors.values())
+    return tuple(factors.values()), notes
 
 
 def _items(absorb: Any, frame: pd.DataFrame) -> list[Any]:
@@ -125,11 +130,12 @@ def _items(absorb: Any, frame: pd.DataFrame) -> list[Any]:
     if isinstance(absorb, str):
         whole = variable(frame, absorb) is not None
         return [absorb] if whole else [part.strip() for part in absorb.split("+")]
-    if isinstance(absorb, pd.DataFrame):
-        return [column for _, column in absorb.items()]
+    if isinstance(absorb, pd.DataFrame) or is_table(absorb):
+        return columns_of(absorb)
     if isinstance(absorb, list | tuple):
         values = len(absorb) == len(frame) and all(map(pd.api.types.is_scalar, absorb))
         return [absorb] if values else [each for item in absorb for each in _items(item, frame)]
+    absorb = as_vector(absorb)
     if np.ndim(absorb) not in (1, 2):
         raise OptionError(
             f'absorb={absorb!r} is not allowed. Give a column\'s name, "a:b", one level for each '

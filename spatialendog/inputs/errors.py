@@ -22,7 +22,8 @@ from spatialendog.exceptions import (
     warn,
 )
 from spatialendog.inputs.coordinates import SHAPES, conley_kernel
-from spatialendog.inputs.labels import canonical, locate
+from spatialendog.inputs.label_checks import check_labels
+from spatialendog.inputs.labels import as_index, canonical, locate
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import read_matrix
 from spatialendog.inputs.order import first_number
@@ -249,6 +250,7 @@ def _clusters(sample: Sample, groups: Any) -> tuple[ErrorStructure, Sample]:
     columns = read_variables(sample, groups, "groups")
     if len(columns) > 2:
         raise OptionError(f"groups holds {len(columns)} variables. Cluster on one or on two.")
+    rounded = check_labels((str(column.name), column) for column in columns)
     columns, sample = complete_rows(sample, columns)
     codes = [_cluster_codes(column, sample.projection.singletons) for column in columns]
     sizes = " and ".join(str(each.max() + 1) for each in codes)
@@ -271,7 +273,7 @@ def _clusters(sample: Sample, groups: Any) -> tuple[ErrorStructure, Sample]:
     if fewest < _FEW_CLUSTERS:
         text = f"With only {fewest} clusters, the intervals are likely to be too narrow. {_SCORE}"
         notes = [*notes[len(codes) == 1 :], Note(text, InferenceWarning)]
-    return replace(errors, notes=tuple(notes)), sample
+    return replace(errors, notes=(*rounded, *notes)), sample
 
 
 def _cluster_codes(labels: Any, singletons: Array) -> Array:
@@ -279,7 +281,7 @@ def _cluster_codes(labels: Any, singletons: Array) -> Array:
 
     A singleton's score is zero, so it can join the first other row's cluster and change nothing.
     """
-    codes = pd.factorize(labels)[0]
+    codes = pd.factorize(as_index(labels) if labels.dtype == np.float16 else labels)[0]
     if not len(singletons):
         return codes
     codes[singletons] = np.delete(codes, singletons)[0]

@@ -1,7 +1,7 @@
 """What the Python code of a formula's factors reads and does, found without running it."""
 
 import ast
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import patsy
@@ -58,13 +58,16 @@ def built_from(terms: Iterable[patsy.Term], sources: Iterable[patsy.Term]) -> li
     return [t for t in terms if any(need and need <= set(variables_of([t])) for need in needs)]
 
 
-def multiplied(codes: Iterable[str]) -> set[str]:
+def categorised(codes: Iterable[str]) -> set[str]:
+    """The variables that label categories, inside C()."""
+    return {name for names, calls in map(read_factor, codes) if "C" in calls for name in names}
+
+
+def multiplied(codes: Sequence[str]) -> set[str]:
     """The variables that enter a product or a power, other than those that label categories."""
-    products, labels = set(), set()
+    products = set()
     for code in codes:
         names, calls = read_factor(code)
-        if "C" in calls:
-            labels.update(names)
-        elif "*" in code or calls & _PRODUCTS:
+        if "*" in code or calls & _PRODUCTS:
             products.update(names)
-    return products - labels
+    return products - categorised(codes)

@@ -14,11 +14,14 @@ from spatialendog.exceptions import (
     MissingRowsWarning,
     WeightsError,
     WeightsWarning,
+    issue,
     listing,
     warn,
 )
-from spatialendog.inputs.effects import Factor
+from spatialendog.inputs.effects import Factor, variable
 from spatialendog.inputs.imputation import Predictors
+from spatialendog.inputs.keys import check_keys
+from spatialendog.inputs.label_checks import check_labels
 from spatialendog.inputs.labels import as_frame, as_index, locate
 from spatialendog.inputs.matching import match_labels, row_labels
 from spatialendog.inputs.matrices import is_several, read_matrix
@@ -44,6 +47,18 @@ class Places:
     index: pd.Index
     levels: tuple[Array, ...] = ()  #: of each absorbed factor
     frame: pd.DataFrame | None = None  #: the new data, with a row for each of ``reported``
+
+
+def check_new_labels(sample: Sample, exog: Any, ids: Any) -> None:
+    """Check the ids, periods and levels of new data, as the fit checked its own."""
+    source = sample.source
+    frame = as_frame(exog)[0]
+    time = sample.panel and sample.panel.time
+    notes = check_keys(frame, source.ids if ids is None else ids, time)
+    factors = [factor for factor in source.factors if factor.is_in(frame)]
+    notes += check_labels((name, variable(frame, name)) for f in factors for name in f.columns)
+    notes += source.design.check_variables(frame)
+    issue(dict.fromkeys(notes))
 
 
 def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:

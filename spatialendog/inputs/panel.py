@@ -11,7 +11,7 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import DataError, MatchingError, OptionError, WeightsError, listing
 from spatialendog.inputs.effects import find_labels, sorted_codes, variable
-from spatialendog.inputs.labels import along_rows, as_index, canonical, locate
+from spatialendog.inputs.labels import along_rows, canonical, locate
 from spatialendog.inputs.matching import Rows, match_labels, refuse_counting_from_one
 from spatialendog.inputs.matrices import read_matrix
 from spatialendog.inputs.rounding import rounding_of
@@ -184,5 +184,5 @@ def read_panel(time: Any, frame: pd.DataFrame, rows: Rows) -> Panel:
         )
     periods, name = read_periods(time, frame, rows.labelled)
     panel = Panel.of(rows.labels[rows.keep], periods[rows.keep], name, rows.source)
-    left_out = find_labels(as_index(periods)[~rows.keep], panel.period_labels)
+    left_out = find_labels(periods[~rows.keep], panel.period_labels)
     return replace(panel, listed=len(panel.units) + int(np.sum(left_out >= 0)))

@@ -11,6 +11,7 @@ from spatialendog.inputs.columns import plain_column
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import Factor, find_labels, variable
 from spatialendog.inputs.factors import variables_of
+from spatialendog.inputs.labels import as_index
 from spatialendog.inputs.matching import row_labels
 from spatialendog.inputs.sample import Sample
 
@@ -82,17 +83,17 @@ def _reordered_column(sample: Sample, frame: pd.DataFrame, used: Array) -> str |
     """Words for a column that is no input of the prediction, and holds the fit's values, moved."""
     source = sample.source
     fitted = source.variables if source.frame is None else source.frame[source.rows.keep]
-    if source.design.formula is None or not (fitted.columns.is_unique and frame.columns.is_unique):
+    if source.design.formula is None:
         return None
     inputs = _read_by(sample, "exog", "endogenous")
     inputs.update(*(each.columns for each in source.factors if not _is_panel_key(sample, each)))
-    for name in frame.columns.intersection(fitted.columns):
+    for name in _single_names(frame).intersection(_single_names(fitted)):
         if name in inputs or frame[name].dtype.name == "geometry":
             continue
         try:
-            both = np.append(fitted[name].to_numpy(), frame[name].to_numpy()[used])
+            both = _joined(fitted[name], frame[name][used])
             codes = pd.factorize(both)[0] + 1
-        except TypeError:  # lists cannot be hashed, nor dates joined to numbers
+        except TypeError:  # lists cannot be hashed
             continue
         then, now = np.split(codes, 2)
         size = codes.max() + 1
@@ -101,6 +102,19 @@ def _reordered_column(sample: Sample, frame: pd.DataFrame, used: Array) -> str |
         if foreign <= np.sum(~used) and np.sum(then != now) > 2 * foreign:
             return f"their column {name} is in another order"
     return None
+
+
+def _single_names(frame: pd.DataFrame) -> pd.Index:
+    return frame.columns.drop_duplicates(keep=False)
+
+
+def _joined(then: pd.Series, now: pd.Series) -> Any:
+    """Both columns' values, with no rounding to a common type."""
+    first = as_index(then)
+    second = as_index(now)
+    if first.dtype == second.dtype:
+        return first.append(second)
+    return np.append(first.to_numpy(object), second.to_numpy(object))
 
 
 def _is_panel_key(sample: Sample, factor: Factor) -> bool:

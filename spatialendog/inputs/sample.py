@@ -15,9 +15,10 @@ from spatialendog.inputs.arranging import cut_again, match_weights
 from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
-from spatialendog.inputs.effects import Factor, read_factors
-from spatialendog.inputs.frames import is_table, selected_rows
+from spatialendog.inputs.effects import Factor, read_factors, variable
+from spatialendog.inputs.frames import as_vector, collected, is_table, selected_rows
 from spatialendog.inputs.imputation import Predictors, has_unit_effects
+from spatialendog.inputs.keys import check_keys, explained_by
 from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.panel import Panel, read_panel
@@ -126,13 +127,14 @@ class Sample:
     def column(self, values: Any, name: str) -> pd.Series:
         """A further variable on the rows in use, from a column's name or from its values."""
         rows, frame = self.source.rows, self.source.frame
+        values = as_vector(values)
         if isinstance(values, str):
-            if frame is None or values not in frame:
+            if frame is None or variable(frame, values) is None:
                 raise DataError(
                     f"{name}={values!r} is not a column of the data. Name a column, or pass the "
                     "values themselves."
                 )
-            values = frame[values]
+            values = variable(frame, values)
         elif np.ndim(values) == 1 and len(values) == len(self.y) != len(rows.index):
             return pd.Series(along_rows(values, self.index, rows.labelled, name))
         if np.ndim(values) != 1:
@@ -185,6 +187,7 @@ def sample_from_formula(
     """Build a sample from a formula. ``extra`` holds further terms that share its rows."""
     if not isinstance(data, pd.DataFrame | Mapping) and not is_table(data):
         raise DataError(f"data is a {type(data).__name__}. Pass a pandas or polars DataFrame.")
+    data = collected(data)
     frame, labelled = as_frame(data)
     check_spelling(formula, extra, frame, namespace)
     design = Design(formula, extra, namespace)
@@ -226,11 +229,16 @@ def _build(
         reasons.append(_missing_reason(gaps[keep], missing))
     keep = keep & ~incomplete
     _require_rows(keep, reasons)
+    ids = as_vector(ids)
+    time = as_vector(time)
+    rounded_keys = check_keys(frame, ids, time)
     rows = Rows.of(frame, labelled, keep, ids)
     if time is not None:
-        rows = replace(rows, panel=read_panel(time, frame, rows))
-    factors = read_factors(absorb, frame, labelled, keep)
+        with explained_by(rounded_keys):
+            rows = replace(rows, panel=read_panel(time, frame, rows))
+    factors, rounded_levels = read_factors(absorb, frame, labelled, keep)
     variables = variables.copy() if keep.all() else variables[keep]
+    rounded_levels += design.check_variables(variables)
     if np.iterable(durbin) and not isinstance(durbin, str | Mapping):
         durbin = list(durbin)
     source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame, factors)
@@ -239,7 +247,9 @@ def _build(
     if rows.panel is not None and has_unit_effects(rows.panel, projection, blocks["exog"].values):
         source = replace(source, absent=absent)
     predictors = source.predictors(blocks["exog"], blocks["instruments"])
-    arranged, notes = match_weights(weights, rows, frame, transform, reasons, predictors)
+    with explained_by(rounded_keys):
+        arranged, notes = match_weights(weights, rows, frame, transform, reasons, predictors)
+    notes += dict.fromkeys([*rounded_keys, *rounded_levels])
     dropped = any(note.category is MissingRowsWarning for note in notes)
     if dropped and factors and rows.panel is None and absent == "unobserved":
         notes += stacked_panel_notes(factors, arranged[0])

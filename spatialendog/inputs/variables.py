@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatialendog.exceptions import DataError
+from spatialendog.inputs.frames import as_vector, columns_of, is_table
 from spatialendog.inputs.sample import Sample
 
 _MOST_IN_A_LIST = 3  # no model fits so few rows, so a list this short is one of variables
@@ -15,9 +16,10 @@ def read_variables(sample: Sample, given: Any, name: str) -> list[pd.Series]:
     """One variable or several on the rows in use, from names, arrays or a table."""
     if isinstance(given, list | tuple) and len(given) <= _MOST_IN_A_LIST:
         parts = list(given)
-    elif isinstance(given, pd.DataFrame):
-        parts = [column for _, column in given.items()]
+    elif isinstance(given, pd.DataFrame) or is_table(given):
+        parts = columns_of(given)
     else:
+        given = as_vector(given)
         try:
             parts = list(np.asarray(given).T) if np.ndim(given) == 2 else [given]
         except ValueError as error:
