@@ -132,8 +132,7 @@ def test_every_way_to_give_places():
     for coords in (pair[::-1], pair.to_numpy(), pair.to_numpy().tolist(), "geometry", frame, discs):
         close(conley(model, coords=coords, cutoff=120).bse, expected, 1e-7)
     close(conley(model, coords=(data.lon % 360, data.lat), cutoff=120).bse, expected)
-    with pytest.raises(ex.DataError, match=r"projected.*metre"):
-        conley(model, coords=frame.geometry.set_crs(3857, allow_override=True), cutoff=120)
+    close(conley(model, coords=frame.geometry.to_crs(3857), cutoff=120).bse, expected, 1e-7)
     with pytest.warns(ex.InferenceWarning, match="in degrees"):
         conley(model, coords="geometry", cutoff=1, distance="planar")
 

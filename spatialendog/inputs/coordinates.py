@@ -1,6 +1,5 @@
 """Conley's kernel, from the user's coordinates and cutoff."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,15 @@ import pandas as pd
 from spatialendog._typing import Array, Sparse
 from spatialendog.checks import check_choice, check_positive
 from spatialendog.exceptions import DataError, InferenceWarning, Note, OptionError
+from spatialendog.inputs.axis_names import latitude_first
+from spatialendog.inputs.geometry import centres, distortion_of_columns
+from spatialendog.inputs.label_checks import require_single_values
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.variables import complete_rows, read_variables
 from spatialendog.linalg.distances import distance_kernel
 
 SHAPES = ["triangular", "bartlett", "uniform"]  #: the first two are one kernel
 _FORMS = 'Give two columns, as in coords=("lon", "lat"), an array of two columns, or a geometry.'
-_LATITUDE = re.compile(r"(^|[^a-z])lat(itude)?($|[^a-z])", re.IGNORECASE)
-_LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)($|[^a-z])", re.IGNORECASE)
 _WIDE_SHARE = 0.2  # of all pairs, by weight: the residuals' sum of zero then shrinks the variance
 
 
@@ -36,6 +36,8 @@ def conley_kernel(
     points = _numbers(columns)
     if sphere:
         _check_degrees(points, [str(column.name) for column in columns])
+    elif not notes and sample.source.frame is not None:
+        notes += distortion_of_columns(sample.source.frame, sample.source.rows.keep, points)
     n, periods = len(points), None if sample.panel is None else sample.panel.periods
     matrix = distance_kernel(points, cutoff, sphere=sphere, uniform=uniform, periods=periods)
     pairs = n**2 if periods is None else np.sum(np.bincount(periods) ** 2)
@@ -67,24 +69,16 @@ def _read_places(sample: Sample, coords: Any, sphere: bool) -> tuple[list[pd.Ser
     shapes = columns[0]
     if len(columns) != 1 or not all(hasattr(each, "centroid") for each in shapes.dropna()[:1]):
         raise DataError(f"coords must locate each row in two dimensions. {_FORMS}")
-    import shapely
-
-    crs, notes = getattr(shapes.array, "crs", None), []
-    if crs is not None and sphere and not crs.is_geographic:
-        raise DataError(
-            f'The geometry is projected ({crs.name}), and distance="km" needs degrees. Pass '
-            f'distance="planar" with a cutoff in its unit, the {crs.axis_info[0].unit_name}, or '
-            "convert it with to_crs(4326)."
-        )
-    if crs is not None and not sphere and crs.is_geographic:
-        text = 'The geometry is in degrees, so the planar cutoff is too. Prefer distance="km".'
-        notes.append(Note(text, InferenceWarning))
-    centres = shapely.centroid(shapes.to_numpy(object, na_value=None))
-    places = shapely.bounds(centres)[:, :2]  # NaN where a shape is missing or empty
-    return [pd.Series(values, name="coords") for values in places.T], notes
+    points, notes = centres(shapes, sphere)
+    return [pd.Series(values, name="coords") for values in points.T], notes
 
 
 def _numbers(columns: list[pd.Series]) -> Array:
+    for column in columns:
+        require_single_values(column, str(column.name))
+        kind = getattr(column.dtype, "categories", column).dtype
+        if kind.kind in "bmMc":  # these would turn into floats without complaint
+            raise DataError(f"coords must be numbers, but {column.name} has type {kind}. {_FORMS}")
     try:
         points = np.column_stack([column.to_numpy(float) for column in columns])
     except (TypeError, ValueError) as error:
@@ -95,14 +89,17 @@ def _numbers(columns: list[pd.Series]) -> Array:
 
 
 def _check_degrees(points: Array, names: list[str]) -> None:
-    if _LATITUDE.search(names[0]) and _LONGITUDE.search(names[1]):
+    if latitude_first(*names):
         raise DataError(
-            f"coords has {names[0]} before {names[1]}. Give the longitude first, as x precedes y."
+            f"coords has {names[0]} before {names[1]}. Give the longitude first, as x precedes y. "
+            "If it is first and the names mislead, pass the values as a plain array."
         )
     (west, south), (east, north) = points.min(axis=0), points.max(axis=0)
     if west < -180.001 or east > 360.001 or max(-south, north) > 90.001:
         raise DataError(
             f'distance="km" needs longitude and then latitude in degrees, but coords run from '
             f"{west:g} to {east:g} and from {south:g} to {north:g}. Swap them if the latitude is "
-            'first; for projected coordinates pass distance="planar".'
+            "first. If they are projected, say how, as in coords=geopandas.points_from_xy(x, y, "
+            'crs=3857). distance="planar" suits a grid that is true to scale, such as UTM, but not '
+            "Web Mercator."
         )
