@@ -20,7 +20,7 @@ def within(rates, names, low, high):
     assert not [rate for rate in chosen if rate.failed or not low <= rate.rate <= high]
 
 
-def reproduce(paper, query):
+def reproduce(paper, query, misses=None):
     """Beyond the misses that the page owns to, only what chance gives under its rule."""
     name = paper.__name__.split(".")[1]
     figures = published(name).query(query)
@@ -31,7 +31,8 @@ def reproduce(paper, query):
     rest = [cell for cell in cells if (cell.table, cell.row, cell.statistic) not in known]
     assert len(rest) > len(cells) / 2
     assert not [cell for cell in rest if not cell.within(3)]
-    assert sum(not cell.reproduces for cell in rest) <= 1 + 0.05 * len(rest)
+    allowed = 1 + 0.05 * len(rest) if misses is None else misses
+    assert sum(not cell.reproduces for cell in rest) <= allowed
 
 
 @pytest.mark.parametrize("rho", [0.6, 0.99, 0.999])
@@ -50,13 +51,20 @@ def test_self_consistent_correction_covers_rho(correlation):
     within(liu_lee.root_rates(EFFORT, correlation), ["rho"], 0.935, 0.98)
 
 
-def test_jin_and_lee_tables_1_4_and_6():
+# The parts below share the two misses that chance allows their 21 cells.
+QUEEN_144 = "n == '144' and contiguity == 'queen'"
+
+
+def test_jin_and_lee_table_1():
+    # The page owns to missing every cell with an R² of 0.8, which leaves nothing to check there.
+    reproduce(jin_lee, f"{QUEEN_144} and r2 == '0.2' and table == '1'", misses=0)
+
+
+@pytest.mark.parametrize("r2", ["0.2", "0.8"])
+def test_jin_and_lee_tables_4_and_6(r2):
     # The restricted fit of a false model, and the power, depend on what the paper leaves unsaid.
-    cells = (
-        "table == '1' or (table == '4' and estimator == 'N2SLS') "
-        "or (table == '6' and zeta == '0 0')"
-    )
-    reproduce(jin_lee, f"n == '144' and contiguity == 'queen' and ({cells})")
+    cells = "(table == '4' and estimator == 'N2SLS') or (table == '6' and zeta == '0 0')"
+    reproduce(jin_lee, f"{QUEEN_144} and r2 == '{r2}' and ({cells})", misses=1)
 
 
 @pytest.mark.parametrize("binary", [False, True])
