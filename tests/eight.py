@@ -8,7 +8,7 @@ import pytest
 
 import spatialendog as se
 from spatialendog.inputs.matrices import as_pysal
-from tests.support import close, graph, lag_data
+from tests.support import close, graph, grid, lag_data
 
 FIRST_RELEASE = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV", "ESF", "ESFIV"]
 NAMES = [*FIRST_RELEASE, "SEM", "SEMIV", "SARAR", "SARARIV"]
@@ -18,6 +18,9 @@ N = 120
 IDS = pd.Index(1001 + 7 * pd.RangeIndex(N))
 
 all_models = pytest.mark.parametrize("name", NAMES)
+#: For what happens before a model sees its sample: a few models of unlike kinds, and the rest slow.
+SAMPLED = ["SAR", "SARIV", "CopulaSAR", "ESF"]
+some_models = pytest.mark.parametrize("name", grid(NAMES, quick=SAMPLED.__contains__))
 iv_models = pytest.mark.parametrize("name", BRACKETS)
 
 

@@ -2,10 +2,12 @@
 
 import json
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from libpysal import weights
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
@@ -24,6 +26,14 @@ def peer(name):
     path = Path(__file__).parent / "peers" / ("r.json" if name == "r" else "python.json")
     output = json.loads(path.read_text())
     return output if name == "r" else output[name]
+
+
+def grid(*axes, quick):
+    """Every combination of the ``axes``. Those that ``quick`` turns down are marked slow."""
+    return [
+        pytest.param(*case, marks=() if quick(*case) else pytest.mark.slow)
+        for case in product(*axes)
+    ]
 
 
 def close(actual, expected, rtol=1e-8, atol=0):

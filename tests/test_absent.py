@@ -14,7 +14,7 @@ from spatialendog import exceptions as ex
 from spatialendog.inference.recentring import _Shocks
 from tests.effects import PANEL, PERIODS, UNITS, dummies, panel
 from tests.eight import assert_same, build, finish, labelled
-from tests.support import close, graph, numerical_jacobian, projection
+from tests.support import close, graph, grid, numerical_jacobian, projection
 
 # 135 rows hardly tell rho from lambda, which is not at issue here.
 pytestmark = pytest.mark.filterwarnings(
@@ -311,8 +311,10 @@ def test_dummies_get_the_same_offset(name):
     close(dummied.params[absorbed.params.index], absorbed.params, 1e-5)
 
 
-@pytest.mark.parametrize("name", ["SAR", "MESS"])
-@pytest.mark.parametrize("kind", ["eras", "trends"])
+@pytest.mark.parametrize(
+    "name, kind",
+    grid(["SAR", "MESS"], ["eras", "trends"], quick=lambda *case: case != ("MESS", "trends")),
+)
 def test_the_size_of_a_units_further_effects_does_not_matter(name, kind):
     data, w = se.datasets.munnell()
     data = data.assign(y=np.log(data.gsp), era=data.year >= 1978, t=data.year - 1970)

@@ -14,7 +14,7 @@ from spatialendog.linalg import residual_traces
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
-from tests.support import close, projection
+from tests.support import close, grid, projection
 from tests.test_costs import weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped")
@@ -71,7 +71,10 @@ def test_unit_effects_are_factorised_only_where_the_factor_stays_sparse(kind, me
     assert effects.Effects(Projection([codes]), LagOperator(stacked))._gram.method == method
 
 
-@pytest.mark.parametrize("name", ["SEM", "SEMIV", "SARAR", "SARARIV"])
+@pytest.mark.parametrize(
+    "name",  # one fit by likelihood and one by moments reach every solve
+    grid(["SEM", "SEMIV", "SARAR", "SARARIV"], quick=lambda name: name in ("SARAR", "SEMIV")),
+)
 def test_fits_by_iteration_agree_with_those_by_a_factor(monkeypatch, name):
     def fit():
         data, w = panel("network", 150, False)

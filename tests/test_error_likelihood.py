@@ -51,10 +51,13 @@ def test_other_weights_agree_with_spatialreg(key, model, options):
         close(getattr(res, name), expected, 1e-5)
 
 
-def test_standard_errors_on_elect80_agree_with_spreg():
+@pytest.mark.parametrize(
+    "options, tolerance",
+    [({}, 3e-3), pytest.param({"logdet": "exact"}, 1e-5, marks=pytest.mark.slow)],
+)
+def test_standard_errors_on_elect80_agree_with_spreg(options, tolerance):
     model, expected = real(se.SEM, "elect80"), np.sqrt(np.diag(PEERS["elect80"]["ML_Error"]["cov"]))
-    close(model.fit(logdet="exact").bse, expected, 1e-5)
-    close(model.fit().bse, expected, 3e-3)
+    close(model.fit(**options).bse, expected, tolerance)
 
 
 def dense_information(res):

@@ -9,10 +9,13 @@ from scipy import sparse
 from benchmarks.data import Data
 from benchmarks.worker import ours
 from spatialendog.linalg.exact import Factors
+from tests.support import grid
 
 SIZES = (4_000, 40_000)
 MODELS = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV"]
 MODELS += ["SEM", "SEMIV", "SARAR", "SARARIV"]
+#: The others share these models' series, so each needs only one kind of W in the quick tests.
+BOTH_KINDS = ["SAR", "MESS", "SEM"]
 
 generated = cache(Data.generate)
 
@@ -40,8 +43,14 @@ def multiplications(monkeypatch, name, data):
 
 
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("kind", ["directed", "hubs"])
+@pytest.mark.parametrize(
+    "kind, name",
+    grid(
+        ["directed", "hubs"],
+        MODELS,
+        quick=lambda kind, name: name in BOTH_KINDS or (kind == "hubs") == name.endswith("IV"),
+    ),
+)
 def test_ten_times_the_links_take_about_ten_times_the_work(monkeypatch, kind, name):
     small, large = (multiplications(monkeypatch, name, Data(n, kind)) for n in SIZES)
     assert small < large <= small * 10 * np.log(SIZES[1]) / np.log(SIZES[0])

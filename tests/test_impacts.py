@@ -8,7 +8,16 @@ import spatialendog as se
 from replication import derived
 from spatialendog import exceptions as ex
 from tests.eight import NAMES, clean, fit, problem
-from tests.support import close, columbus, columbus_knn, graph, lag_data, numerical_jacobian, peer
+from tests.support import (
+    close,
+    columbus,
+    columbus_knn,
+    graph,
+    grid,
+    lag_data,
+    numerical_jacobian,
+    peer,
+)
 
 KINDS = ["direct", "indirect", "total"]
 
@@ -70,7 +79,10 @@ def test_sparse_paths_match_too(name, kind):
     )
 
 
-@pytest.mark.parametrize("name", ["SAR", "SARIV", "MESS", "MESSIV"])
+@pytest.mark.parametrize(
+    "name",  # impacts know a model only by its process
+    grid(["SAR", "SARIV", "MESS", "MESSIV"], quick=lambda name: name in ("SAR", "MESSIV")),
+)
 def test_series_at_scale_match_the_known_spectrum_of_a_torus(name):
     side = 230
     ring = sum(sparse.eye(side, k=k) for k in (1, -1, side - 1, 1 - side))

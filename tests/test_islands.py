@@ -9,7 +9,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from tests.effects import PANEL, UNITS, panel
 from tests.eight import NAMES, N, all_models, assert_same, build, finish, problem
-from tests.support import close, graph
+from tests.support import close, graph, grid
 
 WITH_LAG = [name for name in NAMES if not name.startswith(("ESF", "SEM"))]
 
@@ -50,8 +50,10 @@ def test_with_it_the_origin_of_y_does_not_matter(name):
     close(shifted.params[others], res.params[others], 1e-6)
 
 
-@pytest.mark.parametrize("name", WITH_LAG)
-@pytest.mark.parametrize("absorb", [None, "group"])
+@pytest.mark.parametrize(
+    "name, absorb",
+    grid(WITH_LAG, [None, "group"], quick=lambda name, absorb: absorb or name in ("SAR", "SARIV")),
+)
 def test_the_warning_comes_when_the_estimate_would_move_by_half_an_error(name, absorb):
     parameter = "alpha" if "MESS" in name else "rho"
     better = heard(build(name, *islands(), absorb=absorb, islands="intercept"))[0].params[parameter]

@@ -1,5 +1,7 @@
 """Rows meet the right rows of W, in all eight models, or the call says why they cannot."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +23,7 @@ from tests.eight import (
     iv_models,
     labelled,
     problem,
+    some_models,
 )
 from tests.support import CRIME, close
 
@@ -28,7 +31,7 @@ ORDER = np.random.default_rng(0).permutation(N)
 PADDED = [f"{i:05d}" for i in IDS]
 
 
-@all_models
+@some_models
 @pytest.mark.parametrize(
     "in_data, in_w",
     [(IDS, IDS), (IDS.astype(float), PADDED), (PADDED, IDS), (IDS.astype(str), PADDED)],
@@ -42,7 +45,7 @@ def test_shuffled_rows_with_ids_in_any_spelling(name, in_data, in_w):
     close(res.predict().sort_index(), clean(name).predict())
 
 
-@all_models
+@some_models
 def test_index_arrays_and_every_form_of_w(name):
     data, w = problem()
     table = pd.DataFrame(w.toarray(), IDS, IDS)
@@ -81,11 +84,16 @@ def cut_by_hand(name, data, w, keep, **options):
 KEEP = np.arange(N) % 11 != 3
 
 
+@cache
+def without_those_left_out(name):
+    return cut_by_hand(name, *problem(), KEEP)
+
+
 @all_models
 @pytest.mark.parametrize("how", ["filtered", "mask", "query", "labels", "y", "x", "p"])
 def test_rows_left_out_are_cut_from_w(name, how):
     data, w = problem()
-    expected = cut_by_hand(name, data, w, KEEP)
+    expected = without_those_left_out(name)
     subsets = {"mask": KEEP, "query": "wanted", "labels": data.index[KEEP]}
     data = data.assign(wanted=KEEP, unused=np.nan)
     if how in data:

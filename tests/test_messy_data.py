@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from functools import cache
 
 import geopandas
 import numpy as np
@@ -14,6 +15,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from tests.eight import (
     BRACKETS,
+    NAMES,
     N,
     all_models,
     assert_same,
@@ -23,11 +25,12 @@ from tests.eight import (
     fit,
     iv_models,
     problem,
+    some_models,
 )
-from tests.support import close, graph, lag_data
+from tests.support import close, graph, grid, lag_data
 
 
-@all_models
+@some_models
 def test_column_types(name):
     data, w = problem()
     data = data.assign(
@@ -138,15 +141,27 @@ def statistics(res):
     ]
 
 
-@all_models
-@pytest.mark.parametrize("column", ["y", "x", "p", "z1"])
+@cache
+def in_original_units(name):
+    res = fit(name, *problem(), durbin=["x"])
+    return res, statistics(res)
+
+
+@cache
+def with_instrument_choice(**options):
+    return build("SARIV", *problem()).fit(**options)
+
+
+@pytest.mark.parametrize(
+    "name, column",  # only the models with brackets read z1
+    grid(NAMES, ["y", "x", "p", "z1"], quick=lambda name, each: each != "z1" or name in BRACKETS),
+)
 @pytest.mark.parametrize("factor, shift", [(1e8, 0), (1e-8, 0), (1, 1e6)])
 def test_units_and_origin(name, column, factor, shift):
     data, w = problem()
-    expected = fit(name, data, w, durbin=["x"])
+    expected, reference = in_original_units(name)
     res = fit(name, data.assign(**{column: data[column] * factor + shift}), w, durbin=["x"])
-    values, reference = statistics(res), statistics(expected)
-    close(values, reference, 1e-5 if shift else 1e-8)
+    close(statistics(res), reference, 1e-5 if shift else 1e-8)
     close(
         res.params["x"], expected.params["x"] * {"y": factor, "x": 1 / factor}.get(column, 1), 1e-6
     )
@@ -166,15 +181,26 @@ def test_units_and_origin(name, column, factor, shift):
 @pytest.mark.parametrize("factor, shift", [(1e8, 0), (1e-8, 0), (1, 1e6)])
 def test_units_and_origin_in_instrument_choice(options, column, factor, shift):
     data, w = problem()
-    expected = build("SARIV", data, w).fit(**options)
+    expected = with_instrument_choice(**options)
     res = build("SARIV", data.assign(**{column: data[column] * factor + shift}), w).fit(**options)
     assert res.instrument_names == expected.instrument_names
     close(res.tvalues.iloc[1:], expected.tvalues.iloc[1:], 1e-5)
 
 
-@all_models
-@pytest.mark.parametrize("kind", ["islands", "knn", "distance", "binary"])
-@pytest.mark.parametrize("x", ["x", "0 + x", "x + part"])
+#: Every model meets each kind of W and each design. SAR and SARIV meet every pair of them.
+PAIRS = [("islands", "x + part"), ("islands", "0 + x"), ("knn", "x"), ("distance", "0 + x")]
+PAIRS += [("binary", "x")]
+
+
+@pytest.mark.parametrize(
+    "name, kind, x",
+    grid(
+        NAMES,
+        ["islands", "knn", "distance", "binary"],
+        ["x", "0 + x", "x + part"],
+        quick=lambda name, *pair: name in ("SAR", "SARIV") or pair in PAIRS,
+    ),
+)
 def test_awkward_weights_and_designs_recover_the_slope(name, kind, x):
     w = graph(kind, 400)
     part = sparse.csgraph.connected_components(graph("islands", 400))[1].clip(4) % 3

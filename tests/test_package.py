@@ -37,15 +37,18 @@ def test_datasets_are_matched_and_silent(load, links, capsys):
 
 
 @pytest.mark.parametrize("name", WITH_IMPACTS)
-def test_no_square_array_at_25000_rows(name):
-    w = graph("delaunay", 25_000)
+@pytest.mark.parametrize(
+    "n, bytes_per_pair", [(6_000, 1), pytest.param(25_000, 0.25, marks=pytest.mark.slow)]
+)
+def test_no_square_array(name, n, bytes_per_pair):
+    w = graph("delaunay", n)
     data = lag_data(w, 0.6)
     tracemalloc.start()
     res = fit(name, data, w)
     total = res.impacts().total.params["x"]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 25_000**2 / 4
+    assert peak < bytes_per_pair * n**2
     close(total, (res.predict(data.assign(x=data.x + 1)) - res.predict()).mean())
 
 

@@ -17,7 +17,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog import portable
 from spatialendog.inputs import user_objects
-from tests.eight import N, all_models, assert_same, clean, fit, labelled, problem
+from tests.eight import N, all_models, assert_same, clean, fit, labelled, problem, some_models
 from tests.support import close
 
 VERSIONED = ("numpy", "pandas", "scipy", "pyarrow", "polars", "patsy")
@@ -132,7 +132,7 @@ def test_bad_files_and_a_failed_save(tmp_path):
     assert_same(se.load(path), res)
 
 
-@all_models
+@some_models
 def test_a_function_from_another_python_refuses_only_its_own_terms(name, monkeypatch):
     data, w = problem()
     scope, new = {"f": lambda values: 2 * values, "log": np.log}, data.assign(x=data.x + 1)

@@ -227,7 +227,9 @@ def test_refusals():
         clean("SAR").get_prediction(problem()[0][:5])
 
 
-@pytest.mark.parametrize("name", ["SAR", "MESS", "SEM", "SARAR"])
+@pytest.mark.parametrize(
+    "name", ["SAR", "MESS", pytest.param("SEM", marks=pytest.mark.slow), "SARAR"]
+)
 def test_rough_solves_leave_the_probes_of_a_large_w_as_they_were(name, monkeypatch):
     data, w = Data(2100, "directed", lam=0.3).generate()
     res = getattr(se, name).from_formula("y ~ x1 + x2 + x3 + x4", data, w).fit()

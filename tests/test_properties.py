@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 
 from spatialendog.exceptions import FormulaError
 from spatialendog.inputs.formula import split_formula
-from tests.eight import N, all_models, assert_same, clean, fit, labelled, problem
+from tests.eight import N, assert_same, clean, fit, labelled, problem, some_models
 from tests.support import close
 
 
-@all_models
+# test_invariances.py puts every model through one example of these two.
+@some_models
 @settings(max_examples=8)
 @given(st.permutations(range(N)), st.permutations(range(N)))
 def test_order_of_the_data_and_of_w(name, rows, units):
@@ -21,7 +22,7 @@ def test_order_of_the_data_and_of_w(name, rows, units):
     close(res.resid.sort_index(), clean(name).resid, atol=1e-8)
 
 
-@all_models
+@some_models
 @settings(max_examples=8)
 @given(st.lists(st.floats(-8, 8), min_size=5, max_size=5))
 def test_units(name, exponents):

@@ -7,16 +7,22 @@ from scipy import sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inputs.rounding import rounding_of
-from tests.eight import N, all_models, assert_same, build, fit, problem
-from tests.support import CRIME, close, graph
+from tests.eight import NAMES, N, assert_same, build, fit, problem
+from tests.support import CRIME, close, graph, grid
 
 ROUNDINGS = {f"{d} decimals": lambda w, d=d: w.round(d) for d in range(2, 7)}
 ROUNDINGS["single precision"] = lambda w: w.astype("float32")
 ROUNDINGS["3 significant digits"] = np.vectorize(lambda x: float(f"{x:.3g}"))
 
 
-@all_models
-@pytest.mark.parametrize("kind", ["delaunay", "islands"])
+@pytest.mark.parametrize(
+    "name, kind",  # W is restored before any model sees it
+    grid(
+        NAMES,
+        ["delaunay", "islands"],
+        quick=lambda name, kind: kind == "islands" or name == "SARIV",
+    ),
+)
 def test_rounding_is_undone_and_stated(name, kind):
     data, w = problem(kind)
     exact = fit(name, data, w, durbin=True)

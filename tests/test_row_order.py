@@ -9,8 +9,9 @@ from scipy import sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
+from tests import eight
 from tests.eight import N, all_models, build, clean, fit, labelled, problem
-from tests.support import close
+from tests.support import close, grid
 
 AS_TEXT = np.array(sorted(range(N), key=str))
 NAMES = np.array([f"town {i}" for i in range(N)], dtype=object)
@@ -61,8 +62,14 @@ def test_the_order_error_first_advises_what_fits_the_case(name):
         close(fit(name, frame, weights, ids=advised(caught.value)).params, clean(name).params)
 
 
-@all_models
-@pytest.mark.parametrize("spelling", [str.upper, str.title, " {} ".format])
+@pytest.mark.parametrize(
+    "name, spelling",  # rows are matched before any model sees them
+    grid(
+        eight.NAMES,
+        [str.upper, str.title, " {} ".format],
+        quick=lambda name, spelling: spelling is str.upper or name == "SAR",
+    ),
+)
 def test_names_in_another_case(name, spelling):
     data, w = problem()
     data, w = data.assign(town=[spelling(town) for town in NAMES]), reordered(w, NAMES)

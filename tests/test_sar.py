@@ -1,5 +1,7 @@
 """SAR against spatialreg, spreg and Lee and Yu's formulas written densely."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -54,10 +56,10 @@ def test_elect80_agrees_with_spatialreg_despite_islands():
     assert "4 islands" in str(res.summary())
 
 
-def dense_covariance(res, sandwich):
-    """Equations (22) and (23), for (beta, rho, sigma²)."""
+def dense_covariances(res):
+    """Equations (22) and (23), for (beta, rho, sigma²): the plain covariance and the sandwich."""
     x, w, n, s2 = res.model.exog, res.model.weights.matrix.toarray(), res.nobs, res.scale
-    g, k = w @ np.linalg.inv(np.eye(n) - res.params["rho"] * w), x.shape[1]
+    g, k = res.model.weights.matrix @ np.linalg.inv(np.eye(n) - res.params["rho"] * w), x.shape[1]
     mean = np.column_stack([x, g @ x @ res.params[:-1], np.zeros(n)])
     information = mean.T @ mean / s2
     information[k:, k:] += [
@@ -65,17 +67,22 @@ def dense_covariance(res, sandwich):
         [g.trace() / s2, n / 2 / s2**2],
     ]
     inverse = np.linalg.inv(information)
-    if not sandwich:
-        return inverse
     diagonals = np.column_stack([np.zeros((n, k)), np.diag(g) / s2, np.full(n, 0.5 / s2**2)])
     cross = np.mean(res.resid**3) * mean.T @ diagonals / s2
     omega = cross + cross.T + (np.mean(res.resid**4) - 3 * s2**2) * diagonals.T @ diagonals
-    return inverse + inverse @ omega @ inverse
+    return inverse, inverse + inverse @ omega @ inverse
 
 
-def dense_rho(model, low, high):
+@cache
+def dense_roots(kind, n):
+    w = graph(kind, n).toarray()
+    if kind == "knn":
+        return np.linalg.eigvals(w)
+    return np.linalg.eigvalsh(np.sqrt(w * w.T))  # the others are similar to this symmetric matrix
+
+
+def dense_rho(model, roots, low, high):
     x, y, w = model.exog, model.endog, model.weights.matrix.toarray()
-    roots = np.linalg.eigvals(w)
     e0, e1 = (v - x @ np.linalg.lstsq(x, v, rcond=None)[0] for v in (y, w @ y))
 
     def score(rho):
@@ -92,15 +99,15 @@ def dense_rho(model, low, high):
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.NearUnitRootWarning")
 def test_every_numerical_path_matches_dense_algebra(kind, n, share):
     w = graph(kind, n)
-    top = 1 / np.linalg.eigvals(w.toarray()).real.max()
+    roots = dense_roots(kind, n)
+    top = 1 / roots.real.max()
     model = se.SAR.from_formula("y ~ x + p", lag_data(w, share * top), w)
     res = model.fit(cov_type="sandwich")
-    close(res.params["rho"], dense_rho(model, -0.99 * top, top * (1 - 1e-9)), 1e-7)
+    close(res.params["rho"], dense_rho(model, roots, -0.99 * top, top * (1 - 1e-9)), 1e-7)
     close(res.rho_bounds[1], top, 1e-8)
     tolerance = 1e-6 if n <= 1000 else 5e-3
-    for fit, sandwich in ((res, True), (model.fit(), False)):
-        expected = np.sqrt(np.diag(dense_covariance(fit, sandwich)))
-        close([*fit.bse, fit.scale_bse], expected, tolerance)
+    for fit, expected in zip((model.fit(), res), dense_covariances(res), strict=True):
+        close([*fit.bse, fit.scale_bse], np.sqrt(np.diag(expected)), tolerance)
     logdet = np.linalg.slogdet(np.eye(n) - res.params["rho"] * w.toarray())[1]
     close(res.llf, logdet - n / 2 * (np.log(2 * np.pi * res.scale) + 1), 1e-9)
 
@@ -110,8 +117,9 @@ def test_accurate_at_five_nines(blocks):
     draw = se.simulate.lee_yu(3, rho=0.99999, blocks=blocks)
     model = se.SAR.from_formula(draw.formula, draw.data, draw.weights)
     res = model.fit()
-    assert abs(res.params["rho"] - dense_rho(model, 0.9, 1 - 1e-10)) < 1e-3 * res.bse["rho"]
-    close(res.bse, np.sqrt(np.diag(dense_covariance(res, False)))[:-1], 1e-4)
+    expected = dense_rho(model, np.linalg.eigvals(model.weights.matrix.toarray()), 0.9, 1 - 1e-10)
+    assert abs(res.params["rho"] - expected) < 1e-3 * res.bse["rho"]
+    close(res.bse, np.sqrt(np.diag(dense_covariances(res)[0]))[:-1], 1e-4)
 
 
 @pytest.mark.parametrize("kind", ["delaunay", "knn"])
@@ -209,7 +217,7 @@ def test_joint_confidence_set_is_the_wald_ellipsoid():
     res = columbus(se.SAR).fit()
     gap = np.array([3, 0.1, -0.05, 0.1, 10])
     test = res.joint_test(res.params - gap[:4], res.scale - gap[4])
-    close(test.statistic, gap @ np.linalg.solve(dense_covariance(res, False), gap))
+    close(test.statistic, gap @ np.linalg.solve(dense_covariances(res)[0], gap))
     assert test.df == 5
     assert res.in_confidence_set(res.params, res.scale)
     assert not res.in_confidence_set(res.params * 2, res.scale)
