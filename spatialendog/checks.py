@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from spatialendog.exceptions import OptionError, UnknownOptionError
+from spatialendog.memory import explains_memory
 
 F = TypeVar("F", bound=Callable[..., Any])
 _COVARIANCES = {"hc0", "hc1", "hc2", "hc3", "hac", "robust", "nonrobust", "sandwich", "paper"}
@@ -31,7 +32,10 @@ def check_names(call: str, given: Iterable[str], known: Iterable[str]) -> None:
 
 
 def known_options(function: F) -> F:
-    """Make an unknown keyword an ``OptionError`` that lists the real ones."""
+    """Make an unknown keyword an ``OptionError`` that lists the real ones.
+
+    This marks the public calls, so it also puts a ``MemoryError`` in the package's words.
+    """
     names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
@@ -39,7 +43,7 @@ def known_options(function: F) -> F:
         check_names(function.__qualname__, kwargs, names)
         return function(*args, **kwargs)
 
-    return cast(F, checked)
+    return cast(F, explains_memory(checked))
 
 
 def check_flag(name: str, value: Any) -> bool:

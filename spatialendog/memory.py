@@ -1,14 +1,17 @@
 """The memory that this process may still use, and the refusal of jobs that need more."""
 
+import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 from spatialendog import options
 from spatialendog.exceptions import OutOfMemoryError
 
+F = TypeVar("F", bound=Callable[..., Any])
 SMALL_BYTES = 2**26  #: a job that needs less is started without asking the system
+_MACHINE = ("on this machine", "close other programs or use a larger machine")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -32,11 +35,15 @@ def tightest() -> Allowance:
         return Allowance(
             options.memory_bytes, "under spatialendog.options.memory_bytes", "raise it"
         )
-    found = [Allowance(float("inf"), "", "")]
+    return _tightest_of_system()
+
+
+def _tightest_of_system() -> Allowance:
+    found = [Allowance(float("inf"), *_MACHINE)]
     for limits in (_machine, _resource_limits, _control_groups):
         try:
             found.extend(limits())
-        except (OSError, ValueError):  # a limit that cannot be read must not stop a fit
+        except Exception:  # a limit that cannot be read must not stop a fit
             continue
     least = min(found)
     return least._replace(bytes=max(least.bytes, 0))
@@ -63,11 +70,48 @@ def check_memory(n_bytes: float, what: str, remedy: str) -> None:
         return
     allowance = tightest()
     if n_bytes > allowance.bytes:
+        override = " If more is really available, set spatialendog.options.memory_bytes."
         raise OutOfMemoryError(
             f"{what} would need about {in_words(n_bytes)} of memory, and only "
             f"{in_words(allowance.bytes)} is available {allowance.limit}. {remedy} "
             f"To run the job as it is, {allowance.remedy}."
+            + (override if allowance.limit == _MACHINE[0] else "")
         )
+
+
+def check_array(rows: int, columns: int, what: str, remedy: str, *, copies: float) -> None:
+    """Refuse a float array that exceeds the size limit, or whose job would exceed the memory.
+
+    ``copies`` is the peak of that job, in arrays of this shape. Give the least that was measured,
+    so that nothing is refused that would fit.
+    """
+    options.check_size(rows, columns, what, remedy)
+    job = f"{what}, with {rows:,} rows and {columns:,} columns,"
+    check_memory(8.0 * rows * columns * copies, job, remedy)
+
+
+def explains_memory(function: F) -> F:
+    """Give a ``MemoryError`` that no check foresaw the limit that binds, and a remedy."""
+
+    @functools.wraps(function)
+    def explained(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except OutOfMemoryError:
+            raise
+        except MemoryError as error:
+            allowance = _tightest_of_system()
+            detail = f" ({error})" if str(error) else ""
+            call = (
+                "The constructor" if function.__name__ == "__init__" else f"{function.__name__}()"
+            )
+            raise OutOfMemoryError(
+                f"{call} ran out of the memory that is available {allowance.limit}{detail}. Use "
+                "fewer rows, terms or links, or delete large objects. To run the job as it is, "
+                f"{allowance.remedy}."
+            ) from error
+
+    return cast(F, explained)
 
 
 def in_words(n_bytes: float) -> str:
@@ -87,11 +131,7 @@ def _machine() -> Iterator[Allowance]:
     else:
         # Idle programs can move to swap, but a job that is larger than the memory would crawl.
         free = min(memory.available + _free_swap(), memory.total)
-    remedy = (
-        "close other programs or use a larger machine; if that figure is wrong, set "
-        "spatialendog.options.memory_bytes"
-    )
-    yield Allowance(free, "on this machine", remedy)
+    yield Allowance(free, *_MACHINE)
 
 
 def _free_swap() -> int:

@@ -3,7 +3,7 @@
 from spatialendog.exceptions import TooLargeError
 
 #: The largest single design, instrument or eigenvector array that is built, in bytes.
-#: A fit needs three to five times as much at its peak.
+#: A fit needs several times as much at its peak.
 max_array_bytes: int = 2**31
 
 #: The memory that a job may count on, in bytes. With None the operating system is asked.

@@ -83,5 +83,24 @@ def long_job(
             bar.close()
 
 
+def announce(seconds: float, job: str, alternative: str) -> None:
+    """Tell of one long call into LAPACK, during which no bar moves and no interrupt is heard."""
+    if seconds > LONG_SECONDS:
+        console = _Console()
+        console.write(
+            f"{job} will take about {_duration(seconds)} on one core, and Ctrl-C or a notebook's "
+            f"interrupt will not stop it. {alternative}\n"
+        )
+        console.flush()
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} seconds"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} minutes"
+    return f"{seconds / 3600:.0f} hours"
+
+
 def _described(label: str, seconds: float) -> str:
     return f"{label} (about {seconds:,.0f} s)" if seconds > LONG_SECONDS else label

@@ -1,15 +1,23 @@
 """The memory that the process may use, and the refusal of jobs that need more."""
 
 import mmap
+import subprocess
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
+from scipy import sparse
 
 import spatialendog as se
+from benchmarks.weights import WEIGHTS
 from spatialendog import memory
-from spatialendog.exceptions import TooLargeError
+from spatialendog.exceptions import OutOfMemoryError, TooLargeError
+from spatialendog.linalg import eigenvectors, exact, factor
+from spatialendog.linalg.operator import LagOperator
+from tests.eight import all_models, build, problem
+from tests.support import close, graph, lag_data, standardised
 
 GIB = 2**30
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits")
@@ -115,3 +123,171 @@ def test_small_fits_do_not_ask_the_system(monkeypatch):
     memory.check_memory(2**20, "The job", "Do less.")
     data, w = se.datasets.columbus()
     se.ESF.from_formula("CRIME ~ INC", data, w).fit()
+
+
+@pytest.fixture
+def allow(monkeypatch):
+    """Gives a call that sets the memory, and holds even the smallest job to it."""
+    monkeypatch.setattr(memory, "SMALL_BYTES", 0)
+    return lambda n_bytes: monkeypatch.setattr(se.options, "memory_bytes", n_bytes)
+
+
+def test_eigenvectors_are_refused_at_once_and_the_remedy_works(allow):
+    w = graph("delaunay", 600)
+    data = lag_data(w, 0.5)
+    built = se.ESF.from_formula("y ~ x", data, w)
+    allow(1.9 * 8 * 600**2)
+    for call in (
+        lambda: se.ESF.from_formula("y ~ x", data, w),
+        lambda: se.ESFIV.from_formula("y ~ x + [p ~ z1]", data, w),
+        lambda: se.Eigenbasis(w),
+        built.fit,
+    ):
+        with pytest.raises(OutOfMemoryError, match=r"600 units would need about 5 MiB.*n_vectors"):
+            call()
+    assert np.isfinite(se.ESF.from_formula("y ~ x", data, w, n_vectors=20).fit().bse).all()
+    assert len(se.Eigenbasis(sparse.block_diag([graph("delaunay", 100)] * 6)).eigenvalues) == 600
+
+
+@pytest.mark.parametrize("select", ["moran", "stepwise"])
+@pytest.mark.parametrize("kind", ["map", "lattice"])
+def test_short_of_memory_the_eigenvectors_come_by_a_leaner_method(allow, monkeypatch, kind, select):
+    w = graph("delaunay", 144) if kind == "map" else se.simulate.lattice(12)
+    data = lag_data(graph("delaunay", 144), 0.5)
+    expected = se.ESF.from_formula("y ~ x", data, w).fit(select, exponent=1)
+    allow(3.1 * 8 * 144**2)
+    eigh = np.linalg.eigh
+    sizes = []
+    monkeypatch.setattr(np.linalg, "eigh", lambda a: sizes.append(a.shape[-1]) or eigh(a))
+    found = se.ESF.from_formula("y ~ x", data, w).fit(select, exponent=1)
+    assert 144 not in sizes
+    close([found.params, found.bse], [expected.params, expected.bse], 1e-8)
+
+
+def test_components_are_decomposed_in_batches(monkeypatch):
+    blocks = [(w + w.T) * (j + 1) for j, w in enumerate([graph("delaunay", 20)] * 5)]
+    matrix = sparse.csr_array(sparse.block_diag(blocks))
+    monkeypatch.setattr(eigenvectors, "_BATCH_ENTRIES", 2 * 20**2)
+    system = eigenvectors.Eigensystem.of_sparse(matrix)
+    vectors = system.backward(np.eye(100))
+    close(vectors * system.values @ vectors.T, matrix.toarray(), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("fit", "words"),
+    [({"select": "stepwise"}, "MWM"), ({"select": "cv", "folds": 2}, "more folds")],
+)
+def test_a_fit_is_refused_before_its_eigendecomposition(allow, fit, words):
+    w = graph("delaunay", 200)
+    allow(2.5 * 8 * 200**2)
+    model = se.ESF.from_formula("y ~ x", lag_data(w, 0.5), w)
+    with pytest.raises(OutOfMemoryError, match=words):
+        model.fit(**fit)
+    assert "basis" not in vars(model)
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "options", "columns", "words"),
+    [
+        ("SAR", "y ~ x + C(g)", {}, 70, "The design matrix"),
+        ("SAR", "y ~ x + C(g)", {"durbin": True}, 140, "Durbin terms"),
+        ("SARIV", "y ~ x + C(g)", {}, 300, "instrument set"),
+        ("SEMIV", "y ~ x + C(g)", {}, 300, "SEMIV, with 400 rows and 41 regressors.*absorb="),
+        ("ESF", "y ~ x", {"absorb": "g", "n_vectors": 2}, 200, "rotated effects"),
+    ],
+)
+def test_wide_designs_are_refused_by_their_peak(allow, name, formula, options, columns, words):
+    w = graph("delaunay", 400)
+    data = lag_data(w, 0.5).assign(g=np.arange(400) % 40)
+    allow(8 * 400 * columns)
+    with pytest.raises(OutOfMemoryError, match=words):
+        getattr(se, name).from_formula(formula, data, w, **options)
+
+
+def test_a_factor_that_would_not_fit_is_avoided_or_refused(allow):
+    w = standardised(WEIGHTS["network"](1500, np.random.default_rng(0)))
+    data = lag_data(w, 0.5)
+    expected = se.SAR.from_formula("y ~ x", data, w).fit(logdet="exact")
+    allow(2**20)
+    model = se.SAR.from_formula("y ~ x", data, w)
+    with pytest.raises(OutOfMemoryError, match='logdet="auto" needs no factorisation'):
+        model.fit(logdet="exact")
+    found = model.fit()
+    assert abs(found.params["rho"] - expected.params["rho"]) < 0.01 * expected.bse["rho"]
+
+
+def test_cholmod_is_not_trusted_with_too_little_memory(allow, monkeypatch):
+    pytest.importorskip("cvxopt")
+    monkeypatch.setattr(exact, "_WORTH_BLOCKS", 0.0)
+    operator = LagOperator(graph("binary", 2000).sorted_indices())
+    arguments = (operator.factors.kind(True), operator.matrix, operator.similar)
+    assert isinstance(exact.build_factor(*arguments), factor.Cholmod)
+    allow(2**27)
+    assert isinstance(exact.build_factor(*arguments), factor.SparseLDL)
+
+
+def test_a_failed_allocation_is_not_called_a_singular_matrix(monkeypatch):
+    def fail(*args, **kwargs):
+        raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
+
+    with pytest.raises(se.exceptions.IdentificationError, match="singular"):
+        factor.SparseLU(sparse.csr_array([[0.0, 1], [1, 0]])).factorize(1.0)
+    monkeypatch.setattr(factor, "splu", fail)
+    with pytest.raises(MemoryError):
+        factor.SparseLU(graph("delaunay", 20)).factorize(0.5)
+
+
+def exhaust(*args, **kwargs):
+    raise MemoryError("Unable to allocate 9 GiB")
+
+
+@all_models
+def test_an_unforeseen_memory_error_has_a_remedy(monkeypatch, name):
+    data, w = problem()
+    model = build(name, data, w)
+    words = r"ran out of the memory .*Unable to allocate 9 GiB.*Use fewer"
+    monkeypatch.setattr(np, "zeros", exhaust)
+    monkeypatch.setattr(np, "empty", exhaust)
+    for call in (model.fit, lambda: build(name, data, w)):
+        with pytest.raises(MemoryError, match=words) as caught:
+            call()
+        assert isinstance(caught.value, TooLargeError)
+
+
+def test_an_unforeseen_memory_error_after_the_fit_or_in_a_term(monkeypatch):
+    data, w = problem()
+    res = se.SAR.from_formula("y ~ x", data, w).fit()
+    with pytest.raises(OutOfMemoryError, match=r"from_formula\(\) ran out"):
+        se.SAR.from_formula("y ~ exhaust(x)", data, w)
+    monkeypatch.setattr(LagOperator, "solve", exhaust)
+    for call in (lambda: res.predict(data), res.get_prediction):
+        with pytest.raises(OutOfMemoryError, match="ran out of the memory"):
+            call()
+    monkeypatch.setattr(np, "zeros", exhaust)
+    with pytest.raises(OutOfMemoryError, match=r"impacts\(\) ran out"):
+        res.impacts()
+
+
+UNDER_ULIMIT = """
+import resource, numpy as np, psutil, spatialendog as se
+from scipy import linalg
+w = se.simulate.lattice(50)
+for eigh in (np.linalg.eigh, linalg.eigh):  # BLAS maps its buffers on first use
+    eigh(np.ones((300, 300)))
+for matrices in (1.5, 3.2):
+    limit = psutil.Process().memory_info().vms + int(matrices * 8 * 2500**2)
+    resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
+    try:
+        print(len(se.Eigenbasis(w).eigenvalues))
+    except MemoryError as error:
+        print(error)
+"""
+
+
+@pytest.mark.slow
+@linux_only
+def test_eigenvectors_under_a_real_limit():
+    done = subprocess.run([sys.executable, "-c", UNDER_ULIMIT], capture_output=True, text=True)
+    refusal, count = done.stdout.splitlines()
+    assert "would need about 95 MiB" in refusal and "ulimit -v" in refusal
+    assert count == "2500"

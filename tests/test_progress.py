@@ -10,6 +10,7 @@ import pytest
 import spatialendog as se
 from spatialendog import progress
 from spatialendog.inference.draws import run_draws
+from spatialendog.linalg import cost
 from tests.support import graph, lag_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
@@ -79,3 +80,22 @@ def test_standard_error_may_close_under_an_open_bar(monkeypatch):
         assert "Waiting" in sys.stderr.getvalue()
         sys.stderr.close()
         assert list(steps) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "select, remedy", [("moran", "option n_vectors=200"), ("stepwise", 'use select="moran"')]
+)
+def test_a_long_eigendecomposition_is_announced_before_it_starts(
+    monkeypatch, capsys, select, remedy
+):
+    def interrupted(matrix):
+        raise KeyboardInterrupt
+
+    model = se.ESF.from_formula("CRIME ~ INC", *se.datasets.columbus())
+    monkeypatch.setattr(cost, "eigh_seconds", lambda n: 840.0)
+    monkeypatch.setattr(np.linalg, "eigh", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(select)
+    shown = capsys.readouterr().err
+    assert "for 49 units will take about 14 minutes" in shown
+    assert "Ctrl-C" in shown and remedy in shown

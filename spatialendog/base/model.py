@@ -39,6 +39,7 @@ from spatialendog.inputs.unobserved import PartialWeights
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import in_span
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.memory import check_memory, explains_memory
 
 _ROBUST_COVARIANCES = ["hc0", "hc1", "hc2", "hc3", "robust", "cluster", "clustered", "hac"]
 
@@ -65,6 +66,8 @@ class SpatialModel(WithoutRowScores, Model):
     _takes_several_weights: ClassVar[bool] = False
     _why_no_panels: ClassVar[str] = ""
     _term_options: ClassVar[dict[str, str]] = {}  #: options that hold terms, and their roles
+    #: The least that a fit was measured to take at its peak, in further copies of the regressors.
+    _design_copies: ClassVar[float] = 2
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -94,6 +97,7 @@ class SpatialModel(WithoutRowScores, Model):
         self._start(sample_from_arrays(arrays, W, absorb=absorb, time=time, **options), {})
 
     @classmethod
+    @explains_memory
     def from_formula(
         cls,
         formula: str,
@@ -200,6 +204,9 @@ class SpatialModel(WithoutRowScores, Model):
         self._options, self.notes = options, list(sample.notes)
         self.formula, self.nobs = sample.source.design.formula, len(sample.y)
         self._controls = sample.regressors.take([])
+        job = f"{name}, with {self.nobs:,} rows and {len(sample.regressors):,} regressors,"
+        peak = self._design_copies * sample.regressors.values.nbytes
+        check_memory(peak, job, "Use fewer terms, or move dummies to absorb=.")
         self._prepare(**options)
         regressors = self._regressors
         spatial = self._spatial_names()

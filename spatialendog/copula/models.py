@@ -41,6 +41,7 @@ class CopulaModel(SpatialModel):
     """The controls that both copula models add to their regressors."""
 
     _takes_brackets = False
+    _design_copies = 13
     _iv_counterpart = "CopulaSARIV"
     _term_options = {"endogenous": "controlled", "instruments": "excluded"}
     _why_no_panels = "its ranks and standard errors need independent rows, unlike a unit's periods"

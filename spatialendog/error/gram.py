@@ -16,10 +16,13 @@ from spatialendog.linalg import cost
 from spatialendog.linalg.banded import Band, BandCholesky
 from spatialendog.linalg.fill import predict_fill
 from spatialendog.linalg.iterative import krylov_solve
+from spatialendog.memory import check_memory, has_memory
 
 _RIDGE = 1e-13  # keeps the pivots positive where B all but annihilates a constant
 _PRODUCTS = 150  # with BD on eight columns, in the solves of a typical value of lambda
 _MOST_PRODUCTS = 3000
+_LEAST_ENTRY_BYTES = 16  # in qdldl's factor: a value and its row
+_DENSE_COPIES = 5  # three terms in lambda, their sum, and the factor before it
 
 
 class FilteredGram:
@@ -99,10 +102,12 @@ class FilteredGram:
         if not self._filled and 1e-8 * (lengths @ lengths) < 5 * iterating:
             pattern = self._pattern()
             fill = predict_fill(pattern, np.arange(rank), True)
-            seconds["sparse"] = cost.sparse_ldl(rank, pattern.nnz, fill).seconds
-            if self._band.bytes <= options.max_array_bytes:
+            sparse_factor = cost.sparse_ldl(rank, pattern.nnz, fill)
+            if has_memory(sparse_factor.bytes):
+                seconds["sparse"] = sparse_factor.seconds
+            if self._band.bytes <= options.max_array_bytes and has_memory(self._band.bytes):
                 seconds["banded"] = self._band.seconds
-        if 8 * rank**2 > options.max_array_bytes:
+        if 8 * rank**2 > options.max_array_bytes or not has_memory(_DENSE_COPIES * 8 * rank**2):
             del seconds["dense"]
         return min(seconds, key=seconds.__getitem__)
 
@@ -126,6 +131,9 @@ class FilteredGram:
             "connected, that iteration failed. Absorb fewer levels, or fit SAR or SARIV."
         )
         options.check_size(self._rank, self._rank, "The effects' Gram matrix", remedy)
+        if self._factor is None:
+            fill = predict_fill(self._pattern(), np.arange(self._rank), True)
+            check_memory(_LEAST_ENTRY_BYTES * fill.entries, "The effects' Gram matrix", remedy)
 
     @cached_property
     def _scale(self) -> Array:

@@ -39,6 +39,7 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
     """The linear moment conditions of (I - lambda M)(y - rho Wy - X beta) = e."""
 
     _no_inverted_tests = ""
+    _design_copies = 9
 
     def _choose_instruments(self, lags: int, terms: Any) -> None:
         self.lags = check_count("lags", lags, 0)

@@ -167,6 +167,7 @@ class SEM(ErrorLikelihoodModel):
     """
 
     _iv_counterpart = "SEMIV"
+    _design_copies = 3.5
 
     def _obstacle_to(self, larger: SpatialLikelihoodModel) -> str | None:
         problem = super()._obstacle_to(larger)
@@ -239,6 +240,7 @@ class SARAR(ErrorLikelihoodModel):
     """
 
     _iv_counterpart = "SARARIV"
+    _design_copies = 3.5
     _has_lag = True
 
     @known_options

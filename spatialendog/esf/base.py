@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from spatialendog import options
 from spatialendog._typing import Array, Seed, Sparse
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
@@ -20,6 +19,7 @@ from spatialendog.exceptions import InferenceWarning, Note, OptionError
 from spatialendog.inputs.columns import Block
 from spatialendog.linalg import moran
 from spatialendog.linalg.basis import Basis, orthonormal_basis
+from spatialendog.memory import check_array
 
 _HEAVY_TAIL_DRAWS = 3000  # holds a winsorised spread to about 3% from seed to seed
 IGNORES_SELECTION = Note(
@@ -69,10 +69,14 @@ class FilterModel(SpatialModel):
     _iv_counterpart = "ESFIV"
     _why_no_panels = "the periods share every eigenvalue, so the eigenvectors are not defined"
     _usual_draws = 200
+    _design_copies = 7
 
     def _take_basis(self, basis: Any, n_vectors: Any) -> None:
         matrix, self._ends = self.weights.matrix, read_ends(n_vectors)
         self._symmetric = moran.symmetric_part(matrix)
+        effects = self.sample.projection.rank
+        remedy = "Absorb coarser ones."
+        check_array(self.nobs, effects, "The rotated effects", remedy, copies=self._design_copies)
         if basis is None:
             check_memory(self._symmetric, self._ends)
         elif not isinstance(basis, Eigenbasis) or n_vectors is not None:
@@ -98,7 +102,6 @@ class FilterModel(SpatialModel):
         effects = self.sample.projection
         if not effects.rank:
             return np.empty((self.nobs, 0))
-        options.check_size(self.nobs, effects.rank, "The rotated effects", "Absorb coarser ones.")
         return effects.dummies.toarray(order="F")
 
     @property

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from spatialendog import options
 from spatialendog._typing import Array
 from spatialendog.esf import lasso
 from spatialendog.esf.rotation import Rotation
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.memory import check_array
 from spatialendog.progress import steps_of_long_job
 
 
@@ -16,6 +16,13 @@ def assign_folds(y: Array, units: Array, count: int, rng: np.random.Generator) -
     folds = np.empty(len(y), dtype=int)
     folds[np.lexsort([units, y])] = rng.permutation(len(y)) % count
     return folds
+
+
+def check_folds(folds: Array, regressors: int) -> None:
+    """Refuse folds that are too large: each row that is held out takes a column."""
+    columns = np.bincount(folds).max() + regressors
+    remedy = 'Use more folds, or select="moran".'
+    check_array(len(folds), columns, "A fold's design", remedy, copies=6)
 
 
 def prediction_errors(
@@ -28,8 +35,7 @@ def prediction_errors(
     """
     y, x = rotation.rows[:, 0], rotation.rows[:, 1:]
     n, total = len(y), np.zeros(len(penalties))
-    remedy = 'Use select="moran".'
-    options.check_size(n, np.bincount(folds).max() + x.shape[1], "A fold's design", remedy)
+    check_folds(folds, x.shape[1])
     for fold in steps_of_long_job(list(np.unique(folds)), 0.0, "Cross-validating"):
         held = np.flatnonzero(folds == fold)
         dummies, size = np.zeros((n, len(held))), n - len(held)

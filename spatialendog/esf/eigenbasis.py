@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog import options
+from spatialendog import memory, options
 from spatialendog._typing import Array, Sparse, Transform
 from spatialendog.checks import check_count, known_options
 from spatialendog.exceptions import MatchingError, OptionError
 from spatialendog.inputs.labels import locate
 from spatialendog.inputs.matrices import read_matrix
 from spatialendog.inputs.weights import Weights, arrange, check_transform, take
-from spatialendog.linalg.eigenvectors import Eigensystem, components, known_vectors
+from spatialendog.linalg.eigenvectors import Eigensystem, components, known_vectors, peak_bytes
 from spatialendog.linalg.moran import symmetric_part
 
 
@@ -113,12 +113,15 @@ def read_ends(n_vectors: Any) -> tuple[int, int] | None:
 
 
 def check_memory(matrix: Sparse, ends: tuple[int, int] | None) -> None:
-    """Refuse a basis that would exceed the size limit, before any of it is computed."""
+    """Refuse a basis that would exceed the size limit or the memory, before any is computed."""
     n = matrix.shape[0]
-    if 8 * n * n > options.max_array_bytes:
-        entries = sum(rows.size * known_vectors(rows.shape[1], ends) for rows in components(matrix))
-        remedy = "Lower n_vectors." if ends else "Pass n_vectors=200 for a truncated basis."
-        options.check_size(n, -(-entries // n), "The eigenvectors", remedy)
+    if 8 * n * n <= options.max_array_bytes and memory.has_memory(peak_bytes([(1, n)], None)):
+        return
+    shapes = [rows.shape for rows in components(matrix)]
+    entries = sum(count * size * known_vectors(size, ends) for count, size in shapes)
+    remedy = "Lower n_vectors." if ends else "Pass n_vectors=200 for a truncated basis."
+    options.check_size(n, -(-entries // n), "The eigenvectors", remedy)
+    memory.check_memory(peak_bytes(shapes, ends), f"The eigenvectors of {n:,} units", remedy)
 
 
 def _candidates(system: Eigensystem, ends: tuple[int, int] | None) -> Array:

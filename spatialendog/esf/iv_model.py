@@ -57,6 +57,7 @@ class ESFIV(FilterModel, SpatialIVModel):
 
     _usual_draws = 500
 
+    _design_copies = 12
     _no_inverted_tests = (
         "The eigenvectors were selected on the errors, which the test would ignore. With weak "
         'instruments fit SARIV with cov_type="HAC".'

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog import options
 from spatialendog._typing import (
     Absent,
     Array,
@@ -24,7 +23,7 @@ from spatialendog.base.likelihood import SpatialLikelihoodModel
 from spatialendog.checks import check_choice, check_count, check_flag, check_positive, known_options
 from spatialendog.esf import lasso
 from spatialendog.esf.base import IGNORES_SELECTION, FilterModel, Penalty
-from spatialendog.esf.crossvalidation import assign_folds, prediction_errors
+from spatialendog.esf.crossvalidation import assign_folds, check_folds, prediction_errors
 from spatialendog.esf.refit import refit, rotated_hc3
 from spatialendog.esf.results import ESFResults
 from spatialendog.esf.rotation import Rotation
@@ -35,6 +34,7 @@ from spatialendog.inference.draws import generator
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.eigenvectors import Eigensystem
+from spatialendog.memory import check_array
 
 
 class ESF(FilterModel, SpatialLikelihoodModel):
@@ -94,7 +94,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         basis, columns = orthonormal_basis(exog), stack_columns(self.sample.y, exog)
         if not projected:
             return self._rotate(columns, basis)
-        options.check_size(self.nobs, self.nobs, "MWM", 'Use select="moran" with n_vectors.')
+        check_array(self.nobs, self.nobs, "MWM", 'Use select="moran" with n_vectors.', copies=3)
         matrix = basis.residual(basis.residual(self._symmetric.toarray()).T)
         columns[:, 0] = basis.residual(self.sample.y)
         return Rotation(Eigensystem.of_dense(matrix), np.arange(self.nobs), columns, basis)
@@ -166,7 +166,11 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             raise OptionError('select="stepwise" needs every eigenvector. Drop n_vectors.')
 
         exog = self._unpenalised.values
-        rotation, k = self._rotation(projected), exog.shape[1]
+        k = exog.shape[1]
+        if select == "cv":  # so that any refusal comes before the eigendecomposition
+            folds = self._read_folds(folds, rng)
+            check_folds(folds, k)
+        rotation = self._rotation(projected)
         y, x = rotation.rows[:, 0], rotation.rows[:, 1:]
         z, size = penalty(self.sample.y, orthonormal_basis(exog), self._symmetric)
         errors = None
@@ -175,7 +179,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         else:
             unit = self._unit_thresholds(rotation, k)
             if select == "cv":
-                errors = self._cross_validate(rotation, unit, folds, rng)
+                errors = self._cross_validate(rotation, unit, folds)
                 size = float(errors.idxmin())
             choose = partial(_lasso_rule, x, size * unit)
         if shrunken:
@@ -234,15 +238,17 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         columns = ~self._unpenalised.constant | (variant == "plain")
         return partial(_stepwise_rule, x[:, columns], values, allowed, tolerance, None)
 
-    def _cross_validate(self, rotation: Rotation, unit: Array, folds: Any, rng: Seed) -> pd.Series:
-        y, x, n = rotation.rows[:, 0], rotation.rows[:, 1:], self.nobs
+    def _read_folds(self, folds: Any, rng: Seed) -> Array:
         if isinstance(folds, str) or np.ndim(folds):
             labels = pd.factorize(self.sample.column(folds, "folds"))[0]
             if labels.min() < 0 or labels.max() < 1:
                 raise DataError("folds must give every row a fold, and name at least two.")
-        else:
-            count = min(check_count("folds", folds, 2), n)
-            labels = assign_folds(self.sample.y, self._operator.units, count, generator(rng))
+            return labels
+        count = min(check_count("folds", folds, 2), self.nobs)
+        return assign_folds(self.sample.y, self._operator.units, count, generator(rng))
+
+    def _cross_validate(self, rotation: Rotation, unit: Array, labels: Array) -> pd.Series:
+        y, x, n = rotation.rows[:, 0], rotation.rows[:, 1:], self.nobs
         highest = np.max(np.abs(orthonormal_basis(x).residual(y)) / unit)
         grid, columns = highest * np.geomspace(1, 0.01, 20), n + x.shape[1] - self.k_constant
         return prediction_errors(rotation, self.basis._candidates, labels, grid, columns)

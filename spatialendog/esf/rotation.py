@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from spatialendog._typing import Array
+from spatialendog.linalg import cost
 from spatialendog.linalg.basis import Basis, stack_columns
 from spatialendog.linalg.eigenvectors import Eigensystem
+from spatialendog.progress import announce
 
 _SMALL = 64
 
@@ -84,6 +86,9 @@ def _break_ties(system: Eigensystem, leverage: Array, shares: Array) -> sparse.c
     """The orthogonal matrix that turns the coordinates within each tie, if there is any."""
     untied, entries = np.ones(len(leverage), dtype=bool), []
     for numbers, rows, vectors in system.ties():
+        length = numbers.shape[1]
+        job = f"Each eigendecomposition within a tie of {length:,} eigenvalues"
+        announce(cost.eigh_seconds(length), job, "A basis with n_vectors=200 leaves such ties out.")
         values, turns = np.linalg.eigh(vectors * leverage[rows][:, None] @ vectors.swapaxes(1, 2))
         # Dummies alone leave the leverages tied too; the squared residuals then decide.
         if (tied := np.diff(values).min(axis=1) <= 1e-7 * values[:, -1]).any():

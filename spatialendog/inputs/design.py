@@ -378,10 +378,10 @@ class Design:
         try:
             with np.errstate(all="ignore"):  # non-finite results get an error of their own
                 yield
-        except SpatialEndogError:
+        except (SpatialEndogError, MemoryError):
             raise
         except Exception as error:  # terms run the user's own code
-            if isinstance(error.__cause__, SpatialEndogError):
+            if isinstance(error.__cause__, SpatialEndogError | MemoryError):
                 raise error.__cause__ from None
             reason = getattr(error, "message", None) or f"{type(error).__name__}: {error}"
             sizes = {len(column) for column in data.values()} - {self._rows}

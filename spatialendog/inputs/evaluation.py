@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import patsy
 
-from spatialendog import options
 from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, listing
 from spatialendog.inputs.columns import Block
+from spatialendog.memory import check_array
 
 KEEP_EVERY_ROW = patsy.NAAction(NA_types=[])
 FEWER_COLUMNS = "Drop the categorical term with the most levels, or group its levels."
@@ -38,7 +38,7 @@ def evaluate(info: Any, terms: list, data: dict, n: int, patsy_order: bool) -> B
     if not terms:
         return Block(np.empty((n, 0)), (), ())
     part = info.subset([t for t in info.terms if t in terms] if patsy_order else terms)
-    options.check_size(n, len(part.column_names), "The design matrix", FEWER_COLUMNS)
+    check_array(n, len(part.column_names), "The design matrix", FEWER_COLUMNS, copies=2)
     values: Array = np.ones((n, 1))
     if terms != [patsy.INTERCEPT]:
         values = np.asarray(patsy.build_design_matrices([part], data, KEEP_EVERY_ROW)[0])

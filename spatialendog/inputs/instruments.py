@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from spatialendog import options
 from spatialendog._typing import Array
 from spatialendog.exceptions import IdentificationError, listing
 from spatialendog.inputs.columns import Block
@@ -15,6 +14,7 @@ from spatialendog.inputs.regressors import named_columns, weight_names
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
+from spatialendog.memory import check_array
 
 # With this share of n, the first stage fits almost exactly and 2SLS is least squares in disguise.
 _MOST_OF_THE_ROWS = 0.9
@@ -97,7 +97,7 @@ def spatial_instruments(
     count = len(weights)
     products = sum(count**power for power in range(lags + 1)) * (1 if of_errors is None else 2)
     width = k + len(part) * (products - 1)
-    options.check_size(n, width, "The instrument set", "Lower lags or use fewer terms.")
+    check_array(n, width, "The instrument set", "Lower lags or use fewer terms.", copies=3)
     values = np.empty((n, width), order="F")
     values[:, :k], labels, powers = base.values, list(base.names), [0] * k
     for prefix, power, block in _lags(part.values, weights, lags, of_errors):

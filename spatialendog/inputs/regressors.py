@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from spatialendog import options
 from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, IdentificationError, Note, OptionError, listing
 from spatialendog.inputs.columns import Block
@@ -14,6 +13,7 @@ from spatialendog.inputs.formula import parse_terms
 from spatialendog.inputs.weights import Weights
 from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
+from spatialendog.memory import check_array
 
 _LARGE_COUNT = 100
 NO_COLUMN = -1  #: the origin of a regressor that is made from none of the formula's columns
@@ -98,7 +98,7 @@ def durbin_lags(
     if not len(part):
         return part, []
     width = len(columns) + len(part) * len(weights)
-    options.check_size(n, width, "The design with its Durbin terms", "Lag fewer terms.")
+    check_array(n, width, "The design with its Durbin terms", "Lag fewer terms.", copies=2)
     blocks = [
         Block(
             w.lag(part.values),

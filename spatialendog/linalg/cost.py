@@ -58,7 +58,7 @@ def inverse_seconds(n: int) -> float:
 
 def eigh_seconds(n: int) -> float:
     """All eigenvectors of a symmetric matrix."""
-    return 1.4e-10 * n**3
+    return 2.5e-10 * n**3
 
 
 def sparse_lu(n: int, fill: Fill) -> Factorisation:

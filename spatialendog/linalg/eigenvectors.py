@@ -1,6 +1,6 @@
 """Eigenvectors of a symmetric matrix, one connected component at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,11 @@ from scipy.sparse import csgraph
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost, spectrum
 from spatialendog.linalg.ends import TIE, spectrum_ends
-from spatialendog.progress import long_job
+from spatialendog.memory import has_memory
+from spatialendog.progress import announce, long_job
+
+_BATCH_ENTRIES = 2**22  # small components are decomposed so many entries at a time
+_QUICK_WORKSPACE = 4.5  # matrices: a copy, the vectors, two for LAPACK, and some to spare
 
 
 @dataclass(frozen=True)
@@ -76,12 +80,18 @@ class Eigensystem:
     @staticmethod
     def of_dense(matrix: Array) -> "Eigensystem":
         """The full system of a dense matrix."""
-        return Eigensystem([_dense_part(np.arange(len(matrix))[None], matrix[None])])
+        quicker = 'It is quicker to use select="moran" in a model with n_vectors=200.'
+        return Eigensystem([_dense_part(np.arange(len(matrix))[None], matrix[None], quicker)])
 
     @staticmethod
     def of_sparse(matrix: Sparse, ends: tuple[int, int] | None = None) -> "Eigensystem":
         """All eigenvectors, or at least one more than ``ends`` counts at the top and bottom."""
         parts = []
+        quicker = (
+            'The model\'s option n_vectors=200 is quicker, but approximate and not for "stepwise".'
+            if ends is None
+            else "It is quicker with n_vectors under a quarter of the units."
+        )
         for rows in components(matrix):
             count, size = rows.shape
             if known_vectors(size, ends) < size:
@@ -92,7 +102,7 @@ class Eigensystem:
                 np.zeros((count, size, size)),
             )
             blocks[entries.row // size, entries.row % size, entries.col % size] = entries.data
-            parts.append(_dense_part(rows, blocks))
+            parts.append(_dense_part(rows, blocks, quicker))
         return Eigensystem(parts)
 
     def forward(self, block: Array) -> Array:
@@ -143,10 +153,45 @@ def known_vectors(size: int, ends: tuple[int, int] | None) -> int:
     return sum(count + 1 for count in ends if count)
 
 
-def _dense_part(rows: Array, blocks: Array) -> Part:
-    with long_job(len(blocks) * cost.eigh_seconds(rows.shape[1]), "Finding eigenvectors"):
-        values, vectors = np.linalg.eigh(np.negative(blocks, out=blocks))
-    return Part(rows, -values, vectors)
+def peak_bytes(shapes: Sequence[tuple[int, ...]], ends: tuple[int, int] | None) -> float:
+    """The least memory in which ``of_sparse`` works, for components of each (count, size)."""
+    held = 0
+    peak = 0
+    for count, size in shapes:
+        entries = size * known_vectors(size, ends)
+        # A truncated part keeps reflections too, and Lanczos's basis is twice its vectors.
+        copies = 1 if entries == size**2 else 2
+        held += copies * count * entries
+        peak = max(peak, held + copies * entries)
+    return 8.0 * peak
+
+
+def _dense_part(rows: Array, blocks: Array, quicker: str) -> Part:
+    """``blocks`` are overwritten by their eigenvectors. ``quicker`` tells users of another way."""
+    count, size = rows.shape
+    seconds = cost.eigh_seconds(size)
+    job = f"Finding eigenvectors for {size:,} units"
+    announce(seconds, job if count == 1 else f"{job}, in each of {count} components,", quicker)
+    np.negative(blocks, out=blocks)
+    values = np.empty(rows.shape)
+    step = max(_BATCH_ENTRIES // size**2, 1)
+    if count <= step:  # a bar would never move
+        values[:], blocks[:] = _eigh(blocks)
+        return Part(rows, -values, blocks)
+    with long_job(count * seconds, "Finding eigenvectors", count) as advance:
+        for start in range(0, count, step):
+            batch = slice(start, start + step)
+            values[batch], blocks[batch] = _eigh(blocks[batch])
+            advance(len(values[batch]))
+    return Part(rows, -values, blocks)
+
+
+def _eigh(blocks: Array) -> tuple[Array, Array]:
+    """By divide and conquer; or, if memory is short, by a method that needs only the vectors'."""
+    if len(blocks) > 1 or has_memory(_QUICK_WORKSPACE * blocks.nbytes):
+        return np.linalg.eigh(blocks)
+    by_columns = blocks[0] if blocks[0].flags.f_contiguous else blocks[0].T
+    return linalg.eigh(by_columns, overwrite_a=True, check_finite=False, driver="evr")
 
 
 def _sparse_part(rows: Array, matrix: Sparse, ends: tuple[int, int] | None) -> Part:

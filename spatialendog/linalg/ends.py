@@ -10,11 +10,13 @@ from spatialendog.exceptions import TooLargeError, WeightsError
 from spatialendog.linalg import cost, spectrum
 from spatialendog.linalg.dense import fastest_form
 from spatialendog.linalg.exact import Factors, fits
+from spatialendog.memory import check_memory
 from spatialendog.progress import long_job
 
 TIE = 1e-9  #: eigenvalues that differ by less than this share of the largest are equal
 _SOLVES, _PRODUCTS = 6, 45  # that each eigenvector takes, by inversion and without
 _QUICK_SECONDS = 0.2
+_FEWER = "Lower n_vectors."
 _TOLERANCE = 1e-12  # of later starts, which deflation keeps from reaching machine precision
 
 
@@ -27,6 +29,7 @@ def spectrum_ends(matrix: Sparse, ends: tuple[int, int]) -> tuple[Array, Array]:
     filled = matrix.nnz > cost.DENSE_SHARE * n**2
     factors = Factors(matrix, (matrix, np.ones(n)), np.arange(n), filled)
     kind = factors.kind(True)
+    fitting = fits(kind)
     with long_job(0.0, "Finding eigenvectors") as tick:
         lanczos = _Lanczos(matrix, tick)
         for count, which in zip(ends, ("largest", "smallest"), strict=True):
@@ -34,9 +37,10 @@ def spectrum_ends(matrix: Sparse, ends: tuple[int, int]) -> tuple[Array, Array]:
                 continue
             inverting = kind.seconds + _SOLVES * count * kind.solve
             step = cost.product_seconds(n, matrix.nnz, 1) + 7e-10 * n * _room(count)
-            dear = not fits(kind) or inverting > max(_PRODUCTS * count * step, _QUICK_SECONDS)
+            dear = not fitting or inverting > max(_PRODUCTS * count * step, _QUICK_SECONDS)
             pairs = lanczos.by_products(count + 1, which) if dear else None
-            if pairs is None and not fits(kind):
+            if pairs is None and not fitting:
+                check_memory(kind.bytes, f"The search for W's {which} eigenvalues", _FEWER)
                 raise TooLargeError(
                     f"The search for W's {which} eigenvalues did not converge. The other way "
                     f"takes a factorisation of about {kind.bytes / 2**30:.3g} GiB. Lower "

@@ -23,12 +23,19 @@ from spatialendog.linalg.factor import (
     has_cholmod,
 )
 from spatialendog.linalg.fill import Fill, predict_fill
+from spatialendog.memory import check_memory, has_memory
 from spatialendog.progress import steps_of_long_job
 
 T = TypeVar("T")
 _WORTH_BLOCKS = 0.1  # seconds
 _BAND_DEGREE = 20  # with fewer neighbours a sparse factor is far smaller than the band
 _PEAK_ARRAYS = 4  # a factor may take as much as a fit's peak: this many of the largest arrays
+_LEAST_SHARE = 0.6  # of the bytes that are predicted for a sparse factor; in less, none was made
+_CHOLMOD_BUFFERS = 2**28  # bytes. Its own BLAS ends the process if it cannot have them
+_WITHOUT_FACTOR = (
+    'Unless rho is near its limit, logdet="auto" needs no factorisation, and the estimates of '
+    "the instrumental-variable models never do."
+)
 
 
 class Factors:
@@ -49,6 +56,8 @@ class Factors:
         self._n, self._inverted = matrix.shape[0], inverted
         self._held: dict[bool, tuple[Any, float]] = {}
         self._lock = threading.Lock()
+        # Memory is judged once, or the factor in hand would count against itself.
+        self._choices: dict[tuple[bool, int, float | None], tuple[cost.Factorisation, bool]] = {}
         #: The seconds that iterative solves have spent at the latest rho.
         self.iterated: dict[float, float] = {}
 
@@ -65,6 +74,17 @@ class Factors:
 
     def kind(self, definite: bool) -> cost.Factorisation:
         """The way in which the whole of W is factorised."""
+        return self._choice(definite)[0]
+
+    def _choice(self, definite: bool) -> tuple[cost.Factorisation, bool]:
+        """That way, and whether it fits."""
+        key = (definite, options.max_array_bytes, options.memory_bytes)
+        if (choice := self._choices.get(key)) is None:
+            kind = self._best_kind(definite)
+            choice = self._choices[key] = (kind, fits(kind))
+        return choice
+
+    def _best_kind(self, definite: bool) -> cost.Factorisation:
         if self._triangular_order is not None:
             return cost.sparse_lu(self._n, Fill(self._matrix.nnz + self._n, self._matrix.nnz))
         if self._filled:
@@ -76,9 +96,9 @@ class Factors:
 
     def seconds(self, count: int, definite: bool) -> float:
         """The time of ``count`` factorisations, which the alternatives are weighed against."""
-        kind = self.kind(definite)
+        kind, fitting = self._choice(definite)
         # One that cannot fit is worth avoiding, but a refusal is better than hours of probes.
-        return (kind.ordering + count * kind.seconds) * (1 if fits(kind) else 10)
+        return (kind.ordering + count * kind.seconds) * (1 if fitting else 10)
 
     def budget(self, count: int, definite: bool) -> cost.Budget:
         """The same, for an alternative that is often quicker than even a prediction of fill."""
@@ -102,6 +122,7 @@ class Factors:
     def release(self) -> None:
         """Free the factors, which can be many times the size of W."""
         self._held, self.iterated = {}, {}
+        self._choices = {}
 
     def _each(self, rhos: Sequence[float], definite: bool, task: Callable[[Any], T]) -> list[T]:
         kind, results = self.kind(definite), []
@@ -119,12 +140,11 @@ class Factors:
         return results
 
     def _build(self, kind: cost.Factorisation, definite: bool) -> Any:
-        if not fits(kind):
+        if kind.bytes > _most_bytes():
             raise TooLargeError(
                 f"Factorising I - rho W would take about {kind.bytes / 2**30:.3g} GiB, because "
-                f"this W fills in; the limit is {_most_bytes() / 2**30:.3g} GiB. Unless rho is "
-                'near its limit, logdet="auto" needs no factorisation, and the estimates of the '
-                "instrumental-variable models never do. If the machine has the memory, raise "
+                f"this W fills in; the limit is {_most_bytes() / 2**30:.3g} GiB. "
+                f"{_WITHOUT_FACTOR} If the machine has the memory, raise "
                 "spatialendog.options.max_array_bytes, which is a quarter of that limit."
             )
         if (order := self._triangular_order) is not None:
@@ -143,11 +163,14 @@ def build_factor(
     """A factor, with its rows in ``order``. ``similar`` is given only where rho is admissible."""
     # CHOLMOD or a band stands in for the kind that was chosen, so neither changes any choice.
     slow = kind.seconds > _WORTH_BLOCKS
-    supernodal = similar is not None and slow and has_cholmod()
+    roomy = slow and has_memory(kind.bytes + _CHOLMOD_BUFFERS)
+    supernodal = similar is not None and roomy and has_cholmod()
     if similar and slow and not supernodal and matrix.nnz > _BAND_DEGREE * matrix.shape[0]:
         band = Band(similar[0])
-        if 1.5 * band.seconds < kind.seconds and band.bytes <= _most_bytes():
+        if 1.5 * band.seconds < kind.seconds and _within_limits(band.bytes):
             return Banded(*similar, band)
+    least = kind.bytes * (1 if kind.name == "dense" else _LEAST_SHARE)
+    check_memory(least, "Factorising I - rho W", _WITHOUT_FACTOR)
     if kind.name == "dense" and not supernodal:
         return DenseLU(matrix)
     if similar is None or not (supernodal or kind.name == "LDL"):
@@ -163,14 +186,19 @@ def build_factor(
 def quickest(n: int, links: int, fill: Fill, definite: bool) -> cost.Factorisation:
     """The quickest way that fits in memory, or else the smallest."""
     kinds = _kinds(n, links, fill, definite)
-    if fitting := [kind for kind in kinds if fits(kind)]:
-        return min(fitting, key=lambda kind: kind.ordering + 3 * kind.seconds)
+    for kind in sorted(kinds, key=lambda kind: kind.ordering + 3 * kind.seconds):
+        if fits(kind):
+            return kind
     return min(kinds, key=lambda kind: kind.bytes)
 
 
 def fits(kind: cost.Factorisation) -> bool:
-    """Whether the factor is within the limit on memory."""
-    return kind.bytes <= _most_bytes()
+    """Whether the factor is within the size limit, and the memory that is available."""
+    return _within_limits(kind.bytes)
+
+
+def _within_limits(n_bytes: float) -> bool:
+    return n_bytes <= _most_bytes() and has_memory(n_bytes)
 
 
 def _kinds(n: int, links: int, fill: Fill, definite: bool) -> list[cost.Factorisation]:

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.memory import check_array
 
 # A series in alpha W loses about exp(2 |alpha| growth) roundings, so no series reaches further.
 _REACH = 4.0
@@ -72,7 +72,7 @@ class Curve:
         """exp(alpha W) y."""
         width = bounds[1] - bounds[0]
         count = int(np.ceil(width * operator.growth / (2 * _REACH) - 1e-9))
-        options.check_size(len(y), 36 * count, "The series in alpha", "Narrow bounds.")
+        check_array(len(y), 36 * count, "The series in alpha", "Narrow bounds.", copies=0.9)
         half, panels = width / count / 2, []
         for centre in bounds[0] + half * (2 * np.arange(count) + 1):
             start = expm_action(operator, centre, y) if centre else y

@@ -32,6 +32,7 @@ class DenseLU:
         self._matrix = matrix
 
     def factorize(self, rho: float) -> None:
+        vars(self).pop("_lu", None)  # or two factors would be held at once
         shifted = self._matrix.toarray().T  # LAPACK's order for free, so S' is what is factorised
         shifted *= -rho
         np.fill_diagonal(shifted, shifted.diagonal() + 1)
@@ -62,6 +63,8 @@ class SparseLU:
                 shifted.tocsc(), "MMD_AT_PLUS_A", 0.1, relax=1, options={"SymmetricMode": True}
             )
         except RuntimeError as error:
+            if "singular" not in str(error):  # SuperLU has no other class for a failed allocation
+                raise MemoryError("the sparse factorisation of I - rho W") from error
             raise _singular(rho) from error
 
     def logdet(self) -> float:
@@ -109,7 +112,11 @@ class SparseLDL:
 
     def logdet(self) -> float:
         assert self._solver is not None
-        return float(np.log(np.abs(self._solver.factors()[1])).sum())
+        try:
+            pivots = self._solver.factors()[1]
+        except RuntimeError as error:  # qdldl copies the whole factor, and so reports a failure
+            raise MemoryError("the sparse factorisation of I - rho W") from error
+        return float(np.log(np.abs(pivots)).sum())
 
     def solve(self, block: Array, transpose: bool) -> Array:
         assert self._solver is not None

@@ -12,6 +12,7 @@ from spatialendog.checks import check_choice, check_count
 from spatialendog.copula.weights import economic_weights
 from spatialendog.exceptions import OptionError
 from spatialendog.inference.draws import generator
+from spatialendog.memory import check_memory
 from spatialendog.simulate import graphs
 from spatialendog.simulate.runner import Draw
 
@@ -23,6 +24,7 @@ def _solve(matrix: Sparse, rho: Sequence[float], values: Array) -> Array:
         power = power @ matrix
         system = system - coefficient * power
     if system.nnz > 0.02 * len(values) ** 2:
+        check_memory(16.0 * len(values) ** 2, "Solving for this design's y", "Use fewer units.")
         return np.linalg.solve(system.toarray(), values)
     return spsolve(sparse.csc_matrix(system), values)
 
@@ -247,6 +249,8 @@ def cherodian_iv(
     rng = generator(rng)
     graph = _graph(graph, n, links, rng)
     n = graph.shape[0]
+    if misspecified is not None:
+        check_memory(17.0 * n**2, "Drawing misspecified links", "Use fewer units.")
     x1, z = rng.standard_normal((2, n))
     w, (u, v) = _by_largest_row_sum(graph), _correlated(rng, n, correlation)
     x2 = _solve(w, [0.6], 1 + z + x1 + v)
