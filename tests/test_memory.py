@@ -204,6 +204,18 @@ def test_wide_designs_are_refused_by_their_peak(allow, name, formula, options, c
         getattr(se, name).from_formula(formula, data, w, **options)
 
 
+def test_too_many_pairs_for_the_memory_are_refused(allow):
+    w = graph("delaunay", 400)
+    points = np.random.default_rng(0).random((400, 2))
+    model = se.SARIV.from_formula("y ~ x", lag_data(w, 0.5), w)
+    allow(2**21)
+    with pytest.raises(OutOfMemoryError, match="79,800 pairs.*Lower the cutoff"):
+        model.fit(cov_type="HAC", coords=points, distance="planar", cutoff=2)
+    assert np.isfinite(
+        model.fit(cov_type="HAC", coords=points, distance="planar", cutoff=0.1).bse
+    ).all()
+
+
 def test_a_factor_that_would_not_fit_is_avoided_or_refused(allow):
     w = standardised(WEIGHTS["network"](1500, np.random.default_rng(0)))
     data = lag_data(w, 0.5)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog import options
 from spatialendog.exceptions import DataError, Note
 from spatialendog.inputs.columns import Block, plain_column
 from spatialendog.inputs.frames import as_pandas
 from spatialendog.inputs.labels import along_rows
+from spatialendog.memory import check_array
 
 _PREFIXES = {"response": "y", "exog": "x", "endogenous": "p", "instruments": "z"}
 _EXTRA_PREFIXES = {"controlled": "z", "excluded": "iv"}
@@ -70,7 +70,8 @@ def gather_arrays(arrays: Mapping[str, Any]) -> tuple[ArrayDesign, pd.DataFrame,
         values = along_rows(values, index, bool(pandas), label)
         if values.ndim > 2:
             raise DataError(f"{label} has {values.ndim} dimensions. Give a vector or a matrix.")
-        options.check_size(len(index), values.size // max(len(index), 1), label, "Use fewer.")
+        width = values.size // max(len(index), 1)
+        check_array(len(index), width, label, "Use fewer.", copies=3)
         table = pd.DataFrame(values).set_axis(index)
         names[role] = _names(table, role)
         tables.append((role, table.reset_index(drop=True)))

@@ -13,7 +13,6 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from spatialendog import options
 from spatialendog._typing import Array
 from spatialendog.exceptions import (
     DataError,
@@ -48,6 +47,7 @@ from spatialendog.inputs.label_checks import check_labels, require_single_values
 from spatialendog.inputs.labels import along_rows
 from spatialendog.inputs.outside import HELD, held_parts, hold_outside_parts, with_held_parts
 from spatialendog.inputs.user_objects import Lost, Stored, restore, restore_format_1, store
+from spatialendog.memory import check_array
 
 # A term that calls one of these deals with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -360,7 +360,7 @@ class Design:
                 levels[code] = value.nunique()
         for terms in self.roles.values():
             widths = (math.prod(levels.get(f.code, 1) for f in term.factors) for term in terms)
-            options.check_size(n, sum(widths), "The design matrix", FEWER_COLUMNS)
+            check_array(n, sum(widths), "The design matrix", FEWER_COLUMNS, copies=2)
 
     def _peek(self, node: ast.expr, data: dict[str, pd.Series], run: bool) -> pd.Series | None:
         """The values of a bare variable; of any other expression only if asked to evaluate."""

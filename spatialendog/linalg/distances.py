@@ -8,9 +8,11 @@ from scipy import sparse
 from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import TooLargeError
+from spatialendog.memory import check_memory, has_memory
 
 EARTH_RADIUS = 6371.0088  #: the mean radius, in km
 _BYTES_PER_PAIR = 32  # a weight and an index, in both directions
+_PEAK_PER_PAIR = 100  # bytes, while the pairs are listed and mirrored
 _COUNTED_ROWS = 50_000  # beyond this an exact count of a vast number of pairs takes seconds
 
 
@@ -55,7 +57,8 @@ def distance_kernel(
 def _check_pairs(tree: Any, reach: float, cutoff: float) -> None:
     """Refuse a cutoff that links too many pairs, before any is listed."""
     n, most = tree.n, options.max_array_bytes // _BYTES_PER_PAIR
-    if n * (n - 1) // 2 <= most:
+    every = n * (n - 1) // 2
+    if every <= most and has_memory(every * _PEAK_PER_PAIR):
         return
     pairs, about = most, ""
     if n > _COUNTED_ROWS:
@@ -71,3 +74,6 @@ def _check_pairs(tree: Any, reach: float, cutoff: float) -> None:
             'units and lower the cutoff, or cluster on regions with cov_type="cluster". If the '
             "machine has the memory, raise spatialendog.options.max_array_bytes."
         )
+    job = f"The kernel of cutoff={cutoff:g}, which links {about}{pairs:,} pairs of rows,"
+    remedy = 'Lower the cutoff, or cluster on regions with cov_type="cluster".'
+    check_memory(pairs * _PEAK_PER_PAIR, job, remedy)
