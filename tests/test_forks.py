@@ -8,7 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from spatialendog.exceptions import SpatialEndogError
+import spatialendog as se
+from spatialendog.exceptions import SpatialEndogError, SpatialEndogWarning
 from spatialendog.linalg import forks
 from spatialendog.linalg.projection import Projection
 from tests.support import close
@@ -74,8 +75,30 @@ else:
 
 
 def test_a_copy_that_cannot_be_made_names_the_start_method(monkeypatch, tmp_path):
-    monkeypatch.setattr(forks, "_inherited", True)
+    monkeypatch.setattr(forks, "_inherited", {"within"})
     monkeypatch.setattr(forks.tempfile, "tempdir", str(tmp_path / "absent"))
     codes, values = large_factors()
     with pytest.raises(SpatialEndogError, match=r'start method "fork".*get_context\("spawn"\)'):
         Projection(codes).residual(values)
+
+
+def test_a_polars_frame_works_in_a_child_and_a_query_warns_first():
+    pl = pytest.importorskip("polars")
+    data, w = se.datasets.columbus()
+    frame = pl.DataFrame({name: data[name].to_numpy() for name in ("CRIME", "INC")})
+    frame = frame.with_columns(rich=pl.col("INC") > 14, band=pl.col("INC").cast(pl.Int64))
+
+    def rho(table, **options):
+        try:
+            model = se.SAR.from_formula("CRIME ~ band + rich", table, w.sparse, **options)
+        except SpatialEndogWarning as warning:  # an error in these tests, so nothing hangs
+            return str(warning)
+        return model.fit().params["rho"]
+
+    def child():
+        return rho(frame), rho(frame.lazy()), rho(frame, subset=pl.col("INC") > 0)
+
+    expected = rho(frame.lazy())
+    found, *warned = in_a_fork(child)
+    close(found, expected)
+    assert all('start method "fork"' in text for text in warned)

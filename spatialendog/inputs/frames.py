@@ -12,6 +12,7 @@ import pandas as pd
 
 from spatialendog.inputs.arrow import from_arrow, from_arrow_backed
 from spatialendog.inputs.exact import from_decimals, from_list, integers, objects, with_gaps
+from spatialendog.linalg.forks import warn_of_polars_query
 
 
 @dataclass
@@ -47,7 +48,10 @@ def _is_one_of(value: Any, kinds: set[str]) -> bool:
 
 def collected(value: Any) -> Any:
     """A lazy frame's rows. Collect it once, as a query may give them in another order each time."""
-    return value.collect() if _is_one_of(value, {"LazyFrame"}) else value
+    if not _is_one_of(value, {"LazyFrame"}):
+        return value
+    warn_of_polars_query()
+    return value.collect()
 
 
 def as_pandas(value: Any) -> Any:
@@ -99,6 +103,7 @@ def columns_of(table: Any) -> list[Any]:
 def selected_rows(data: Any, subset: Any) -> Any:
     """``subset``, with a polars expression or column turned into its values on ``data``."""
     if "polars" in library_of(subset) & library_of(data) and type(subset).__name__ == "Expr":
+        warn_of_polars_query()
         subset = data.lazy().select(subset).collect().to_series()
     return as_vector(subset)
 

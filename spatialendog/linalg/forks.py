@@ -1,8 +1,8 @@
-"""The ``within`` package, in a form that also works in a forked process.
+"""Libraries with a pool of threads, in a forked process.
 
-A fork copies the record of within's pool of threads but not the threads, so that the child would
-wait for them for ever. The pool cannot be restarted. A second copy of the compiled module has a
-pool of its own, and gives the same numbers.
+A fork copies the record of the pool but not the threads, so that the child would wait for them for
+ever. The pool cannot be restarted. For ``within``, a second copy of the compiled module has a pool
+of its own, and gives the same numbers. A query in polars belongs to the user's copy.
 """
 
 import importlib
@@ -14,15 +14,22 @@ import tempfile
 from pathlib import Path
 from types import ModuleType
 
-from spatialendog.exceptions import SpatialEndogError
+from spatialendog.exceptions import SpatialEndogError, SpatialEndogWarning, warn
 
 _FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags that Linux keeps for a process
 
 
+def _start_method() -> str | None:
+    """How ``multiprocessing`` started this process, if it did."""
+    multiprocessing = sys.modules.get("multiprocessing")
+    if multiprocessing is None or multiprocessing.parent_process() is None:
+        return None
+    return multiprocessing.get_start_method(allow_none=True)
+
+
 def _may_be_forked() -> bool:
     """Whether this process may have begun as a fork, before this package could take note."""
-    multiprocessing = sys.modules.get("multiprocessing")
-    if hasattr(os, "fork") and multiprocessing and multiprocessing.parent_process():
+    if _start_method() in ("fork", "forkserver"):
         return True
     try:
         fields = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
@@ -31,13 +38,18 @@ def _may_be_forked() -> bool:
         return False
 
 
-_inherited = "within" in sys.modules and _may_be_forked()
+def _imported() -> set[str]:
+    return {name for name in ("within", "polars") if name in sys.modules}
+
+
+#: The libraries whose pools may be a parent's.
+_inherited = _imported() if _imported() and _may_be_forked() else set()
 _copy: ModuleType | None = None
 
 
 def _after_fork() -> None:
     global _inherited, _copy
-    _inherited = "within" in sys.modules
+    _inherited = _imported()
     _copy = None
 
 
@@ -49,7 +61,7 @@ def usable_within() -> ModuleType:
     """A module with within's ``Solver`` and ``LsmrOptions``, whose threads are this process's."""
     global _copy
     within = importlib.import_module("within")
-    if not _inherited:
+    if "within" not in _inherited:
         return within
     if _copy is None:
         try:
@@ -62,6 +74,17 @@ def usable_within() -> ModuleType:
                 "joblib's default backend."
             ) from error
     return _copy
+
+
+def warn_of_polars_query() -> None:
+    """Call before running a query. Whether the parent started polars' threads cannot be known."""
+    if "polars" in _inherited and _start_method() != "forkserver":
+        warn(
+            'This process began by the start method "fork", so a polars query will hang here if '
+            "the parent ran one. Pass a collected frame and no polars expression, or start the "
+            'workers with multiprocessing.get_context("spawn").',
+            SpatialEndogWarning,
+        )
 
 
 def _load_again(compiled: ModuleType) -> ModuleType:
