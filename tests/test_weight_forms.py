@@ -135,7 +135,7 @@ def test_advice_on_cells(spoil, message, advice):
         (lambda w: edges(w).replace({"neighbor": {1001: np.nan}}), "blank cells"),
         (lambda w: through_csv(table(w), index=False, header=False), "header=None"),
         (lambda w: table(w).astype(object).replace(0, "-"), "'-', which is not a number"),
-        (lambda w: table(w).set_axis(range(N), axis=1), "different labels"),
+        (lambda w: table(w).set_axis(IDS + 1, axis=1), "different labels"),
         (lambda w: networkx.Graph([(0, 1, {"weight": 2}), (1, 2)]), "others none"),
         (lambda w: "absent.gal", "no such file"),
         (lambda w: libpysal.examples.get_path("columbus.shp"), "build_contiguity"),
@@ -236,7 +236,7 @@ def test_text_files_as_people_save_them(file, encoding, end, tmp_path):
         ("w.gal", b"2\n1 1\n3\n2 1\n1\n", "does not list: 3"),
         ("w.gwt", b"0 3 a b\n1 2 1\n2 1 1\n", "islands"),
         ("w.gwt", b"1 2 1\n2 1 1\n", "Line 1 .* number of units"),
-        ("w.swm", b"junk", "libpysal cannot read"),
+        ("w.swm", b"junk", "cannot be read as a .swm file"),
     ],
 )
 def test_files_that_are_broken_or_ambiguous(file, content, message, tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.exceptions import WeightsError, listing
+from spatialendog.exceptions import WeightsError, issue, listing
 from spatialendog.inputs.frames import as_pandas, is_table
+from spatialendog.inputs.given import Given, check_units
 from spatialendog.inputs.labels import as_index
 from spatialendog.inputs.weight_files import from_file
 from spatialendog.inputs.weight_graphs import (
@@ -20,13 +22,13 @@ from spatialendog.inputs.weight_graphs import (
     is_networkx,
     is_pysal,
 )
-from spatialendog.inputs.weight_tables import (
-    as_edge_list,
-    from_edge_list,
-    from_square,
-    to_edge_list,
-)
+from spatialendog.inputs.weight_links import as_edge_list, to_edge_list
+from spatialendog.inputs.weight_sheets import from_table
+from spatialendog.inputs.weight_values import with_values
 from spatialendog.linalg.spectrum import row_numbers
+
+# libpysal's weights always have ids. On those that we return, this says that they are made up.
+_NUMBERED = "_spatialendog_row_numbers"
 
 
 def is_several(weights: Any) -> bool:
@@ -34,7 +36,7 @@ def is_several(weights: Any) -> bool:
     if not isinstance(weights, list | tuple) or not weights:
         return False
     first = weights[0]
-    if is_pysal(first) or is_networkx(first) or is_table(first) or _is_path(first):
+    if is_pysal(first) or is_networkx(first) or is_table(first) or is_path(first):
         return True
     return isinstance(first, Mapping) or as_edge_list(first) is not None or np.ndim(first) == 2
 
@@ -43,23 +45,58 @@ def read_matrix(
     weights: Any, name: str = "W", allow_diagonal: bool = False
 ) -> tuple[Sparse, pd.Index]:
     """Copy ``weights`` into a canonical float CSR array, with its ids (0..n-1 if it has none)."""
-    source, labels = _unpack(weights, name)
+    given = read_given(weights, name, allow_diagonal)
+    issue(given.notes)
+    return given.matrix, given.ids
+
+
+def read_given(
+    weights: Any,
+    name: str = "W",
+    allow_diagonal: bool = False,
+    values: str | None = None,
+    variable: Any = None,
+) -> Given:
+    """``read_matrix``, with what is known of the ids, and with notes in place of warnings.
+
+    ``values`` and ``variable`` are those of ``read_weights``.
+    """
+    given = from_file(weights, name, variable) if is_path(weights) else _unpack(weights, name)
+    given = replace(given, matrix=_square(given.matrix, name), ids=as_index(given.ids))
+    if is_path(weights):
+        given = with_values(given, values, os.path.basename(weights))
+    elif values is not None:
+        given = with_values(given, values, name)
+    given.matrix.eliminate_zeros()
+    _check(given.matrix, given.ids, name, allow_diagonal)
+    return given
+
+
+def _square(source: Any, name: str) -> Sparse:
+    """A copy as a CSR array of floats."""
     if source.ndim != 2 or source.shape[0] != source.shape[1] or not source.shape[0]:
+        has_ids = source.ndim == 2 and 0 < source.shape[1] - source.shape[0] <= 2
         raise WeightsError(
             f"{name} must be a square matrix, but its shape is {source.shape}. Give one row and "
             "one column for each unit."
+            + f" If its first column holds the ids, pass pd.DataFrame({name})."
+            * has_ids
         )
-    matrix = (
-        sparse.csr_array(source, dtype=float, copy=True)
-        if sparse.issparse(source)
-        else _from_dense(source)
-    )
+    if source.dtype.kind == "c":
+        raise WeightsError(f"{name} has complex weights. Pass real ones.")
+    check_units(source.shape[0], name)
+    if sparse.issparse(source):
+        matrix = sparse.csr_array(source, dtype=float, copy=True)
+    else:
+        matrix = _from_dense(source.astype(float, copy=False))
     if max(matrix.nnz, matrix.shape[0]) < 2**31:  # SuperLU and csgraph take 32-bit indices only
         matrix.indices = matrix.indices.astype(np.int32, copy=False)
         matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    ids = pd.RangeIndex(matrix.shape[0]) if labels is None else as_index(labels)
+    return matrix
+
+
+def _check(matrix: Sparse, ids: pd.Index, name: str, allow_diagonal: bool) -> None:
     if not ids.is_unique:
         raise WeightsError(
             f"{name} has duplicate ids: {listing(ids[ids.duplicated()].unique())}. Rebuild it "
@@ -73,7 +110,6 @@ def read_matrix(
             "own neighbours; kernel weights often do. Set it to zero, for example with "
             "libpysal.weights.fill_diagonal(w, 0) or Graph.assign_self_weight(0)."
         )
-    return matrix, ids
 
 
 def _from_dense(array: Array) -> Sparse:
@@ -108,28 +144,30 @@ def _not_finite(matrix: Sparse, ids: pd.Index, name: str) -> WeightsError:
     )
 
 
-def _is_path(weights: Any) -> bool:
+def is_path(weights: Any) -> bool:
+    """Whether this names a file."""
     return isinstance(weights, str | os.PathLike)
 
 
-def _unpack(weights: Any, name: str) -> tuple[Any, Any]:
+def _unpack(weights: Any, name: str) -> Given:
     if is_pysal(weights):
-        return from_pysal(weights, name)
+        matrix, ids = from_pysal(weights, name)
+        if ids is None:
+            return Given.without_ids(matrix)
+        first_row, numbered = getattr(weights, _NUMBERED, (None, None))
+        ids = as_index(ids)
+        return Given(matrix, ids, first_row if ids.equals(numbered) else None)
     if is_networkx(weights):
-        return from_networkx(weights, name)
-    if _is_path(weights):
-        return from_file(weights, name)
+        return Given(*from_networkx(weights, name))
     if sparse.issparse(weights) and weights.dtype.kind != "c":
-        return weights, None
+        return Given.without_ids(weights)
     weights = as_pandas(weights)
-    if (links := as_edge_list(weights)) is not None:
-        return from_edge_list(links, name)
-    if isinstance(weights, pd.DataFrame):
-        return from_square(weights, name)
+    if isinstance(weights, pd.DataFrame) or as_edge_list(weights) is not None:
+        return from_table(weights, name)
     try:
         if np.iscomplexobj(weights) or np.ndim(weights) == 0:
             raise TypeError
-        return np.asarray(weights, dtype=float), None
+        return Given.without_ids(np.asarray(weights, dtype=float))
     except (TypeError, ValueError) as error:
         raise WeightsError(
             f"{name} is a {type(weights).__name__} that cannot be read as real weights. Pass a "
@@ -138,12 +176,12 @@ def _unpack(weights: Any, name: str) -> tuple[Any, Any]:
         ) from error
 
 
-def write_like(original: Any, matrix: Sparse, ids: pd.Index) -> Any:
+def write_like(original: Any, matrix: Sparse, ids: pd.Index, first_row: int | None = None) -> Any:
     """``matrix`` as the same kind of object as ``original``; for a path, as a libpysal ``W``."""
     if is_pysal(original) and hasattr(original, "unique_ids"):
         return type(original).from_sparse(matrix, ids.tolist())
-    if is_pysal(original) or _is_path(original):
-        return as_pysal(matrix, ids)
+    if is_pysal(original) or is_path(original):
+        return as_pysal(matrix, ids, first_row)
     if is_networkx(original):
         return as_networkx(matrix, ids)
     original = as_pandas(original)
@@ -154,16 +192,20 @@ def write_like(original: Any, matrix: Sparse, ids: pd.Index) -> Any:
     return matrix if sparse.issparse(original) else matrix.toarray()
 
 
-def as_pysal(matrix: Sparse, ids: pd.Index) -> Any:
-    """A libpysal ``W`` in the order of ``ids``."""
+def as_pysal(matrix: Sparse, ids: pd.Index, first_row: int | None = None) -> Any:
+    """A libpysal ``W`` in the order of ``ids``. ``first_row`` is as in ``Given``."""
     from libpysal.weights import W
 
-    labels, cuts = ids.tolist(), matrix.indptr[1:-1]
+    labels = ids.tolist()
+    cuts = matrix.indptr[1:-1]
     neighbours = ([labels[j] for j in row] for row in np.split(matrix.indices, cuts))
-    weights = (row.tolist() for row in np.split(matrix.data, cuts))
-    return W(
+    values = (row.tolist() for row in np.split(matrix.data, cuts))
+    weights = W(
         dict(zip(labels, neighbours, strict=True)),
-        dict(zip(labels, weights, strict=True)),
+        dict(zip(labels, values, strict=True)),
         id_order=labels,
         silence_warnings=True,
     )
+    if first_row is not None:
+        setattr(weights, _NUMBERED, (first_row, ids))
+    return weights

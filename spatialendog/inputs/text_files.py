@@ -45,9 +45,15 @@ def read_cells(path: Path) -> list[list[str]]:
         delimiter = next((mark for mark in "\t;|," if mark in middle), " ")
     try:
         rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        table = [cells for row in rows if any(cells := [cell.strip() for cell in row])]
+        table = [[cell.strip() for cell in row] for row in rows]
     except csv.Error as error:
         raise WeightsError(f"{path.name} is not a CSV table ({error}). Save it as one.") from error
+    return trimmed(table, path)
+
+
+def trimmed(rows: list[list[str]], path: Path) -> list[list[str]]:
+    """The table in these rows, without blank rows, a title or empty margins."""
+    table = [row for row in rows if any(row)]
     while table and sum(map(bool, table[0])) < 2:
         del table[0]
     if not table:
@@ -55,6 +61,15 @@ def read_cells(path: Path) -> list[list[str]]:
     width = max(max(j for j, cell in enumerate(row) if cell) for row in table) + 1
     margin = min(next(j for j, cell in enumerate(row) if cell) for row in table)
     return [row[margin:width] for row in table]
+
+
+def is_number(cell: str) -> bool:
+    """Whether the text is a number, with a decimal point or comma."""
+    try:
+        float(cell.replace(",", "."))
+    except ValueError:
+        return False
+    return True
 
 
 def with_decimal_points(cells: list[str], path: Path) -> list[str]:

@@ -1,154 +1,69 @@
-"""Weights in a DataFrame: a labelled matrix or an edge list."""
+"""Weights in a square table, with the ids in a column, in the index, in the header or nowhere."""
 
-from collections.abc import Iterable
+import re
+from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from spatialendog._typing import Array, Sparse
-from spatialendog.exceptions import WeightsError, WeightsWarning, listing, warn
+from spatialendog._typing import Array
+from spatialendog.exceptions import Note, WeightsError, WeightsWarning, listing
+from spatialendog.inputs.given import Given
 from spatialendog.inputs.labels import as_index, canonical, locate
+from spatialendog.inputs.order import first_number
 
-_ENDS = [
-    ("focal", "neighbor"),
-    ("focal", "neighbour"),
-    ("source", "target"),  # networkx
-    ("from", "to"),  # spdep
-    ("origin", "destination"),
-]
-
-
-def edge_columns(names: Iterable[Any]) -> list[Any] | None:
-    """The columns of an edge list's two ends, and of its weights if it has any."""
-    found = {name.strip().lower(): name for name in names if isinstance(name, str)}
-    for ends in _ENDS:
-        if all(end in found for end in ends):
-            return [found[name] for name in (*ends, "weight", "weights") if name in found][:3]
-    return None
+_NUMBERED = re.compile(r"(\D*)(\d+)")
+_SAVED_INDEX = re.compile(r"|0|index|level_0|Unnamed: \d+|__index_level_0__")
+# Names that a reader gave to the columns of a file without a header, by stem and first number.
+_DEFAULT_NAMES = [("", 0), ("V", 1), ("v", 1), ("X", 1), ("column_", 0), ("column_", 1)]
+_CLEAR_MARGIN = 0.2  # in the share of links that have a reverse
 
 
-def as_edge_list(table: Any) -> pd.DataFrame | None:
-    """``table`` with the links' ends as columns, if it is an edge list like ``Graph.adjacency``."""
-    if isinstance(table, pd.Series) and edge_columns(table.index.names):
-        return table.rename("weight").reset_index()
-    if isinstance(table, pd.DataFrame) and edge_columns(table.columns):
-        return table
-    if isinstance(table, pd.DataFrame) and edge_columns([*table.columns, *table.index.names]):
-        return table.reset_index()
-    return None
-
-
-def from_edge_list(table: pd.DataFrame, name: str) -> tuple[Sparse, pd.Index]:
-    """One row for each directed link; without a column of weights, each weighs 1."""
-    focal, neighbour, *weight = used = edge_columns(table.columns) or []
-    if table.columns.isin(used).sum() > len(used):
-        raise WeightsError(f"{name} repeats one of the columns {listing(used)}. Keep one of each.")
-    others = [c for c in table if c not in (*used, "index", "") and "Unnamed: " not in str(c)]
-    if not weight and others:
-        raise WeightsError(
-            f"The edge list {name} has no column 'weight', but has {listing(others)}. Rename the "
-            "weights to 'weight', or for binary weights pass the two id columns alone."
-        )
-    if (gaps := table[used].isna().any(axis=1).to_numpy()).any():
-        raise WeightsError(
-            f"The edge list {name} has blank cells in the rows labelled "
-            f"{listing(table.index[gaps])}. Fill them in or drop those rows. List an island as "
-            "its own neighbour, with weight 0."
-        )
-    values = numbers(table[weight], name)[:, 0] if weight else np.ones(len(table))
-    matrix, ids = from_links(as_index(table[focal]), as_index(table[neighbour]), values, name)
-    if matrix.nnz > 1 and not matrix.multiply(matrix.T).count_nonzero():
-        warn(
-            f"No link of the edge list {name} is listed in both directions, and it is used as "
-            "given. If each row stands for a pair of neighbours, append the rows with "
-            f"{focal} and {neighbour} swapped.",
-            WeightsWarning,
-        )
-    return matrix, ids
-
-
-def from_links(
-    focal: pd.Index, neighbour: pd.Index, values: Array, name: str, ids: pd.Index | None = None
-) -> tuple[Sparse, pd.Index]:
-    """The matrix of these links, and its ids.
-
-    Those keep the list's order if each unit's links stand together, and are sorted otherwise.
-    """
-    (rows, listed), (columns, targets) = focal.factorize(), neighbour.factorize()
-    if ids is None:
-        extra = targets[locate(targets, listed, strict=False) < 0]
-        ids = as_index([*listed.tolist(), *extra.tolist()])
-        plain = canonical(ids)
-        in_order = plain[: len(listed)].is_monotonic_increasing
-        if (np.diff(rows) < 0).any() or (len(extra) and in_order):
-            ids = ids[(plain if plain.dtype.kind in "iuf" else plain.astype(str)).argsort()]
-    places = [locate(labels, ids, strict=False) for labels in (listed, targets)]
-    for labels, found in zip((listed, targets), places, strict=True):
-        if (found < 0).any():
-            raise WeightsError(
-                f"{name} has links of units that it does not list: {listing(labels[found < 0])}. "
-                "Add those units, or remove the links."
-            )
-    rows, columns = places[0][rows], places[1][columns]
-    if (again := pd.Index(rows * len(ids) + columns).duplicated()).any():
-        pairs = zip(focal[again].tolist(), neighbour[again].tolist(), strict=True)
-        raise WeightsError(
-            f"{name} lists some links twice, such as {listing(pairs, 3)}. Keep one row for each, "
-            "or add up their weights."
-        )
-    return sparse.csr_array((values, (rows, columns)), (len(ids),) * 2), ids
-
-
-def to_edge_list(matrix: Sparse, ids: pd.Index) -> pd.DataFrame:
-    """libpysal's edge list, in which an island is its own neighbour with weight 0."""
-    links, islands = matrix.tocoo(), np.flatnonzero(np.diff(matrix.indptr) == 0)
-    rows, columns = np.append(links.row, islands), np.append(links.col, islands)
-    values, order = np.append(links.data, 0.0 * islands), np.argsort(rows, kind="stable")
-    return pd.DataFrame(
-        {"focal": ids[rows[order]], "neighbor": ids[columns[order]], "weight": values[order]}
-    )
-
-
-def from_square(table: pd.DataFrame, name: str) -> tuple[Array, pd.Index | None]:
-    """A matrix with a row and a column for each unit, and perhaps the ids in a first column."""
+def from_square(table: pd.DataFrame, name: str) -> Given:
+    """A matrix with a row and a column for each unit, and perhaps ids and a row counter too."""
     n, width = table.shape
-    text = [j for j, dtype in enumerate(table.dtypes) if dtype.kind == "O"]
-    if width == n + 1 and len(text) == 1:  # the ids, wherever they stand
-        table = table.iloc[:, [*text, *(j for j in range(width) if j != text[0])]]
-    from_file = width == n + 1 and _holds_ids(table.iloc[:, 0])
     if width in (n + 1, n + 2) and _look_like_weights(table.columns):
         raise WeightsError(
             f"{name} must be square, but has {n} rows and {width} columns, and its column names "
-            "look like a row of weights. Read the file with header=None, or pass its path."
+            "look like a row of weights. Pass the file's path, or read it with header=None, as in "
+            "pd.read_excel(path, header=None)."
         )
-    if from_file:  # a CSV read without index_col
-        table = table.iloc[:, 1:].set_axis(as_index(table.iloc[:, 0]))
-    elif width != n:
-        raise WeightsError(
-            f"{name} must be a square matrix or an edge list, but it has {n} rows and the {width} "
-            f"columns {listing(table.columns, 4)}. Give one row and one column for each unit, or "
-            "name an edge list's columns focal, neighbor and weight."
-        )
-    rows, columns = as_index(table.index), as_index(table.columns)
+    beside = _label_columns(table, name)
+    weights = table.iloc[:, [j for j in range(width) if j not in beside]] if beside else table
+    labels = [_labels_in(table.iloc[:, j]) for j in beside]
+    index = as_index(table.index)
+    # An index that sorting has shuffled is no more than pandas' own.
+    if labels and (table.index.name is not None or first_number(index) != 0):
+        labels.append(index.rename(table.index.name))
+    # Of two columns, the one that merely counts the rows is not the ids.
+    labels.sort(key=lambda each: (_counts_rows(each), _is_saved_index(each)))
+    rows = labels[0] if labels else index
+    columns = as_index(weights.columns)
+    values = numbers(weights, name)
     if not rows.is_unique:
-        return numbers(table, name), rows  # the check of the ids will say what is wrong
-    for labels in (columns, as_index([str(label).removeprefix("X") for label in columns])):
-        positions = locate(rows, labels) if labels.is_unique else np.array([-1])  # R writes X1001
-        if (positions >= 0).all() and len(set(positions)) == n:
-            return numbers(table.iloc[:, positions], name), rows
-    if from_file and _only_count(columns):
-        return numbers(table, name), rows
-    if isinstance(rows, pd.RangeIndex) and rows.equals(pd.RangeIndex(n)):  # no row names
-        unnamed = _only_count(columns) and str(columns[0]) != "1"
-        return numbers(table, name), None if unnamed else columns
-    plain = canonical(rows), canonical(columns)
-    odd = [listing(one[~one.isin(other)], 3) or "repeats" for one, other in (plain, plain[::-1])]
-    raise WeightsError(
-        f"The rows and columns of {name} have different labels ({odd[0]} against {odd[1]}). "
-        "Label both with the units' ids, or pass its .to_numpy()."
-    )
+        return Given(values, rows)  # the check of the ids will say what is wrong
+    by_label = _positions_by_label(rows, columns)
+    counter = _counter(columns)
+    is_default = bool(labels) or isinstance(rows, pd.RangeIndex)
+    if is_default and _is_saved_index(rows):
+        if counter in _DEFAULT_NAMES or (labels and counter and not counter[0]):
+            return Given.without_ids(values)
+        if counter and counter[0]:  # m1, m2, ... may be the ids, or stand for 1, 2, ...
+            return Given(values, columns, first_row=1)
+        if by_label is None or _likelier(values[:, by_label], values) == 1:
+            return Given(values, columns)
+    if counter is not None and (by_label is None or not _is_text(rows)):
+        by_number = by_label is not None and counter[0] in ("", "X")
+        given = _under_counters(values, rows, [*labels, index], by_label, by_number, name)
+    elif by_label is not None:
+        given = Given(values[:, by_label], rows.rename(None))
+    else:
+        raise _different_labels(rows, columns, name)
+    # Beside names, a column of 1, 2, ... may be the id that the data use.
+    numbered = any(_counts_rows(each) and first_number(each) == 1 for each in labels[1:])
+    return replace(given, first_row=1) if numbered and _is_text(rows) else given
 
 
 def numbers(table: pd.DataFrame, name: str) -> Array:
@@ -169,19 +84,177 @@ def numbers(table: pd.DataFrame, name: str) -> Array:
     return values.to_numpy(float, na_value=np.nan).reshape(table.shape)
 
 
+def _label_columns(table: pd.DataFrame, name: str) -> tuple[int, ...]:
+    """The columns that hold no weights: the ids, a row counter, both or neither."""
+    n, width = table.shape
+    if width == n:
+        return ()
+    choices = []
+    if width in (n + 1, n + 2):
+        text = [j for j, dtype in enumerate(table.dtypes) if dtype.kind in "OUS"]
+        places = [*(text if len(text) <= 2 else []), 0, 1, width - 1, width - 2]
+        candidates = [j for j in dict.fromkeys(places) if _holds_ids(table.iloc[:, j])]
+        choices = list(combinations(candidates, width - n))
+    if width == n + 2:
+        counters = [j for j in candidates if _counts_rows(_labels_in(table.iloc[:, j]))]
+        choices = [pair for pair in choices if set(pair) & set(counters)]
+    if not choices:
+        raise WeightsError(
+            f"{name} must be a square matrix or an edge list, but it has {n} rows and the {width} "
+            f"columns {listing(table.columns, 4)}. Give one row and one column for each unit, with "
+            "at most a column of distinct ids and a row counter beside them; or name an edge "
+            "list's columns focal, neighbor and weight."
+        )
+    # A column of counts, such as trade flows, can pass for ids. The others then miss the diagonal.
+    return next((each for each in choices if _leaves_zero_diagonal(table, each)), choices[0])
+
+
+def _leaves_zero_diagonal(table: pd.DataFrame, beside: tuple[int, ...]) -> bool:
+    columns = [j for j in range(table.shape[1]) if j not in beside]
+    step = max(len(columns) // 20, 1)
+    diagonal = [table.iat[i, columns[i]] for i in range(0, len(columns), step)]
+    return bool((pd.to_numeric(pd.Series(diagonal, dtype=object), errors="coerce") == 0).all())
+
+
 def _holds_ids(column: pd.Series) -> bool:
     if column.hasnans or not column.is_unique:
         return False
-    return column.dtype.kind != "f" or bool((column % 1 == 0).all())
+    values = pd.to_numeric(column, errors="coerce") if column.dtype.kind == "O" else column
+    if values.dtype.kind != "f" or values.hasnans:
+        return True
+    # Text such as 1.10 is a code, but a column of weights has a zero on the diagonal.
+    return bool((values % 1 == 0).all() or (column.dtype.kind == "O" and (values != 0).all()))
 
 
-def _only_count(columns: pd.Index) -> bool:
-    """Whether the names are defaults, such as 0, 1, ... or V1, V2, ...."""
-    names = list(map(str, columns))
-    counters = [("", 0), ("", 1), ("V", 1), ("v", 1), ("X", 1), ("column_", 0), ("column_", 1)]
-    return any(names == [f"{s}{i + k}" for i in range(len(names))] for s, k in counters)
+def _labels_in(column: pd.Series) -> pd.Index:
+    labels = as_index(column)
+    whole = canonical(labels) if labels.dtype.kind == "f" else labels  # Stata's floats
+    return whole.rename(column.name)
 
 
-def _look_like_weights(columns: pd.Index) -> bool:
+def _counts_rows(labels: pd.Index) -> bool:
+    return first_number(labels) in (0, 1) and canonical(labels).is_monotonic_increasing
+
+
+def _is_saved_index(labels: pd.Index) -> bool:
+    """Whether these are pandas' own 0, 1, ..., with the name that they get in a file."""
+    unnamed = labels.name is None or _SAVED_INDEX.fullmatch(str(labels.name))
+    return bool(unnamed) and _counts_rows(labels) and first_number(labels) == 0
+
+
+def _is_text(labels: pd.Index) -> bool:
+    return canonical(labels).dtype.kind not in "iuf"
+
+
+def _counter(columns: pd.Index) -> tuple[str, int] | None:
+    """The stem and first number of names that only count: m1, m2, ... or Excel's B, C, ...."""
+    names = [str(label) for label in columns.tolist()]
+    if not names:
+        return None
+    # An id and a counter may have taken the first two names.
+    for first in (1, 2, 3):
+        if all(name == _letters(j) for j, name in enumerate(names, first)):
+            return "A", first
+    parts = [_NUMBERED.fullmatch(name) for name in names]
+    found = [(part[1], int(part[2])) for part in parts if part]
+    if len(found) < len(names) or found[0][1] > 3:
+        return None
+    stem, first = found[0]
+    return found[0] if found == [(stem, first + j) for j in range(len(found))] else None
+
+
+def _letters(number: int) -> str:
+    """A spreadsheet's name for a column: 1 is A, and 27 is AA."""
+    rest, last = divmod(number - 1, 26)
+    return (_letters(rest) if rest else "") + chr(ord("A") + last)
+
+
+def _positions_by_label(rows: pd.Index, columns: pd.Index) -> Array | None:
+    """Each row's column, if the header holds the ids; R and Stata write them as X1001 or w_1001."""
+    names = [str(label) for label in columns.tolist()]
+    stem = re.match(r"\D*", names[0] if names else "")
+    spellings = [columns]
+    for prefix in ("X", stem[0] if stem else ""):
+        spellings.append(as_index([name.removeprefix(prefix) for name in names]))
+    for labels in spellings:
+        if labels.is_unique:
+            positions = locate(rows, labels)
+            if (positions >= 0).all() and len(set(positions)) == len(rows):
+                return positions
+    return None
+
+
+def _under_counters(
+    values: Array,
+    ids: pd.Index,
+    row_labels: list[pd.Index],
+    by_label: Array | None,
+    by_number: bool,
+    name: str,
+) -> Given:
+    """The matrix whose columns are only numbered.
+
+    The third column then belongs to the third row. But if any ``row_labels`` are the numbers 1 to
+    n in another order, it may belong to the row numbered 3. Where the weights do not tell which,
+    ``by_number`` decides.
+    """
+    ids = ids.rename(None)
+    in_order = np.arange(len(ids))
+    numberings = [each for each in row_labels if each.is_unique and first_number(each) in (0, 1)]
+    ranks = [canonical(each).to_numpy(int) - first_number(each) for each in numberings]
+    orders = [own for own in (by_label, *ranks) if own is not None and (own != in_order).any()]
+    if not orders:
+        return Given(values, ids)
+    readings = values, values[:, orders[0]]
+    choice = _likelier(*readings)
+    if choice is not None:
+        return Given(readings[choice], ids)
+    taken = "by number" if by_number else "in the order of the rows"
+    text = (
+        f"The rows of {name} are numbered out of order, so its third column could belong to the "
+        f"third row or to the row with the third number. The columns were taken {taken}. To leave "
+        "no doubt, pass the bare matrix with its ids, as se.read_weights(matrix, ids=ids)."
+    )
+    return Given(readings[by_number], ids, notes=(Note(text, WeightsWarning),))
+
+
+def _likelier(*readings: Array) -> int | None:
+    """Which of two orders of the columns is the rows' own, if the weights show it.
+
+    That order has a zero diagonal, and gives most links a reverse.
+    """
+    hollow = [not np.nan_to_num(reading.diagonal()).any() for reading in readings]
+    if hollow[0] != hollow[1]:
+        return hollow.index(True)
+    shares = [_share_with_reverse(reading) for reading in readings]
+    if abs(shares[0] - shares[1]) > _CLEAR_MARGIN:
+        return int(np.argmax(shares))
+    # A kernel weighs each unit most itself.
+    peaked = [(reading.diagonal() >= reading.max(axis=1)).all() for reading in readings]
+    if peaked[0] != peaked[1]:
+        return peaked.index(True)
+    return 0 if np.array_equal(readings[0], readings[1]) else None
+
+
+def _share_with_reverse(values: Array) -> float:
+    linked = np.nan_to_num(values) != 0
+    return float((linked & linked.T).sum() / max(linked.sum(), 1))
+
+
+def _different_labels(rows: pd.Index, columns: pd.Index, name: str) -> WeightsError:
+    plain = canonical(rows), canonical(columns)
+    odd = [listing(one[~one.isin(other)], 3) or "repeats" for one, other in (plain, plain[::-1])]
+    return WeightsError(
+        f"The rows and columns of {name} have different labels ({odd[0]} against {odd[1]}). "
+        "Label both with the units' ids; or, if the columns are in the order of the rows, name "
+        "them m1, m2, and so on."
+    )
+
+
+def _look_like_weights(columns: Any) -> bool:
     """pandas tells repeated names apart by a suffix: 0, 0.1, 0.2 or 0.0, 0.0.1, 0.0.2."""
-    return any(str(name) in ("0.1", "0.0.1") or str(name).endswith("e+00.1") for name in columns)
+    names = [str(name) for name in columns]
+    if any(name in ("0.1", "0.0.1") or name.endswith("e+00.1") for name in names):
+        return True
+    values = pd.to_numeric(pd.Series(names, dtype=object), errors="coerce")
+    return bool((values == 0).any() and (values.dropna() % 1 != 0).any())
