@@ -191,10 +191,3 @@ def test_summary_states_the_normalisation_found(transform, words, size):
     matrix = build("SAR", data, w, transform=transform).weights.matrix
     close(size(matrix.toarray()), 1)
     assert f"W: {words}, {w.nnz} links" in str(fit("SAR", data, matrix).summary())
-
-
-def test_ids_from_one_never_meet_positions_from_zero():
-    data, w = problem()
-    data = data.assign(id=np.arange(N) + 1, y=data.y.where(data.index < N - 1))
-    with pytest.raises(ex.MatchingError, match="run from 1 to 120"):
-        build("SAR", data, w, ids="id")

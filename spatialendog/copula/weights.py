@@ -9,7 +9,7 @@ from spatialendog.exceptions import DataError, MatchingError, WeightsError, issu
 from spatialendog.inputs.arrays import numeric_block
 from spatialendog.inputs.labels import as_frame
 from spatialendog.inputs.matching import Rows
-from spatialendog.inputs.matrices import read_matrix, write_like
+from spatialendog.inputs.matrices import write_like
 from spatialendog.linalg.spectrum import row_numbers, with_data
 
 
@@ -44,15 +44,18 @@ def economic_weights(W: Any, z: Any, floor: float | None = None, *, ids: Any = N
     >>> economic_weights(path, [0.0, 1.0, 4.0])[1]
     array([0.75, 0.  , 0.25])
     """
-    matrix, w_ids = read_matrix(W)
     frame, labelled = as_frame(z)
     units = Rows.of(frame, labelled, np.ones(len(frame), dtype=bool), ids)
+    reader = units.reader()
+    given = reader.one(W)
+    matrix = given.matrix
+    w_ids = given.ids
     match = units.match(w_ids)
     if len(frame) < len(w_ids):
         raise MatchingError(
             f"z has {len(frame)} rows but W has {len(w_ids)}. Cut W to those units."
         )
-    issue(units.doubts(match, frame.iloc[:, :0], w_ids))
+    issue([*reader.notes, *units.doubts(match, frame.iloc[:, :0], w_ids)])
     frame = frame.drop(columns=ids, errors="ignore") if isinstance(ids, str) else frame
     values = np.empty(frame.shape)
     values[match.positions] = numeric_block(frame, list(map(str, frame.columns))).values
@@ -74,4 +77,5 @@ def economic_weights(W: Any, z: Any, floor: float | None = None, *, ids: Any = N
             "would get infinite weight. Pass floor=, about a third of z's rounding step."
         )
     weights = matrix.data / distance
-    return write_like(W, with_data(matrix, weights / np.bincount(rows, weights)[rows]), w_ids)
+    standardised = with_data(matrix, weights / np.bincount(rows, weights)[rows])
+    return write_like(W, standardised, w_ids, given.first_row)

@@ -83,7 +83,7 @@ class FilterModel(SpatialModel):
             raise OptionError("basis takes a spatialendog.Eigenbasis, and then no n_vectors.")
         else:
             self._ends = basis.n_vectors
-            self.basis, self._place = basis, basis._match(self.weights.ids, self._symmetric)
+            self.basis, self._place = basis, basis._match(self.weights, self._symmetric)
         if abs(matrix - self._symmetric).max() > 1e-12 * np.abs(matrix.data).max():
             self.notes.append(Note("W is not symmetric, so it was symmetrised as (W + W')/2."))
 

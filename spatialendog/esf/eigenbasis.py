@@ -78,9 +78,13 @@ class Eigenbasis:
         """Whether some eigenvectors are left out."""
         return not self._candidates.all()
 
-    def _match(self, ids: pd.Index, symmetric: Sparse) -> tuple[Array, float]:
+    def _match(self, weights: Weights, symmetric: Sparse) -> tuple[Array, float]:
         """Each sample row's place in the basis, and the factor between their weights."""
+        ids = weights.ids
         positions = locate(ids, self.ids, strict=False)
+        if (positions < 0).any() and weights.counted_from is not None:
+            # The data's ids numbered the rows of W. The weights themselves are compared below.
+            positions = weights.operator.units
         if len(ids) != len(self.ids) or (positions < 0).any():
             problem = f"{len(self.ids)} units, which are not the {len(ids)} in use here"
         else:

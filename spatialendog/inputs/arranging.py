@@ -10,11 +10,18 @@ import pandas as pd
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import MissingRowsWarning, Note, WeightsError, listing
 from spatialendog.inputs.imputation import Predictors
+from spatialendog.inputs.labels import canonical
 from spatialendog.inputs.matching import Rows
-from spatialendog.inputs.matrices import is_several, read_matrix
+from spatialendog.inputs.matrices import is_several
+from spatialendog.inputs.numbering import is_counted
 from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.unobserved import PartialWeights, unobserved_rows
 from spatialendog.inputs.weights import Weights, arrange, check_transform
+
+_FROM_ONE = (
+    "W's ids count from 0 and no row has the id 0: if the data's count from 1, every row met the "
+    "wrong one, and W must be built with the data's ids."
+)
 
 
 @dataclass(frozen=True)
@@ -27,11 +34,13 @@ class Matched:
     how: str
     transform: str | None
     units: Array | None = None  #: ranks the matrix's rows in the user's W, if it was reordered
+    counted_from: int | None = None  #: as in ``Weights``
 
     def arranged(self, further: Any = ()) -> Weights:
         """The weights of the rows in use, followed by those at the ``further`` positions."""
         positions = np.append(self.positions, further).astype(int)
-        return arrange(self.matrix, self.ids, positions, self.how, self.transform, self.units)
+        weights = arrange(self.matrix, self.ids, positions, self.how, self.transform, self.units)
+        return replace(weights, counted_from=self.counted_from)
 
 
 def match_weights(
@@ -50,11 +59,12 @@ def match_weights(
     panel = rows.panel
     matched = []
     notes: list[Note] = []
+    reader = rows.reader()
     for given in weights if is_several(weights) else [weights]:
         if panel is not None:
             if isinstance(given, Mapping) and transform != "r":
                 panel.check_scales(given)
-            matrix, w_ids, positions = panel.stack(given, rows.source)
+            read, positions = panel.stack(given, reader)
             how = f"by {rows.source} within each period"
         elif isinstance(given, Mapping):
             raise WeightsError(
@@ -62,23 +72,37 @@ def match_weights(
                 "each unit's neighbours, pass libpysal.weights.W(neighbours)."
             )
         else:
-            matrix, w_ids = read_matrix(given)
-            match = rows.match(w_ids)
+            read = reader.one(given)
+            match = rows.match(read.ids)
             positions = match.positions
             how = match.how
-            notes += [note for note in rows.doubts(match, frame, w_ids) if note not in notes]
-        matched.append(Matched(matrix, w_ids, positions, how, transform))
+            doubts = rows.doubts(match, frame, read.ids, read.is_scrambled)
+            notes += [note for note in doubts if note not in notes]
+        own = Matched(read.matrix, read.ids, positions, how, transform, None, read.counted_from)
+        matched.append(own)
+    notes += reader.notes
     arranged = cut_to_rows(matched, panel, predictors)
     first = matched[0]
     if len(first.positions) < len(first.ids):
         absent = len(first.ids) - (len(rows.index) if panel is None else panel.listed)
         causes = [*reasons, f"{absent} in W but not in the data"] if absent > 0 else reasons
-        notes.append(cut_note(causes, arranged[0], first))
+        note = cut_note(causes, arranged[0], first)
+        if _may_count_from_one(rows, first):
+            note = replace(note, text=f"{note.text} {_FROM_ONE}")
+        notes.append(note)
     elif reasons:
         text = f"Rows were dropped: {'; '.join(reasons)}. {len(first.ids)} remain, and W is whole."
         unasked = any("missing" in reason for reason in reasons)
         notes.append(Note(text, MissingRowsWarning if unasked else None))
     return arranged, notes
+
+
+def _may_count_from_one(rows: Rows, matched: Matched) -> bool:
+    """Whether W has the ids that libpysal makes up, and the data lack the first of them."""
+    if rows.labels is None or matched.counted_from is not None:
+        return False
+    units = matched.ids.levels[0] if rows.panel is not None else matched.ids
+    return is_counted(units) and 0 not in canonical(rows.labels.dropna().unique())
 
 
 def cut_to_rows(
@@ -106,7 +130,9 @@ def cut_again(
 ) -> tuple[list[Weights], Note]:
     """A sample's ``weights`` on its rows at ``positions``, and a warning with the reason."""
     matched = [
-        Matched(w.matrix, w.ids, positions, w.matched, w.transform, w.operator.units)
+        Matched(
+            w.matrix, w.ids, positions, w.matched, w.transform, w.operator.units, w.counted_from
+        )
         for w in (each.whole for each in weights)
     ]
     arranged = [

@@ -25,7 +25,7 @@ from spatialendog.inputs.coordinates import SHAPES, conley_kernel
 from spatialendog.inputs.label_checks import check_labels
 from spatialendog.inputs.labels import as_index, canonical, locate
 from spatialendog.inputs.matching import Rows
-from spatialendog.inputs.matrices import read_matrix
+from spatialendog.inputs.numbering import Reader
 from spatialendog.inputs.order import first_number
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.variables import complete_rows, read_variables
@@ -228,7 +228,9 @@ def _read(sample: Sample, kind: str, given: dict[str, Any]) -> tuple[ErrorStruct
     elif isinstance(given["kernel"], str) and given["kernel"].lower() in SHAPES:
         raise OptionError(f"kernel={given['kernel']!r} needs coords= and cutoff=. Pass them.")
     else:
-        matrix, notes = _with_unit_diagonal(_kernel(given["kernel"], sample))
+        reader = sample.source.rows.reader("kernel", allow_diagonal=True, fitted=sample.weights[0])
+        matrix, notes = _with_unit_diagonal(_kernel(given["kernel"], sample, reader))
+        notes += reader.notes
     units = None
     if sample.panel is not None and np.bincount(sample.panel.units).max() > 1:
         units, notes = sample.panel.units, [*notes, _SERIAL]
@@ -288,14 +290,15 @@ def _cluster_codes(labels: Any, singletons: Array) -> Array:
     return pd.factorize(codes)[0]
 
 
-def _kernel(given: Any, sample: Sample) -> Sparse:
+def _kernel(given: Any, sample: Sample, reader: Reader) -> Sparse:
     """Kernel weights in the sample's order."""
     rows: Rows = sample.source.rows
     if rows.panel is not None:
-        matrix, _, positions = rows.panel.stack(given, rows.source, "kernel", allow_diagonal=True)
+        kernel, positions = rows.panel.stack(given, reader)
     else:
-        matrix, ids = read_matrix(given, "kernel", allow_diagonal=True)
-        positions = _matched(rows, ids, sample)
+        kernel = reader.one(given)
+        positions = _matched(rows, kernel.ids, sample)
+    matrix = kernel.matrix
     if is_row_standardised(matrix) and matrix.data.min(initial=1) < 1:
         raise WeightsError(f"kernel is row-standardised. {_RAW_KERNEL}")
     return take(matrix, positions)

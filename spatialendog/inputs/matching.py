@@ -9,6 +9,7 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.exceptions import MatchingError, Note, RowOrderWarning, listing
 from spatialendog.inputs.labels import along_rows, as_index, canonical, locate
+from spatialendog.inputs.numbering import VALUE_LABELS, Reader
 from spatialendog.inputs.order import first_number
 from spatialendog.inputs.order import misplaced_ids as misplaced_ids  # public here in release 0.1
 
@@ -48,19 +49,17 @@ class Rows:
             return Rows(frame.index, labelled, keep, None, "", by_position, ids is False)
         return Rows(frame.index, labelled, keep, *row_labels(frame, labelled, ids))
 
+    def reader(self, name: str = "W", **options: Any) -> Reader:
+        """What reads weights for these rows. ``options`` are further fields of ``Reader``."""
+        return Reader(self.labels, self.source, name, keep=self.keep, **options)
+
     def match(self, w_ids: pd.Index) -> Match:
         """Match the rows in use to ``w_ids``."""
         if self.labels is not None:
-            refuse_counting_from_one(self.labels, w_ids, self.source)
             positions = match_labels(self.labels[self.keep], w_ids, self.source)
             return Match(positions, f"by {self.source}")
         if len(self.index) != len(w_ids):
-            raise MatchingError(
-                f"The data have {len(self.index)} rows but W has {len(w_ids)}. Say which rows of "
-                'W they are: ids="<column>" or ids="index" matches by label and cuts W to fit.'
-                + _STACKED
-                * (len(self.index) > len(w_ids))
-            )
+            raise _other_length(len(self.index), w_ids)
         if self.by_position:
             return Match(np.flatnonzero(self.keep), "by position")
         index, in_order = as_index(self.index), np.arange(len(w_ids))
@@ -73,10 +72,18 @@ class Rows:
             raise _labels_or_positions(w_ids)
         return Match(positions[self.keep], "by index")
 
-    def doubts(self, match: Match, frame: pd.DataFrame, w_ids: pd.Index) -> list[Note]:
+    def doubts(
+        self, match: Match, frame: pd.DataFrame, w_ids: pd.Index, is_scrambled: bool = False
+    ) -> list[Note]:
         """The warnings that ``match`` deserves, given the columns of ``frame`` too."""
-        guessed = match.how == "by position" and not self.confirmed
-        return list(match.notes) or (misplaced_ids(frame, w_ids) if guessed else [])
+        if match.notes or match.how != "by position" or self.confirmed:
+            return list(match.notes)
+        text = (
+            "Rows were matched to W by position, but ArcGIS lists units in an order of its own "
+            f'({listing(w_ids, 4)}). Match by label with ids="<column>", or confirm the order '
+            "with ids=False."
+        )
+        return misplaced_ids(frame, w_ids) or [Note(text, RowOrderWarning)] * is_scrambled
 
 
 def _labels_or_positions(w_ids: pd.Index) -> MatchingError:
@@ -135,6 +142,8 @@ def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
                 f"W's ids look like {listing(map(repr, w_ids[:3].tolist()))}. Check that ids "
                 "names the variable W was built with, or drop those rows."
             )
+            if (canonical(w_ids).dtype.kind in "iuf") != (canonical(labels).dtype.kind in "iuf"):
+                advice += VALUE_LABELS
         elif len(spare):
             advice = (
                 f"No row has W's ids {listing(map(repr, spare.tolist()))}. Spell the ids as W "
@@ -158,16 +167,28 @@ def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
     return positions
 
 
-def refuse_counting_from_one(labels: pd.Index, w_ids: pd.Index, source: str) -> None:
-    """Without its last row, 1..n would match 0..n-1 with every row shifted by one."""
-    if not isinstance(w_ids, pd.RangeIndex) or first_number(w_ids) != 0:
-        return
-    plain = canonical(labels.dropna())
-    if len(w_ids) in plain and 0 not in plain:
-        raise MatchingError(
-            f"The ids in the data ({source}) run from 1 to {len(w_ids)}, but W's run from 0, so "
-            f"{len(w_ids)} is not in W. Build W with the data's ids, or subtract 1 from them."
-        )
+def _other_length(n_rows: int, w_ids: pd.Index) -> MatchingError:
+    text = f"The data have {n_rows} rows but W has {len(w_ids)}."
+    by_label = 'ids="<column>" or ids="index" matches by label and cuts W to fit.'
+    if n_rows < len(w_ids):
+        return MatchingError(f"{text} Say which rows of W they are: {by_label}")
+    if n_rows >= 1.5 * len(w_ids):
+        return MatchingError(f"{text}{_STACKED} Otherwise say which rows of W they are: {by_label}")
+    islands = "list each as its own neighbour with weight 0, as in the line"
+    numbers = canonical(w_ids)
+    if numbers.dtype.kind in "iu" and first_number(numbers) is None:
+        first = int(0 not in numbers)
+        gaps = pd.RangeIndex(first, first + n_rows).difference(numbers)
+        if len(gaps) == n_rows - len(w_ids):
+            return MatchingError(
+                f"{text} W's ids skip unit {listing(gaps)}, which may be an island: a list of "
+                f"links leaves those out. If so, {islands} '{gaps[0]} {gaps[0]} 0'. Otherwise "
+                "drop the rows that are not in W."
+            )
+    return MatchingError(
+        f"{text} A list of links leaves out any islands: if W is one, {islands} '<id> <id> 0'. "
+        f"Otherwise drop the rows that are not in W; {by_label}{_STACKED}"
+    )
 
 
 def _doubts(index: pd.Index, found: Array, moved: bool) -> tuple[Note, ...]:

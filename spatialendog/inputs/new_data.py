@@ -23,9 +23,10 @@ from spatialendog.inputs.imputation import Predictors
 from spatialendog.inputs.keys import check_keys
 from spatialendog.inputs.label_checks import check_labels
 from spatialendog.inputs.labels import as_frame, as_index, locate
-from spatialendog.inputs.matching import match_labels, row_labels
-from spatialendog.inputs.matrices import is_several, read_matrix
+from spatialendog.inputs.matching import Rows, match_labels, row_labels
+from spatialendog.inputs.matrices import is_several
 from spatialendog.inputs.new_terms import regressors_on
+from spatialendog.inputs.numbering import Reader
 from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.panel_rows import fitted_and_new_rows, fitted_rows
 from spatialendog.inputs.regressors import NO_COLUMN
@@ -220,7 +221,8 @@ def _new_weights(
     columns: Array,
 ) -> tuple[Weights, ...]:
     """The new weights on the old units followed by the new, on the scale of the fit."""
-    read = [_read(sample, source, new_ids, panel) for source in one_for_each(sample, given)]
+    pairs = zip(one_for_each(sample, given), sample.weights, strict=True)
+    read = [_read(sample, *pair, new_ids, panel) for pair in pairs]
     keys = np.empty(0, dtype=int)
     unobserved = [keys] * len(read)
     if panel is not None and sample.source.absent == "unobserved":
@@ -241,19 +243,37 @@ def _new_weights(
 
 
 def _read(
-    sample: Sample, given: Any, new_ids: pd.Index, panel: Panel | None
+    sample: Sample, given: Any, fitted: Weights, new_ids: pd.Index, panel: Panel | None
 ) -> tuple[Sparse, pd.Index, Array]:
     """One new matrix, its ids, and the position in it of each fitted and each new place."""
-    try:
-        if panel is not None:
-            return panel.stack(given, "fitted and new places")
-        matrix, w_ids = read_matrix(given)
+    if panel is None:
         labels = as_index([*sample.weights[0].ids.tolist(), *new_ids.tolist()])
-        return matrix, w_ids, match_labels(labels, w_ids, "fitted and new places")
+    else:
+        labels = panel.unit_labels
+    left_out = _left_out(sample.source.rows, fitted)
+    listed = as_index([*labels.tolist(), *left_out])
+    used = np.arange(len(listed)) < len(labels)
+    reader = Reader(listed, "fitted and new places", keep=used, fitted=fitted)
+    try:
+        if panel is None:
+            read = reader.one(given)
+            positions = match_labels(labels, read.ids, reader.source)
+        else:
+            read, positions = panel.stack(given, reader)
     except MatchingError as error:
         raise MatchingError(
             f"W must hold every fitted place, and every new one. {error} {other_map_advice(sample)}"
         ) from error
+    issue(reader.notes)
+    return read.matrix, read.ids, positions
+
+
+def _left_out(rows: Rows, fitted: Weights) -> list[Any]:
+    """The ids of the rows that the fit left out, which show where its ids start."""
+    if rows.labels is not None:
+        return rows.labels[~rows.keep].tolist()
+    by_number = fitted.ids.equals(pd.Index(np.flatnonzero(rows.keep)))
+    return np.flatnonzero(~rows.keep).tolist() if by_number else []
 
 
 def _fitted_exogenous(fitted: Weights, count: int) -> Array:

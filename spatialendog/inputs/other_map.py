@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.exceptions import DataError, MatchingError
+from spatialendog.exceptions import DataError, MatchingError, issue
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import find_labels
 from spatialendog.inputs.labels import as_frame
-from spatialendog.inputs.matching import match_labels, refuse_counting_from_one, row_labels
-from spatialendog.inputs.matrices import read_matrix
+from spatialendog.inputs.matching import match_labels, row_labels
+from spatialendog.inputs.matrices import read_given
 from spatialendog.inputs.new_data import Places, on_fitted_scale, one_for_each, with_lags
 from spatialendog.inputs.new_terms import regressors_on
+from spatialendog.inputs.numbering import Reader
 from spatialendog.inputs.panel_rows import panel_of
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.weights import Weights
@@ -34,7 +35,7 @@ def is_other_map(sample: Sample, exog: Any, weights: Any, ids: Any) -> bool:
         return False
     given = one_for_each(sample, weights)[0]
     blocks = given.values() if isinstance(given, Mapping) else [given]
-    return all((find_labels(read_matrix(block)[1], fitted) < 0).all() for block in blocks)
+    return all((find_labels(read_given(block).ids, fitted) < 0).all() for block in blocks)
 
 
 def other_places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
@@ -74,20 +75,25 @@ def _matched(
 ) -> Weights:
     if sample.panel is not None:
         panel = panel_of(sample.panel, frame, labelled, ids)
-        return on_fitted_scale(*panel.stack(given, "the new data"), fitted)
-    matrix, w_ids = read_matrix(given)
-    if ids is False:
-        if len(frame) != len(w_ids):
+        reader = Reader(panel.unit_labels, "the new data")
+        read, positions = panel.stack(given, reader)
+    elif ids is False:
+        reader = Reader(None, "")
+        read = reader.one(given)
+        positions = np.arange(len(frame))
+        if len(frame) != len(read.ids):
             raise MatchingError(
                 f"With ids=False, W is another map, whose rows are those of the new data. But it "
-                f"has {len(w_ids)} and they have {len(frame)}. Give a row for each, or for new "
+                f"has {len(read.ids)} and they have {len(frame)}. Give a row for each, or for new "
                 'places beside the fitted ones pass ids="<column>".'
             )
-        return on_fitted_scale(matrix, w_ids, np.arange(len(frame)), fitted)
-    labels, source = row_labels(frame, labelled, ids)
-    try:
-        refuse_counting_from_one(labels, w_ids, source)
-        positions = match_labels(labels, w_ids, source)
-    except MatchingError as error:
-        raise MatchingError(f"{error} If the rows are in W's order, pass ids=False.") from error
-    return on_fitted_scale(matrix, w_ids, positions, fitted)
+    else:
+        labels, source = row_labels(frame, labelled, ids)
+        reader = Reader(labels, source)
+        try:
+            read = reader.one(given)
+            positions = match_labels(labels, read.ids, source)
+        except MatchingError as error:
+            raise MatchingError(f"{error} If the rows are in W's order, pass ids=False.") from error
+    issue(reader.notes)
+    return on_fitted_scale(read.matrix, read.ids, positions, fitted)

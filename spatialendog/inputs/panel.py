@@ -11,9 +11,11 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import DataError, MatchingError, OptionError, WeightsError, listing
 from spatialendog.inputs.effects import find_labels, sorted_codes, variable
+from spatialendog.inputs.given import Given
 from spatialendog.inputs.labels import along_rows, canonical, locate
-from spatialendog.inputs.matching import Rows, match_labels, refuse_counting_from_one
-from spatialendog.inputs.matrices import read_matrix
+from spatialendog.inputs.matching import Rows, match_labels
+from spatialendog.inputs.matrices import read_given
+from spatialendog.inputs.numbering import Reader, refuse_stacked
 from spatialendog.inputs.rounding import rounding_of
 from spatialendog.inputs.weights import is_row_standardised
 
@@ -86,36 +88,37 @@ class Panel:
         labels = self.unit_labels[units], self.period_labels[periods]
         return Panel(unit_codes, period_codes, *labels, self.time)
 
-    def stack(
-        self, given: Any, source: str, name: str = "W", allow_diagonal: bool = False
-    ) -> tuple[Sparse, pd.MultiIndex, Array]:
-        """One block of ``given`` for each period: the matrix, its ids, and each row's place in it.
+    def stack(self, given: Any, reader: Reader) -> tuple[Given, Array]:
+        """One block of ``given`` for each period, and each row's place among their rows.
 
         ``given`` is one set of weights, or a dict of them by period.
         """
         positions = np.empty(len(self.units), dtype=np.int64)
-        read: dict[int, tuple[Sparse, pd.Index, Array]] = {}
         order = np.argsort(self.periods, kind="stable")
         members = np.split(order, np.cumsum(np.bincount(self.periods))[:-1])
-        blocks, unit_ids, start = [], [], 0
-        for rows, own in zip(members, self._by_period(given, name), strict=True):
-            if id(own) not in read:
-                matrix, w_ids = read_matrix(own, name, allow_diagonal)
-                refuse_counting_from_one(self.unit_labels, w_ids, source)
-                read[id(own)] = matrix, w_ids, np.full(len(self.unit_labels), -1)
-            matrix, w_ids, places = read[id(own)]
+        blocks = reader.each(self._by_period(given, reader.name))
+        known: dict[int, Array] = {}  # for each distinct block, the places of the units seen so far
+        start = 0
+        for rows, block in zip(members, blocks, strict=True):
+            if id(block) not in known:
+                if block.counted_from is not None and reader.fitted is None:
+                    refuse_stacked(block.matrix, reader, self.periods)
+                known[id(block)] = np.full(len(self.unit_labels), -1)
+            places = known[id(block)]
             if len(new := self.units[rows][places[self.units[rows]] < 0]):
                 period = self.period_labels[self.periods[rows[0]]]
-                places[new] = match_labels(self.unit_labels[new], w_ids, f"{source}, in {period}")
+                source = f"{reader.source}, in {period}"
+                places[new] = match_labels(self.unit_labels[new], block.ids, source)
             positions[rows] = start + places[self.units[rows]]
-            blocks.append(matrix)
-            unit_ids.append(w_ids)
-            start += len(w_ids)
-        return _block_diagonal(blocks), self._stacked_ids(unit_ids), positions
+            start += len(block.ids)
+        matrix = _block_diagonal([block.matrix for block in blocks])
+        ids = self._stacked_ids([block.ids for block in blocks])
+        origins = [block.counted_from for block in blocks if block.counted_from is not None]
+        return Given(matrix, ids, origins[0] if origins else None), positions
 
     def check_scales(self, given: Any) -> None:
         """Refuse weights by period of which only some are row-standardised."""
-        matrices = (read_matrix(own)[0] for own in self._by_period(given, "W"))
+        matrices = (read_given(own).matrix for own in self._by_period(given, "W"))
         standardised = np.array([is_row_standardised(m) or bool(rounding_of(m)) for m in matrices])
         if standardised.any() and not standardised.all():
             raise WeightsError(

@@ -33,6 +33,8 @@ class Weights:
         What ``"spectral"`` or ``"max"`` divided the weights by.
     rounding : str or None
         To what row-standardised weights had been rounded, if that was undone.
+    counted_from : int or None
+        If W had no ids, the id that its first row was given: 0 or 1.
     """
 
     operator: LagOperator
@@ -41,6 +43,7 @@ class Weights:
     transform: str | None
     divisor: float = 1.0
     rounding: str | None = None
+    counted_from: int | None = None
 
     @property
     def matrix(self) -> Sparse:

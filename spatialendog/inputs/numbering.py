@@ -1,0 +1,184 @@
+"""Which unit each row of a W without ids is: the data's ids count its rows from 0 or from 1."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.exceptions import MatchingError, Note, RowOrderWarning, listing
+from spatialendog.inputs.given import Given
+from spatialendog.inputs.labels import canonical
+from spatialendog.inputs.matrices import read_given
+from spatialendog.inputs.order import first_number
+from spatialendog.inputs.weights import Weights
+
+VALUE_LABELS = (
+    " If the ids that are text came from Stata, they may be value labels: read that file with "
+    "pd.read_stata(path, convert_categoricals=False)."
+)
+
+
+@dataclass
+class Reader:
+    """Reads weights that are to be matched to ``labels``, and keeps what it had to assume.
+
+    Attributes
+    ----------
+    labels : Index or None
+        The id of every row of the data, in use or not. None if the rows have no ids.
+    source : str
+        Where they came from, in words.
+    name : str
+        The argument, for messages.
+    allow_diagonal : bool
+        Whether a unit may be its own neighbour, as in a kernel.
+    keep : array, optional
+        Which rows are in use. Only those need a row of the weights.
+    fitted : Weights, optional
+        The weights of the fit that these are for. Rows are numbered as they were there.
+    """
+
+    labels: pd.Index | None
+    source: str
+    name: str = "W"
+    allow_diagonal: bool = False
+    keep: Array | None = None
+    fitted: Weights | None = None
+    notes: list[Note] = field(default_factory=list)
+
+    def one(self, weights: Any) -> Given:
+        """The matrix, with the ids by which the data know its rows."""
+        return self.each([weights])[0]
+
+    def each(self, several: Sequence[Any]) -> list[Given]:
+        """Each of ``several`` with its ids. Those that have none are all numbered alike."""
+        distinct = {id(weights): weights for weights in several}
+        read = {
+            key: read_given(weights, self.name, self.allow_diagonal)
+            for key, weights in distinct.items()
+        }
+        for given in read.values():
+            self._note(*given.notes)
+        if self.labels is not None:
+            read = dict(zip(read, self._numbered(list(read.values()), self.labels), strict=True))
+        return [read[id(weights)] for weights in several]
+
+    def _note(self, *notes: Note) -> None:
+        self.notes += [note for note in notes if note not in self.notes]
+
+    def _numbered(self, read: list[Given], labels: pd.Index) -> list[Given]:
+        bare = [given for given in read if given.first_row is not None]
+        from_zero = [each for each in read if each.first_row is None and is_counted(each.ids)]
+        if not bare and not from_zero:
+            return read
+        listed = canonical(labels.dropna().unique())
+        used = listed if self.keep is None else canonical(labels[self.keep].dropna().unique())
+        if not len(used):
+            return read
+        if used.dtype.kind not in "iu":
+            sizes = [len(given.ids) for given in bare if isinstance(given.ids, pd.RangeIndex)]
+            if sizes:
+                raise self._no_row_numbers(used, max(sizes))
+            return read  # a header such as m1, m2, ... may be the ids after all
+        for given in from_zero:
+            _refuse_counting_from_one(listed, given.ids, self.source)
+        if not bare:
+            return read
+        origin = self._origin(listed, used, max(bare, key=lambda given: len(given.ids)))
+        return [
+            given if given.first_row is None else Given.without_ids(given.matrix, origin)
+            for given in read
+        ]
+
+    def _origin(self, listed: pd.Index, used: pd.Index, given: Given) -> int:
+        """The id of the first row, from the distinct ids of all rows and of those in use."""
+        if self.fitted is not None and self.fitted.counted_from is not None:
+            return self.fitted.counted_from
+        n = len(given.ids)
+        origins = [0] if 0 in listed else [1] if n in listed else [0, 1]
+        if used.min() < origins[0] or used.max() >= origins[0] + n:
+            raise self._no_row_numbers(used, n)
+        if len(origins) == 2:
+            origin = int(given.first_row or 0)
+            self._note(Note(self._two_readings(used, n, origin), RowOrderWarning))
+            return origin
+        origin = origins[0]
+        text = (
+            f"{self.name} has no ids, so its {n} rows were taken to be the units {origin} to "
+            f"{origin + n - 1} ({self.source}), in that order."
+        )
+        if self.fitted is not None and origin != given.first_row:
+            # The fit's W had ids, so this one may follow their order, whatever it was.
+            remedy = f"Give its ids with se.read_weights({self.name}, ids=ids)."
+            self._note(Note(f"{text} {remedy}", RowOrderWarning))
+        elif origin == 1 or given.first_row == 1:
+            self._note(Note(text))
+        return origin
+
+    def _two_readings(self, numbers: pd.Index, n: int, origin: int) -> str:
+        least = numbers.min()
+        return (
+            f"{self.name} has {n} rows and no ids. The data's ids ({self.source}) run from {least} "
+            f"to {numbers.max()}, so they could count its rows from 0 or from 1. They were counted "
+            f"from {origin}, which makes unit {least} row {least + 1 - origin} of {self.name}; "
+            f"counted from {1 - origin}, every unit has another row. Say which is right by passing "
+            f"se.read_weights({self.name}, ids=range(1, {n + 1})) or "
+            f"se.read_weights({self.name}, ids=range({n}))."
+        )
+
+    def _no_row_numbers(self, labels: pd.Index, n: int) -> MatchingError:
+        are_numbers = labels.dtype.kind in "iuf"
+        if are_numbers:
+            found = f"run from {labels.min()} to {labels.max()}"
+        else:
+            found = f"are {listing(map(repr, labels.tolist()), 3)}"
+        text = (
+            f"{self.name} has {n} rows and no ids, and the data's ids ({self.source}) are not in "
+            f"W: they {found}, so they do not number its rows. List the ids in the order of its "
+            f"rows, and pass se.read_weights({self.name}, ids=ids)."
+        )
+        return MatchingError(text if are_numbers else text + VALUE_LABELS)
+
+
+def is_counted(ids: pd.Index) -> bool:
+    """Whether the ids are 0 to n - 1, as libpysal makes them up when it is given none."""
+    return isinstance(ids, pd.RangeIndex) and first_number(ids) == 0
+
+
+def _refuse_counting_from_one(numbers: pd.Index, w_ids: pd.Index, source: str) -> None:
+    """Without its last row, 1..n would match 0..n-1 with every row shifted by one."""
+    n = len(w_ids)
+    if n in numbers and 0 not in numbers:
+        raise MatchingError(
+            f"The ids in the data ({source}) run from 1 to {n}, but W's run from 0, so {n} is not "
+            "in W. Build W with the data's ids. Or, if its rows are in the order of those ids, "
+            f"pass se.read_weights(W, ids=range(1, {n + 1}))."
+        )
+
+
+def refuse_stacked(matrix: Sparse, reader: Reader, periods: Array) -> None:
+    """Refuse a W without ids that has a row for each unit in each period.
+
+    ``periods`` holds the period of each row in use, as a code.
+    """
+    assert reader.labels is not None
+    name = reader.name
+    n = matrix.shape[0]
+    units = reader.labels.nunique()
+    if n < 1.5 * units:
+        return
+    layouts = [periods, np.sort(periods)] if n == len(periods) else []
+    if n % units == 0 and n // units > periods.max() > 0:  # by period, or by unit
+        layouts += [np.arange(n) // units, np.arange(n) % (n // units)]
+    links = matrix.tocoo()
+    within = any((period[links.row] == period[links.col]).all() for period in layouts)
+    if within or (n == len(reader.labels) and n % units):
+        raise MatchingError(
+            f"{name} has no ids and {n} rows for the data's {units} units, so it seems to be "
+            "stacked over the periods. With time=, pass one period's block, with a row for each "
+            "unit, or a dict with a block for each period. If its rows are "
+            f"units after all, give their ids with se.read_weights({name}, ids=ids)."
+        )
