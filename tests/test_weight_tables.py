@@ -133,7 +133,8 @@ def test_advice_for_a_sheet_read_with_a_header_that_it_lacks(tmp_path):
 
 def test_a_workbook_without_its_engine(tmp_path, monkeypatch):
     path = write(pd.DataFrame(W), tmp_path / "w.xlsx")
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    for engine in ("openpyxl", "python_calamine"):
+        monkeypatch.setitem(sys.modules, engine, None)
     with pytest.raises(ex.WeightsError, match="extra 'excel'"):
         se.read_weights(path)
 

@@ -48,7 +48,7 @@ def read_parquet(path: Path) -> Given:
 def read_workbook(path: Path, sheet: Any) -> Given:
     """The named sheet of an Excel workbook, or its only sheet that is not empty."""
     try:
-        workbook = pd.ExcelFile(path, engine=_engine(path))
+        workbook = pd.ExcelFile(path, engine=_engine())
     except ImportError as error:
         raise WeightsError(
             f"Reading {path.name} needs the extra 'excel': pip install openpyxl python-calamine "
@@ -74,11 +74,10 @@ def read_workbook(path: Path, sheet: Any) -> Given:
     return _from_cells(trimmed(rows, path), path, is_text=False)
 
 
-def _engine(path: Path) -> Any:
-    """pandas' own choice, except that it is giving up xlrd. Version 2.1 has nothing else."""
-    is_old_format = path.suffix.lower() == ".xls"
-    has_calamine = find_spec("python_calamine") and not pd.__version__.startswith("2.1.")
-    return "calamine" if is_old_format and has_calamine else None
+def _engine() -> Any:
+    """calamine, which is the fastest and to which pandas is moving. pandas 2.1 cannot use it."""
+    usable = find_spec("python_calamine") and not pd.__version__.startswith("2.1.")
+    return "calamine" if usable else None
 
 
 def _has_cells(workbook: pd.ExcelFile, sheet: Any) -> bool:
