@@ -103,6 +103,13 @@ def test_hours_without_a_zone_are_not_guessed():
     close(res.predict(bare.assign(year=bare.year.dt.tz_localize("UTC"))), res.predict(one))
 
 
+@pytest.mark.parametrize("term", ["C(year)", "I(year.dt.day)"])
+def test_terms_fitted_without_a_zone_take_the_same_times_with_one(term):
+    for bare in (DAYS.tz_convert(None), DAYS.tz_localize(None)):
+        res = fit(dated(bare), bare, formula=f"y ~ x + {term}")
+        close(res.predict(dated(DAYS)), res.predict())
+
+
 def test_terms_read_the_clock_of_the_fit():
     data = dated(DAYS)
     formula = "y ~ x + I(year.dt.day)"

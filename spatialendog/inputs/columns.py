@@ -10,6 +10,7 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, listing
+from spatialendog.inputs.dates import on_fitted_clock
 from spatialendog.inputs.exact import EXACT_IN_DOUBLE, plain_labels
 from spatialendog.inputs.frames import as_pandas
 from spatialendog.linalg.basis import stack_columns
@@ -121,8 +122,8 @@ def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> pd.Series:
                 f"{listing(column[unseen].unique())}. Use {listing(fitted.cat.categories)}."
             )
         return column.astype(fitted.dtype)
-    if isinstance(fitted.dtype, pd.DatetimeTZDtype) and getattr(column.dtype, "tz", None):
-        return column.dt.tz_convert(fitted.dtype.tz)  # so that hours and days mean the same
+    if fitted.dtype.kind == column.dtype.kind == "M":
+        return on_fitted_clock(column, fitted)
     if fitted.dtype.kind in "biuf" and column.dtype.kind not in "biuf":
         raise DataError(
             f"{name} was numeric in the fit, but the new data hold values such as "

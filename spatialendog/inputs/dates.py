@@ -44,6 +44,19 @@ def find_dates(labels: pd.Index, among: pd.Index) -> Array:
     )
 
 
+def on_fitted_clock(times: pd.Series, fitted: pd.Series) -> pd.Series:
+    """New ``times`` in the zone of the ``fitted`` ones, so that hours and days mean the same."""
+    zone = fitted.dt.tz
+    if (zone is None) == (times.dt.tz is None):
+        return times if zone is None else times.dt.tz_convert(zone)
+    codes, distinct = pd.factorize(times)
+    known = pd.DatetimeIndex(fitted.dropna().unique())
+    positions = np.append(find_dates(distinct, known), -1)[codes]
+    if (positions >= 0).all():
+        return pd.Series(known[positions], times.index)
+    return times.dt.tz_localize(None).dt.tz_localize(zone)
+
+
 def _timestamp(label: Any) -> pd.Timestamp | None:
     try:
         time = pd.Timestamp(label if isinstance(label, datetime.date) else str(label))
