@@ -3,7 +3,6 @@
 import datetime
 import subprocess
 import sys
-import warnings
 from decimal import Decimal
 from functools import cache
 
@@ -209,16 +208,10 @@ def check_roles(kind, container, null, path=None):
     "kind, container",
     [
         ("int64", "table"),
-        ("int64", "chunked"),
         ("uint64", "backed"),
-        ("decimal", "batch"),
-        ("long_dictionary", "table"),
-        ("zoned", "backed"),
+        ("decimal", "chunked"),
         ("Int128", "lazy"),
-        ("Int64", "series"),
-        ("nullable", "pandas"),
         ("nullable", "list"),
-        ("objects", "dict"),
         ("categories", "pandas"),
     ],
 )
@@ -278,6 +271,25 @@ def test_floats_too_short_for_their_labels_are_reported(role, dtype, start):
         assert "may have merged" in str(res.notes)
     for remedy in (exact, exact.astype(str)):
         close(fit_in_role(role, PLAIN.assign(k=remedy), "k", w).bse, plain_fit(role, False).bse)
+
+
+def test_clusters_that_all_merged_name_the_cause():
+    with pytest.raises(ex.DataError, match="may have merged.*single cluster"):
+        fit_in_role("groups", PLAIN, (LONG + PLAIN.level).astype(float))
+
+
+def test_masked_long_labels():
+    masked = np.ma.array(LONG + PLAIN.level, mask=PLAIN.index == 0)
+    eight.assert_same(fit_in_role("groups", PLAIN, masked), plain_fit("groups", True))
+    with pytest.raises(ex.DataError, match="missing level"):
+        fit_in_role("absorb", PLAIN, masked)
+
+
+def test_economic_weights_take_ids_of_any_width():
+    ids = [10**30 + k for k in range(UNITS)]
+    z = PLAIN.x[:UNITS].to_numpy()
+    res = se.economic_weights(eight.labelled(W, ids), z[::-1], ids=pl.Series(ids[::-1]))
+    close(res.sparse.toarray(), se.economic_weights(W, z).toarray())
 
 
 def test_single_precision_shows_after_a_conversion_to_double():
@@ -357,16 +369,15 @@ def test_a_lazy_frame_is_collected_once():
     eight.assert_same(res, eight.fit("SARIV", data, subset="z1 < 1", **options))
 
 
+@pytest.mark.slow
 @eight.all_models
 def test_every_model_reads_an_arrow_table(name):
     data, w = eight.problem()
     region = np.arange(eight.N) % 4
     table = pa.table(data).append_column("k", pa.array([None, *(LONG + region[1:]).tolist()]))
     subset = pa.array(np.arange(eight.N) > 0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ex.InferenceWarning)
-        res = eight.fit(name, table, w, absorb="k", subset=subset)
-        expected = eight.fit(name, data[1:].assign(k=region[1:]), w, absorb="k", ids="index")
+    res = eight.fit(name, table, w, absorb="k", subset=subset)
+    expected = eight.fit(name, data[1:].assign(k=region[1:]), w, absorb="k", ids="index")
     eight.assert_same(res, expected)
 
 

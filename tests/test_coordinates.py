@@ -110,7 +110,13 @@ def test_latitude_first_is_refused_however_it_is_passed():
 
 @pytest.mark.parametrize(
     "name, method",
-    [("SARIV", "fit"), ("MESSIV", "fit"), ("MESSIV", "fit_restricted"), ("SARIV", "refit")],
+    [
+        ("SARIV", "fit"),
+        ("MESSIV", "fit"),
+        ("MESSIV", "fit_restricted"),
+        ("MESSIV", "fit_regularized"),
+        ("SARIV", "refit"),
+    ],
 )
 def test_every_call_takes_a_projected_geometry(name, method):
     frame, w = nordic()

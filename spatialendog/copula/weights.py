@@ -7,6 +7,7 @@ import numpy as np
 from spatialendog.checks import check_positive, known_options
 from spatialendog.exceptions import DataError, MatchingError, WeightsError, issue, listing
 from spatialendog.inputs.arrays import numeric_block
+from spatialendog.inputs.frames import as_vector
 from spatialendog.inputs.labels import as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import write_like
@@ -45,7 +46,7 @@ def economic_weights(W: Any, z: Any, floor: float | None = None, *, ids: Any = N
     array([0.75, 0.  , 0.25])
     """
     frame, labelled = as_frame(z)
-    units = Rows.of(frame, labelled, np.ones(len(frame), dtype=bool), ids)
+    units = Rows.of(frame, labelled, np.ones(len(frame), dtype=bool), as_vector(ids))
     reader = units.reader()
     given = reader.one(W)
     matrix = given.matrix

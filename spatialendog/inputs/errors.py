@@ -22,7 +22,7 @@ from spatialendog.exceptions import (
     warn,
 )
 from spatialendog.inputs.coordinates import SHAPES, conley_kernel
-from spatialendog.inputs.label_checks import check_labels
+from spatialendog.inputs.label_checks import check_labels, explained_by
 from spatialendog.inputs.labels import as_index, canonical, locate
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.numbering import Reader
@@ -258,9 +258,10 @@ def _clusters(sample: Sample, groups: Any) -> tuple[ErrorStructure, Sample]:
     sizes = " and ".join(str(each.max() + 1) for each in codes)
     codes.sort(key=np.max)
     if (fewest := codes[0].max() + 1) < 2:
-        raise DataError(
-            "groups has a single cluster. Clustering needs several, ideally 30 or more."
-        )
+        with explained_by(rounded):
+            raise DataError(
+                "groups has a single cluster. Clustering needs several, ideally 30 or more."
+            )
     errors = ErrorStructure("cluster", groups=codes[0])
     notes = [Note(f"Errors are clustered in {fewest} groups.")]
     if len(codes) == 2:

@@ -61,9 +61,10 @@ def as_pandas(value: Any) -> Any:
     """
     if isinstance(value, pd.DataFrame):
         return _without_arrow(value)
-    if isinstance(getattr(value, "dtype", None), pd.ArrowDtype):
-        if isinstance(value, pd.Series):
-            return _series(_values(value.array), value.name, value.index)
+    backed = isinstance(getattr(value, "dtype", None), pd.ArrowDtype)
+    if isinstance(value, pd.Series):
+        return _series(_values(value.array), value.name, value.index) if backed else value
+    if backed:
         return _index(_values(pd.array(value)), getattr(value, "name", None))
     if _is_column(value):
         # An Arrow column remembers its name in the table only in this attribute.
@@ -88,10 +89,12 @@ def as_vector(value: Any) -> Any:
 
     A polars or Arrow column becomes an ``Index``, which has a name but is never aligned.
     """
+    if isinstance(value, pd.DataFrame) or is_table(value):
+        return value
+    if isinstance(value, np.ma.MaskedArray) and value.ndim == 1 and value.dtype.kind in "iu":
+        return with_gaps(value.data, np.ma.getmaskarray(value))
     converted = as_pandas(value)
-    if _is_column(value):
-        return _index(converted.array, converted.name)
-    return value if is_table(value) else from_list(converted)
+    return _index(converted.array, converted.name) if _is_column(value) else from_list(converted)
 
 
 def columns_of(table: Any) -> list[Any]:

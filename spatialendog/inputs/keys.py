@@ -1,13 +1,11 @@
 """Checks of the columns that ``ids`` and ``time`` name or hold."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialendog.exceptions import MatchingError, Note
+from spatialendog.exceptions import Note
 from spatialendog.inputs.effects import variable
 from spatialendog.inputs.label_checks import check_labels
 
@@ -24,14 +22,3 @@ def check_keys(frame: pd.DataFrame, ids: Any, time: Any) -> list[Note]:
         elif (values := variable(frame, given)) is not None:
             columns.append((given, values))
     return check_labels(columns)
-
-
-@contextmanager
-def explained_by(rounded: Sequence[Note]) -> Iterator[None]:
-    """Put the warnings of rounded keys first in an error about repeated or unknown ones."""
-    try:
-        yield
-    except MatchingError as error:
-        if not rounded:
-            raise
-        raise MatchingError(" ".join([*(note.text for note in rounded), str(error)])) from None

@@ -1,12 +1,13 @@
 """Whether a column can tell units, periods, levels or clusters apart."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialendog.exceptions import DataError, InferenceWarning, Note
+from spatialendog.exceptions import DataError, InferenceWarning, MatchingError, Note
 from spatialendog.inputs.exact import plain_labels
 
 _ENOUGH_TO_TELL = 10  # distinct long numbers, which do not all fit single precision by chance
@@ -42,6 +43,17 @@ def check_labels(columns: Iterable[tuple[str, Any]]) -> list[Note]:
             )
             notes.append(Note(text, InferenceWarning))
     return list(dict.fromkeys(notes))
+
+
+@contextmanager
+def explained_by(rounded: Sequence[Note]) -> Iterator[None]:
+    """Put the warnings of rounded labels first in an error that their merging may have caused."""
+    try:
+        yield
+    except (DataError, MatchingError) as error:
+        if not rounded:
+            raise
+        raise type(error)(" ".join([*(note.text for note in rounded), str(error)])) from None
 
 
 def _exact_below(kind: np.dtype) -> int:

@@ -18,7 +18,8 @@ from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import Factor, read_factors, variable
 from spatialendog.inputs.frames import as_vector, collected, is_table, selected_rows
 from spatialendog.inputs.imputation import Predictors, has_unit_effects
-from spatialendog.inputs.keys import check_keys, explained_by
+from spatialendog.inputs.keys import check_keys
+from spatialendog.inputs.label_checks import explained_by
 from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.panel import Panel, read_panel

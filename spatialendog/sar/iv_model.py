@@ -139,7 +139,8 @@ class SARIV(LagIVModel):
             Kernel weights for Kelejian and Prucha's spatial HAC, matched to the rows as W is.
             With ``coords``, the kernel's shape; triangular by default.
         coords : pair of str, array or geometry, optional
-            The places for Conley's HAC errors: longitude and latitude, or x and y.
+            The places for Conley's HAC errors: longitude and latitude, or x and y. A geometry
+            may be in any coordinate system.
         cutoff : float, optional
             The distance beyond which errors are taken to be uncorrelated.
         distance : {"km", "planar"}, optional
