@@ -277,7 +277,7 @@ def test_rows_without_a_cluster_are_unobserved_too(name, first):
 def test_a_unit_that_never_has_a_row_is_cut():
     data, w = gappy()
     others = np.arange(1, UNITS)
-    res = model(data=data[data.unit > 0]).fit()
+    res = model(data=data[data.unit > 0], w=labelled(w, range(UNITS))).fit()
     cut = labelled(w[others][:, others], others)
     assert_same(res, model(data=data[data.unit > 0], w=cut, transform="r").fit())
     assert "Units without a row in any period were cut from W" in text(res)
