@@ -60,12 +60,20 @@ def test_rows_of_information_share_a_row():
     labels = {"R-squared": "Fit", "Pseudo R-squared": "Fit"}
     found = rows(fits, keep="x", labels=labels, statistics=list(labels))
     assert found[1:] == [["Fit", f"{fits[0].rsquared:.3f}", f"{fits[1].prsquared:.3f}"]]
-    with pytest.raises(OptionError, match="both AIC and BIC, so they cannot share the row 'IC'"):
-        rows(fits, labels={"AIC": "IC", "BIC": "IC"}, statistics=["AIC", "BIC"])
+    apart = rows(fits, labels={"AIC": "IC", "BIC": "IC"}, statistics=["AIC", "BIC"])[-2:]
+    assert [row[0] for row in apart] == ["IC", "IC"]
+    close([float(row[2]) for row in apart], [fits[1].aic, fits[1].bic], 1e-3)
 
 
-@pytest.mark.parametrize("call", [se.summary_col, se.for_maketables, se.plot_coefficients])
-def test_two_estimates_of_one_fit_cannot_share_a_row(call):
+def test_two_estimates_of_one_fit_keep_a_row_each():
+    fits = [clean("SAR"), smf.ols("y ~ p", DATA).fit()]
+    x, p = (f"{fits[0].params[name]:.4f}" for name in "xp")
+    found = rows(fits, labels={"x": "X", "p": "X"})
+    assert found[1:3] == [["X", x, ""], ["X", p, f"{fits[1].params['p']:.4f}"]]
+
+
+@pytest.mark.parametrize("call", [se.for_maketables, se.plot_coefficients])
+def test_two_estimates_of_one_fit_cannot_share_a_row_elsewhere(call):
     for labels in ({"x": "X", "p": "X"}, {"x": "p"}):
         with pytest.raises(OptionError, match="both x and p, .* different texts in labels"):
             call([clean("SAR")], labels=labels)
@@ -81,9 +89,12 @@ def test_one_yes_cannot_hide_that_a_fit_has_more_effects():
     labels = {"year": "Both", "group": "Both"}
     both = absorbing("group", "year")
     assert rows([both, clean("SAR")], labels=labels)[-1] == ["Both fixed effects", "Yes", "No"]
-    for call in (se.summary_col, se.for_maketables):
-        with pytest.raises(OptionError, match="both group and year"):
-            call([both, absorbing("year")], labels=labels)
+    assert rows([both, absorbing("year")], labels=labels)[-2:] == [
+        ["Both fixed effects (group)", "Yes", "No"],
+        ["Both fixed effects (year)", "Yes", "Yes"],
+    ]
+    with pytest.raises(OptionError, match="both group and year"):
+        se.for_maketables([both, absorbing("year")], labels=labels)
 
 
 def test_the_plot_shares_rows():

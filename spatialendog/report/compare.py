@@ -21,7 +21,7 @@ from spatialendog.report.fits import (
 )
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import Label, plain
-from spatialendog.report.names import Labels, Patterns, factors_of, label_clash, select
+from spatialendog.report.names import Labels, Patterns, factors_of, select
 
 _KINDS = ("direct", "indirect", "total")
 
@@ -77,7 +77,7 @@ def summary_col(
         Show only the rows in ``regressor_order``.
     labels : dict, optional
         New texts for parameters, variables, responses, factors and the rows of information.
-        Names with one label share a row, so one fit cannot show both.
+        Names with one label share a row, unless one fit has both.
     show : {"se", "t", "p", "ci", None}
         What stands under each estimate. Intervals have level ``1 - alpha``.
     stars : bool or list of float
@@ -244,19 +244,18 @@ def _information(
 
 
 def _labelled_rows(information: Mapping[str, list[str]], label: Labels) -> panels.Rows:
-    """The rows of information under their labels. Those with one label share a row."""
-    rows: dict[str, list[str]] = {}
-    sources: dict[tuple[str, int], str] = {}  # the name behind each filled cell
+    """The rows of information. Those with one label share a row, unless a fit has both."""
+    rows: panels.Rows = []
     for name, cells in information.items():
         text = label(name)
-        row = rows.setdefault(text, [""] * len(cells))
-        for j, cell in enumerate(cells):
-            if cell and row[j] and cell != row[j]:
-                raise label_clash(sources[text, j], name, text)
-            if cell:
-                row[j] = cell
-                sources[text, j] = name
-    return [[text, *cells] for text, cells in rows.items()]
+        for row in rows:
+            pairs = list(zip(row[1:], cells, strict=True))
+            if row[0] == text and not any(old and new and old != new for old, new in pairs):
+                row[1:] = [old or new for old, new in pairs]
+                break
+        else:
+            rows.append([text, *cells])
+    return rows
 
 
 def _likelihood_remarks(

@@ -82,7 +82,7 @@ def for_maketables(results: Any, *, labels: Mapping[str, str] | None = None) -> 
     """
     columns = [column(fit) for fit in listed(results)[0]]
     label = Labels(labels, panels.all_names(columns))
-    panels.effect_rows(columns, True, label)  # it refuses labels that would hide a set of effects
+    panels.effect_rows(columns, True, label, one_row=True)  # no label may hide a set of effects
     return [PlugIn(each, columns, label) for each in columns]
 
 

@@ -128,26 +128,33 @@ def labelled_coefficients(
 def estimate_rows(
     columns: Sequence[Column | None], names: Sequence[str], labels: Labels, style: Style
 ) -> Rows:
-    """The rows of ``names``. Those with one label share a row."""
-    frames = {
-        j: labelled_coefficients(each, names, labels, style.alpha)
-        for j, each in enumerate(columns)
-        if each is not None
-    }
+    """The rows of ``names``. Those with one label share a row, unless a fit has both."""
+    frames = [pd.DataFrame() if c is None else c.coefficients(style.alpha) for c in columns]
+    merged: list[tuple[str, dict[int, pd.Series]]] = []
+    for name in names:
+        label = labels(name)
+        cells = {j: f.loc[name] for j, f in enumerate(frames) if name in f.index}
+        free = (row for text, row in merged if text == label and not row.keys() & cells.keys())
+        if (row := next(free, None)) is not None:
+            row.update(cells)
+        elif cells:
+            merged.append((label, cells))
     rows = []
-    for label in dict.fromkeys(map(labels, names)):
-        cells = {j: frame.loc[str(label)] for j, frame in frames.items() if label in frame.index}
-        if not cells:
-            continue
+    for label, cells in merged:
         own = style.aligned([cell["std_err"] for cell in cells.values()])
-        texts = (own.cells(cells[j]) if j in cells else ("", "") for j in range(len(columns)))
+        texts = (own.cells(cells[j]) if j in cells else ("", "") for j in range(len(frames)))
         estimates, below = zip(*texts, strict=True)
         rows += [[label, *estimates], ["", *below]][: 1 + bool(style.below)]
     return rows
 
 
-def effect_rows(columns: Sequence[Column], option: Any, labels: Labels) -> tuple[Rows, list[str]]:
-    """A Yes/No row for each set of fixed effects, and the dummies that those rows stand for."""
+def effect_rows(
+    columns: Sequence[Column], option: Any, labels: Labels, one_row: bool = False
+) -> tuple[Rows, list[str]]:
+    """A Yes/No row for each set of fixed effects, and the dummies that those rows stand for.
+
+    With ``one_row``, a label that would need several rows is refused.
+    """
     if option is None or isinstance(option, bool | np.bool_):
         if option is not None and not option:
             return [], []
@@ -181,7 +188,9 @@ def effect_rows(columns: Sequence[Column], option: Any, labels: Labels) -> tuple
     shared: dict[str, dict[Any, set[str]]] = {}
     for key, (label, dummies) in rows.items():
         shared.setdefault(label, {})[key] = dummies
-    table = [_effect_row(columns, label, members) for label, members in shared.items()]
+    table = []
+    for label, members in shared.items():
+        table += _rows_of_one_label(columns, label, members, one_row)
     return table, [name for _, dummies in rows.values() for name in dummies]
 
 
@@ -195,21 +204,40 @@ def effect_labels(columns: Sequence[Column], labels: Labels) -> dict[str, str]:
     }
 
 
-def _effect_row(
-    columns: Sequence[Column], label: str, members: Mapping[Any, set[str]]
-) -> list[str]:
+def _rows_of_one_label(
+    columns: Sequence[Column], label: str, members: Mapping[Any, set[str]], one_row: bool
+) -> Rows:
     """Yes for each fit that absorbs one of the ``members``, or has its dummies."""
-    dummies = set().union(*members.values())
     used = [
-        {key for key in map(_factors, each.absorbed) if key in members}
-        | {frozenset(factors_of(name)) for name in dummies.intersection(each.names)}
+        [
+            key
+            for key, dummies in members.items()
+            if key in map(_factors, each.absorbed) or dummies.intersection(each.names)
+        ]
+        for each in columns
+    ]
+    dummies = set().union(*members.values())
+    counts = [
+        len(
+            {key for key in map(_factors, each.absorbed) if key in members}
+            | {frozenset(factors_of(name)) for name in dummies.intersection(each.names)}
+        )
         for each in columns
     ]
     # One Yes cannot stand for two sets of effects in one fit and for a single set in another.
-    if len(members) > 1 and len({len(keys) for keys in used if keys}) > 1:
-        first, second, *_ = sorted(":".join(sorted(key)) for key in max(used, key=len))
+    if len(members) == 1 or len(set(counts) - {0}) <= 1:
+        return [[label, *("Yes" if keys else "No" for keys in used)]]
+    names = {key: ":".join(sorted(key)) if isinstance(key, frozenset) else "" for key in members}
+    if one_row:
+        first, second, *_ = sorted(names.values())
         raise label_clash(first, second, label)
-    return [label, *("Yes" if keys else "No" for keys in used)]
+    return [
+        [
+            Label.of(label, f" ({name})") if name else label,
+            *("Yes" if key in keys else "No" for keys in used),
+        ]
+        for key, name in names.items()
+    ]
 
 
 def _factors(name: str) -> frozenset[str]:
