@@ -377,7 +377,7 @@ def test_every_model_reads_an_arrow_table(name):
     table = pa.table(data).append_column("k", pa.array([None, *(LONG + region[1:]).tolist()]))
     subset = pa.array(np.arange(eight.N) > 0)
     res = eight.fit(name, table, w, absorb="k", subset=subset)
-    expected = eight.fit(name, data[1:].assign(k=region[1:]), w, absorb="k", ids="index")
+    expected = eight.fit(name, data.assign(k=region), w, absorb="k", subset=data.index > 0)
     eight.assert_same(res, expected)
 
 
