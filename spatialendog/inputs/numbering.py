@@ -74,8 +74,8 @@ class Reader:
         from_zero = [each for each in read if each.first_row is None and is_counted(each.ids)]
         if not bare and not from_zero:
             return read
-        listed = canonical(labels.dropna().unique())
-        used = listed if self.keep is None else canonical(labels[self.keep].dropna().unique())
+        listed = _plain(labels)
+        used = listed if self.keep is None or self.keep.all() else _plain(labels[self.keep])
         if not len(used):
             return read
         if used.dtype.kind not in "iu":
@@ -94,11 +94,11 @@ class Reader:
         ]
 
     def _origin(self, listed: pd.Index, used: pd.Index, given: Given) -> int:
-        """The id of the first row, from the distinct ids of all rows and of those in use."""
+        """The id of the first row, from the ids of all rows and of those in use."""
         if self.fitted is not None and self.fitted.counted_from is not None:
             return self.fitted.counted_from
         n = len(given.ids)
-        origins = [0] if 0 in listed else [1] if n in listed else [0, 1]
+        origins = [0] if _holds(listed, 0) else [1] if _holds(listed, n) else [0, 1]
         if used.min() < origins[0] or used.max() >= origins[0] + n:
             raise self._no_row_numbers(used, n)
         if len(origins) == 2:
@@ -143,6 +143,16 @@ class Reader:
         return MatchingError(text if are_numbers else text + VALUE_LABELS)
 
 
+def _plain(labels: pd.Index) -> pd.Index:
+    """The ids that are not missing, as numbers where they spell one."""
+    present = labels.dropna()
+    return present if present.dtype.kind in "iu" else canonical(present.unique())
+
+
+def _holds(labels: pd.Index, number: int) -> bool:
+    return bool((labels == number).any())  # ``in`` would first hash every row
+
+
 def is_counted(ids: pd.Index) -> bool:
     """Whether the ids are 0 to n - 1, as libpysal makes them up when it is given none."""
     return isinstance(ids, pd.RangeIndex) and first_number(ids) == 0
@@ -151,7 +161,7 @@ def is_counted(ids: pd.Index) -> bool:
 def _refuse_counting_from_one(numbers: pd.Index, w_ids: pd.Index, source: str) -> None:
     """Without its last row, 1..n would match 0..n-1 with every row shifted by one."""
     n = len(w_ids)
-    if n in numbers and 0 not in numbers:
+    if _holds(numbers, n) and not _holds(numbers, 0):
         raise MatchingError(
             f"The ids in the data ({source}) run from 1 to {n}, but W's run from 0, so {n} is not "
             "in W. Build W with the data's ids. Or, if its rows are in the order of those ids, "
@@ -159,16 +169,15 @@ def _refuse_counting_from_one(numbers: pd.Index, w_ids: pd.Index, source: str) -
         )
 
 
-def refuse_stacked(matrix: Sparse, reader: Reader, periods: Array) -> None:
+def refuse_stacked(matrix: Sparse, reader: Reader, periods: Array, in_use: int) -> None:
     """Refuse a W without ids that has a row for each unit in each period.
 
-    ``periods`` holds the period of each row in use, as a code.
+    ``periods`` holds the period of each row in use, as a code, and ``in_use`` counts their units.
     """
     assert reader.labels is not None
     name = reader.name
     n = matrix.shape[0]
-    units = reader.labels.nunique()
-    if n < 1.5 * units:
+    if n < 1.5 * in_use or n < 1.5 * (units := reader.labels.nunique()):
         return
     layouts = [periods, np.sort(periods)] if n == len(periods) else []
     if n % units == 0 and n // units > periods.max() > 0:  # by period, or by unit

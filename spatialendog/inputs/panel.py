@@ -102,7 +102,7 @@ class Panel:
         for rows, block in zip(members, blocks, strict=True):
             if id(block) not in known:
                 if block.counted_from is not None and reader.fitted is None:
-                    refuse_stacked(block.matrix, reader, self.periods)
+                    refuse_stacked(block.matrix, reader, self.periods, len(self.unit_labels))
                 known[id(block)] = np.full(len(self.unit_labels), -1)
             places = known[id(block)]
             if len(new := self.units[rows][places[self.units[rows]] < 0]):
