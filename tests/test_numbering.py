@@ -167,11 +167,64 @@ def test_kernels_bases_and_economic_weights_are_numbered_as_w_is():
         cov_type="HAC", kernel=labelled(sparse.csr_array(kernel), FROM_ONE)
     )
     assert_same(build("SARIV", part, w, ids="id").fit(cov_type="HAC", kernel=kernel), expected)
-    with pytest.warns(ex.RowOrderWarning, match="kernel has no ids"):
-        build("SARIV", part, with_ids, ids="id").fit(cov_type="HAC", kernel=kernel)
+    res = build("SARIV", part, with_ids, ids="id").fit(cov_type="HAC", kernel=kernel)
+    assert_same(res, expected)
+    assert "kernel has no ids" in said(res)
     close(fit("ESF", data, w, ids="id", basis=se.Eigenbasis(w)).params, clean("ESF").params)
     built = se.economic_weights(w, data[["id", "p"]], ids="id")
     close(built.toarray(), se.economic_weights(w, problem()[0].p).toarray())
+
+
+@pytest.mark.parametrize("options", [{"ids": "id"}, {"ids": "id", "time": "year"}])
+def test_a_bare_matrix_beside_ids_in_another_order(options):
+    data, w = problem()
+    data = data.assign(id=ORDER + 1, year=2000)
+    own_order = labelled(w, ORDER + 1)
+    other = problem("knn")[1]
+    table = pd.DataFrame(other.toarray(), columns=[f"m{j}" for j in FROM_ONE])
+    res = fit("SAR", data, own_order, transform="r", **options)
+    for bare in (other, table):
+        for call in (
+            lambda bare=bare: build("SARAR", data, own_order, W_error=bare, **options),
+            lambda bare=bare: build("SARIV", data, [bare, own_order], **options),
+            lambda bare=bare: res.predict(W=bare),
+        ):
+            with pytest.warns(ex.RowOrderWarning, match="list the units in another order"):
+                call()
+    advised = se.read_weights(other, ids=ORDER + 1)
+    close(res.predict(W=advised), clean("SAR").predict(W=other))
+
+
+def test_new_places_under_the_fits_own_table():
+    data, w = stata()
+    table = pd.DataFrame(w.toarray(), columns=[f"m{j}" for j in FROM_ONE])
+    new = data[data.id > 100].drop(columns="y")
+    data = data.assign(y=data.y.where(data.id <= 100))
+    with_ids = labelled(w, FROM_ONE)
+    expected = fit("SAR", data, with_ids, ids="id").predict(new, W=with_ids)
+    close(fit("SAR", data, table, ids="id").predict(new, W=table), expected)
+
+
+def test_a_fit_without_ids_does_not_take_a_column_for_its_row_numbers():
+    data, w = problem()
+    data = data.assign(id=FROM_ONE, row=range(N), y=data.y.where(~data.index.isin([18, 19])))
+    res = fit("SAR", data, w)
+    new = data.loc[[18, 19]]
+    with pytest.raises(ex.MatchingError, match='row numbers.*Fit again with ids="id"'):
+        res.predict(new, W=w, ids="id")
+    expected = fit("SAR", data, w, ids="id").predict(new, W=w)
+    close(res.predict(new, W=w, ids="row"), expected)
+
+
+def test_codes_behind_a_stem_and_names_beside_rs_row_names(tmp_path):
+    data, w = problem()
+    table = pd.DataFrame(w.toarray(), columns=data.id).add_prefix("X")
+    for form in (table, se.read_weights(table)):
+        close(fit("SAR", data.iloc[ORDER], form, ids="id").params, clean("SAR").params)
+    names = [f"Place {chr(300 + j)}" for j in FROM_ONE]
+    pd.DataFrame(w.toarray(), FROM_ONE, names).assign(name=names).to_csv(tmp_path / "w.csv")
+    with pytest.raises(ex.MatchingError, match="not in W"):
+        build("SAR", stata()[0], tmp_path / "w.csv", ids="id")
 
 
 def test_a_fit_by_position_that_lost_its_first_row_predicts_without_doubt():

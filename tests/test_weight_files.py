@@ -187,9 +187,16 @@ def test_geobugs_as_spdep_writes_it(tmp_path):
 def test_arcgis_order_is_not_trusted_for_a_match_by_position():
     path = get_path("us48_CONTIGUITY_EDGES_ONLY.swm")
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(48, 2)), columns=["y", "x"])
-    with pytest.warns(ex.RowOrderWarning, match="ArcGIS lists units in an order of its own"):
-        se.SAR.from_formula("y ~ x", data, path)
+    for form in (path, se.read_weights(path)):
+        with pytest.warns(ex.RowOrderWarning, match="ArcGIS lists units in an order of its own"):
+            se.SAR.from_formula("y ~ x", data, form)
     assert se.SAR.from_formula("y ~ x", data, path, ids=False).weights.ids[0] == 41
+
+
+def test_the_order_of_lines_does_not_move_numbered_rows(tmp_path):
+    w = graph("knn", 30)
+    (tmp_path / "w.dat").write_text("".join(sorted(gwt_lines(w))))
+    assert_read(tmp_path / "w.dat", w.toarray() > 0, range(1, 31))
 
 
 def gwt_lines(matrix):

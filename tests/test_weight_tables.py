@@ -20,6 +20,7 @@ ORDER = np.random.default_rng(0).permutation(N)
 IDS = {
     "codes": 1001 + 7 * ORDER,
     "numbers": np.arange(N) + 1,
+    "numbers from zero": np.arange(N),
     "shuffled numbers": ORDER + 1,
     "names": np.array(["NA", *(f"Place {i}" for i in ORDER[1:])]),
 }
@@ -101,6 +102,15 @@ def test_rows_that_were_sorted_without_their_columns(ids):
     given = read_given(layout("m1", IDS[ids], "first", None).iloc[ORDER])
     assert list(given.ids) == list(IDS[ids][ORDER])
     close(given.matrix.toarray(), W[np.ix_(ORDER, ORDER)])
+
+
+@pytest.mark.parametrize("ids", ["numbers from zero", "codes"])
+def test_rs_row_names_are_not_the_ids(ids, tmp_path):
+    header_only = pd.DataFrame(W, range(1, N + 1), IDS[ids])
+    for table in (header_only.assign(id=IDS[ids]), header_only)[: 1 + (ids == "codes")]:
+        path = write(table, tmp_path / "w.csv")
+        for form in (table, path, pd.read_csv(path)):
+            assert_table(form, IDS[ids])
 
 
 def test_a_header_of_ids_from_zero_in_another_order():

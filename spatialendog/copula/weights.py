@@ -79,4 +79,4 @@ def economic_weights(W: Any, z: Any, floor: float | None = None, *, ids: Any = N
         )
     weights = matrix.data / distance
     standardised = with_data(matrix, weights / np.bincount(rows, weights)[rows])
-    return write_like(W, standardised, w_ids, given.first_row)
+    return write_like(W, standardised, w_ids, given)

@@ -65,7 +65,7 @@ class ErrorModel(SpatialModel):
         predictors = source.predictors(exogenous, sample.blocks["instruments"])
         try:
             (weights,), notes = match_weights(
-                given, source.rows, source.frame, transform, (), predictors
+                given, source.rows, source.frame, transform, (), predictors, self.weights
             )
         except ValueError as error:
             raise type(error)(f"W_error is read and matched as W is. {error}") from error

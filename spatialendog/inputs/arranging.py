@@ -50,17 +50,21 @@ def match_weights(
     transform: Any,
     reasons: Sequence[str] = (),
     predictors: Predictors | None = None,
+    beside: Weights | None = None,
 ) -> tuple[list[Weights], list[Note]]:
     """Copy each W, put it in the order of the rows in use, and say what was cut from it.
 
-    ``predictors`` is as in ``cut_to_rows``.
+    ``predictors`` is as in ``cut_to_rows``. ``beside`` is the model's W, if these are further
+    weights.
     """
     transform = check_transform(transform)
     panel = rows.panel
     matched = []
     notes: list[Note] = []
-    reader = rows.reader()
-    for given in weights if is_several(weights) else [weights]:
+    several = weights if is_several(weights) else [weights]
+    reader = rows.reader(fitted=beside)
+    reader.each([given for given in several if not isinstance(given, Mapping)])  # numbered alike
+    for given in several:
         if panel is not None:
             if isinstance(given, Mapping) and transform != "r":
                 panel.check_scales(given)

@@ -27,6 +27,8 @@ class Given:
         What was assumed in reading it.
     is_scrambled : bool
         Whether the program that wrote it lists the units in an order that no table has.
+    codes : Index or None
+        The numbers that a header such as X1001, X1003, ... stands for.
     """
 
     matrix: Any
@@ -34,6 +36,7 @@ class Given:
     first_row: int | None = None
     notes: tuple[Note, ...] = ()
     is_scrambled: bool = False
+    codes: pd.Index | None = None
 
     @staticmethod
     def without_ids(matrix: Any, first_row: int = 0) -> "Given":
@@ -45,6 +48,14 @@ class Given:
     def counted_from(self) -> int | None:
         """The id of the first row, if the ids are only the rows' numbers."""
         return self.first_row if isinstance(self.ids, pd.RangeIndex | pd.MultiIndex) else None
+
+    def numbered(self, origin: int | None) -> "Given":
+        """The weights as ids that are numbers know them. Bare rows are counted from ``origin``."""
+        if self.codes is not None:
+            return replace(self, ids=self.codes)
+        if self.first_row is None:
+            return self
+        return Given.without_ids(self.matrix, self.first_row if origin is None else origin)
 
     def noting(self, *notes: Note) -> "Given":
         """The same weights with further notes."""

@@ -27,8 +27,8 @@ from spatialendog.inputs.weight_sheets import from_table
 from spatialendog.inputs.weight_values import with_values
 from spatialendog.linalg.spectrum import row_numbers
 
-# libpysal's weights always have ids. On those that we return, this says that they are made up.
-_NUMBERED = "_spatialendog_row_numbers"
+# libpysal's weights always have ids. On those that we return, this keeps what is known of them.
+_AS_READ = "_spatialendog_ids"
 
 
 def is_several(weights: Any) -> bool:
@@ -154,9 +154,9 @@ def _unpack(weights: Any, name: str) -> Given:
         matrix, ids = from_pysal(weights, name)
         if ids is None:
             return Given.without_ids(matrix)
-        first_row, numbered = getattr(weights, _NUMBERED, (None, None))
         ids = as_index(ids)
-        return Given(matrix, ids, first_row if ids.equals(numbered) else None)
+        when_read, facts = getattr(weights, _AS_READ, (None, {}))
+        return Given(matrix, ids, **facts) if ids.equals(when_read) else Given(matrix, ids)
     if is_networkx(weights):
         return Given(*from_networkx(weights, name))
     if sparse.issparse(weights) and weights.dtype.kind != "c":
@@ -176,12 +176,12 @@ def _unpack(weights: Any, name: str) -> Given:
         ) from error
 
 
-def write_like(original: Any, matrix: Sparse, ids: pd.Index, first_row: int | None = None) -> Any:
+def write_like(original: Any, matrix: Sparse, ids: pd.Index, source: Given | None = None) -> Any:
     """``matrix`` as the same kind of object as ``original``; for a path, as a libpysal ``W``."""
     if is_pysal(original) and hasattr(original, "unique_ids"):
         return type(original).from_sparse(matrix, ids.tolist())
     if is_pysal(original) or is_path(original):
-        return as_pysal(matrix, ids, first_row)
+        return as_pysal(matrix, ids, source)
     if is_networkx(original):
         return as_networkx(matrix, ids)
     original = as_pandas(original)
@@ -192,8 +192,8 @@ def write_like(original: Any, matrix: Sparse, ids: pd.Index, first_row: int | No
     return matrix if sparse.issparse(original) else matrix.toarray()
 
 
-def as_pysal(matrix: Sparse, ids: pd.Index, first_row: int | None = None) -> Any:
-    """A libpysal ``W`` in the order of ``ids``. ``first_row`` is as in ``Given``."""
+def as_pysal(matrix: Sparse, ids: pd.Index, source: Given | None = None) -> Any:
+    """A libpysal ``W`` in the order of ``ids``, which a model matches as it would ``source``."""
     from libpysal.weights import W
 
     labels = ids.tolist()
@@ -206,6 +206,7 @@ def as_pysal(matrix: Sparse, ids: pd.Index, first_row: int | None = None) -> Any
         id_order=labels,
         silence_warnings=True,
     )
-    if first_row is not None:
-        setattr(weights, _NUMBERED, (first_row, ids))
+    if source is not None:
+        facts = {name: getattr(source, name) for name in ("first_row", "is_scrambled", "codes")}
+        setattr(weights, _AS_READ, (ids, facts))
     return weights

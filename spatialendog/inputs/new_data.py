@@ -12,6 +12,7 @@ from spatialendog.exceptions import (
     DataError,
     MatchingError,
     MissingRowsWarning,
+    RowOrderWarning,
     WeightsError,
     WeightsWarning,
     issue,
@@ -22,7 +23,7 @@ from spatialendog.inputs.effects import Factor, variable
 from spatialendog.inputs.imputation import Predictors
 from spatialendog.inputs.keys import check_keys
 from spatialendog.inputs.label_checks import check_labels
-from spatialendog.inputs.labels import as_frame, as_index, locate
+from spatialendog.inputs.labels import as_frame, as_index, canonical, locate
 from spatialendog.inputs.matching import Rows, match_labels, row_labels
 from spatialendog.inputs.matrices import is_several
 from spatialendog.inputs.new_terms import regressors_on
@@ -74,6 +75,7 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
     if exog is not None:
         frame, labelled = as_frame(exog)
         ids = sample.source.ids if ids is None else ids
+        _require_row_numbers(sample, ids)
         if weights is None:
             reported = _same_units(sample, frame, labelled, ids)
             frame, reported = frame[reported >= 0], reported[reported >= 0]
@@ -91,6 +93,26 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         else _new_weights(sample, weights, new_ids, panel, levels, columns)
     )
     return Places(with_lags(sample, columns, matched), matched, reported, index, levels, frame)
+
+
+def _require_row_numbers(sample: Sample, ids: Any) -> None:
+    """A fit without ids, on a W without ids, knows its units by the numbers of their rows alone."""
+    fitted = sample.weights[0]
+    source = sample.source
+    if source.rows.labels is not None or fitted.counted_from is None:
+        return
+    if not isinstance(ids, str) or ids == "index":
+        return
+    known = (
+        "Neither the fit nor its W had ids, so its units are known by their row numbers, from "
+        f"{fitted.counted_from}"
+    )
+    remedy = f'Fit again with ids="{ids}".'
+    column = None if source.frame is None else variable(source.frame, ids)
+    if column is None:
+        warn(f"{known}. {ids} is taken to hold those. If it does not: {remedy}", RowOrderWarning)
+    elif not np.array_equal(canonical(as_index(column)[source.rows.keep]), fitted.ids):
+        raise MatchingError(f"{known}, and {ids} holds other values. {remedy}")
 
 
 def with_lags(sample: Sample, columns: Array, weights: tuple[Weights, ...]) -> Array:
@@ -253,7 +275,9 @@ def _read(
     left_out = _left_out(sample.source.rows, fitted)
     listed = as_index([*labels.tolist(), *left_out])
     used = np.arange(len(listed)) < len(labels)
-    reader = Reader(listed, "fitted and new places", keep=used, fitted=fitted)
+    reader = Reader(
+        listed, "fitted and new places", keep=used, fitted=fitted, is_for_new_places=True
+    )
     try:
         if panel is None:
             read = reader.one(given)

@@ -39,6 +39,8 @@ class Reader:
         Which rows are in use. Only those need a row of the weights.
     fitted : Weights, optional
         The weights of the fit that these are for. Rows are numbered as they were there.
+    is_for_new_places : bool
+        Whether they may cover more units than the data do, as in a prediction.
     """
 
     labels: pd.Index | None
@@ -47,7 +49,9 @@ class Reader:
     allow_diagonal: bool = False
     keep: Array | None = None
     fitted: Weights | None = None
+    is_for_new_places: bool = False
     notes: list[Note] = field(default_factory=list)
+    _read: dict[int, Given] = field(default_factory=dict)  # by the identity of what was given
 
     def one(self, weights: Any) -> Given:
         """The matrix, with the ids by which the data know its rows."""
@@ -55,16 +59,14 @@ class Reader:
 
     def each(self, several: Sequence[Any]) -> list[Given]:
         """Each of ``several`` with its ids. Those that have none are all numbered alike."""
-        distinct = {id(weights): weights for weights in several}
-        read = {
-            key: read_given(weights, self.name, self.allow_diagonal)
-            for key, weights in distinct.items()
-        }
-        for given in read.values():
+        new = {id(weights): weights for weights in several if id(weights) not in self._read}
+        read = [read_given(weights, self.name, self.allow_diagonal) for weights in new.values()]
+        for given in read:
             self._note(*given.notes)
         if self.labels is not None:
-            read = dict(zip(read, self._numbered(list(read.values()), self.labels), strict=True))
-        return [read[id(weights)] for weights in several]
+            read = self._numbered(read, self.labels)
+        self._read.update(zip(new, read, strict=True))
+        return [self._read[id(weights)] for weights in several]
 
     def _note(self, *notes: Note) -> None:
         self.notes += [note for note in notes if note not in self.notes]
@@ -72,7 +74,7 @@ class Reader:
     def _numbered(self, read: list[Given], labels: pd.Index) -> list[Given]:
         bare = [given for given in read if given.first_row is not None]
         from_zero = [each for each in read if each.first_row is None and is_counted(each.ids)]
-        if not bare and not from_zero:
+        if not bare and not from_zero and all(given.codes is None for given in read):
             return read
         listed = _plain(labels)
         used = listed if self.keep is None or self.keep.all() else _plain(labels[self.keep])
@@ -85,16 +87,21 @@ class Reader:
             return read  # a header such as m1, m2, ... may be the ids after all
         for given in from_zero:
             _refuse_counting_from_one(listed, given.ids, self.source)
-        if not bare:
-            return read
-        origin = self._origin(listed, used, max(bare, key=lambda given: len(given.ids)))
-        return [
-            given if given.first_row is None else Given.without_ids(given.matrix, origin)
-            for given in read
-        ]
+        origin = None
+        if bare:
+            largest = max(bare, key=lambda given: len(given.ids))
+            others = [given.numbered(None).ids for given in read if given.first_row is None]
+            origin = self._origin(listed, used, largest, others)
+        return [given.numbered(origin) for given in read]
 
-    def _origin(self, listed: pd.Index, used: pd.Index, given: Given) -> int:
-        """The id of the first row, from the ids of all rows and of those in use."""
+    def _origin(
+        self, listed: pd.Index, used: pd.Index, given: Given, others: list[pd.Index]
+    ) -> int:
+        """The id of the first row of ``given``.
+
+        ``listed`` has the ids of all the data's rows, ``used`` those of the rows in use, and
+        ``others`` those of the weights beside it that have their own.
+        """
         if self.fitted is not None and self.fitted.counted_from is not None:
             return self.fitted.counted_from
         n = len(given.ids)
@@ -106,13 +113,17 @@ class Reader:
             self._note(Note(self._two_readings(used, n, origin), RowOrderWarning))
             return origin
         origin = origins[0]
+        lack = "no ids" if isinstance(given.ids, pd.RangeIndex) else "no ids that are numbers"
         text = (
-            f"{self.name} has no ids, so its {n} rows were taken to be the units {origin} to "
+            f"{self.name} has {lack}, so its {n} rows were taken to be the units {origin} to "
             f"{origin + n - 1} ({self.source}), in that order."
         )
-        if self.fitted is not None and origin != given.first_row:
-            # The fit's W had ids, so this one may follow their order, whatever it was.
-            remedy = f"Give its ids with se.read_weights({self.name}, ids=ids)."
+        in_order = all(canonical(ids).is_monotonic_increasing for ids in others)
+        if not in_order or (self.fitted is not None and not _ascends(self.fitted)):
+            remedy = (
+                "But the model's other weights list the units in another order. Give its ids with "
+                f"se.read_weights({self.name}, ids=ids)."
+            )
             self._note(Note(f"{text} {remedy}", RowOrderWarning))
         elif origin == 1 or given.first_row == 1:
             self._note(Note(text))
@@ -141,6 +152,18 @@ class Reader:
             f"rows, and pass se.read_weights({self.name}, ids=ids)."
         )
         return MatchingError(text if are_numbers else text + VALUE_LABELS)
+
+
+def _ascends(weights: Weights) -> bool:
+    """Whether the W that was given listed its units by rising id; in a panel, in each period."""
+    ids = weights.ids[np.argsort(weights.operator.units)]
+    units = canonical(ids.get_level_values(0))
+    if units.dtype.kind not in "iu":
+        return False
+    rising = np.diff(units.to_numpy(np.int64)) > 0
+    if isinstance(ids, pd.MultiIndex):
+        rising |= np.diff(ids.codes[1]) != 0
+    return bool(rising.all())
 
 
 def _plain(labels: pd.Index) -> pd.Index:
@@ -174,7 +197,8 @@ def refuse_stacked(matrix: Sparse, reader: Reader, periods: Array, in_use: int) 
 
     ``periods`` holds the period of each row in use, as a code, and ``in_use`` counts their units.
     """
-    assert reader.labels is not None
+    if reader.labels is None or reader.is_for_new_places:
+        return
     name = reader.name
     n = matrix.shape[0]
     if n < 1.5 * in_use or n < 1.5 * (units := reader.labels.nunique()):

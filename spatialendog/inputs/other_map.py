@@ -10,7 +10,7 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, MatchingError, issue
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import find_labels
-from spatialendog.inputs.labels import as_frame
+from spatialendog.inputs.labels import as_frame, canonical
 from spatialendog.inputs.matching import match_labels, row_labels
 from spatialendog.inputs.matrices import read_given
 from spatialendog.inputs.new_data import Places, on_fitted_scale, one_for_each, with_lags
@@ -31,11 +31,15 @@ def is_other_map(sample: Sample, exog: Any, weights: Any, ids: Any) -> bool:
     if (ids := _id_source(sample, ids)) is None:
         return False
     fitted = sample.weights[0].ids if sample.panel is None else sample.panel.unit_labels
-    if (find_labels(row_labels(frame, labelled, ids)[0], fitted) >= 0).any():
+    labels = row_labels(frame, labelled, ids)[0]
+    if (find_labels(labels, fitted) >= 0).any():
         return False
     given = one_for_each(sample, weights)[0]
     blocks = given.values() if isinstance(given, Mapping) else [given]
-    return all((find_labels(read_given(block).ids, fitted) < 0).all() for block in blocks)
+    read = [read_given(block) for block in blocks]
+    if canonical(labels).dtype.kind in "iu":
+        read = [each.numbered(sample.weights[0].counted_from) for each in read]
+    return all((find_labels(each.ids, fitted) < 0).all() for each in read)
 
 
 def other_places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:

@@ -101,7 +101,7 @@ class Panel:
         start = 0
         for rows, block in zip(members, blocks, strict=True):
             if id(block) not in known:
-                if block.counted_from is not None and reader.fitted is None:
+                if block.counted_from is not None:
                     refuse_stacked(block.matrix, reader, self.periods, len(self.unit_labels))
                 known[id(block)] = np.full(len(self.unit_labels), -1)
             places = known[id(block)]

@@ -74,7 +74,7 @@ def read_weights(
     labels = None if ids is None else _one_for_each_row(ids, n)
     issue(given.notes)
     if labels is None:
-        return as_pysal(given.matrix, given.ids, given.first_row)
+        return as_pysal(given.matrix, given.ids, given)
     return as_pysal(given.matrix, labels)
 
 

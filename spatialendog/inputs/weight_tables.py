@@ -15,7 +15,7 @@ from spatialendog.inputs.labels import as_index, canonical, locate
 from spatialendog.inputs.order import first_number
 
 _NUMBERED = re.compile(r"(\D*)(\d+)")
-_SAVED_INDEX = re.compile(r"|0|index|level_0|Unnamed: \d+|__index_level_0__")
+_NO_NAME = re.compile(r"|\d+|index|level_0|rownames|Unnamed: \d+|__index_level_0__")
 # Names that a reader gave to the columns of a file without a header, by stem and first number.
 _DEFAULT_NAMES = [("", 0), ("V", 1), ("v", 1), ("X", 1), ("column_", 0), ("column_", 1)]
 _CLEAR_MARGIN = 0.2  # in the share of links that have a reverse
@@ -37,23 +37,31 @@ def from_square(table: pd.DataFrame, name: str) -> Given:
     # An index that sorting has shuffled is no more than pandas' own.
     if labels and (table.index.name is not None or first_number(index) != 0):
         labels.append(index.rename(table.index.name))
-    # Of two columns, the one that merely counts the rows is not the ids.
-    labels.sort(key=lambda each: (_counts_rows(each), _is_saved_index(each)))
-    rows = labels[0] if labels else index
     columns = as_index(weights.columns)
+    labels.reverse()  # where nothing else tells, a counter stands before the ids
+    labels.sort(key=lambda each: _doubt_as_ids(each, columns))
+    rows = labels[0] if labels else index
     values = numbers(weights, name)
     if not rows.is_unique:
         return Given(values, rows)  # the check of the ids will say what is wrong
     by_label = _positions_by_label(rows, columns)
     counter = _counter(columns)
+    # Beside names, a named column of 1, 2, ... may be the id that the data use.
+    numbered = any(_counts_rows(x) and first_number(x) == 1 and _is_named(x) for x in labels)
     is_default = bool(labels) or isinstance(rows, pd.RangeIndex)
     if is_default and _is_saved_index(rows):
         if counter in _DEFAULT_NAMES or (labels and counter and not counter[0]):
             return Given.without_ids(values)
         if counter and counter[0]:  # m1, m2, ... may be the ids, or stand for 1, 2, ...
             return Given(values, columns, first_row=1)
-        if by_label is None or _likelier(values[:, by_label], values) == 1:
+        if by_label is not None and _likelier(values[:, by_label], values) == 1:
             return Given(values, columns)
+    if is_default and _counts_rows(rows) and counter is None and by_label is None:
+        codes = _codes(columns)
+        first_row = 1 if numbered and codes is None and _is_text(columns) else None
+        return Given(values, columns, first_row, codes=codes)
+    if is_default and _is_saved_index(rows) and by_label is None:
+        return Given(values, columns)  # a header of 1, 2, ...
     if counter is not None and (by_label is None or not _is_text(rows)):
         by_number = by_label is not None and counter[0] in ("", "X")
         given = _under_counters(values, rows, [*labels, index], by_label, by_number, name)
@@ -61,8 +69,6 @@ def from_square(table: pd.DataFrame, name: str) -> Given:
         given = Given(values[:, by_label], rows.rename(None))
     else:
         raise _different_labels(rows, columns, name)
-    # Beside names, a column of 1, 2, ... may be the id that the data use.
-    numbered = any(_counts_rows(each) and first_number(each) == 1 for each in labels[1:])
     return replace(given, first_row=1) if numbered and _is_text(rows) else given
 
 
@@ -138,8 +144,28 @@ def _counts_rows(labels: pd.Index) -> bool:
 
 def _is_saved_index(labels: pd.Index) -> bool:
     """Whether these are pandas' own 0, 1, ..., with the name that they get in a file."""
-    unnamed = labels.name is None or _SAVED_INDEX.fullmatch(str(labels.name))
-    return bool(unnamed) and _counts_rows(labels) and first_number(labels) == 0
+    return not _is_named(labels) and _counts_rows(labels) and first_number(labels) == 0
+
+
+def _is_named(labels: pd.Index) -> bool:
+    return labels.name is not None and not _NO_NAME.fullmatch(str(labels.name))
+
+
+def _doubt_as_ids(labels: pd.Index, header: pd.Index) -> tuple[bool, ...]:
+    """Of two columns, the ids are the one that the header repeats, or that does more than count."""
+    in_header = _counter(header) is None and _positions_by_label(labels, header) is not None
+    called_id = "id" in str(labels.name).lower()
+    return not in_header, _counts_rows(labels), not _is_named(labels), not called_id
+
+
+def _codes(header: pd.Index) -> pd.Index | None:
+    """The numbers in names with one stem, such as X1001, X1003, ...."""
+    parts = [_NUMBERED.fullmatch(str(label)) for label in header.tolist()]
+    stems = {part[1] if part else "" for part in parts}
+    if len(stems) > 1 or stems == {""}:
+        return None
+    codes = as_index([int(part[2]) for part in parts if part])
+    return codes if codes.is_unique else None
 
 
 def _is_text(labels: pd.Index) -> bool:

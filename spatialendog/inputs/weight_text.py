@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import WeightsError, listing
 from spatialendog.inputs.given import Given
 from spatialendog.inputs.labels import as_index, canonical
+from spatialendog.inputs.order import first_number
 from spatialendog.inputs.text_files import is_number, read_lines, with_decimal_points
 from spatialendog.inputs.weight_binary import dbase_table
 from spatialendog.inputs.weight_links import from_links
@@ -68,7 +70,11 @@ def read_dat(path: Path) -> Given:
     lines = _lines(path)
     if not lines or len(lines[0][1]) != 3 or not all(map(is_number, lines[0][1])):
         return read_delimited(path)
-    return _numbered_links(lines, path)
+    given = _numbered_links(lines, path)
+    if first_number(given.ids) != 1:
+        return given
+    order = given.ids.argsort()  # these are the numbers of rows, whatever the order of the lines
+    return replace(given, matrix=given.matrix[order][:, order], ids=given.ids[order])
 
 
 def read_txt(path: Path) -> Given:
