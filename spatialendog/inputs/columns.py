@@ -12,7 +12,7 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, listing
 from spatialendog.inputs.dates import on_fitted_clock
 from spatialendog.inputs.exact import EXACT_IN_DOUBLE, plain_labels
-from spatialendog.inputs.frames import as_pandas
+from spatialendog.inputs.frames import as_pandas, is_arrow_date
 from spatialendog.linalg.basis import stack_columns
 
 # A number as spreadsheets write it: signs, currency, separators of any locale, percent.
@@ -77,6 +77,8 @@ def plain_column(column: pd.Series, labels: bool = False) -> pd.Series:
 
     Whole numbers that int64 cannot hold become floats, or objects if they are ``labels``.
     """
+    if is_arrow_date(column.dtype):
+        return column
     column = as_pandas(column)  # a saved result may hold Arrow's types
     dtype = column.dtype
     if dtype.kind in "iu" and not _fits_int64(column):
@@ -123,7 +125,10 @@ def like_fitted(name: str, column: pd.Series, fitted: pd.Series) -> pd.Series:
             )
         return column.astype(fitted.dtype)
     if fitted.dtype.kind == column.dtype.kind == "M":
-        return on_fitted_clock(column, fitted)
+        fitted = as_pandas(fitted)
+        if is_arrow_date(column.dtype) and fitted.dt.tz is None:
+            return column
+        return on_fitted_clock(as_pandas(column), fitted)
     if fitted.dtype.kind in "biuf" and column.dtype.kind not in "biuf":
         raise DataError(
             f"{name} was numeric in the fit, but the new data hold values such as "

@@ -33,14 +33,17 @@ def find_dates(labels: pd.Index, among: pd.Index) -> Array:
     by_clock = _positions(_on_the_clock(given), _on_the_clock(known))
     if all(time.time() == datetime.time() for time in times):  # calendar dates
         return by_clock
-    for positions in (by_clock, by_instant):
+    for positions, other in ((by_clock, by_instant), (by_instant, by_clock)):
+        if (positions >= 0).any() and (other < 0).all():
+            return positions
         # A shift by some hours cannot turn a whole set of times into itself.
         if np.array_equal(np.sort(positions), np.arange(len(known))):
             return positions
     bare = next(time for time in times if time.tz is None)
     raise MatchingError(
         f"Times with a zone, such as {zoned[0]}, cannot be matched to times without one, such as "
-        f"{bare}, which could be local or UTC. Give those their zone with tz_localize."
+        f"{bare}, which could be local or UTC. Give those their zone with tz_localize; or, if they "
+        "are the fit's, remove the others' with tz_localize(None) or, for UTC, tz_convert(None)."
     )
 
 

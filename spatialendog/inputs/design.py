@@ -42,7 +42,7 @@ from spatialendog.inputs.factors import (
     words_of,
 )
 from spatialendog.inputs.formula import parse_terms, split_formula
-from spatialendog.inputs.frames import as_vector
+from spatialendog.inputs.frames import as_pandas, as_vector
 from spatialendog.inputs.label_checks import check_labels, require_single_values
 from spatialendog.inputs.labels import along_rows
 from spatialendog.inputs.outside import HELD, held_parts, hold_outside_parts, with_held_parts
@@ -57,7 +57,8 @@ _VECTORS = (np.ndarray, pd.Series, pd.Index, pd.arrays.IntegerArray, list)
 
 
 def _categories(data: Any, *args: Any, **kwargs: Any) -> Any:
-    """patsy's ``C``, which by itself cannot read times with a zone."""
+    """patsy's ``C``, which by itself cannot read Arrow's dates, or times with a zone."""
+    data = as_pandas(data)
     zoned = isinstance(getattr(data, "dtype", None), pd.DatetimeTZDtype)
     return patsy.builtins.C(data.astype(object) if zoned else data, *args, **kwargs)
 

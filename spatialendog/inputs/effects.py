@@ -74,7 +74,7 @@ def variable(frame: pd.DataFrame, name: Any) -> Any:
     if name in frame.columns:
         if isinstance(frame[name], pd.DataFrame):
             raise DataError(f"The data have several columns named {name}. Keep one.")
-        return frame[name]
+        return as_pandas(frame[name])
     return as_pandas(frame.index.get_level_values(name)) if name in frame.index.names else None
 
 

@@ -24,11 +24,11 @@ def integers(values: Sequence[Any]) -> Any:
 
 def with_gaps(values: np.ndarray, gaps: np.ndarray) -> Any:
     """Integers or booleans, as a nullable array if some are missing."""
-    if not gaps.any():
-        return values
     if values.dtype == bool:
-        return pd.arrays.BooleanArray(values, gaps)
-    return pd.arrays.IntegerArray(values.astype(f"{values.dtype.kind}8"), gaps)
+        return pd.arrays.BooleanArray(values, gaps) if gaps.any() else values
+    if values.max(initial=0) < 2**63:  # narrow and unsigned integers wrap around in a query
+        values = values.astype(np.int64, copy=False)
+    return pd.arrays.IntegerArray(values, gaps) if gaps.any() else values
 
 
 def objects(values: Sequence[Any]) -> np.ndarray:
@@ -37,13 +37,11 @@ def objects(values: Sequence[Any]) -> np.ndarray:
 
 
 def from_decimals(values: Sequence[Decimal | None]) -> Any:
-    """Decimals as integers if all are whole, and as floats if those tell them apart."""
+    """Decimals as integers if all are whole. Others stay, as no float equals Decimal("2.1")."""
     distinct = {value for value in values if value is not None}
     if all(value == value.to_integral_value() for value in distinct):
         return integers(values)
-    if len(set(map(float, distinct))) < len(distinct):
-        return objects(values)
-    return np.array(values, dtype=float)
+    return objects(values)
 
 
 def from_list(values: Any) -> Any:

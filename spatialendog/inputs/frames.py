@@ -103,6 +103,21 @@ def columns_of(table: Any) -> list[Any]:
     return [_index(each.array, each.name) for each in columns] if is_table(table) else columns
 
 
+def query(data: Any, frame: pd.DataFrame, text: str, namespace: Mapping[str, Any]) -> Any:
+    """pandas' value of an expression, on the user's own columns where it can take them.
+
+    ``frame`` is ``data`` in pandas' own types.
+    """
+    own = data if isinstance(data, pd.DataFrame) else frame
+    try:
+        return own.eval(text, local_dict=dict(namespace))
+    except Exception:
+        if "polars" in library_of(data):  # a date in a query has no zone, and polars counts in UTC
+            zoned = frame.select_dtypes("datetimetz").items()
+            frame = frame.assign(**{name: times.dt.tz_convert(None) for name, times in zoned})
+        return frame.eval(text, local_dict=dict(namespace))
+
+
 def selected_rows(data: Any, subset: Any) -> Any:
     """``subset``, with a polars expression or column turned into its values on ``data``."""
     if "polars" in library_of(subset) & library_of(data) and type(subset).__name__ == "Expr":
@@ -133,8 +148,21 @@ def _named_columns(table: Any) -> tuple[list[str], list[Any]]:
     return [names[j] for j in order], [table.column(j) for j in order]
 
 
+def is_arrow_date(dtype: Any) -> bool:
+    """Whether these are Arrow's dates, or its times without a zone.
+
+    A formula must see them as they are, since numpy's times never equal a ``datetime.date``.
+    """
+    is_time = isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M"
+    return is_time and not getattr(dtype.pyarrow_dtype, "tz", None)
+
+
 def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
-    backed = [j for j, dtype in enumerate(frame.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+    backed = [
+        j
+        for j, dtype in enumerate(frame.dtypes)
+        if isinstance(dtype, pd.ArrowDtype) and not is_arrow_date(dtype)
+    ]
     if not backed:
         return frame
     plain = frame.copy(deep=False)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 from unicodedata import normalize
@@ -52,6 +53,10 @@ def canonical(labels: pd.Index) -> pd.Index:
 
 
 def _canonical(label: Any) -> Any:
+    if isinstance(label, Decimal) and label.is_finite():
+        if label == label.to_integral_value():
+            return int(label)
+        return float(label) if Decimal(repr(float(label))) == label else label
     if isinstance(label, str):
         whole = _WHOLE_NUMBER.fullmatch(label.strip())
         return int(whole[1]) if whole else label.strip()

@@ -16,7 +16,7 @@ from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import Factor, read_factors, variable
-from spatialendog.inputs.frames import as_vector, collected, is_table, selected_rows
+from spatialendog.inputs.frames import as_vector, collected, is_table, query, selected_rows
 from spatialendog.inputs.imputation import Predictors, has_unit_effects
 from spatialendog.inputs.keys import check_keys
 from spatialendog.inputs.label_checks import explained_by
@@ -192,7 +192,7 @@ def sample_from_formula(
     frame, labelled = as_frame(data)
     check_spelling(formula, extra, frame, namespace)
     design = Design(formula, extra, namespace)
-    keep = _subset_mask(frame, selected_rows(data, subset), namespace)
+    keep = _subset_mask(data, frame, selected_rows(data, subset), namespace)
     return _build(design, design.gather(frame), frame, labelled, keep, weights, **options)
 
 
@@ -345,13 +345,15 @@ def _assemble(
     )
 
 
-def _subset_mask(frame: pd.DataFrame, subset: Any, namespace: Mapping[str, Any]) -> Array:
+def _subset_mask(
+    data: Any, frame: pd.DataFrame, subset: Any, namespace: Mapping[str, Any]
+) -> Array:
     """Which rows a boolean mask, a list of index labels or a query selects."""
     if subset is None:
         return np.ones(len(frame), dtype=bool)
     if isinstance(subset, str):
         try:
-            subset = frame.eval(subset, local_dict=dict(namespace))
+            subset = query(data, frame, subset, namespace)
         except Exception as error:  # the query is the user's own code
             raise DataError(f"subset={subset!r} cannot be evaluated: {error}. Fix it.") from error
     if np.ndim(subset) != 1:
