@@ -19,6 +19,9 @@ from spatialendog.report.interop import for_maketables
 from spatialendog.report.plots import plot_coefficients
 from spatialendog.sar.iv_model import SARIV
 from spatialendog.sar.likelihood_model import SAR
+from spatialendog.storage import moved as _moved
+
+_moved.keep_old_paths()
 
 __version__ = "0.2.0"
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array, Covariance, PredictionKind, Seed
-from spatialendog.base import storage
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.refit import with_covariance
 from spatialendog.base.refusals import WithoutLeastSquares
@@ -31,6 +30,7 @@ from spatialendog.inputs.regressors import weight_names
 from spatialendog.report import plots, tables
 from spatialendog.report.compare import MODEL_INFO
 from spatialendog.report.names import Patterns
+from spatialendog.storage import pickles
 
 #: Raise this, and migrate in ``__setstate__``, whenever what a saved result holds changes.
 FORMAT_VERSION = 2
@@ -414,7 +414,7 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         saved = copy.copy(self)
         if remove_data:
             saved.remove_data()
-        storage.write(saved, fname, SpatialResults, FORMAT_VERSION)
+        pickles.write(saved, fname, SpatialResults, FORMAT_VERSION)
 
     @classmethod
     def load(cls, fname: Any, *, eval_env: Mapping[str, Any] | None = None) -> Any:
@@ -423,13 +423,13 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         ``eval_env`` supplies functions that the formula calls, if the saved ones cannot be
         restored, as under another version of Python. Only predictions from new data need them.
         """
-        return storage.read(fname, eval_env)
+        return pickles.read(fname, eval_env)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        storage.check_format(state["format_version"], FORMAT_VERSION)
+        pickles.check_format(state["format_version"], FORMAT_VERSION)
         self.__dict__.update(state)
 
 

@@ -1,0 +1,1 @@
+"""Saved results, and the paths by which earlier releases named their modules."""

@@ -1,0 +1,50 @@
+"""Where the modules of earlier releases have gone.
+
+Programs import from the old paths, and saved results name classes by them.
+"""
+
+import sys
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
+
+#: Each released module that has moved or was divided, and the modules that now hold its names.
+MOVED = {
+    "base.compare": "report.compare",
+    "base.draws": "inference.draws",
+    "base.estimates": "inference.estimates",
+    "base.hypothesis": "inference.hypothesis",
+    "base.impacts": "inference.impacts",
+    "base.iv_tests": "inference.iv_tests",
+    "base.lagrange": "inference.lagrange",
+    "base.plots": "report.plots",
+    "base.prediction": "inference.prediction",
+    "base.process": "inference.process",
+    "base.storage": "storage.pickles",
+    "base.tables": "report.tables",
+}
+
+
+def keep_old_paths() -> None:
+    """Make every path in ``MOVED`` importable. It runs once, when the package is imported."""
+    for old, new in MOVED.items():
+        path = f"spatialendog.{old}"
+        homes = [import_module(f"spatialendog.{name}") for name in new.split()]
+        if find_spec(path):  # it is still a module, or is now a folder
+            module = import_module(path)
+        else:
+            module = homes[0] if len(homes) == 1 else ModuleType(path)
+        if homes != [module]:
+            vars(module)["__getattr__"] = partial(_look_up, path, homes)
+        folder, _, name = path.rpartition(".")
+        sys.modules[path] = module
+        setattr(sys.modules[folder], name, module)
+
+
+def _look_up(path: str, homes: list[ModuleType], name: str) -> Any:
+    for home in homes:
+        if name in vars(home) and not name.startswith("__"):
+            return vars(home)[name]
+    raise AttributeError(f"module {path!r} has no attribute {name!r}")
