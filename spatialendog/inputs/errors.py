@@ -23,10 +23,9 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inputs.coordinates import SHAPES, conley_kernel
 from spatialendog.inputs.label_checks import check_labels, explained_by
-from spatialendog.inputs.labels import as_index, canonical, locate
+from spatialendog.inputs.labels import as_index, canonical, first_number, locate
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.numbering import Reader
-from spatialendog.inputs.order import first_number
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.variables import complete_rows, read_variables
 from spatialendog.inputs.weights import is_row_standardised, take

@@ -117,3 +117,11 @@ def along_rows(values: Any, index: pd.Index, labelled: bool, name: str) -> Any:
             f"{name} has {size} values but the data have {len(index)} rows. Give one for each row."
         )
     return values
+
+
+def first_number(labels: pd.Index) -> int | None:
+    """The least of distinct labels that are consecutive whole numbers in any order, else None."""
+    plain = canonical(labels)
+    if not len(plain) or not pd.api.types.is_integer_dtype(plain.dtype) or plain.hasnans:
+        return None
+    return int(plain.min()) if plain.max() - plain.min() == len(plain) - 1 else None

@@ -1,22 +1,24 @@
 """Which row of W belongs to each row of the data."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.exceptions import MatchingError, Note, RowOrderWarning, listing
-from spatialendog.inputs.labels import along_rows, as_index, canonical, locate
-from spatialendog.inputs.numbering import VALUE_LABELS, Reader
-from spatialendog.inputs.order import first_number
-from spatialendog.inputs.order import misplaced_ids as misplaced_ids  # public here in release 0.1
-
-if TYPE_CHECKING:
-    from spatialendog.inputs.panel import Panel
-
-_STACKED = ' If the rows are several periods of the same units, pass ids="<unit>", time="<period>".'
+from spatialendog.exceptions import (
+    MatchingError,
+    Note,
+    RowOrderWarning,
+    listing,
+)
+from spatialendog.inputs.effects import find_labels
+from spatialendog.inputs.ids import IF_STACKED, match_labels, row_labels
+from spatialendog.inputs.labels import as_index, canonical, first_number, locate
+from spatialendog.inputs.numbering import Reader
+from spatialendog.inputs.order import misplaced_ids
+from spatialendog.inputs.panel import Panel, read_periods
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Rows:
     source: str = ""
     by_position: bool = False
     confirmed: bool = False  #: whether ``ids=False`` vouches for the order
-    panel: "Panel | None" = None  #: of the rows in use, from ``time=``
+    panel: Panel | None = None  #: of the rows in use, from ``time=``
 
     @staticmethod
     def of(frame: pd.DataFrame, labelled: bool, keep: Array, ids: Any) -> "Rows":
@@ -103,77 +105,15 @@ def _labels_or_positions(w_ids: pd.Index) -> MatchingError:
     )
 
 
-def row_labels(frame: pd.DataFrame, labelled: bool, ids: Any) -> tuple[pd.Index, str]:
-    """The id of every row of ``frame``, and words for where the ids came from."""
-    if not isinstance(ids, str):
-        if np.ndim(ids) != 1:
-            raise MatchingError(
-                'ids must be a column name, "index", one label for each row, or False.'
-            )
-        return as_index(along_rows(ids, frame.index, labelled, "ids")), "given ids"
-    if ids == "index" and ids in frame and not as_index(frame[ids]).equals(frame.index):
-        raise MatchingError(
-            'ids="index" could mean the index or the column named "index", and they differ. '
-            'Pass ids=data.index or ids=data["index"].'
-        )
-    if ids == "index":
-        return as_index(frame.index), "index"
-    if ids in frame:
-        return as_index(frame[ids]), f"column {ids}"
-    if ids in frame.index.names:
-        return as_index(frame.index.get_level_values(ids)), f"index {ids}"
-    columns = f", or name one of {listing(frame.columns, 12)}" if len(frame.columns) else ""
-    raise MatchingError(
-        f'ids={ids!r} is not a column of the data. Pass "index" or an array of labels{columns}.'
-    )
-
-
-def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
-    """The row of W for each label; every label must have one of its own."""
-    if labels.hasnans:
-        raise MatchingError(
-            f"{labels.isna().sum()} rows have no id ({source}). Fill the ids in or drop those rows."
-        )
-    positions = locate(labels, w_ids)
-    if (lost := positions < 0).any():
-        spare = w_ids.delete(positions[~lost])
-        if lost.mean() > 0.5:
-            advice = (
-                f"W's ids look like {listing(map(repr, w_ids[:3].tolist()))}. Check that ids "
-                "names the variable W was built with, or drop those rows."
-            )
-            if (canonical(w_ids).dtype.kind in "iuf") != (canonical(labels).dtype.kind in "iuf"):
-                advice += VALUE_LABELS
-        elif len(spare):
-            advice = (
-                f"No row has W's ids {listing(map(repr, spare.tolist()))}. Spell the ids as W "
-                "does, or drop those rows."
-            )
-        else:
-            advice = (
-                "Drop those rows, or if they are islands add them to W; an edge list needs a row "
-                "that links each to itself with weight 0."
-            )
-        raise MatchingError(
-            f"{lost.sum()} ids in the data ({source}) are not in W: "
-            f"{listing(map(repr, labels[lost].tolist()))}. {advice}"
-        )
-    if (repeated := np.bincount(positions)[positions] > 1).any():
-        raise MatchingError(
-            f"The data have duplicate ids ({source}): "
-            f"{listing(map(repr, labels[repeated].unique().tolist()))}. Keep one row for each unit."
-            + _STACKED
-        )
-    return positions
-
-
 def _other_length(n_rows: int, w_ids: pd.Index) -> MatchingError:
     text = f"The data have {n_rows} rows but W has {len(w_ids)}."
     by_label = 'ids="<column>" or ids="index" matches by label and cuts W to fit.'
     if n_rows < len(w_ids):
         return MatchingError(f"{text} Say which rows of W they are: {by_label}")
     if n_rows >= 1.5 * len(w_ids):
-        return MatchingError(f"{text}{_STACKED} Otherwise say which rows of W they are: {by_label}")
+        return MatchingError(
+            f"{text}{IF_STACKED} Otherwise say which rows of W they are: {by_label}"
+        )
     islands = "list each as its own neighbour with weight 0, as in the line"
     numbers = canonical(w_ids)
     if numbers.dtype.kind in "iu" and first_number(numbers) is None:
@@ -187,7 +127,7 @@ def _other_length(n_rows: int, w_ids: pd.Index) -> MatchingError:
             )
     return MatchingError(
         f"{text} A list of links leaves out any islands: if W is one, {islands} '<id> <id> 0'. "
-        f"Otherwise drop the rows that are not in W; {by_label}{_STACKED}"
+        f"Otherwise drop the rows that are not in W; {by_label}{IF_STACKED}"
     )
 
 
@@ -207,3 +147,15 @@ def _doubts(index: pd.Index, found: Array, moved: bool) -> tuple[Note, ...]:
         "the order with ids=False."
     )
     return (Note(text, RowOrderWarning),)
+
+
+def read_panel(time: Any, frame: pd.DataFrame, rows: Rows) -> Panel:
+    """The panel of the ``rows`` in use."""
+    if rows.labels is None:
+        raise MatchingError(
+            'time= needs ids=, to say which unit of W each row is: pass ids="<column>".'
+        )
+    periods, name = read_periods(time, frame, rows.labelled)
+    panel = Panel.of(rows.labels[rows.keep], periods[rows.keep], name, rows.source)
+    left_out = find_labels(periods[~rows.keep], panel.period_labels)
+    return replace(panel, listed=len(panel.units) + int(np.sum(left_out >= 0)))

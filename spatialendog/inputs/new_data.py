@@ -20,11 +20,12 @@ from spatialendog.exceptions import (
     warn,
 )
 from spatialendog.inputs.effects import Factor, variable
+from spatialendog.inputs.ids import match_labels, row_labels
 from spatialendog.inputs.imputation import Predictors
 from spatialendog.inputs.keys import check_keys
 from spatialendog.inputs.label_checks import check_labels
 from spatialendog.inputs.labels import as_frame, as_index, canonical, locate
-from spatialendog.inputs.matching import Rows, match_labels, row_labels
+from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import is_several
 from spatialendog.inputs.new_terms import regressors_on
 from spatialendog.inputs.numbering import Reader

@@ -10,9 +10,8 @@ import pandas as pd
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import MatchingError, Note, RowOrderWarning, listing
 from spatialendog.inputs.given import Given
-from spatialendog.inputs.labels import canonical
+from spatialendog.inputs.labels import canonical, first_number
 from spatialendog.inputs.matrices import read_given
-from spatialendog.inputs.order import first_number
 from spatialendog.inputs.weights import Weights
 
 VALUE_LABELS = (

@@ -6,17 +6,9 @@ import numpy as np
 import pandas as pd
 
 from spatialendog.exceptions import Note, RowOrderWarning, listing
-from spatialendog.inputs.labels import as_index, canonical, caseless
+from spatialendog.inputs.labels import as_index, canonical, caseless, first_number
 
 _PROBE = 12  # rows that decide whether a column is worth reading whole
-
-
-def first_number(labels: pd.Index) -> int | None:
-    """The least of distinct labels that are consecutive whole numbers in any order, else None."""
-    plain = canonical(labels)
-    if not len(plain) or not pd.api.types.is_integer_dtype(plain.dtype) or plain.hasnans:
-        return None
-    return int(plain.min()) if plain.max() - plain.min() == len(plain) - 1 else None
 
 
 def misplaced_ids(frame: pd.DataFrame, w_ids: pd.Index) -> list[Note]:

@@ -10,8 +10,8 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, MatchingError, issue
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import find_labels
+from spatialendog.inputs.ids import match_labels, row_labels
 from spatialendog.inputs.labels import as_frame, canonical
-from spatialendog.inputs.matching import match_labels, row_labels
 from spatialendog.inputs.matrices import read_given
 from spatialendog.inputs.new_data import Places, on_fitted_scale, one_for_each, with_lags
 from spatialendog.inputs.new_terms import regressors_on

@@ -1,7 +1,7 @@
 """Panels: each row's unit and period, and one block-diagonal W over all periods."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import DataError, MatchingError, OptionError, WeightsError, listing
 from spatialendog.inputs.effects import find_labels, sorted_codes, variable
 from spatialendog.inputs.given import Given
+from spatialendog.inputs.ids import match_labels
 from spatialendog.inputs.labels import along_rows, canonical, locate
-from spatialendog.inputs.matching import Rows, match_labels
 from spatialendog.inputs.matrices import read_given
 from spatialendog.inputs.numbering import Reader, refuse_stacked
 from spatialendog.inputs.rounding import rounding_of
@@ -177,15 +177,3 @@ def read_periods(time: Any, frame: pd.DataFrame, labelled: bool) -> tuple[Any, s
         raise OptionError("time must be a column's name, or one period for each row.")
     named = isinstance(time, pd.Series) and time.equals(frame.get(time.name))
     return along_rows(time, frame.index, labelled, "time"), time.name if named else None
-
-
-def read_panel(time: Any, frame: pd.DataFrame, rows: Rows) -> Panel:
-    """The panel of the ``rows`` in use."""
-    if rows.labels is None:
-        raise MatchingError(
-            'time= needs ids=, to say which unit of W each row is: pass ids="<column>".'
-        )
-    periods, name = read_periods(time, frame, rows.labelled)
-    panel = Panel.of(rows.labels[rows.keep], periods[rows.keep], name, rows.source)
-    left_out = find_labels(periods[~rows.keep], panel.period_labels)
-    return replace(panel, listed=len(panel.units) + int(np.sum(left_out >= 0)))

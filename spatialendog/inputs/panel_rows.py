@@ -8,7 +8,7 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.exceptions import MatchingError, listing
 from spatialendog.inputs.effects import find_labels, variable
-from spatialendog.inputs.matching import row_labels
+from spatialendog.inputs.ids import row_labels
 from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.same_rows import require_fitted_order
 from spatialendog.inputs.sample import Sample

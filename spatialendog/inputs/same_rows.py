@@ -11,8 +11,8 @@ from spatialendog.inputs.columns import plain_column
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import Factor, find_labels, variable
 from spatialendog.inputs.factors import variables_of
+from spatialendog.inputs.ids import row_labels
 from spatialendog.inputs.labels import as_index
-from spatialendog.inputs.matching import row_labels
 from spatialendog.inputs.sample import Sample
 
 _ROUNDING = 1e-5  # values that went through a text file or single precision are still the same

@@ -21,8 +21,8 @@ from spatialendog.inputs.imputation import Predictors, has_unit_effects
 from spatialendog.inputs.keys import check_keys
 from spatialendog.inputs.label_checks import explained_by
 from spatialendog.inputs.labels import along_rows, as_frame
-from spatialendog.inputs.matching import Rows
-from spatialendog.inputs.panel import Panel, read_panel
+from spatialendog.inputs.matching import Rows, read_panel
+from spatialendog.inputs.panel import Panel
 from spatialendog.inputs.precision import Rounding
 from spatialendog.inputs.regressors import (
     NO_COLUMN,

@@ -7,8 +7,8 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import MatchingError
+from spatialendog.inputs.ids import row_labels
 from spatialendog.inputs.labels import locate
-from spatialendog.inputs.matching import row_labels
 from spatialendog.inputs.sample import Sample
 
 

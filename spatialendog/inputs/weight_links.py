@@ -10,8 +10,7 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import Note, WeightsError, WeightsWarning, listing
 from spatialendog.inputs.given import Given
-from spatialendog.inputs.labels import as_index, canonical, locate
-from spatialendog.inputs.order import first_number
+from spatialendog.inputs.labels import as_index, canonical, first_number, locate
 from spatialendog.inputs.truncation import lost_links
 from spatialendog.inputs.weight_tables import numbers
 

@@ -11,8 +11,7 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.exceptions import Note, WeightsError, WeightsWarning, listing
 from spatialendog.inputs.given import Given
-from spatialendog.inputs.labels import as_index, canonical, locate
-from spatialendog.inputs.order import first_number
+from spatialendog.inputs.labels import as_index, canonical, first_number, locate
 
 _NUMBERED = re.compile(r"(\D*)(\d+)")
 _NO_NAME = re.compile(r"|\d+|index|level_0|rownames|Unnamed: \d+|__index_level_0__")

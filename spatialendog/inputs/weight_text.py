@@ -11,8 +11,7 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.exceptions import WeightsError, listing
 from spatialendog.inputs.given import Given
-from spatialendog.inputs.labels import as_index, canonical
-from spatialendog.inputs.order import first_number
+from spatialendog.inputs.labels import as_index, canonical, first_number
 from spatialendog.inputs.text_files import is_number, read_lines, with_decimal_points
 from spatialendog.inputs.weight_binary import dbase_table
 from spatialendog.inputs.weight_links import from_links

@@ -24,6 +24,9 @@ MOVED = {
     "base.process": "inference.process",
     "base.storage": "storage.pickles",
     "base.tables": "report.tables",
+    "inputs.matching": "inputs.matching inputs.ids",
+    "inputs.order": "inputs.order inputs.labels",
+    "inputs.panel": "inputs.panel inputs.matching",
 }
 
 
