@@ -11,6 +11,7 @@ import spatialendog as se
 from spatialendog import progress
 from spatialendog.error.process import ErrorProcess
 from spatialendog.inference import conditioning
+from spatialendog.inference.process import _by_products, _probed
 from spatialendog.linalg import cost
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.operator import LagOperator
@@ -165,8 +166,8 @@ def test_leave_one_out_precisions_where_the_filter_fills_in(name, kind):
     units = np.argsort(np.diff(w.indptr))[::-50]  # from the largest hub down
     block = np.eye(1500)[:, units]
     exact = np.sum(process.whiten(process.filter(block)) ** 2, axis=0)
-    close(conditioning._by_products(process, units, 0.0), exact, 1e-12)
-    found = conditioning._probed(process, 1000, 0.0)[units]
+    close(_by_products(process, units, 0.0), exact, 1e-12)
+    found = _probed(process, 1000, 0.0)[units]
     assert np.sqrt(np.mean((found / exact - 1) ** 2)) < 0.005
     close(found, exact, 0.02)
 

@@ -24,6 +24,7 @@ MOVED = {
     "base.process": "inference.process",
     "base.storage": "storage.pickles",
     "base.tables": "report.tables",
+    "inference.conditioning": "inference.conditioning inference.process",
     "inputs.matching": "inputs.matching inputs.ids",
     "inputs.order": "inputs.order inputs.labels",
     "inputs.panel": "inputs.panel inputs.matching",
