@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,10 @@ from spatialendog.exceptions import (
     warn,
 )
 from spatialendog.files import write_file
+from spatialendog.inference.delta_method import FEW_ROWS, Functions, evaluate
 from spatialendog.inputs.spelling import as_named
+from spatialendog.report import tables
 from spatialendog.report.compare import MODEL_INFO
-
-if TYPE_CHECKING:
-    from spatialendog.inference.delta import DeltaResults, Functions
 
 
 class LabelledResults(LikelihoodModelResults, ResultsWrapper):
@@ -204,7 +203,7 @@ class Estimates(LabelledResults):
         frame = pd.DataFrame(list(table.values()), list(table), columns)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
 
-    def delta_method(self, function: "Functions") -> "DeltaResults":
+    def delta_method(self, function: Functions) -> "DeltaResults":
         """Estimate smooth functions of ``params``, with standard errors and intervals.
 
         Parameters
@@ -228,9 +227,9 @@ class Estimates(LabelledResults):
         long run   -2.55
         dtype: float64
         """
-        from spatialendog.inference.delta import delta_method
-
-        return delta_method(self, function)
+        cov = self.cov_params().to_numpy()
+        found = evaluate(function, self.params, self.bse.to_numpy(), cov)
+        return DeltaResults(self, str(self.model.endog_names), *found)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
         """Not available; compare levels with ``t_test``."""
@@ -341,3 +340,21 @@ def wald(gap: Array, cov: Array) -> tuple[float, int]:
             InferenceWarning,
         )
     return float(np.sum((vectors.T @ (gap / sd))[kept] ** 2 / values[kept])), int(kept.sum())
+
+
+class DeltaResults(DerivedEstimates):
+    """Functions of a fit's parameters. They can be tested, and go into tables like a fit."""
+
+    def summary(self, alpha: float = 0.05) -> tables.Summary:
+        """The table, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
+        table = tables.estimates_table(self.summary_frame(alpha), alpha)
+        notes = ["Standard errors are by the delta method."]
+        if self.nobs < FEW_ROWS:
+            notes.append("With so few rows, intervals of nonlinear functions tend to be too short.")
+        return tables.Summary(f"Functions of {self.model_name} Estimates", [table], notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

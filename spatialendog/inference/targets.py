@@ -7,7 +7,7 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, listing
-from spatialendog.inference.delta import FEW_ROWS
+from spatialendog.inference.delta_method import FEW_ROWS
 from spatialendog.inference.identified import unidentified
 from spatialendog.inference.variation import Part
 from spatialendog.inputs.changes import Change, Variable, variables

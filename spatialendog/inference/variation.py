@@ -13,7 +13,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from spatialendog._typing import Array
-from spatialendog.inference.delta import jacobian
+from spatialendog.inference.delta_method import jacobian
 from spatialendog.inference.process import Process
 from spatialendog.linalg import traces
 

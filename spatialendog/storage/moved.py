@@ -25,6 +25,7 @@ MOVED = {
     "base.storage": "storage.pickles",
     "base.tables": "report.tables",
     "inference.conditioning": "inference.conditioning inference.process",
+    "inference.delta": "inference.delta_method inference.estimates",
     "inputs.matching": "inputs.matching inputs.ids",
     "inputs.order": "inputs.order inputs.labels",
     "inputs.panel": "inputs.panel inputs.matching",

@@ -8,8 +8,6 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import InferenceWarning, OptionError, listing, warn
-from spatialendog.inference.estimates import DerivedEstimates, Estimates
-from spatialendog.report import tables
 
 Function: TypeAlias = Callable[[pd.Series], Any] | str
 Functions: TypeAlias = Function | Sequence[Function] | Mapping[str, Function]
@@ -19,27 +17,23 @@ _STEP = 1e-4  # in standard errors, the scale on which the method takes a functi
 _MATHEMATICS = {"np": np, "exp": np.exp, "log": np.log, "sqrt": np.sqrt, "abs": np.abs}
 
 
-class DeltaResults(DerivedEstimates):
-    """Functions of a fit's parameters. They can be tested, and go into tables like a fit."""
+def evaluate(
+    functions: Functions, params: pd.Series, errors: Array, cov: Array
+) -> tuple[list[str], Array, Array]:
+    """The names, values and covariance of functions of the estimates.
 
-    def summary(self, alpha: float = 0.05) -> tables.Summary:
-        """The table, with ``as_text()``, ``as_html()`` and ``as_latex()``."""
-        table = tables.estimates_table(self.summary_frame(alpha), alpha)
-        notes = ["Standard errors are by the delta method."]
-        if self.nobs < FEW_ROWS:
-            notes.append("With so few rows, intervals of nonlinear functions tend to be too short.")
-        return tables.Summary(f"Functions of {self.model_name} Estimates", [table], notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-
-def delta_method(source: Estimates, functions: Functions) -> DeltaResults:
-    """See ``Estimates.delta_method``."""
-    named, params = _named(functions), source.params
+    Parameters
+    ----------
+    functions : callable, str, or a list or dict of them
+        As in ``Estimates.delta_method``.
+    params : Series
+        The k estimates.
+    errors : array of shape (k,)
+        Their standard errors, which set the steps of the numerical derivatives.
+    cov : array of shape (k, k)
+        Their covariance.
+    """
+    named = _named(functions)
     with np.errstate(all="ignore"):  # values that are not finite get an error of their own
         names, values = _evaluate(named, params)
         if len(set(names)) < len(names):
@@ -53,13 +47,12 @@ def delta_method(source: Estimates, functions: Functions) -> DeltaResults:
         def function(vector: Array) -> Array:
             return _evaluate(named, pd.Series(vector, params.index))[1]
 
-        slopes = jacobian(function, params.to_numpy(), source.bse.to_numpy())
+        slopes = jacobian(function, params.to_numpy(), errors)
         if (kinked := ~np.isfinite(slopes).all(axis=1)).any():
             raise OptionError(
                 f"{listing(np.array(names)[kinked])} has no derivative at the estimates, so "
                 "the delta method does not apply. Choose a smooth function."
             )
-        cov = source.cov_params().to_numpy()
         spread = propagate(slopes, cov)
         bent = _bent(function, params.to_numpy(), values, slopes, cov)
     if bent.any():
@@ -69,7 +62,7 @@ def delta_method(source: Estimates, functions: Functions) -> DeltaResults:
             "p-value are unreliable. Test a linear form with t_test: a - c b = 0 for a / b = c.",
             InferenceWarning,
         )
-    return DeltaResults(source, str(source.model.endog_names), names, values, spread)
+    return names, values, spread
 
 
 def jacobian(function: Callable[[Array], Array], at: Array, errors: Array) -> Array:
