@@ -36,7 +36,11 @@ def roots(kind):
 
 def forbid_factors(monkeypatch):
     """Treat a small W, whose exact values a test can afford, like one that cannot be factorised."""
-    for name in ("operator._DENSE_SYMMETRIC_ROWS", "operator.EXACT_ROWS", "traces.EXACT_ROWS"):
+    for name in (
+        "sparse_operator._DENSE_SYMMETRIC_ROWS",
+        "sparse_operator.EXACT_ROWS",
+        "traces.EXACT_ROWS",
+    ):
         monkeypatch.setattr(f"spatialendog.linalg.{name}", 0)
     monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
     monkeypatch.setattr(Factors, "_build", lambda *_: pytest.fail("W was factorised"))

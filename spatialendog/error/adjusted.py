@@ -19,7 +19,8 @@ from spatialendog.exceptions import IdentificationError
 from spatialendog.inference.recentring import Offset
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import orthonormal_basis
-from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.logdet import LogDet
+from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.residual_traces import ResidualTraces
 from spatialendog.progress import steps_of_long_job
 

@@ -13,7 +13,8 @@ from spatialendog.error.information import Scores, kernels
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis, orthonormal_basis
-from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.logdet import LogDet
+from spatialendog.linalg.operator import LagOperator
 
 
 @dataclass(frozen=True)

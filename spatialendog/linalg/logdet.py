@@ -2,24 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import TYPE_CHECKING
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg import cost
 from spatialendog.linalg.krylov import Function
-from spatialendog.linalg.slabs import Cuts
-
-if TYPE_CHECKING:
-    from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.slabs import Cuts, Slabs
+from spatialendog.linalg.sparse_operator import SparseOperator
 
 _NEAR = 0.2  # of the distance to the pole: so far a series may move an exact value
 _STEP = 2e-4  # of the same distance; differences then leave about 1e-8 of each derivative
 _SERIES_SHARE = 0.6  # of factorising's time, since that also spares the impacts a finer series
 _SOLVES = 20  # products with a block of probes, times the root of the gap to the pole
 _SLABS = "overlapping slabs of W"
+_VALUE_TOLERANCE = 0.005  # in a log-likelihood
 
 
 @dataclass(frozen=True)
@@ -47,11 +45,11 @@ class LogDet:
 class Determinants:
     """The log-determinants of ``copies`` copies of an operator's W along a diagonal."""
 
-    def __init__(self, operator: "LagOperator", copies: int) -> None:
+    def __init__(self, operator: "LogDetOperator", copies: int) -> None:
         self._operator, self._copies = operator, copies
 
     def at(self, rho: float, tolerance: float, repeats: int) -> LogDet:
-        """See ``LagOperator.logdet``."""
+        """See ``LogDetOperator.logdet``."""
         if self._operator.acyclic:
             return LogDet(rho, 0.0, 0.0, 0.0, "exact (W has no cycles)")
         one, copies = self._one(rho, tolerance, repeats), self._copies
@@ -265,3 +263,43 @@ def _integrand(order: int, rho: float, anchor: float | None, x: Array) -> Array:
     """The function whose trace is log|I - rho W|, tr G or tr G², less the same at ``anchor``."""
     values = (x / (1 - rho * x)) ** order if order else np.log(1 - rho * x)
     return values if anchor is None else values - _integrand(order, anchor, None, x)
+
+
+class LogDetOperator(SparseOperator):
+    """W with the log-determinant of I - rho W."""
+
+    #: The last factorised log-determinant, from which a series may start.
+    anchor: LogDet | None = None
+
+    @cached_property
+    def slabs(self) -> Slabs | None:
+        """W in overlapping slabs, if it is a map."""
+        levels = None if self._filled else self.factors.fill.levels
+        return None if levels is None else Slabs(self, levels)
+
+    def logdet(self, rho: float, tolerance: float = 0.0, repeats: int = 1) -> LogDet:
+        """log|I - rho W| and its derivatives, with an error in tr G of at most ``tolerance``.
+
+        The result is exact if the tolerance is 0, if W is ``cheap``, or if no series would meet
+        the tolerance sooner. An infinite tolerance asks for a rough value, as quickly as possible.
+        ``repeats`` is the number of nearby values of rho that the caller needs in all.
+        """
+        return self._determinants.at(rho, tolerance, repeats)
+
+    def exact_logdet(self, rho: float) -> float:
+        """log|I - rho W| alone."""
+        return self._determinants.value(rho, 0.0)
+
+    def precise_logdet(self, rho: float) -> float:
+        """log|I - rho W| alone: exact if that is quick, and otherwise to within 0.005."""
+        return self._determinants.value(rho, _VALUE_TOLERANCE)
+
+    @property
+    def _determinants(self) -> Determinants:
+        block = self.block or self
+        return Determinants(block.core or block, self.n // block.n)
+
+    def release(self) -> None:
+        """Free the factorisations and probes, and forget the value that came from them."""
+        self.anchor = None
+        super().release()

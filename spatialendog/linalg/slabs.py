@@ -13,7 +13,6 @@ linear in n, and one slab's factor is held at a time.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,10 +21,8 @@ from spatialendog.linalg import cost, graph
 from spatialendog.linalg.exact import build_factor, fits, quickest
 from spatialendog.linalg.fill import Fill
 from spatialendog.linalg.sampling import probe_block
+from spatialendog.linalg.sparse_operator import SparseOperator
 from spatialendog.progress import steps_of_long_job
-
-if TYPE_CHECKING:
-    from spatialendog.linalg.operator import LagOperator
 
 _SPACINGS = (2, 3, 4, 6, 9, 14)  # between cuts, in depths of an overlap
 _MOST_SLABS = 64
@@ -45,7 +42,7 @@ class Cuts:
 class Slabs:
     """The slabs of an operator's W. ``levels`` of linked rows differ by one at most."""
 
-    def __init__(self, operator: "LagOperator", levels: Array) -> None:
+    def __init__(self, operator: SparseOperator, levels: Array) -> None:
         self._matrix, self._levels = operator.expansion.arranged(levels)
         self._units = operator.expansion.arranged(operator.units)[1]
         self._symmetric, self._fill = operator.similar is not None, operator.factors.fill

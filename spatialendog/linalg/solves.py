@@ -1,15 +1,11 @@
 """Solves with I - rho W: by a series, by iteration or by a factor, whichever is cheapest."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg import cost
 from spatialendog.linalg.iterative import is_solved
-
-if TYPE_CHECKING:
-    from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.sparse_operator import SparseOperator
 
 _SHORT_SERIES = 48  # a longer one loses to iteration, which adapts to the spectrum
 _MANY_NEIGHBOURS = 30
@@ -18,7 +14,7 @@ _NEAR = 0.02  # of the distance to the pole
 
 
 def solve(
-    operator: "LagOperator", rho: float, block: Array, transpose: bool, tolerance: float
+    operator: SparseOperator, rho: float, block: Array, transpose: bool, tolerance: float
 ) -> Array:
     """(I - rho W)⁻¹ @ block for a 2-D block, or the same with the transpose."""
     if operator.block and operator.repeats:
@@ -34,7 +30,7 @@ def solve(
 
 
 def _without_factorising(
-    operator: "LagOperator",
+    operator: SparseOperator,
     rho: float,
     block: Array,
     transpose: bool,
@@ -66,7 +62,7 @@ def _without_factorising(
     return None if found is None else found / scale
 
 
-def _short_series(operator: "LagOperator", rho: float, tolerance: float) -> Array | None:
+def _short_series(operator: SparseOperator, rho: float, tolerance: float) -> Array | None:
     if abs(rho) * operator.growth >= 1:
         return None
     # With many neighbours, iteration's extra work on the vectors is nothing beside a product.
@@ -74,18 +70,18 @@ def _short_series(operator: "LagOperator", rho: float, tolerance: float) -> Arra
     return operator.expansion.coefficients(lambda x: 1 / (1 - rho * x), tolerance, most)
 
 
-def _by_series(operator: "LagOperator", weights: Array, block: Array, transpose: bool) -> Array:
+def _by_series(operator: SparseOperator, weights: Array, block: Array, transpose: bool) -> Array:
     scale = _scale(operator, transpose)
     return operator.expansion.apply(weights, block * scale, transpose) / scale
 
 
-def _scale(operator: "LagOperator", transpose: bool) -> Array | float:
+def _scale(operator: SparseOperator, transpose: bool) -> Array | float:
     """What turns a block for W into one for the symmetric matrix that is expanded in its place."""
     return operator.similar[1][:, None] ** (-1 if transpose else 1) if operator.similar else 1.0
 
 
 def _refined(
-    operator: "LagOperator",
+    operator: SparseOperator,
     rho: float,
     held: float,
     block: Array,

@@ -10,8 +10,9 @@ from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.dense import fastest_form
-from spatialendog.linalg.operator import EXACT_ROWS, LagOperator
+from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.skew import skew_norm
+from spatialendog.linalg.sparse_operator import EXACT_ROWS
 
 EXACT_ON_REQUEST_ROWS = 5000  #: up to here logdet="exact" makes the standard errors exact too
 _PRODUCT_TERMS = 3e7  # multiplications in a product of sparse matrices

@@ -17,7 +17,8 @@ from spatialendog.inference.recentring import Offset
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.diagonal import ResidualDiagonal
-from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.logdet import LogDet
+from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.residual_traces import Removed, ResidualTraces
 from spatialendog.sar.lag import absorbs_unit_roots
 from spatialendog.sar.profile import Profile, maximise

@@ -31,8 +31,8 @@ from spatialendog.inputs.instruments import spatial_instruments
 from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.iv import two_stage
+from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.moran import symmetric_part
-from spatialendog.linalg.operator import LogDet
 from spatialendog.sar import adjusted, qmle, robust
 from spatialendog.sar.lag import LagResults
 from spatialendog.sar.limits import explosion_notes

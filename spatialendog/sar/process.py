@@ -8,7 +8,8 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.inference.process import Process
 from spatialendog.linalg import traces
-from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.logdet import LogDet
+from spatialendog.linalg.operator import LagOperator
 
 
 class LagProcess(Process):

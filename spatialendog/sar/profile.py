@@ -8,7 +8,8 @@ from scipy import optimize
 from spatialendog._typing import Array
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg.basis import Basis, orthonormal_basis
-from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.logdet import LogDet
+from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 from spatialendog.linalg.traces import is_exact
 

@@ -9,7 +9,8 @@ from spatialendog._typing import Array
 from spatialendog.base.likelihood import gaussian_loglike
 from spatialendog.linalg import traces
 from spatialendog.linalg.iv import equilibrated_inverse
-from spatialendog.linalg.operator import LagOperator, LogDet
+from spatialendog.linalg.logdet import LogDet
+from spatialendog.linalg.operator import LagOperator
 from spatialendog.sar.profile import Profile
 
 

@@ -29,6 +29,7 @@ MOVED = {
     "inputs.matching": "inputs.matching inputs.ids",
     "inputs.order": "inputs.order inputs.labels",
     "inputs.panel": "inputs.panel inputs.matching",
+    "linalg.operator": "linalg.operator linalg.sparse_operator linalg.logdet",
 }
 
 
