@@ -11,7 +11,7 @@ from spatialendog.inputs.frames import as_vector
 from spatialendog.inputs.labels import as_frame
 from spatialendog.inputs.matching import Rows
 from spatialendog.inputs.matrices import write_like
-from spatialendog.linalg.spectrum import row_numbers, with_data
+from spatialendog.linalg.entries import row_numbers, with_data
 
 
 @known_options

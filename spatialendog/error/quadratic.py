@@ -12,9 +12,9 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import graph
 from spatialendog.linalg.dense import dense_blocks
+from spatialendog.linalg.entries import with_data
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.spectrum import with_data
 from spatialendog.progress import steps_of_long_job
 
 _ENTRIES_AT_ONCE = 2e6

@@ -8,10 +8,10 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import InferenceWarning, Note
 from spatialendog.inputs.columns import Block
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
+from spatialendog.linalg.entries import row_numbers
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.residual_traces import Product, ResidualTraces
-from spatialendog.linalg.spectrum import row_numbers
 
 _FEWEST = 3  # one or two dummies are regressors like any other
 _HARMFUL_BIAS = 0.5  # in standard errors

@@ -1,4 +1,4 @@
-"""The ids of the data's rows, and the row of W that has each."""
+"""The ids of the data's rows: their checks, and the row of W that has each."""
 
 from typing import Any
 
@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from spatialendog._typing import Array
-from spatialendog.exceptions import MatchingError, listing
+from spatialendog.exceptions import MatchingError, Note, listing
+from spatialendog.inputs.effects import variable
+from spatialendog.inputs.label_checks import check_labels
 from spatialendog.inputs.labels import along_rows, as_index, canonical, locate
 from spatialendog.inputs.numbering import VALUE_LABELS
 
@@ -77,3 +79,17 @@ def match_labels(labels: pd.Index, w_ids: pd.Index, source: str) -> Array:
             + IF_STACKED
         )
     return positions
+
+
+def check_keys(frame: pd.DataFrame, ids: Any, time: Any) -> list[Note]:
+    """``check_labels`` for both. An argument that names no column is left to its reader."""
+    columns = []
+    for option, given in (("ids", ids), ("time", time)):
+        if not isinstance(given, str):
+            if np.ndim(given) == 1:
+                columns.append((option, given if hasattr(given, "dtype") else pd.Series(given)))
+        elif option == "ids" and given == "index":
+            columns.append(("The index", frame.index))
+        elif (values := variable(frame, given)) is not None:
+            columns.append((given, values))
+    return check_labels(columns)

@@ -25,7 +25,7 @@ from spatialendog.inputs.weight_graphs import (
 from spatialendog.inputs.weight_links import as_edge_list, to_edge_list
 from spatialendog.inputs.weight_sheets import from_table
 from spatialendog.inputs.weight_values import with_values
-from spatialendog.linalg.spectrum import row_numbers
+from spatialendog.linalg.entries import row_numbers
 
 # libpysal's weights always have ids. On those that we return, this keeps what is known of them.
 _AS_READ = "_spatialendog_ids"

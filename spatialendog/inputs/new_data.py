@@ -20,9 +20,8 @@ from spatialendog.exceptions import (
     warn,
 )
 from spatialendog.inputs.effects import Factor, variable
-from spatialendog.inputs.ids import match_labels, row_labels
+from spatialendog.inputs.ids import check_keys, match_labels, row_labels
 from spatialendog.inputs.imputation import Predictors
-from spatialendog.inputs.keys import check_keys
 from spatialendog.inputs.label_checks import check_labels
 from spatialendog.inputs.labels import as_frame, as_index, canonical, locate
 from spatialendog.inputs.matching import Rows
@@ -36,8 +35,8 @@ from spatialendog.inputs.same_rows import require_fitted_order
 from spatialendog.inputs.sample import Sample
 from spatialendog.inputs.unobserved import PartialWeights, unobserved_rows
 from spatialendog.inputs.weights import Weights, arrange
+from spatialendog.linalg.entries import with_data
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.spectrum import with_data
 
 
 @dataclass(frozen=True)

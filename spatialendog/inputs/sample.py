@@ -17,8 +17,8 @@ from spatialendog.inputs.columns import Block
 from spatialendog.inputs.design import Design
 from spatialendog.inputs.effects import Factor, read_factors, variable
 from spatialendog.inputs.frames import as_vector, collected, is_table, query, selected_rows
+from spatialendog.inputs.ids import check_keys
 from spatialendog.inputs.imputation import Predictors, has_unit_effects
-from spatialendog.inputs.keys import check_keys
 from spatialendog.inputs.label_checks import explained_by
 from spatialendog.inputs.labels import along_rows, as_frame
 from spatialendog.inputs.matching import Rows, read_panel

@@ -12,6 +12,7 @@ from spatialendog.checks import check_choice
 from spatialendog.exceptions import Note, WeightsError, listing
 from spatialendog.inputs.rounding import rounding_of
 from spatialendog.linalg import spectrum
+from spatialendog.linalg.entries import with_data
 from spatialendog.linalg.operator import LagOperator
 
 _ROUNDING = 1e-5  # weights kept in single precision or in a text file are this close to their sum
@@ -166,13 +167,13 @@ def arrange(
                 f"The rows of W with ids {listing(ids[bad])} do not have a positive sum, so they "
                 'cannot be standardised. Use transform="spectral" or "max".'
             )
-        matrix = spectrum.with_data(matrix, matrix.data / np.repeat(sums, counts))
+        matrix = with_data(matrix, matrix.data / np.repeat(sums, counts))
     if transform in ("spectral", "max"):
         by_spectrum = transform == "spectral"
         divisor = spectrum.spectral_radius(matrix) if by_spectrum else _largest_row_sum(matrix)
         if divisor < 1e-9 * np.abs(matrix.data).max():
             raise WeightsError('All eigenvalues of W are zero. Use transform="r" or "max".')
-        matrix = spectrum.with_data(matrix, matrix.data / divisor)
+        matrix = with_data(matrix, matrix.data / divisor)
     ranks = np.empty(len(ids), dtype=np.int32)
     ranks[np.argsort(positions if units is None else units[positions], kind="stable")] = np.arange(
         len(ids)

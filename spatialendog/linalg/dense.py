@@ -1,4 +1,4 @@
-"""The form in which a weights matrix multiplies fastest: sparse, dense, or dense blocks."""
+"""The blocks of a weights matrix: dense ones, which multiply fast, and one that repeats."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -54,3 +54,52 @@ def dense_blocks(form: Sparse) -> Sequence[tuple[Array | slice, Array]]:
     if sparse.issparse(form):
         return []
     return form.blocks if isinstance(form, DenseBlocks) else [(slice(None), form)]
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """``rows[c, i]`` is the row of W that holds unit i of copy c of ``block``."""
+
+    block: Sparse
+    rows: Array
+
+    def fold(self, values: Array) -> Array:
+        """The columns of ``values``, with the copies side by side."""
+        return values[self.rows.T].reshape(self.rows.shape[1], -1)
+
+    def unfold(self, folded: Array) -> Array:
+        """The inverse of ``fold``."""
+        values = np.empty((self.rows.size, folded.size // self.rows.size))
+        values[self.rows.T] = folded.reshape(*self.rows.T.shape, -1)
+        return values
+
+
+def find_repeats(matrix: Sparse, units: Array) -> Repeats | None:
+    """The smallest block that W repeats, to rounding, when its rows are ordered by ``units``."""
+    n, order = len(units), np.empty(len(units), dtype=np.intp)
+    order[units] = np.arange(n)
+    degree = np.diff(matrix.indptr)[order]
+    first = int(np.argmax(degree > 0))
+
+    def neighbours(unit: int) -> Array:
+        row = order[unit]
+        return np.sort(units[matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]]) - unit
+
+    sizes = np.arange(first + 1, n // 2 + 1)
+    for size in sizes[n % sizes == 0]:
+        if not np.array_equal(neighbours(first), neighbours(first + size)):
+            continue
+        top = matrix[order[:size]]
+        if (degree.reshape(-1, size) != degree[:size]).any() or units[top.indices].max() >= size:
+            continue
+        columns = units[top.indices].astype(top.indices.dtype)
+        block = sparse.csr_array((top.data, columns, top.indptr), shape=(size, size))
+        block.sort_indices()
+        repeats = Repeats(block, order.reshape(-1, size))
+        # Matrices that agree on a generic vector are equal.
+        vector = np.random.default_rng(0).uniform(0.5, 1.5, (n, 1))
+        folded = repeats.fold(vector)
+        gap = repeats.fold(matrix @ vector) - block @ folded
+        if (np.abs(gap) <= 1e-13 * (abs(block) @ folded)).all():
+            return repeats
+    return None

@@ -7,8 +7,8 @@ import numpy as np
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost, spectrum
-from spatialendog.linalg.blocks import Repeats, find_repeats
-from spatialendog.linalg.dense import fastest_form
+from spatialendog.linalg.dense import Repeats, fastest_form, find_repeats
+from spatialendog.linalg.entries import common_row_sum
 from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.expansion import Expansion
 from spatialendog.linalg.graph import closed_classes, cyclic_part, is_connected
@@ -94,7 +94,7 @@ class SparseOperator:
         if self.block:
             return self.block.growth
         positive = self.matrix.data.min(initial=0) >= 0
-        if positive and (total := spectrum.common_row_sum(self.matrix)) is not None:
+        if positive and (total := common_row_sum(self.matrix)) is not None:
             return total
         if self.similar and self.similar[0] is self.matrix:
             return self.radius
@@ -135,7 +135,7 @@ class SparseOperator:
     @cached_property
     def stochastic_root(self) -> float | None:
         """The common row sum of a non-negative W, if that is its largest eigenvalue."""
-        total = spectrum.common_row_sum(self.matrix) if self.matrix.data.min() > 0 else None
+        total = common_row_sum(self.matrix) if self.matrix.data.min() > 0 else None
         if total is None or np.diff(self.matrix.indptr).all():
             return total
         return total if self.closed_count else None

@@ -3,36 +3,18 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import ArpackError, eigs, eigsh
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import WeightsError
 from spatialendog.linalg import graph, perron
+from spatialendog.linalg.entries import common_row_sum, row_numbers, with_data
 
 DENSE_ROWS = 500  # up to here, all eigenvalues cost less than a few sparse factorisations
 _MANY_LINKS = 300_000
 _POWERS = 40
 _FEW_ROWS = 100  # beyond, Arnoldi finds a Perron root sooner than LAPACK finds all eigenvalues
 _AGREEMENT = 1e-8
-
-
-def row_numbers(matrix: Sparse) -> Array:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-
-
-def with_data(matrix: Sparse, data: Array) -> Sparse:
-    """A matrix with the same pattern and other values."""
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def common_row_sum(matrix: Sparse, tolerance: float = 1e-12) -> float | None:
-    """The sum that all non-empty rows share, or None if they differ."""
-    sums = (matrix @ np.ones(matrix.shape[0]))[np.diff(matrix.indptr) > 0]
-    if not len(sums) or np.ptp(sums) > tolerance * np.abs(sums).max():
-        return None
-    return float(f"{np.median(sums):.14g}")
 
 
 def symmetrize(matrix: Sparse) -> tuple[Sparse, Array] | None:

@@ -29,7 +29,10 @@ MOVED = {
     "inputs.matching": "inputs.matching inputs.ids",
     "inputs.order": "inputs.order inputs.labels",
     "inputs.panel": "inputs.panel inputs.matching",
+    "inputs.translation": "inputs.spelling",
+    "linalg.blocks": "linalg.dense",
     "linalg.operator": "linalg.operator linalg.sparse_operator linalg.logdet",
+    "linalg.spectrum": "linalg.spectrum linalg.entries",
 }
 
 
