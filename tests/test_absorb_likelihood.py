@@ -7,7 +7,7 @@ from scipy import linalg, optimize, sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.linalg import residual_traces
+from spatialendog.linalg.trace import residual_traces
 from tests.effects import DESIGNS, PANEL, dummies, panel, regions, with_outcome
 from tests.support import close, columbus, graph, numerical_jacobian, projection
 from tests.test_absorb_iv import share_counted

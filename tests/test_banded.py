@@ -6,9 +6,10 @@ from scipy import sparse
 
 from benchmarks.weights import band
 from spatialendog import exceptions as ex
-from spatialendog.linalg import exact, factor, spectrum
-from spatialendog.linalg.banded import Band
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.solve import factorisations, factors
+from spatialendog.linalg.solve.banded import Band
+from spatialendog.linalg.spectrum import extremes
 from spatialendog.simulate.graphs import standardised
 from tests.support import close
 from tests.test_costs import weights
@@ -32,11 +33,11 @@ def links(shape):
 @pytest.mark.parametrize("shape, border", [("map", 0), ("border", 2), ("pieces", 0), ("dense", 90)])
 def test_determinants_and_solves(shape, border):
     w = standardised(links(shape)).sorted_indices()
-    n, similar = w.shape[0], spectrum.symmetrize(w)
+    n, similar = w.shape[0], extremes.symmetrize(w)
     layout, block = Band(similar[0]), np.random.default_rng(1).normal(size=(n, 3))
     assert n - layout.edges[-1] == border
     assert shape == "dense" or len(layout.edges) > 5
-    solver = factor.Banded(*similar, layout)
+    solver = factors.Banded(*similar, layout)
     for rho in (0.99, -0.5):
         shifted = np.eye(n) - rho * w.toarray()
         solver.factorize(rho)
@@ -48,11 +49,11 @@ def test_determinants_and_solves(shape, border):
 
 
 def test_it_stands_in_on_a_distance_band_and_changes_no_result(monkeypatch):
-    monkeypatch.setattr(exact, "has_cholmod", lambda: False)
+    monkeypatch.setattr(factorisations, "has_cholmod", lambda: False)
     found = []
-    for degree in (exact._BAND_DEGREE, np.inf):
-        monkeypatch.setattr(exact, "_BAND_DEGREE", degree)
+    for degree in (factorisations._BAND_DEGREE, np.inf):
+        monkeypatch.setattr(factorisations, "_BAND_DEGREE", degree)
         operator = LagOperator(weights("band", 4000))
         found.append(operator.exact_logdet(0.9))
-        assert isinstance(operator.factors._held[True][0], factor.Banded) == (degree < np.inf)
+        assert isinstance(operator.factors._held[True][0], factors.Banded) == (degree < np.inf)
     close(*found, 1e-12)

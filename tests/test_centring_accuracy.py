@@ -11,11 +11,11 @@ from scipy.sparse.linalg import splu
 
 import spatialendog as se
 from spatialendog.exceptions import ConvergenceWarning
-from spatialendog.linalg import diagonal, residual_traces, traces
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
-from spatialendog.linalg.selected import SelectedInverse
+from spatialendog.linalg.solve.selected_inverse import SelectedInverse
+from spatialendog.linalg.trace import diagonal, residual_traces, traces
 from tests.support import close, graph
 
 N = 1100

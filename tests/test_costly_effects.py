@@ -10,10 +10,10 @@ from scipy import sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.error import effects, gram, information
-from spatialendog.linalg import residual_traces
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
+from spatialendog.linalg.trace import residual_traces
 from tests.support import close, grid, projection
 from tests.test_costs import weights
 

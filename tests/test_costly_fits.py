@@ -13,8 +13,8 @@ from spatialendog.error.process import ErrorProcess
 from spatialendog.inference import conditioning
 from spatialendog.inference.process import _by_products, _probed
 from spatialendog.linalg import cost
-from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.mess.process import ExponentialProcess
 from tests.support import close, graph, lag_data
 from tests.test_costs import forbid_factors, weights
@@ -45,7 +45,7 @@ def test_sar_agrees_with_the_exact_path(monkeypatch, kind, rho):
     exact = se.SAR.from_formula(FORMULA, data, w).fit(cov_type="sandwich")
     effects, moran, parts = exact.impacts(), exact.moran_test(), exact.decompose()
     forbid_factors(monkeypatch)
-    monkeypatch.setattr("spatialendog.linalg.traces._PRODUCT_TERMS", 0)
+    monkeypatch.setattr("spatialendog.linalg.trace.traces._PRODUCT_TERMS", 0)
     quick = se.SAR.from_formula(FORMULA, data, w).fit(cov_type="sandwich")
     assert "Approximate log-determinant (" in str(quick.summary())
     agree(quick, exact)

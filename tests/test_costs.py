@@ -8,10 +8,12 @@ from scipy import sparse
 
 from benchmarks.weights import WEIGHTS
 from spatialendog import exceptions as ex
-from spatialendog.linalg import factor, sampling, skew, spectrum, traces
-from spatialendog.linalg.exact import Factors
 from spatialendog.linalg.graph import permuted
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.solve import factors
+from spatialendog.linalg.solve.factorisations import Factors
+from spatialendog.linalg.spectrum import extremes
+from spatialendog.linalg.trace import sampling, skew, traces
 from spatialendog.simulate.graphs import standardised
 from tests.support import close
 
@@ -117,7 +119,7 @@ def test_predicted_fill_is_near_that_of_a_factorisation(kind, n):
     else:
         w = weights(kind, n)
     operator = LagOperator(w)
-    solver = factor.SparseLDL(*operator.similar)
+    solver = factors.SparseLDL(*operator.similar)
     solver.factorize(0.5)
     counts = np.diff(solver._solver.factors()[0].indptr).astype(float)
     assert 1 / 4 < operator.factors.fill.flops / (counts @ counts) < 4
@@ -139,7 +141,7 @@ def test_guessed_scalings_are_checked(monkeypatch, kind):
         w = sparse.csr_array(w + w.T)
     if kind == "one link off":
         w.data[5000] *= 1 + 1e-6
-    expected, found = spectrum.symmetrize(w), spectrum._symmetrize_by_guess(w)
+    expected, found = extremes.symmetrize(w), extremes._symmetrize_by_guess(w)
     assert (found is None) == (expected is None) == (kind in ("directed", "one link off"))
     if found:
         close(found[0].toarray(), expected[0].toarray(), 1e-13)
@@ -151,9 +153,9 @@ def test_every_factorisation_in_any_order(name):
     if name == "Cholmod":
         pytest.importorskip("cvxopt")
     w, order = weights("hubs", 200), np.random.default_rng(0).permutation(200)
-    symmetric, scale = spectrum.symmetrize(w)
+    symmetric, scale = extremes.symmetrize(w)
     arguments = [permuted(w, order)] if "LU" in name else [permuted(symmetric, order), scale[order]]
-    solver, block = factor.Reordered(getattr(factor, name)(*arguments), order), np.eye(200, 3)
+    solver, block = factors.Reordered(getattr(factors, name)(*arguments), order), np.eye(200, 3)
     for rho in (0.9, -0.5):
         shifted = np.eye(200) - rho * w.toarray()
         solver.factorize(rho)

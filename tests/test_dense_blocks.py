@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from spatialendog.linalg import dense
+from spatialendog.linalg import blocks
 from spatialendog.linalg.operator import LagOperator
 from tests.support import close
 from tests.test_costs import weights
@@ -17,7 +17,7 @@ def test_a_panel_of_dense_weights_is_multiplied_block_by_block(balanced):
     order = rng.permutation(len(whole))
     w, block = whole[order][:, order], rng.normal(size=(len(whole), 6))
     operator = LagOperator(sparse.csr_array(w), order)
-    assert isinstance(operator.fastest, dense.DenseBlocks)
+    assert isinstance(operator.fastest, blocks.DenseBlocks)
     assert bool(operator.block) == balanced
     close(operator.product(block), w @ block, 0, 1e-13)
     close(operator.product(block, True), w.T @ block, 0, 1e-13)
@@ -28,4 +28,4 @@ def test_a_panel_of_dense_weights_is_multiplied_block_by_block(balanced):
 def test_a_link_between_dense_blocks_is_not_lost():
     w = linalg.block_diag(*[weights("dense", 260).toarray()] * 5)
     w[0, 300] = 0.1
-    close(dense.fastest_form(sparse.csr_array(w)) @ np.ones(1300), w.sum(axis=1))
+    close(blocks.fastest_form(sparse.csr_array(w)) @ np.ones(1300), w.sum(axis=1))

@@ -6,8 +6,8 @@ from scipy import sparse
 from scipy.sparse.linalg import eigs
 
 import spatialendog as se
-from spatialendog.linalg import perron, spectrum
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.spectrum import extremes, perron
 from tests.support import close, lag_data
 
 N = 600
@@ -29,7 +29,7 @@ def test_bounds_of_a_directed_ring(model, transform):
 
 def test_bounds_where_arnoldi_fails_are_no_wider_than_the_true_ones(monkeypatch):
     one = ring(np.ones(N))
-    monkeypatch.setattr(spectrum, "eigs", lambda *a, **k: eigs(*a, **{**k, "maxiter": 2}))
+    monkeypatch.setattr(extremes, "eigs", lambda *a, **k: eigs(*a, **{**k, "maxiter": 2}))
     w = 0.99 * one + 0.01 * one @ one  # its real eigenvalues are 1 and -0.98
     close(se.SAR.from_formula("y ~ x + p", lag_data(w, 0.4), w).fit().rho_bounds, [-1, 1])
 
@@ -56,7 +56,7 @@ def test_upwind_weights_that_no_scaling_makes_symmetric(n):
     scale = (2 * 0.01 / 0.9) ** (1 / 3)
     even = upwind(n, [-1, 2], [0.9 * scale, 0.01 / scale**2])
     radius = eigs(even.tocsc(), 1, sigma=even.sum(axis=1).max(), v0=np.ones(n))[0].real[0]
-    close(spectrum.spectral_radius(w), radius)
+    close(extremes.spectral_radius(w), radius)
     low, high = LagOperator(w).bounds
     close(high, 1 / radius)
     assert low <= -high * (1 - 1e-8)
@@ -64,7 +64,7 @@ def test_upwind_weights_that_no_scaling_makes_symmetric(n):
 
 def test_a_line_closed_by_one_faint_link():
     values = np.append(np.ones(N - 1), 1e-100)
-    close(spectrum.spectral_radius(ring(values)), 1e-100 ** (1 / N))
+    close(extremes.spectral_radius(ring(values)), 1e-100 ** (1 / N))
 
 
 def test_a_radius_that_is_not_known_is_refused(monkeypatch):
@@ -73,4 +73,4 @@ def test_a_radius_that_is_not_known_is_refused(monkeypatch):
         se.SAR.from_formula("y ~ x", lag_data(signed, 0.5), signed, transform="spectral")
     monkeypatch.setattr(perron, "can_bracket", lambda matrix: False)
     with pytest.raises(se.exceptions.WeightsError, match="could not be computed"):
-        spectrum.spectral_radius(abs(signed))
+        extremes.spectral_radius(abs(signed))

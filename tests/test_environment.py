@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import spatialendog as se
 from spatialendog.inference import draws
-from spatialendog.linalg.factor import Cholmod
+from spatialendog.linalg.solve.factors import Cholmod
 from tests.eight import NAMES, build, problem
 from tests.support import close, graph
 

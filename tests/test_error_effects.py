@@ -10,7 +10,7 @@ from scipy import linalg, optimize, sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.error import effects
-from spatialendog.linalg import residual_traces
+from spatialendog.linalg.trace import residual_traces
 from tests.effects import DESIGNS, dummies, panel
 from tests.errors import PEERS
 from tests.support import close, columbus, graph, numerical_jacobian, projection

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.error import quadratic
-from spatialendog.linalg import dense
+from spatialendog.linalg import blocks
 from spatialendog.linalg.operator import LagOperator
 from tests.errors import PEERS, error_data, real
 from tests.support import CRIME_IV, close, columbus, columbus_knn, graph, projection
@@ -88,14 +88,14 @@ def errors_weights(kind, rng):
 def test_the_quadratic_moments_and_their_variance(kind, entries, monkeypatch):
     monkeypatch.setattr(quadratic, "_ENTRIES_AT_ONCE", entries)
     monkeypatch.setattr(quadratic, "_HUB_WORK", 1)
-    monkeypatch.setattr(dense, "_LEAST_DEGREE", 10)
+    monkeypatch.setattr(blocks, "_LEAST_DEGREE", 10)
     rng = np.random.default_rng(0)
     m = errors_weights(kind, rng)
     operator, columns = LagOperator(sparse.csr_array(m)), rng.random((len(m), 3))
     m = m / operator.radius if "dense" in kind else m
     a = np.array([m.T @ m - np.diag(np.diag(m.T @ m)), (m + m.T) / 2])
     found = quadratic.Quadratics(operator)
-    assert isinstance(operator.fastest, dense.DenseBlocks) == (kind == "dense blocks")
+    assert isinstance(operator.fastest, blocks.DenseBlocks) == (kind == "dense blocks")
     assert kind != "hubs" or found._hubs(3).sum() == 3
     close(found.variance_forms(columns), 2 * np.einsum("rab,sab,ai,bj->rsij", a, a, *[columns] * 2))
     for block in (columns, np.hstack([columns] * 2)):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from benchmarks.data import Data
 from benchmarks.worker import ours
-from spatialendog.linalg.exact import Factors
+from spatialendog.linalg.solve.factorisations import Factors
 from tests.support import grid
 
 SIZES = (4_000, 40_000)

@@ -12,7 +12,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inference.identified import unidentified
 from spatialendog.inputs.changes import variables
-from spatialendog.linalg import traces
+from spatialendog.linalg.trace import traces
 from tests.effects import PANEL, panel
 from tests.eight import build, clean, finish, fit, problem
 from tests.support import close, graph, lag_data, numerical_jacobian

@@ -14,8 +14,9 @@ import spatialendog as se
 from benchmarks.weights import WEIGHTS
 from spatialendog import memory
 from spatialendog.exceptions import OutOfMemoryError, TooLargeError
-from spatialendog.linalg import eigenvectors, exact, factor
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.solve import factorisations, factors
+from spatialendog.linalg.spectrum import eigenvectors
 from tests.eight import all_models, build, problem
 from tests.support import close, graph, lag_data, standardised
 
@@ -230,12 +231,12 @@ def test_a_factor_that_would_not_fit_is_avoided_or_refused(allow):
 
 def test_cholmod_is_not_trusted_with_too_little_memory(allow, monkeypatch):
     pytest.importorskip("cvxopt")
-    monkeypatch.setattr(exact, "_WORTH_BLOCKS", 0.0)
+    monkeypatch.setattr(factorisations, "_WORTH_BLOCKS", 0.0)
     operator = LagOperator(graph("binary", 2000).sorted_indices())
     arguments = (operator.factors.kind(True), operator.matrix, operator.similar)
-    assert isinstance(exact.build_factor(*arguments), factor.Cholmod)
+    assert isinstance(factorisations.build_factor(*arguments), factors.Cholmod)
     allow(2**27)
-    assert isinstance(exact.build_factor(*arguments), factor.SparseLDL)
+    assert isinstance(factorisations.build_factor(*arguments), factors.SparseLDL)
 
 
 def test_a_failed_allocation_is_not_called_a_singular_matrix(monkeypatch):
@@ -243,10 +244,10 @@ def test_a_failed_allocation_is_not_called_a_singular_matrix(monkeypatch):
         raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
 
     with pytest.raises(se.exceptions.IdentificationError, match="singular"):
-        factor.SparseLU(sparse.csr_array([[0.0, 1], [1, 0]])).factorize(1.0)
-    monkeypatch.setattr(factor, "splu", fail)
+        factors.SparseLU(sparse.csr_array([[0.0, 1], [1, 0]])).factorize(1.0)
+    monkeypatch.setattr(factors, "splu", fail)
     with pytest.raises(MemoryError):
-        factor.SparseLU(graph("delaunay", 20)).factorize(0.5)
+        factors.SparseLU(graph("delaunay", 20)).factorize(0.5)
 
 
 def exhaust(*args, **kwargs):

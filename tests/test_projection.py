@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from spatialendog.linalg import projection as module
-from spatialendog.linalg import residual_traces
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
+from spatialendog.linalg.trace import residual_traces
 from tests.support import close, graph, projection
 
 N = 600

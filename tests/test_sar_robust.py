@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.linalg import diagonal, residual_traces, traces
+from spatialendog.linalg.trace import diagonal, residual_traces, traces
 from tests.effects import DESIGNS, dummies
 from tests.support import CRIME, close, columbus, graph, lag_data, projection
 

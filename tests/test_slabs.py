@@ -8,10 +8,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import spatialendog as se
-from spatialendog.linalg import cost, logdet
-from spatialendog.linalg.exact import Factors
+from spatialendog.linalg import cost
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.slabs import Cuts, Slabs
+from spatialendog.linalg.solve.factorisations import Factors
+from spatialendog.linalg.trace import logdet
+from spatialendog.linalg.trace.slabs import Cuts, Slabs
 from spatialendog.simulate.graphs import standardised
 from tests.support import close, lag_data
 from tests.test_costly_fits import FORMULA, agree

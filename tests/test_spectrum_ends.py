@@ -9,8 +9,8 @@ from scipy.sparse.linalg import ArpackError
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog import progress
-from spatialendog.linalg import ends, spectrum
-from spatialendog.linalg.exact import Factors
+from spatialendog.linalg.solve.factorisations import Factors
+from spatialendog.linalg.spectrum import ends, extremes
 from tests.support import close
 from tests.test_costs import roots, weights
 
@@ -23,7 +23,7 @@ def test_both_ways_agree_with_the_whole_spectrum(monkeypatch, kind, solves):
         monkeypatch.setattr(Factors, "_build", lambda *_: pytest.fail("W was factorised"))
     else:
         monkeypatch.setattr(ends._Lanczos, "by_products", lambda *_: pytest.fail("by products"))
-    symmetric = spectrum.symmetrize(weights(kind))[0]
+    symmetric = extremes.symmetrize(weights(kind))[0]
     values, vectors = ends.spectrum_ends(symmetric, (5, 3))
     close(np.sort(values), roots(kind)[np.r_[:4, -6:0]], 1e-10)
     close(symmetric @ vectors, vectors * values, 0, 1e-11)

@@ -17,11 +17,11 @@ from spatialendog.error.search import Peak, bounded, distinct, finished, room
 from spatialendog.error.squares import Squares
 from spatialendog.exceptions import IdentificationError
 from spatialendog.inference.recentring import Offset
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import orthonormal_basis
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.residual_traces import ResidualTraces
+from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.logdet import LogDet
+from spatialendog.linalg.trace.residual_traces import ResidualTraces
 from spatialendog.progress import steps_of_long_job
 
 _MOST_STEPS = 80

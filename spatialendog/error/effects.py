@@ -13,9 +13,9 @@ from scipy import linalg, sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.error.gram import FilteredGram
-from spatialendog.linalg import traces
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
+from spatialendog.linalg.trace import traces
 
 _FEW_LEVELS = 64
 _DENSE_LEVELS = 1500

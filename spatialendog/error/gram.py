@@ -13,9 +13,9 @@ from scipy import linalg, sparse
 from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost
-from spatialendog.linalg.banded import Band, BandCholesky
-from spatialendog.linalg.fill import predict_fill
-from spatialendog.linalg.iterative import krylov_solve
+from spatialendog.linalg.solve.banded import Band, BandCholesky
+from spatialendog.linalg.solve.fill import predict_fill
+from spatialendog.linalg.solve.iterative import krylov_solve
 from spatialendog.memory import check_memory, has_memory
 
 _RIDGE = 1e-13  # keeps the pivots positive where B all but annihilates a constant

@@ -11,10 +11,10 @@ from typing import cast
 import numpy as np
 
 from spatialendog._typing import Array
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.iv import equilibrated_inverse
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace import traces
 from spatialendog.progress import steps_of_long_job
 
 Kernel = Callable[[Array, bool], Array]  #: K @ block, or K' @ block if the flag is set

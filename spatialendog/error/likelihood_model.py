@@ -28,8 +28,8 @@ from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note, 
 from spatialendog.inference.accuracy import centring_notes
 from spatialendog.inference.recentring import Offset, recentred
 from spatialendog.inputs.sample import sample_from_arrays
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
+from spatialendog.linalg.trace import traces
 from spatialendog.sar.profile import Profile
 
 

@@ -26,8 +26,8 @@ from spatialendog.inference import incidental
 from spatialendog.inference.accuracy import MISSED_TRACE
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.process import Process
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis, orthonormal_basis
+from spatialendog.linalg.trace import traces
 from spatialendog.sar.lag import LagResults
 from spatialendog.sar.limits import explosion_notes
 

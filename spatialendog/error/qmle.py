@@ -11,10 +11,10 @@ from spatialendog.base.likelihood import gaussian_loglike
 from spatialendog.error.effects import Effects
 from spatialendog.error.information import Scores, kernels
 from spatialendog.exceptions import IdentificationError
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis, orthonormal_basis
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.logdet import LogDet
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import graph
-from spatialendog.linalg.dense import dense_blocks
+from spatialendog.linalg.blocks import dense_blocks
 from spatialendog.linalg.entries import with_data
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LagOperator

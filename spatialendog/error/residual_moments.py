@@ -9,7 +9,8 @@ from spatialendog._typing import Array
 from spatialendog.error.effects import Effects
 from spatialendog.error.quadratic import Quadratics
 from spatialendog.exceptions import IdentificationError
-from spatialendog.linalg import graph, traces
+from spatialendog.linalg import graph
+from spatialendog.linalg.trace import traces
 from spatialendog.progress import steps_of_long_job
 
 _STEP = 1e-5  # of a forward difference, as a share of lambda's range

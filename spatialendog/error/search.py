@@ -9,8 +9,8 @@ from scipy.interpolate import CubicHermiteSpline
 
 from spatialendog._typing import Array
 from spatialendog.error.squares import Expanded, Squares
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace.logdet import LogDet
 from spatialendog.progress import steps_of_long_job
 
 _MOST_STEPS = 100

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from spatialendog._typing import Array
-from spatialendog.linalg.ends import TIE
+from spatialendog.linalg.spectrum.ends import TIE
 
 _NARROWEST = 4.5  # degrees of freedom on each side of a row at an end of the spectrum
 

@@ -12,8 +12,13 @@ from spatialendog.exceptions import MatchingError, OptionError
 from spatialendog.inputs.labels import locate
 from spatialendog.inputs.matrices import read_matrix
 from spatialendog.inputs.weights import Weights, arrange, check_transform, take
-from spatialendog.linalg.eigenvectors import Eigensystem, components, known_vectors, peak_bytes
 from spatialendog.linalg.moran import symmetric_part
+from spatialendog.linalg.spectrum.eigenvectors import (
+    Eigensystem,
+    components,
+    known_vectors,
+    peak_bytes,
+)
 
 
 class Eigenbasis:

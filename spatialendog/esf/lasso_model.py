@@ -33,7 +33,7 @@ from spatialendog.exceptions import DataError, Note, OptionError
 from spatialendog.inference.draws import generator
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
-from spatialendog.linalg.eigenvectors import Eigensystem
+from spatialendog.linalg.spectrum.eigenvectors import Eigensystem
 from spatialendog.memory import check_array
 
 

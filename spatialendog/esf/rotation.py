@@ -10,7 +10,7 @@ from scipy import sparse
 from spatialendog._typing import Array
 from spatialendog.linalg import cost
 from spatialendog.linalg.basis import Basis, stack_columns
-from spatialendog.linalg.eigenvectors import Eigensystem
+from spatialendog.linalg.spectrum.eigenvectors import Eigensystem
 from spatialendog.progress import announce
 
 _SMALL = 64

@@ -3,11 +3,11 @@
 import numpy as np
 
 from spatialendog._typing import Array
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.residual_traces import Product, ResidualTraces
+from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.residual_traces import Product, ResidualTraces
 
 
 def moran_moments(operator: LagOperator, basis: Basis) -> tuple[float, float]:

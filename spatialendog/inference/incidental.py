@@ -11,7 +11,7 @@ from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.entries import row_numbers
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
-from spatialendog.linalg.residual_traces import Product, ResidualTraces
+from spatialendog.linalg.trace.residual_traces import Product, ResidualTraces
 
 _FEWEST = 3  # one or two dummies are regressors like any other
 _HARMFUL_BIAS = 0.5  # in standard errors

@@ -14,8 +14,8 @@ from spatialendog.checks import check_flag, check_level
 from spatialendog.exceptions import NotApplicableError, Note, issue
 from spatialendog.inference.effect_noise import EffectNoise, short_hac_notes, thin_coefficient_notes
 from spatialendog.inference.prediction import Predictor
-from spatialendog.linalg import traces
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace import traces
 from spatialendog.progress import steps_of_long_job
 
 _EXACT_ROWS = 2000

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg import cost, traces
+from spatialendog.linalg import cost
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace import traces
 from spatialendog.progress import steps_of_long_job
 
 _ENTRIES_AT_ONCE = 4e6

@@ -20,8 +20,8 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import InferenceWarning, Note
 from spatialendog.inference.accuracy import centring_notes
 from spatialendog.inputs.unobserved import PartialWeights
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis, orthonormal_basis
+from spatialendog.linalg.trace import traces
 
 Found = TypeVar("Found")
 

@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline
 from spatialendog._typing import Array
 from spatialendog.inference.delta_method import jacobian
 from spatialendog.inference.process import Process
-from spatialendog.linalg import traces
+from spatialendog.linalg.trace import traces
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.checks import check_choice
 from spatialendog.exceptions import Note, WeightsError, listing
 from spatialendog.inputs.rounding import rounding_of
-from spatialendog.linalg import spectrum
 from spatialendog.linalg.entries import with_data
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.spectrum import extremes
 
 _ROUNDING = 1e-5  # weights kept in single precision or in a text file are this close to their sum
 
@@ -88,7 +88,7 @@ class Weights:
         if abs(_largest_row_sum(matrix) - 1) < _ROUNDING:
             return "largest row sum 1"
         near_one = 1 - _ROUNDING < self.operator.radius < 1.25
-        if near_one and abs(spectrum.spectral_radius(matrix) - 1) < _ROUNDING:
+        if near_one and abs(extremes.spectral_radius(matrix) - 1) < _ROUNDING:
             return "spectral radius 1"
         return "not normalised"
 
@@ -170,7 +170,7 @@ def arrange(
         matrix = with_data(matrix, matrix.data / np.repeat(sums, counts))
     if transform in ("spectral", "max"):
         by_spectrum = transform == "spectral"
-        divisor = spectrum.spectral_radius(matrix) if by_spectrum else _largest_row_sum(matrix)
+        divisor = extremes.spectral_radius(matrix) if by_spectrum else _largest_row_sum(matrix)
         if divisor < 1e-9 * np.abs(matrix.data).max():
             raise WeightsError('All eigenvalues of W are zero. Use transform="r" or "max".')
         matrix = with_data(matrix, matrix.data / divisor)

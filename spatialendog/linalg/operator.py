@@ -4,9 +4,10 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import WeightsError
-from spatialendog.linalg import cost, solves
-from spatialendog.linalg.expansion import Function
-from spatialendog.linalg.logdet import LogDetOperator
+from spatialendog.linalg import cost
+from spatialendog.linalg.solve import solves
+from spatialendog.linalg.trace.expansion import Function
+from spatialendog.linalg.trace.logdet import LogDetOperator
 
 
 class LagOperator(LogDetOperator):

@@ -6,13 +6,14 @@ from typing import Self
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg import cost, spectrum
-from spatialendog.linalg.dense import Repeats, fastest_form, find_repeats
+from spatialendog.linalg import cost
+from spatialendog.linalg.blocks import Repeats, fastest_form, find_repeats
 from spatialendog.linalg.entries import common_row_sum
-from spatialendog.linalg.exact import Factors
-from spatialendog.linalg.expansion import Expansion
 from spatialendog.linalg.graph import closed_classes, cyclic_part, is_connected
-from spatialendog.linalg.sampling import probe_block
+from spatialendog.linalg.solve.factorisations import Factors
+from spatialendog.linalg.spectrum import extremes
+from spatialendog.linalg.trace.expansion import Expansion
+from spatialendog.linalg.trace.sampling import probe_block
 
 EXACT_ROWS = 1000  #: up to here nothing is estimated from probes
 EXACT_LOGDET_ROWS = 50_000  #: beyond this a series is several times cheaper, however small the fill
@@ -34,16 +35,16 @@ class SparseOperator:
     @cached_property
     def similar(self) -> tuple[Sparse, Array] | None:
         """A symmetric matrix similar to W and the diagonal scaling that gives it, if any."""
-        return spectrum.symmetrize(self.matrix)
+        return extremes.symmetrize(self.matrix)
 
     @cached_property
     def dense(self) -> bool:
         """Whether all of W's eigenvalues are the cheapest way to exact values, and affordable."""
-        if not self._filled and spectrum.DENSE_ROWS < self.n <= EXACT_ROWS:
+        if not self._filled and extremes.DENSE_ROWS < self.n <= EXACT_ROWS:
             # The eigenvalues of a symmetric matrix take as long as four of LAPACK's factors.
             return bool(self.similar) and self.factors.kind(True).name == "dense"
         if not self._filled:
-            return self.n <= spectrum.DENSE_ROWS
+            return self.n <= extremes.DENSE_ROWS
         return self.n <= EXACT_ROWS or (self.n <= _DENSE_SYMMETRIC_ROWS and bool(self.similar))
 
     @property
@@ -82,7 +83,7 @@ class SparseOperator:
     @cached_property
     def radius(self) -> float:
         """An upper bound on the spectral radius of |W|. For a scale, use ``growth``."""
-        return self.block.radius if self.block else spectrum.radius_bound(self.matrix)
+        return self.block.radius if self.block else extremes.radius_bound(self.matrix)
 
     @cached_property
     def growth(self) -> float:
@@ -98,7 +99,7 @@ class SparseOperator:
             return total
         if self.similar and self.similar[0] is self.matrix:
             return self.radius
-        return max(self.radius, spectrum.power_growth(self.matrix))
+        return max(self.radius, extremes.power_growth(self.matrix))
 
     @cached_property
     def _cycles(self) -> tuple[Sparse, Array] | None:
@@ -155,7 +156,7 @@ class SparseOperator:
         if self.similar:
             values = np.linalg.eigvalsh(self.similar[0].toarray())
         else:
-            values = spectrum.all_eigenvalues(self.matrix)
+            values = extremes.all_eigenvalues(self.matrix)
         if root := self.stochastic_root:  # near the pole, rounding in a unit root would matter
             values[np.abs(values - root) < 1e-12 * root] = root
         return values
@@ -196,7 +197,7 @@ class SparseOperator:
     def _extreme_eigenvalue(self, side: int) -> float:
         matrix = self.similar[0] if self.similar else self.matrix
         which = "largest" if side > 0 else "smallest"
-        return spectrum.extreme_eigenvalue(matrix, which, self.similar is not None)
+        return extremes.extreme_eigenvalue(matrix, which, self.similar is not None)
 
     @cached_property
     def _eigenvalues_hold(self) -> bool:

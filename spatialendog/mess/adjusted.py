@@ -12,10 +12,10 @@ from scipy import linalg
 from spatialendog._typing import Array
 from spatialendog.inference.recentring import Offset
 from spatialendog.linalg.basis import Basis, stack_columns, triangular_factor
-from spatialendog.linalg.diagonal import ResidualDiagonal
 from spatialendog.linalg.exponential import Curve
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.residual_traces import ResidualTraces
+from spatialendog.linalg.trace.diagonal import ResidualDiagonal
+from spatialendog.linalg.trace.residual_traces import ResidualTraces
 from spatialendog.mess import search
 
 

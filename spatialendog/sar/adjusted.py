@@ -14,12 +14,12 @@ from spatialendog._typing import Array
 from spatialendog.base.likelihood import gaussian_loglike
 from spatialendog.exceptions import IdentificationError
 from spatialendog.inference.recentring import Offset
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
-from spatialendog.linalg.diagonal import ResidualDiagonal
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.residual_traces import Removed, ResidualTraces
+from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.diagonal import ResidualDiagonal
+from spatialendog.linalg.trace.logdet import LogDet
+from spatialendog.linalg.trace.residual_traces import Removed, ResidualTraces
 from spatialendog.sar.lag import absorbs_unit_roots
 from spatialendog.sar.profile import Profile, maximise
 from spatialendog.sar.qmle import LagLikelihood

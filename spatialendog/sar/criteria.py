@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg.basis import orthonormal_basis
-from spatialendog.linalg.residual_traces import ResidualTraces
+from spatialendog.linalg.trace.residual_traces import ResidualTraces
 from spatialendog.sar.corrections import Compression, Problem
 
 

@@ -10,7 +10,7 @@ from spatialendog.base.results import SpatialResults
 from spatialendog.exceptions import BoundaryWarning, NearUnitRootWarning, NotApplicableError, Note
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.unit_roots import perron_projection, stochastic_projection
+from spatialendog.linalg.spectrum.unit_roots import perron_projection, stochastic_projection
 from spatialendog.sar.limits import limit_notes
 
 _UNCENTRED = ("QMLE", "Linearized QMLE", "3SPML")  # 2SLS has no such bias

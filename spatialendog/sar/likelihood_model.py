@@ -28,11 +28,11 @@ from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.process import Process
 from spatialendog.inference.recentring import Offset, recentred
 from spatialendog.inputs.instruments import spatial_instruments
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.iv import two_stage
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.moran import symmetric_part
+from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.logdet import LogDet
 from spatialendog.sar import adjusted, qmle, robust
 from spatialendog.sar.lag import LagResults
 from spatialendog.sar.limits import explosion_notes

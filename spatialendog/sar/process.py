@@ -7,9 +7,9 @@ from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.inference.process import Process
-from spatialendog.linalg import traces
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.logdet import LogDet
 
 
 class LagProcess(Process):

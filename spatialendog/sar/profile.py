@@ -8,10 +8,10 @@ from scipy import optimize
 from spatialendog._typing import Array
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg.basis import Basis, orthonormal_basis
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
-from spatialendog.linalg.traces import is_exact
+from spatialendog.linalg.trace.logdet import LogDet
+from spatialendog.linalg.trace.traces import is_exact
 
 _MOST_STEPS = 200
 _ROOT = {"xtol": 1e-300, "rtol": 1e-15, "maxiter": 500, "disp": False}

@@ -7,10 +7,10 @@ from scipy import linalg
 
 from spatialendog._typing import Array
 from spatialendog.base.likelihood import gaussian_loglike
-from spatialendog.linalg import traces
 from spatialendog.linalg.iv import equilibrated_inverse
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.logdet import LogDet
 from spatialendog.sar.profile import Profile
 
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.base.likelihood import gaussian_loglike
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import stack_columns
-from spatialendog.linalg.logdet import LogDet
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.logdet import LogDet
 from spatialendog.progress import steps_of_long_job
 from spatialendog.sar import adjusted
 from spatialendog.sar.profile import Profile

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import IdentificationError
-from spatialendog.linalg.banded import Band, BandCholesky
+from spatialendog.linalg.solve.banded import Band, BandCholesky
 
 _OPTIONS_LOCK = threading.Lock()
 

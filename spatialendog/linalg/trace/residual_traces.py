@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from spatialendog._typing import Array
-from spatialendog.linalg import traces
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace import traces
 from spatialendog.progress import steps_of_long_job
 
 Product = Callable[[Array, bool], Array]  #: G @ block, or G' @ block if the flag is set

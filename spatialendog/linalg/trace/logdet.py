@@ -8,9 +8,9 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg import cost
-from spatialendog.linalg.krylov import Function
-from spatialendog.linalg.slabs import Cuts, Slabs
 from spatialendog.linalg.sparse_operator import SparseOperator
+from spatialendog.linalg.trace.quadrature import Function
+from spatialendog.linalg.trace.slabs import Cuts, Slabs
 
 _NEAR = 0.2  # of the distance to the pole: so far a series may move an exact value
 _STEP = 2e-4  # of the same distance; differences then leave about 1e-8 of each derivative

@@ -18,10 +18,10 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg import cost, graph
-from spatialendog.linalg.exact import build_factor, fits, quickest
-from spatialendog.linalg.fill import Fill
-from spatialendog.linalg.sampling import probe_block
+from spatialendog.linalg.solve.factorisations import build_factor, fits, quickest
+from spatialendog.linalg.solve.fill import Fill
 from spatialendog.linalg.sparse_operator import SparseOperator
+from spatialendog.linalg.trace.sampling import probe_block
 from spatialendog.progress import steps_of_long_job
 
 _SPACINGS = (2, 3, 4, 6, 9, 14)  # between cuts, in depths of an overlap

@@ -13,12 +13,12 @@ from scipy.linalg.blas import daxpy
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost, graph
-from spatialendog.linalg.dense import fastest_form
+from spatialendog.linalg.blocks import fastest_form
 from spatialendog.linalg.entries import with_data
-from spatialendog.linalg.iterative import krylov_solve
-from spatialendog.linalg.krylov import Function
-from spatialendog.linalg.moments import power_traces
-from spatialendog.linalg.sampling import Plan, Sampler, Trace, probe_block
+from spatialendog.linalg.solve.iterative import krylov_solve
+from spatialendog.linalg.trace.powers import power_traces
+from spatialendog.linalg.trace.quadrature import Function
+from spatialendog.linalg.trace.sampling import Plan, Sampler, Trace, probe_block
 
 __all__ = ["Expansion", "Function", "Trace", "power_traces", "probe_block"]
 

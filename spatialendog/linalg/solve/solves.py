@@ -4,7 +4,7 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg import cost
-from spatialendog.linalg.iterative import is_solved
+from spatialendog.linalg.solve.iterative import is_solved
 from spatialendog.linalg.sparse_operator import SparseOperator
 
 _SHORT_SERIES = 48  # a longer one loses to iteration, which adapts to the spectrum

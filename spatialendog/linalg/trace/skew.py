@@ -11,7 +11,7 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.sampling import probe_width
+from spatialendog.linalg.trace.sampling import probe_width
 from spatialendog.progress import steps_of_long_job
 
 _MOST_PROBES = 2048

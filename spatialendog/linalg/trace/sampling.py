@@ -15,8 +15,8 @@ from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost
-from spatialendog.linalg.krylov import Function, Rule, Run, longest_run
-from spatialendog.linalg.moments import Moments
+from spatialendog.linalg.trace.powers import Moments
+from spatialendog.linalg.trace.quadrature import Function, Rule, Run, longest_run
 from spatialendog.progress import steps_of_long_job
 
 _HIGHEST_HALF = 6

@@ -7,9 +7,10 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import TooLargeError, WeightsError
-from spatialendog.linalg import cost, spectrum
-from spatialendog.linalg.dense import fastest_form
-from spatialendog.linalg.exact import Factors, fits
+from spatialendog.linalg import cost
+from spatialendog.linalg.blocks import fastest_form
+from spatialendog.linalg.solve.factorisations import Factors, fits
+from spatialendog.linalg.spectrum import extremes
 from spatialendog.memory import check_memory
 from spatialendog.progress import long_job
 
@@ -66,7 +67,7 @@ class _Lanczos:
 
     def by_inversion(self, count: int, which: str, factors: Factors) -> tuple[Array, Array] | None:
         """Inverting just beyond an end of the spectrum spreads the eigenvalues near it."""
-        shift = 1.001 * spectrum.extreme_eigenvalue(self._matrix, which, True)
+        shift = 1.001 * extremes.extreme_eigenvalue(self._matrix, which, True)
         return self._end(
             lambda vector: factors.solve(1 / shift, True, vector.reshape(-1, 1), False).ravel(),
             count,
@@ -76,7 +77,7 @@ class _Lanczos:
 
     def by_products(self, count: int, which: str) -> tuple[Array, Array] | None:
         """One end without a factorisation."""
-        shift = spectrum.radius_bound(self._matrix) * (1 if which == "largest" else -1)
+        shift = extremes.radius_bound(self._matrix) * (1 if which == "largest" else -1)
         applied = fastest_form(self._matrix)
         return self._end(
             lambda vector: vector + applied @ vector / shift, count, which, room=_room(count)

@@ -8,8 +8,9 @@ from scipy import linalg
 from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg import cost, spectrum
-from spatialendog.linalg.ends import TIE, spectrum_ends
+from spatialendog.linalg import cost
+from spatialendog.linalg.spectrum import extremes
+from spatialendog.linalg.spectrum.ends import TIE, spectrum_ends
 from spatialendog.memory import has_memory
 from spatialendog.progress import announce, long_job
 
@@ -148,7 +149,7 @@ def components(matrix: Sparse) -> list[Array]:
 
 def known_vectors(size: int, ends: tuple[int, int] | None) -> int:
     """How many eigenvectors are computed for a component; all, where that is the quicker way."""
-    if ends is None or size <= max(spectrum.DENSE_ROWS, 4 * sum(ends)):
+    if ends is None or size <= max(extremes.DENSE_ROWS, 4 * sum(ends)):
         return size
     return sum(count + 1 for count in ends if count)
 

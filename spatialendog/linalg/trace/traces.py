@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg.dense import fastest_form
+from spatialendog.linalg.blocks import fastest_form
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.skew import skew_norm
 from spatialendog.linalg.sparse_operator import EXACT_ROWS
+from spatialendog.linalg.trace.skew import skew_norm
 
 EXACT_ON_REQUEST_ROWS = 5000  #: up to here logdet="exact" makes the standard errors exact too
 _PRODUCT_TERMS = 3e7  # multiplications in a product of sparse matrices

@@ -11,8 +11,8 @@ from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import TooLargeError
 from spatialendog.linalg import cost, graph
-from spatialendog.linalg.banded import Band
-from spatialendog.linalg.factor import (
+from spatialendog.linalg.solve.banded import Band
+from spatialendog.linalg.solve.factors import (
     Banded,
     Cholmod,
     DenseLU,
@@ -22,7 +22,7 @@ from spatialendog.linalg.factor import (
     Triangular,
     has_cholmod,
 )
-from spatialendog.linalg.fill import Fill, predict_fill
+from spatialendog.linalg.solve.fill import Fill, predict_fill
 from spatialendog.memory import check_memory, has_memory
 from spatialendog.progress import steps_of_long_job
 

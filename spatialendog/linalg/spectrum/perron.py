@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost
-from spatialendog.linalg.fill import predict_fill
+from spatialendog.linalg.solve.fill import predict_fill
 
 _SWEEPS = 300
 _MOST_TRIALS = 300

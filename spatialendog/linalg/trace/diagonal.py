@@ -12,13 +12,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg import cost, graph, traces
+from spatialendog.linalg import cost, graph
 from spatialendog.linalg.basis import Basis, triangular_factor
 from spatialendog.linalg.entries import row_numbers
-from spatialendog.linalg.exact import fits
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
-from spatialendog.linalg.selected import SelectedInverse
+from spatialendog.linalg.solve.factorisations import fits
+from spatialendog.linalg.solve.selected_inverse import SelectedInverse
+from spatialendog.linalg.trace import traces
 from spatialendog.progress import steps_of_long_job
 
 _WIDTH = 8  # probes in a block

@@ -1,0 +1,1 @@
+"""Solves with I - rho W: its factorisations, their cost, and iteration."""

@@ -1,0 +1,1 @@
+"""The eigenvalues and eigenvectors of W."""
