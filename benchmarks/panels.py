@@ -24,7 +24,7 @@ from scipy import sparse
 import spatialendog as se
 from benchmarks.data import FORMULA
 from benchmarks.weights import WEIGHTS
-from spatialendog.inputs.matrices import as_pysal
+from spatialendog.inputs.weights.forms import as_pysal
 from spatialendog.simulate.graphs import standardised
 
 REGRESSORS = ["x1", "x2", "x3", "x4"]

@@ -15,7 +15,7 @@ import numpy as np
 import spatialendog as se
 from benchmarks.data import BOSTON, FORMULA, read
 from spatialendog.exceptions import NotApplicableError
-from spatialendog.inputs.matrices import as_pysal
+from spatialendog.inputs.weights.forms import as_pysal
 
 MANY = "yp ~ x1 + x2 + x3 + x4 + [p ~ " + " + ".join(f"z{j}" for j in range(1, 11)) + "]"
 FILTERED = {"ESF": FORMULA, "ESFIV": "yp ~ x1 + x2 + x3 + x4 + [p ~ z1 + z2]"}

@@ -10,7 +10,7 @@ from spatialendog.esf.eigenbasis import Eigenbasis
 from spatialendog.esf.iv_model import ESFIV
 from spatialendog.esf.lasso_model import ESF
 from spatialendog.inference.lagrange import lm_tests
-from spatialendog.inputs.reading import read_weights
+from spatialendog.inputs.weights.reading import read_weights
 from spatialendog.mess.iv_model import MESSIV
 from spatialendog.mess.likelihood_model import MESS
 from spatialendog.mess.mixture import ChiSquareMixture, local_power

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import spatialendog as se
-from spatialendog.inputs.matrices import as_pysal
+from spatialendog.inputs.weights.forms import as_pysal
 from tests.support import close, graph, grid, lag_data
 
 FIRST_RELEASE = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV", "ESF", "ESFIV"]

@@ -9,7 +9,7 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inputs.axis_names import latitude_first
+from spatialendog.covariance.axis_names import latitude_first
 from tests.eight import N, build, labelled, problem
 from tests.support import close
 

@@ -11,7 +11,7 @@ import pytest
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inference.identified import unidentified
-from spatialendog.inputs.changes import variables
+from spatialendog.inputs.new_data.changes import variables
 from spatialendog.linalg.trace import traces
 from tests.effects import PANEL, panel
 from tests.eight import build, clean, finish, fit, problem

@@ -16,7 +16,7 @@ from scipy import sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog import portable
-from spatialendog.inputs import user_objects
+from spatialendog.inputs.formula import user_objects
 from tests.eight import N, all_models, assert_same, clean, fit, labelled, problem, some_models
 from tests.support import close
 

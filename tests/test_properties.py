@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spatialendog.exceptions import FormulaError
-from spatialendog.inputs.formula import split_formula
+from spatialendog.inputs.formula.parts import split_formula
 from tests.eight import N, assert_same, clean, fit, labelled, problem, some_models
 from tests.support import close
 

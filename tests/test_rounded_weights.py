@@ -6,7 +6,7 @@ from scipy import sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inputs.rounding import rounding_of
+from spatialendog.inputs.weights.rounding import rounding_of
 from tests.eight import NAMES, N, assert_same, build, fit, problem
 from tests.support import CRIME, close, graph, grid
 

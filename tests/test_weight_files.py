@@ -14,7 +14,7 @@ from scipy import io, sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inputs.labels import canonical
+from spatialendog.inputs.columns.labels import canonical
 from tests.eight import labelled
 from tests.support import CRIME, close, graph
 

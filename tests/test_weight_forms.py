@@ -12,8 +12,8 @@ from libpysal.graph import Graph, read_parquet
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inputs.labels import locate
-from spatialendog.inputs.matrices import read_matrix
+from spatialendog.inputs.columns.labels import locate
+from spatialendog.inputs.weights.forms import read_matrix
 from tests.eight import IDS, N, all_models, assert_same, build, clean, fit, labelled, problem
 from tests.support import close, graph
 

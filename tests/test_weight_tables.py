@@ -10,8 +10,8 @@ from openpyxl.utils import get_column_letter
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inputs.labels import canonical
-from spatialendog.inputs.matrices import read_given
+from spatialendog.inputs.columns.labels import canonical
+from spatialendog.inputs.weights.forms import read_given
 from tests.support import close, graph
 
 N = 28

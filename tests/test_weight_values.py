@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inputs.weight_values import look_like_distances
+from spatialendog.inputs.weights.distances import look_like_distances
 from tests.eight import N, all_models, assert_same, fit, problem
 from tests.support import close
 

@@ -6,7 +6,7 @@ from statsmodels.base.model import Model
 
 from spatialendog._typing import Array
 from spatialendog.inference.estimates import LabelledResults
-from spatialendog.inputs.ols import rows_of_ols
+from spatialendog.inputs.rows.ols import rows_of_ols
 
 __all__ = ["LabelledResults", "attach_data", "rows_of_ols"]  # release 0.1 had all three here
 

@@ -13,6 +13,7 @@ from spatialendog.base.refusals import refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.base.robust import InvertedTests
 from spatialendog.checks import check_count, check_flag, known_options
+from spatialendog.covariance.structure import ErrorStructure, read_error_structure
 from spatialendog.exceptions import (
     NotApplicableError,
     Note,
@@ -25,15 +26,14 @@ from spatialendog.inference.demeaned_moran import moran_moments
 from spatialendog.inference.diagnostics import tabled_diagnostics
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.thin_clusters import thin_cluster_lines
-from spatialendog.inputs.columns import Block
-from spatialendog.inputs.errors import ErrorStructure, read_error_structure
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.instruments import (
     Instruments,
     check_instruments,
     spatial_instruments,
 )
 from spatialendog.inputs.sample import sample_from_arrays
-from spatialendog.inputs.weights import Weights
+from spatialendog.inputs.weights.arranged import Weights
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.iv import score_covariance
 

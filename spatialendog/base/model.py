@@ -30,13 +30,13 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inference.completed import CompletedProcess
 from spatialendog.inference.process import Process
-from spatialendog.inputs.arrays import ArrayDesign
-from spatialendog.inputs.bar import absorb_advice
-from spatialendog.inputs.columns import Block
-from spatialendog.inputs.labels import along_rows
+from spatialendog.inputs.columns.blocks import Block
+from spatialendog.inputs.columns.labels import along_rows
+from spatialendog.inputs.formula.arrays import ArrayDesign
+from spatialendog.inputs.formula.bar import absorb_advice
+from spatialendog.inputs.rows.unobserved import PartialWeights
 from spatialendog.inputs.sample import Sample, sample_from_arrays, sample_from_formula
-from spatialendog.inputs.unobserved import PartialWeights
-from spatialendog.inputs.weights import Weights
+from spatialendog.inputs.weights.arranged import Weights
 from spatialendog.linalg.basis import in_span
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.memory import check_memory, explains_memory

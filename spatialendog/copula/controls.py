@@ -21,7 +21,7 @@ from spatialendog.exceptions import (
     WeakIdentificationWarning,
     listing,
 )
-from spatialendog.inputs.columns import Block
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.regressors import named_columns
 from spatialendog.inputs.sample import Sample
 from spatialendog.linalg.basis import Basis, independent_columns, orthonormal_basis, stack_columns

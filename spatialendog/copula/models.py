@@ -26,8 +26,8 @@ from spatialendog.checks import check_choice, check_count, check_flag, known_opt
 from spatialendog.copula import covariance
 from spatialendog.copula.controls import build_controls, dependent_columns
 from spatialendog.copula.results import CopulaSARIVResults, CopulaSARResults
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import Note, OptionError
-from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.instruments import Instruments, spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns

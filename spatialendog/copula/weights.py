@@ -6,11 +6,11 @@ import numpy as np
 
 from spatialendog.checks import check_positive, known_options
 from spatialendog.exceptions import DataError, MatchingError, WeightsError, issue, listing
-from spatialendog.inputs.arrays import numeric_block
-from spatialendog.inputs.frames import as_vector
-from spatialendog.inputs.labels import as_frame
-from spatialendog.inputs.matching import Rows
-from spatialendog.inputs.matrices import write_like
+from spatialendog.inputs.columns.frames import as_vector
+from spatialendog.inputs.columns.labels import as_frame
+from spatialendog.inputs.formula.arrays import numeric_block
+from spatialendog.inputs.rows.matching import Rows
+from spatialendog.inputs.weights.forms import write_like
 from spatialendog.linalg.entries import row_numbers, with_data
 
 

@@ -14,7 +14,7 @@ from scipy import special, stats
 from spatialendog._typing import Array
 from spatialendog.copula.scores import heavily_tied, normal_scores, with_ties_restored
 from spatialendog.exceptions import InferenceWarning, Note, WeakIdentificationWarning, listing
-from spatialendog.inputs.columns import Block
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.linalg.basis import Basis
 
 _HARMFUL_BIAS = 0.5  # in standard errors

@@ -12,9 +12,9 @@ from spatialendog.base.results import SpatialResults
 from spatialendog.error.effects import Effects
 from spatialendog.error.process import ErrorProcess
 from spatialendog.exceptions import Note, WeightsError
-from spatialendog.inputs.matrices import is_several
 from spatialendog.inputs.sample import match_weights
-from spatialendog.inputs.weights import Weights
+from spatialendog.inputs.weights.arranged import Weights
+from spatialendog.inputs.weights.forms import is_several
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.sar.limits import limit_notes
 

@@ -11,6 +11,7 @@ from spatialendog._typing import Absent, Array, ErrorIVCovariance, Islands, Miss
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_count, check_flag, known_options
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
 from spatialendog.error.moments import Instruments, Moments, generalised_two_stage
@@ -26,8 +27,7 @@ from spatialendog.inference.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.recentring import uncorrected_notes
-from spatialendog.inputs.columns import Block
-from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.sar.lag import LagResults

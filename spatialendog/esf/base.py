@@ -16,7 +16,7 @@ from spatialendog.esf.eigenbasis import Eigenbasis, check_memory, read_ends
 from spatialendog.esf.refit import resampled
 from spatialendog.esf.rotation import Rotation
 from spatialendog.exceptions import InferenceWarning, Note, OptionError
-from spatialendog.inputs.columns import Block
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.linalg import moran
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.memory import check_array

@@ -9,9 +9,9 @@ from spatialendog import memory, options
 from spatialendog._typing import Array, Sparse, Transform
 from spatialendog.checks import check_count, known_options
 from spatialendog.exceptions import MatchingError, OptionError
-from spatialendog.inputs.labels import locate
-from spatialendog.inputs.matrices import read_matrix
-from spatialendog.inputs.weights import Weights, arrange, check_transform, take
+from spatialendog.inputs.columns.labels import locate
+from spatialendog.inputs.weights.arranged import Weights, arrange, check_transform, take
+from spatialendog.inputs.weights.forms import read_matrix
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.spectrum.eigenvectors import (
     Eigensystem,

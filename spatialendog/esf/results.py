@@ -13,14 +13,14 @@ from spatialendog.base.likelihood import WithoutInstruments
 from spatialendog.base.refusals import refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.checks import check_choice
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.esf.base import Filter
 from spatialendog.esf.coefficients import given_selection
 from spatialendog.exceptions import DataError, NotApplicableError
 from spatialendog.inference import iv_tests
 from spatialendog.inference.estimates import Estimates, wald
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inputs.errors import ErrorStructure
-from spatialendog.inputs.labels import along_rows
+from spatialendog.inputs.columns.labels import along_rows
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.report import plots
 

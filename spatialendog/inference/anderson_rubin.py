@@ -10,11 +10,11 @@ import numpy as np
 from scipy import stats
 
 from spatialendog._typing import Array
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import OptionError
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.level_sets import Intervals, level_set, quadratic_set
 from spatialendog.inference.moments import Moments
-from spatialendog.inputs.errors import ErrorStructure
 
 _STACK_ENTRIES = 2**22  # of the covariances that are searched at one time
 _CLUSTERS_PER_MOMENT = 5  # with fewer, the uncentred sandwich costs much of the power

@@ -6,7 +6,7 @@ from typing import Self
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.inference.process import Process
-from spatialendog.inputs.weights import Weights
+from spatialendog.inputs.weights.arranged import Weights
 
 
 class CompletedProcess(Process):

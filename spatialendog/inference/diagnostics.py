@@ -3,8 +3,8 @@
 from contextlib import suppress
 from typing import Any
 
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import NotApplicableError
-from spatialendog.inputs.errors import ErrorStructure
 
 
 def tabled_diagnostics(results: Any, errors: ErrorStructure) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from spatialendog.exceptions import (
 )
 from spatialendog.files import write_file
 from spatialendog.inference.delta_method import FEW_ROWS, Functions, evaluate
-from spatialendog.inputs.spelling import as_named
+from spatialendog.inputs.formula.spelling import as_named
 from spatialendog.report import tables
 from spatialendog.report.compare import MODEL_INFO
 

@@ -8,7 +8,7 @@ its zero. So an effect is identified only if the variable's own column is not sp
 import numpy as np
 
 from spatialendog._typing import Array
-from spatialendog.inputs.changes import Variable
+from spatialendog.inputs.new_data.changes import Variable
 from spatialendog.inputs.sample import Sample
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 

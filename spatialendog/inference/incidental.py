@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import InferenceWarning, Note
-from spatialendog.inputs.columns import Block
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.entries import row_numbers
 from spatialendog.linalg.operator import LagOperator

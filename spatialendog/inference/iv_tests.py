@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import linalg, stats
 
 from spatialendog._typing import Array, Sparse
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, warn
 from spatialendog.inference import strength
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inputs.columns import Block
-from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.linalg.iv import two_stage
 from spatialendog.linalg.moran import square_trace

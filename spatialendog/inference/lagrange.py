@@ -11,8 +11,8 @@ from spatialendog.checks import check_level, known_options
 from spatialendog.exceptions import NotApplicableError, WeightsError, issue
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.incidental import score_notes
-from spatialendog.inputs.matching import Rows, read_panel
-from spatialendog.inputs.ols import rows_of_ols
+from spatialendog.inputs.rows.matching import Rows, read_panel
+from spatialendog.inputs.rows.ols import rows_of_ols
 from spatialendog.inputs.sample import match_weights
 from spatialendog.linalg import moran
 from spatialendog.linalg.basis import in_span, orthonormal_basis

@@ -19,7 +19,7 @@ from scipy import linalg, sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import InferenceWarning, Note
 from spatialendog.inputs.regressors import NO_COLUMN
-from spatialendog.inputs.unobserved import PartialWeights
+from spatialendog.inputs.rows.unobserved import PartialWeights
 from spatialendog.linalg.iv import equilibrated_inverse, without_negatives
 
 _NOTABLE = 0.1  # shares of the residual variance

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg
 
 from spatialendog._typing import Array
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.inference.sphere import lowest
-from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.iv import without_negatives
 
 _BLOCK_ENTRIES = 2**23  # of the scores that exist at one time

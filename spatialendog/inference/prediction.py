@@ -18,20 +18,20 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inference.conditioning import least_squares
 from spatialendog.inference.process import Process
-from spatialendog.inputs.frames import as_vector, collected
-from spatialendog.inputs.labels import as_frame
-from spatialendog.inputs.new_data import (
+from spatialendog.inputs.columns.frames import as_vector, collected
+from spatialendog.inputs.columns.labels import as_frame
+from spatialendog.inputs.new_data.other_map import is_other_map, other_places, response_on
+from spatialendog.inputs.new_data.places import (
     Places,
     check_new_labels,
     has_every_unit,
     other_map_advice,
     places,
 )
-from spatialendog.inputs.new_terms import regressors_on
-from spatialendog.inputs.other_map import is_other_map, other_places, response_on
-from spatialendog.inputs.same_rows import has_fitted_response, shares_a_regressor
-from spatialendog.inputs.trend_rows import units_of
-from spatialendog.inputs.weights import Weights
+from spatialendog.inputs.new_data.same_rows import has_fitted_response, shares_a_regressor
+from spatialendog.inputs.new_data.terms import regressors_on
+from spatialendog.inputs.new_data.trend_rows import units_of
+from spatialendog.inputs.weights.arranged import Weights
 
 _USE_Y = ("signal", "conditional", "blp")
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from spatialendog._typing import Array
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.inference.level_sets import quadratic_set
-from spatialendog.inputs.errors import ErrorStructure
 
 
 def score_reach(

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import linalg, special
 
 from spatialendog._typing import Array
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import Note, WeakIdentificationWarning
-from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.inputs.instruments import Instruments
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.iv import two_stage

@@ -10,7 +10,7 @@ from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, 
 from spatialendog.inference.delta_method import FEW_ROWS
 from spatialendog.inference.identified import unidentified
 from spatialendog.inference.variation import Part
-from spatialendog.inputs.changes import Change, Variable, variables
+from spatialendog.inputs.new_data.changes import Change, Variable, variables
 from spatialendog.inputs.regressors import NO_COLUMN
 from spatialendog.report.names import select
 

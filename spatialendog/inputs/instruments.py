@@ -9,9 +9,9 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import IdentificationError, listing
-from spatialendog.inputs.columns import Block
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.regressors import named_columns, weight_names
-from spatialendog.inputs.weights import Weights
+from spatialendog.inputs.weights.arranged import Weights
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 from spatialendog.memory import check_array

@@ -8,9 +8,9 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, IdentificationError, Note, OptionError, listing
-from spatialendog.inputs.columns import Block
-from spatialendog.inputs.formula import parse_terms
-from spatialendog.inputs.weights import Weights
+from spatialendog.inputs.columns.blocks import Block
+from spatialendog.inputs.formula.parts import parse_terms
+from spatialendog.inputs.weights.arranged import Weights
 from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 from spatialendog.memory import check_array

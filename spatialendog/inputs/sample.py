@@ -11,19 +11,13 @@ import pandas as pd
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
 from spatialendog.exceptions import DataError, FormulaError, MissingRowsWarning, Note, listing
-from spatialendog.inputs.arranging import cut_again, match_weights
-from spatialendog.inputs.arrays import ArrayDesign, gather_arrays
-from spatialendog.inputs.columns import Block
-from spatialendog.inputs.design import Design
-from spatialendog.inputs.effects import Factor, read_factors, variable
-from spatialendog.inputs.frames import as_vector, collected, is_table, query, selected_rows
-from spatialendog.inputs.ids import check_keys
-from spatialendog.inputs.imputation import Predictors, has_unit_effects
-from spatialendog.inputs.label_checks import explained_by
-from spatialendog.inputs.labels import along_rows, as_frame
-from spatialendog.inputs.matching import Rows, read_panel
-from spatialendog.inputs.panel import Panel
-from spatialendog.inputs.precision import Rounding
+from spatialendog.inputs.columns.blocks import Block
+from spatialendog.inputs.columns.frames import as_vector, collected, is_table, query, selected_rows
+from spatialendog.inputs.columns.label_checks import explained_by
+from spatialendog.inputs.columns.labels import along_rows, as_frame
+from spatialendog.inputs.formula.arrays import ArrayDesign, gather_arrays
+from spatialendog.inputs.formula.design import Design
+from spatialendog.inputs.formula.spelling import check_spelling
 from spatialendog.inputs.regressors import (
     NO_COLUMN,
     Candidates,
@@ -32,9 +26,15 @@ from spatialendog.inputs.regressors import (
     discrete_outcome,
     weight_names,
 )
-from spatialendog.inputs.spelling import check_spelling
-from spatialendog.inputs.unobserved import reading_notes, stacked_panel_notes
-from spatialendog.inputs.weights import Weights
+from spatialendog.inputs.rows.cutting import cut_again, match_weights
+from spatialendog.inputs.rows.effects import Factor, read_factors, variable
+from spatialendog.inputs.rows.ids import check_keys
+from spatialendog.inputs.rows.imputation import Predictors, has_unit_effects
+from spatialendog.inputs.rows.matching import Rows, read_panel
+from spatialendog.inputs.rows.panel import Panel
+from spatialendog.inputs.rows.unobserved import reading_notes, stacked_panel_notes
+from spatialendog.inputs.single_precision import Rounding
+from spatialendog.inputs.weights.arranged import Weights
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 _REGRESSION_ROLES = ("response", "exog", "endogenous")

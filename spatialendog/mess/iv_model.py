@@ -9,6 +9,7 @@ from spatialendog._typing import Array, Distance, IVCovariance, Norm, Weighting
 from spatialendog.base.iv import SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, check_positive, known_options
+from spatialendog.covariance.structure import REPAIRED, ErrorStructure
 from spatialendog.exceptions import (
     InferenceWarning,
     NotApplicableError,
@@ -16,8 +17,7 @@ from spatialendog.exceptions import (
     OptionError,
     WeakIdentificationWarning,
 )
-from spatialendog.inputs.columns import Block
-from spatialendog.inputs.errors import REPAIRED, ErrorStructure
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.linalg.basis import independent_columns, stack_columns, triangular_factor
 from spatialendog.linalg.exponential import Curve
 from spatialendog.mess import search

@@ -16,6 +16,7 @@ from spatialendog.checks import (
     check_positive,
     known_options,
 )
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import (
     BoundaryWarning,
     InferenceWarning,
@@ -28,7 +29,6 @@ from spatialendog.inference import iv_tests
 from spatialendog.inference.anderson_rubin import AndersonRubinSet
 from spatialendog.inference.draws import generator
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.mess import anderson_rubin, profile
 from spatialendog.mess.n2sls import Solution
 from spatialendog.mess.restriction import Restriction, RestrictionTest

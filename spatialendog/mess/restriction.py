@@ -6,9 +6,9 @@ import numpy as np
 from scipy import stats
 
 from spatialendog._typing import Array, Sparse
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import NotApplicableError
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inputs.errors import ErrorStructure
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
 from spatialendog.mess.mixture import ChiSquareMixture
 from spatialendog.mess.n2sls import Criterion, Solution

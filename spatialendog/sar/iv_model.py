@@ -10,6 +10,7 @@ from spatialendog._typing import Array, Distance, InstrumentChoice, SARIVCovaria
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, known_options
+from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import (
     BoundaryWarning,
     InferenceWarning,
@@ -21,8 +22,7 @@ from spatialendog.exceptions import (
 from spatialendog.inference import iv_tests
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.strength import many_instrument_lines
-from spatialendog.inputs.columns import Block
-from spatialendog.inputs.errors import ErrorStructure
+from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.instruments import Instruments
 from spatialendog.inputs.regressors import weight_names
 from spatialendog.linalg.basis import stack_columns

@@ -1,0 +1,1 @@
+"""What a fit assumes about its errors: independent, clustered or spatially correlated."""

@@ -1,0 +1,1 @@
+"""Columns of pandas, polars and Arrow, as plain numbers and labels."""

@@ -1,0 +1,1 @@
+"""New data for a prediction or an impact, matched to the fitted sample."""

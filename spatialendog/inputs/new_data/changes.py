@@ -1,0 +1,213 @@
+"""How the formula's columns move when one variable of the data does."""
+
+import ast
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import NotApplicableError, SpatialEndogError, listing
+from spatialendog.inputs.columns.blocks import plain_column
+from spatialendog.inputs.formula.design import Design
+from spatialendog.inputs.formula.factors import is_call, read_factor
+from spatialendog.inputs.new_data.terms import check_terms
+from spatialendog.inputs.sample import Sample
+
+_STEPS = 1e-4 / 16.0 ** np.arange(16)  # in standard deviations of the variable
+_AGREEMENT = 1e-4
+
+
+@dataclass(frozen=True)
+class Change:
+    """The derivative of some formula ``columns``, or their difference between two levels."""
+
+    name: str
+    columns: Array
+    values: Array  #: a row for each observation, or one row if all are alike
+
+
+class Variable:
+    """A column of the data, and the formula's columns that read it."""
+
+    def __init__(self, sample: Sample, name: str, codes: dict[str, list[str]]) -> None:
+        """``codes`` holds the factors of each term that reads the variable."""
+        self.name = name
+        self._sample = sample
+        self._values = _as_fitted(sample.source.variables[name])
+        terms = np.array(sample.regressors.terms[: sample.k_formula], dtype=object)
+        self.columns = np.flatnonzero([term in codes for term in terms])
+        self._terms = terms[self.columns]
+        self._codes = codes
+        factors = [ast.parse(code, mode="eval").body for each in codes.values() for code in each]
+        self._declared = any(is_call(f, "C") and _is(f.args[0], name) for f in factors)  # type: ignore[attr-defined]
+        self._bare = len(factors) == 1 and _is(factors[0], name)
+        self._alone = len(factors) == 1 and (self._bare or self._declared)
+
+    @property
+    def names(self) -> list[str]:
+        """The variable's name, or that of each level against the base."""
+        levels = self._levels()
+        if levels is None or not self.is_category:
+            return [self.name]
+        base, *others = self._values.iloc[levels]
+        return [f"{self.name}[{level} vs {base}]" for level in others]
+
+    def changes(self) -> Iterator[Change]:
+        """One change for each of ``names``, or a ``NotApplicableError`` that says why not."""
+        levels = self._levels()
+        if levels is None:
+            yield Change(self.name, self.columns, np.ones((1, 1)) if self._bare else self._slopes())
+            return
+        if not self._alone:
+            self._require_local(self._everywhere(levels[0]))
+        base = self._at_level(levels[0])
+        for name, row in zip(self.names, levels[1:], strict=True):
+            difference = self._at_level(row) - base
+            moved = difference.any(axis=0)
+            yield Change(name, self.columns[moved], difference[:, moved])
+
+    def main_effects(self) -> list[tuple[Array, Array]]:
+        """Blocks of columns that would carry the variable's effect on its own.
+
+        Each comes with a row for each of ``names``: the combination of its coefficients that the
+        effect needs. A category has one block of dummies. A number has a block for itself, and one
+        for each column of a factor, such as log(x), that the formula makes of it.
+        """
+        if (levels := self._levels()) is not None:
+            codes = pd.factorize(self._values)[0]
+            contrasts = np.eye(len(levels))[1:] - np.eye(len(levels))[0]
+            return [((codes[:, None] == codes[levels]).astype(float), contrasts)]
+        source = self._sample.source
+        assert isinstance(source.design, Design)
+        columns = [self._values.to_numpy(float, na_value=0.0)]
+        for code in dict.fromkeys(code for each in self._codes.values() for code in each):
+            read = [name for name in read_factor(code)[0] if name in source.variables]
+            if read == [self.name] and code != self.name and [code] not in self._codes.values():
+                columns.extend(source.design.factor(code, source.variables).T)
+        return [(column[:, None], np.ones((1, 1))) for column in columns]
+
+    @property
+    def is_main_term(self) -> bool:
+        """Whether it is a term as it stands, and enters in no other form than that."""
+        codes = {code for each in self._codes.values() for code in each}
+        own = {code for code in codes if self.name in read_factor(code)[0]}
+        return own == {self.name} and [self.name] in self._codes.values()
+
+    @property
+    def is_category(self) -> bool:
+        """Whether its values are levels, not numbers."""
+        return self._declared or self._values.dtype.kind not in "iufmM"
+
+    @cached_property
+    def _fitted(self) -> Array:
+        return self._sample.regressors.values[:, self.columns]
+
+    def _levels(self) -> list[int] | None:
+        """A row of each level, the base first; None for a variable that has a derivative."""
+        if not self.is_category and set(self._values.unique()[:3]) != {0, 1}:
+            return None
+        try:
+            codes = pd.factorize(self._values, sort=True)[0]
+        except TypeError:  # levels of several types have no order
+            codes = pd.factorize(self._values)[0]
+        rows = np.unique(codes, return_index=True)[1][int((codes < 0).any()) :].tolist()
+        # The base is the level that the coding leaves out, if there is one.
+        own = np.array([":" not in term for term in self._terms]) & self.is_category
+        return sorted(rows, key=lambda row: self._fitted[row, own].any())
+
+    def _everywhere(self, row: int) -> pd.Series:
+        return self._values.iloc[np.full(len(self._values), row)].set_axis(self._values.index)
+
+    def _at_level(self, row: int) -> Array:
+        return self._fitted[[row]] if self._alone else self._evaluate(self._everywhere(row))
+
+    def _evaluate(self, values: pd.Series, screen: bool = False) -> Array:
+        source = self._sample.source
+        assert isinstance(source.design, Design)
+        changed = source.variables.copy(deep=False)
+        changed[self.name] = values
+        try:
+            if screen:  # for terms that read the variable behind the formula's back
+                check_terms(self._sample, changed, True)
+            block = source.design.regressors(source.variables, changed)
+        except SpatialEndogError as error:
+            raise NotApplicableError(
+                f"The formula cannot be evaluated at other values of {self.name}. {error}"
+            ) from error
+        names = self._sample.regressors.names  # which lack an intercept that was absorbed
+        return block.values[:, [block.names.index(names[j]) for j in self.columns]]
+
+    def _require_local(self, other: pd.Series) -> None:
+        """Refuse terms in which one row's value moves other rows, as a mean or a lag does."""
+        moved = np.random.default_rng(0).random(len(other)) < 0.5
+        after = self._evaluate(other.where(moved, self._values), screen=True)
+        shifts = np.abs(after - self._fitted)
+        if (wide := shifts[~moved].max(axis=0) > 1e-11 * np.abs(self._fitted).max(axis=0)).any():
+            raise NotApplicableError(
+                f"In {listing(dict.fromkeys(self._terms[wide]))}, one row's {self.name} moves "
+                "other rows. Use center(), standardize() or durbin=, or make it a column."
+            )
+
+    def _slopes(self) -> Array:
+        """Central differences. Each entry takes the first step that the next one confirms."""
+        if self._values.dtype.kind in "mM":
+            raise NotApplicableError(
+                f"{self.name} is a date or a duration. Convert it to a number."
+            )
+        x = self._values.astype(float)
+        # Splines and logarithms may be undefined outside the observed range.
+        low, high, spread = x.min(), x.max(), x.std()
+        self._require_local((x + 0.1 * spread).clip(low, high))
+        slopes, previous = np.full(self._fitted.shape, np.nan), np.nan
+        for step in _STEPS * spread:
+            above, below = (x + step).clip(low, high), (x - step).clip(low, high)
+            rise, run = self._evaluate(above) - self._evaluate(below), (above - below).to_numpy()
+            with np.errstate(all="ignore"):
+                current = rise / run[:, None]
+                size = np.abs(current) + np.nan_to_num(np.abs(current)).mean(axis=0)
+                settled = np.isnan(slopes) & (np.abs(current - previous) <= _AGREEMENT * size)
+            slopes[settled], previous = current[settled], current
+            if not np.isnan(slopes).any():
+                break
+        for term in dict.fromkeys(self._terms):
+            own = slopes[:, self._terms == term]
+            if np.isnan(own).any() or not own.any():
+                raise NotApplicableError(
+                    f"{term} has steps, or no finite derivative in {self.name} at some rows. Make "
+                    "it a column of the data, or read its impacts by column."
+                )
+        return slopes
+
+
+def variables(sample: Sample) -> list[Variable]:
+    """The variables that the regressors read, in the order of their first columns."""
+    design, frame = sample.source.design, sample.source.variables
+    if not isinstance(design, Design):
+        return []
+    readers: dict[str, dict[str, list[str]]] = {}
+    for term in design.roles["exog"] + design.roles["endogenous"]:
+        codes = [factor.code for factor in term.factors]
+        for name in (name for code in codes for name in read_factor(code)[0] if name in frame):
+            readers.setdefault(name, {})[term.name()] = codes
+    found = [Variable(sample, name, codes) for name, codes in readers.items()]
+    return sorted((each for each in found if len(each.columns)), key=lambda each: each.columns[0])
+
+
+def _as_fitted(values: pd.Series) -> pd.Series:
+    """Numbers that are stored as objects or decimals, as the numbers that the fit made of them."""
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    if not values.hasnans:
+        return plain_column(values)
+    numeric = plain_column(values.dropna()).dtype.kind in "if"
+    return pd.to_numeric(values.astype(object)).astype(float) if numeric else values
+
+
+def _is(node: ast.expr, name: str) -> bool:
+    """Whether ``node`` is the variable itself."""
+    if is_call(node, "Q"):
+        return getattr(node.args[0], "value", None) == name  # type: ignore[attr-defined]
+    return isinstance(node, ast.Name) and node.id == name

@@ -1,0 +1,103 @@
+"""A prediction on a map that has no fitted place, and so takes only the estimates from the fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import DataError, MatchingError, issue
+from spatialendog.inputs.columns.labels import as_frame, canonical
+from spatialendog.inputs.formula.design import Design
+from spatialendog.inputs.new_data.panel_rows import panel_of
+from spatialendog.inputs.new_data.places import Places, on_fitted_scale, one_for_each, with_lags
+from spatialendog.inputs.new_data.terms import regressors_on
+from spatialendog.inputs.rows.effects import find_labels
+from spatialendog.inputs.rows.ids import match_labels, row_labels
+from spatialendog.inputs.rows.numbering import Reader
+from spatialendog.inputs.sample import Sample
+from spatialendog.inputs.weights.arranged import Weights
+from spatialendog.inputs.weights.forms import read_given
+
+
+def is_other_map(sample: Sample, exog: Any, weights: Any, ids: Any) -> bool:
+    """Whether ``ids=False`` says so, or neither the new data nor W holds a fitted unit."""
+    if exog is None or weights is None:
+        return False
+    if ids is False:
+        return sample.panel is None
+    frame, labelled = as_frame(exog)
+    if (ids := _id_source(sample, ids)) is None:
+        return False
+    fitted = sample.weights[0].ids if sample.panel is None else sample.panel.unit_labels
+    labels = row_labels(frame, labelled, ids)[0]
+    if (find_labels(labels, fitted) >= 0).any():
+        return False
+    given = one_for_each(sample, weights)[0]
+    blocks = given.values() if isinstance(given, Mapping) else [given]
+    read = [read_given(block) for block in blocks]
+    if canonical(labels).dtype.kind in "iu":
+        read = [each.numbered(sample.weights[0].counted_from) for each in read]
+    return all((find_labels(each.ids, fitted) < 0).all() for each in read)
+
+
+def other_places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
+    """The rows of ``exog``, in their own order, under their own W."""
+    frame, labelled = as_frame(exog)
+    ids = _id_source(sample, ids)
+    pairs = zip(one_for_each(sample, weights), sample.weights, strict=True)
+    matched = tuple(_matched(sample, frame, labelled, ids, *pair) for pair in pairs)
+    regressors = with_lags(sample, regressors_on(sample, frame), matched)
+    levels = tuple(factor.codes_in(frame) for factor in sample.source.factors)
+    return Places(regressors, matched, np.arange(len(frame)), frame.index, levels, frame)
+
+
+def response_on(sample: Sample, frame: pd.DataFrame, kind: str) -> Array:
+    """The other map's own y, as the formula writes it."""
+    design = sample.source.design
+    need = f'kind="{kind}" needs the observed {sample.y_name} of every place on the other map.'
+    remedy = 'Or use kind="reduced", which needs none.'
+    if not isinstance(design, Design):
+        raise DataError(f"{need} Fit with from_formula, so that the new data can name it. {remedy}")
+    try:
+        response = design.response(sample.source.variables, frame)
+        response.check_finite(frame.index)
+    except DataError as error:
+        raise DataError(f"{need} {error} {remedy}") from error
+    return response.values[:, 0]
+
+
+def _id_source(sample: Sample, ids: Any) -> Any:
+    if ids is not None:
+        return ids
+    return sample.source.ids or ("index" if sample.source.rows.labels is None else None)
+
+
+def _matched(
+    sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any, given: Any, fitted: Weights
+) -> Weights:
+    if sample.panel is not None:
+        panel = panel_of(sample.panel, frame, labelled, ids)
+        reader = Reader(panel.unit_labels, "the new data")
+        read, positions = panel.stack(given, reader)
+    elif ids is False:
+        reader = Reader(None, "")
+        read = reader.one(given)
+        positions = np.arange(len(frame))
+        if len(frame) != len(read.ids):
+            raise MatchingError(
+                f"With ids=False, W is another map, whose rows are those of the new data. But it "
+                f"has {len(read.ids)} and they have {len(frame)}. Give a row for each, or for new "
+                'places beside the fitted ones pass ids="<column>".'
+            )
+    else:
+        labels, source = row_labels(frame, labelled, ids)
+        reader = Reader(labels, source)
+        try:
+            read = reader.one(given)
+            positions = match_labels(labels, read.ids, source)
+        except MatchingError as error:
+            raise MatchingError(f"{error} If the rows are in W's order, pass ids=False.") from error
+    issue(reader.notes)
+    return on_fitted_scale(read.matrix, read.ids, positions, fitted)

@@ -1,0 +1,1 @@
+"""Which unit, period and level each row is, and which row of W."""

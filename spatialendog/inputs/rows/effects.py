@@ -1,0 +1,175 @@
+"""The factors that ``absorb`` names: each row's level, and the effects found for new rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialendog._typing import Array
+from spatialendog.exceptions import DataError, Note, OptionError, listing
+from spatialendog.inputs.columns.dates import find_dates, holds_dates
+from spatialendog.inputs.columns.frames import as_pandas, as_vector, columns_of, is_table
+from spatialendog.inputs.columns.label_checks import check_labels
+from spatialendog.inputs.columns.labels import along_rows, as_index, locate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Factor:
+    """One set of fixed effects.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        The data's columns whose combinations are the levels; none if values were given.
+    levels : Index
+        Sorted, and each in use.
+    codes : array
+        The level of each row in use.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    levels: pd.Index
+    codes: Array
+
+    def take(self, rows: Array) -> "Factor":
+        """The factor on some of its rows."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Factor(self.name, self.columns, self.levels[used], codes)
+
+    def is_in(self, frame: pd.DataFrame) -> bool:
+        """Whether ``frame`` has the factor's columns."""
+        return bool(self.columns) and all(variable(frame, c) is not None for c in self.columns)
+
+    def codes_in(self, frame: pd.DataFrame) -> Array:
+        """The levels of the rows of new data."""
+        if not self.is_in(frame):
+            remedy = f"Add {listing(self.columns)} to them."
+            raise DataError(
+                f"The new data do not say which level of {self.name} each row has. "
+                + (remedy if self.columns else "Fit again with its column's name in absorb=.")
+            )
+        parts = [variable(frame, name) for name in self.columns]
+        if isinstance(self.levels, pd.MultiIndex):
+            pairs = zip(parts, self.levels.levels, strict=True)
+            found = pd.MultiIndex.from_arrays([find_labels(*pair) for pair in pairs])
+            codes = pd.MultiIndex.from_arrays(self.levels.codes).get_indexer(found)
+        else:
+            codes = find_labels(parts[0], self.levels)
+        if (unseen := codes < 0).any():
+            rows = zip(*(as_index(part)[unseen].tolist() for part in parts), strict=True)
+            labels = dict.fromkeys(":".join(map(str, row)) for row in rows)
+            raise DataError(
+                f"{self.name} has levels in the new data that the fit has not seen, and so has no "
+                f"effect for: {listing(labels)}. Predict only for fitted levels, or fit without "
+                "absorbing it."
+            )
+        return codes
+
+
+def variable(frame: pd.DataFrame, name: Any) -> Any:
+    """A column of ``frame`` or a level of its index; None if it has neither."""
+    if name in frame.columns:
+        if isinstance(frame[name], pd.DataFrame):
+            raise DataError(f"The data have several columns named {name}. Keep one.")
+        return as_pandas(frame[name])
+    return as_pandas(frame.index.get_level_values(name)) if name in frame.index.names else None
+
+
+def sorted_codes(labels: Any) -> tuple[Array, pd.Index]:
+    """Codes and levels in an order that the rows' own cannot affect; -1 where one is missing."""
+    codes, levels = pd.factorize(as_index(labels) if labels.dtype == np.float16 else labels)
+    levels = pd.Index(levels, tupleize_cols=False)
+    try:
+        order = levels.argsort()
+    except TypeError:  # numbers mixed with text
+        order = levels.astype(str).argsort()
+    return np.append(np.argsort(order), -1)[codes], as_index(levels[order])
+
+
+def find_labels(labels: Any, among: pd.Index) -> Array:
+    """Each label's position ``among`` distinct ones, however numbers and dates are written."""
+    codes, distinct = pd.factorize(as_index(labels))
+    if holds_dates(among):
+        return np.append(find_dates(distinct, among), -1)[codes]
+    if isinstance(among, pd.PeriodIndex):
+        among, distinct = among.astype(str), distinct.astype(str)
+    return np.append(locate(as_index(distinct), among, strict=False), -1)[codes]
+
+
+def read_factors(
+    absorb: Any, frame: pd.DataFrame, labelled: bool, keep: Array
+) -> tuple[tuple[Factor, ...], list[Note]]:
+    """The factors of ``absorb`` on the rows to ``keep``, and warnings about their labels."""
+    factors: dict[str, Factor] = {}
+    notes = []
+    for number, item in enumerate(_items(absorb, frame), 1):
+        if isinstance(item, str):
+            name, columns = item, _columns(item, frame)
+            parts = [variable(frame, column) for column in columns]
+        else:
+            name, columns = str(getattr(item, "name", None) or f"effect{number}"), ()
+            parts = [along_rows(item, frame.index, labelled, "absorb")]
+            if isinstance(item, pd.Series) and item.equals(frame.get(name)):
+                columns = (name,)
+            name += f".{number}" * (name in factors)
+        parts = [part[keep] for part in parts]
+        notes += check_labels(zip(columns or [name], parts, strict=True))
+        coded = [_coded(part, name, frame.index[keep]) for part in parts]
+        codes, levels = coded[0] if len(coded) == 1 else _crossed(coded)
+        factors[name] = Factor(name, columns, levels.set_names(columns or [name]), codes)
+    return tuple(factors.values()), notes
+
+
+def _items(absorb: Any, frame: pd.DataFrame) -> list[Any]:
+    """``absorb`` as a list of names and vectors."""
+    if absorb is None or absorb is False:
+        return []
+    if isinstance(absorb, str):
+        whole = variable(frame, absorb) is not None
+        return [absorb] if whole else [part.strip() for part in absorb.split("+")]
+    if isinstance(absorb, pd.DataFrame) or is_table(absorb):
+        return columns_of(absorb)
+    if isinstance(absorb, list | tuple):
+        values = len(absorb) == len(frame) and all(map(pd.api.types.is_scalar, absorb))
+        return [absorb] if values else [each for item in absorb for each in _items(item, frame)]
+    absorb = as_vector(absorb)
+    if np.ndim(absorb) not in (1, 2):
+        raise OptionError(
+            f'absorb={absorb!r} is not allowed. Give a column\'s name, "a:b", one level for each '
+            "row, or a list of these."
+        )
+    return [absorb] if np.ndim(absorb) == 1 else list(np.asarray(absorb).T)
+
+
+def _columns(term: str, frame: pd.DataFrame) -> tuple[str, ...]:
+    parts = [term] if variable(frame, term) is not None else term.split(":")
+    names = tuple(part.strip() if len(parts) > 1 else part for part in parts)
+    if absent := [name for name in names if variable(frame, name) is None]:
+        known = f"one of {listing(frame.columns, 12)}, " if len(frame.columns) else ""
+        raise DataError(
+            f"absorb names {absent[0]!r}, which is not a column of the data. Give {known}two "
+            'columns as "a:b", or the levels themselves. Write no C() around a name.'
+        )
+    return names
+
+
+def _coded(values: Any, name: str, index: pd.Index) -> tuple[Array, pd.Index]:
+    codes, levels = sorted_codes(values)
+    if (gaps := codes < 0).any():
+        raise DataError(
+            f"{name} is absorbed, but has a missing level in the rows labelled "
+            f"{listing(index[gaps])}. Give them a level, or leave them out with subset=."
+        )
+    return codes, levels
+
+
+def _crossed(coded: Sequence[tuple[Array, pd.Index]]) -> tuple[Array, pd.Index]:
+    """The combinations that occur."""
+    codes = coded[0][0]
+    for own, levels in coded[1:]:
+        _, first, codes = np.unique(codes * len(levels) + own, True, True)
+    levels, parts = [levels for _, levels in coded], [own[first] for own, _ in coded]
+    return codes, pd.MultiIndex(levels, parts)
