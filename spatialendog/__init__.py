@@ -9,7 +9,7 @@ from spatialendog.error.likelihood_model import SARAR, SEM
 from spatialendog.esf.eigenbasis import Eigenbasis
 from spatialendog.esf.iv_model import ESFIV
 from spatialendog.esf.lasso_model import ESF
-from spatialendog.inference.lagrange import lm_tests
+from spatialendog.inference.diagnostics.lagrange import lm_tests
 from spatialendog.inputs.weights.reading import read_weights
 from spatialendog.mess.iv_model import MESSIV
 from spatialendog.mess.likelihood_model import MESS

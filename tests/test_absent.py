@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inference.recentring import _Shocks
+from spatialendog.estimation.recentring import _Shocks
 from tests.effects import PANEL, PERIODS, UNITS, dummies, panel
 from tests.eight import assert_same, build, finish, labelled
 from tests.support import close, graph, grid, numerical_jacobian, projection

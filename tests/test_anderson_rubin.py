@@ -11,8 +11,8 @@ from scipy import linalg, optimize, stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inference import moments
-from spatialendog.inference.level_sets import level_set
+from spatialendog.inference.anderson_rubin import criterion as moments
+from spatialendog.inference.anderson_rubin.level_sets import level_set
 from tests.eight import clean
 from tests.support import CRIME_IV, close, columbus, graph, lag_data, projection
 

@@ -10,8 +10,8 @@ from scipy import sparse
 import spatialendog as se
 from spatialendog import progress
 from spatialendog.error.process import ErrorProcess
-from spatialendog.inference import conditioning
-from spatialendog.inference.process import _by_products, _probed
+from spatialendog.estimation.process import _by_products, _probed
+from spatialendog.inference.prediction import conditioning
 from spatialendog.linalg import cost
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.solve.factorisations import Factors

@@ -10,7 +10,7 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inference.identified import unidentified
+from spatialendog.inference.impacts.identified import unidentified
 from spatialendog.inputs.new_data.changes import variables
 from spatialendog.linalg.trace import traces
 from tests.effects import PANEL, panel

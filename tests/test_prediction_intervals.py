@@ -13,8 +13,8 @@ import spatialendog as se
 from benchmarks.data import Data
 from spatialendog import exceptions as ex
 from spatialendog.error.process import ErrorProcess
-from spatialendog.inference import prediction_intervals
-from spatialendog.inference.process import Process
+from spatialendog.estimation.process import Process
+from spatialendog.inference.prediction import intervals
 from tests.eight import build, clean, finish, fit, labelled, problem
 from tests.support import close, numerical_jacobian
 
@@ -159,8 +159,8 @@ def test_the_noise_of_effects_follows_the_covariance_type(kind, monkeypatch):
     reach = np.sqrt(stats.norm.isf(0.025) ** 2 * own + stats.t.isf(0.025, parts - 1) ** 2 * added)
     close(found.conf_int()[:, 1] - found.predicted_mean, reach, 1e-5)
     assert ("too short" in repr(found)) == ("too short" in repr(res.impacts())) == (kind == "HAC")
-    monkeypatch.setattr(prediction_intervals, "_EXACT_ROWS", 0)
-    monkeypatch.setattr(prediction_intervals, "_PROBE_BLOCKS", 256)
+    monkeypatch.setattr(intervals, "_EXACT_ROWS", 0)
+    monkeypatch.setattr(intervals, "_PROBE_BLOCKS", 256)
     close(res.get_prediction().var_pred_mean - own, added, 0.1)  # three times the probes' error
 
 
@@ -202,7 +202,7 @@ def test_without_a_filter_the_trend_is_that_of_least_squares():
 
 def test_probes_are_close_to_the_exact_variances(monkeypatch):
     exact = clean("SAR").get_prediction().var_resid
-    monkeypatch.setattr(prediction_intervals, "_EXACT_ROWS", 0)
+    monkeypatch.setattr(intervals, "_EXACT_ROWS", 0)
     errors = clean("SAR").get_prediction().var_resid / exact - 1
     assert 0 < np.sqrt(np.mean(errors**2)) < 0.063 and abs(errors.mean()) < 0.02
 
@@ -236,7 +236,7 @@ def test_rough_solves_leave_the_probes_of_a_large_w_as_they_were(name, monkeypat
     rough = res.get_prediction().var_resid
     monkeypatch.setattr(Process, "rough", lambda self: self)
     monkeypatch.setattr(ErrorProcess, "rough", lambda self: self)
-    monkeypatch.setattr(prediction_intervals, "_WIDE_ROWS", 0)
+    monkeypatch.setattr(intervals, "_WIDE_ROWS", 0)
     precise = res.get_prediction().var_resid
     close(rough, precise, 1e-3)
     assert np.abs(rough / precise - 1).max() > 1e-9

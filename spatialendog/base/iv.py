@@ -21,11 +21,11 @@ from spatialendog.exceptions import (
     WeakIdentificationWarning,
     listing,
 )
-from spatialendog.inference import incidental, iv_tests, strength
-from spatialendog.inference.demeaned_moran import moran_moments
-from spatialendog.inference.diagnostics import tabled_diagnostics
+from spatialendog.inference.diagnostics import incidental, iv_tests, strength
+from spatialendog.inference.diagnostics.demeaned_moran import moran_moments
+from spatialendog.inference.diagnostics.tabled import tabled_diagnostics
+from spatialendog.inference.diagnostics.thin_clusters import thin_cluster_lines
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inference.thin_clusters import thin_cluster_lines
 from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.instruments import (
     Instruments,

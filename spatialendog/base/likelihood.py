@@ -19,8 +19,8 @@ from spatialendog.exceptions import (
     WeakIdentificationWarning,
     warn,
 )
-from spatialendog.inference import incidental
-from spatialendog.inference.demeaned_moran import moran_moments_at_root
+from spatialendog.inference.diagnostics import incidental
+from spatialendog.inference.diagnostics.demeaned_moran import moran_moments_at_root
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import Basis, in_span, orthonormal_basis, stack_columns
 from spatialendog.linalg.moran import square_trace

@@ -16,6 +16,8 @@ from spatialendog.base.compat import attach_data
 from spatialendog.base.refit import FIT_METHODS, recorded
 from spatialendog.base.refusals import WithoutRowScores
 from spatialendog.checks import check_choice, check_names, known_options
+from spatialendog.estimation.completed_process import CompletedProcess
+from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
     DataError,
     FormulaError,
@@ -28,8 +30,6 @@ from spatialendog.exceptions import (
     listing,
     user_frame,
 )
-from spatialendog.inference.completed import CompletedProcess
-from spatialendog.inference.process import Process
 from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.columns.labels import along_rows
 from spatialendog.inputs.formula.arrays import ArrayDesign

@@ -13,6 +13,8 @@ from spatialendog.base.model import SpatialModel
 from spatialendog.base.refit import with_covariance
 from spatialendog.base.refusals import WithoutLeastSquares
 from spatialendog.checks import check_flag, known_options
+from spatialendog.estimation.missed_neighbours import with_missed_neighbours
+from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
     InferenceWarning,
     Note,
@@ -20,12 +22,10 @@ from spatialendog.exceptions import (
     issue,
     listing,
 )
-from spatialendog.inference import prediction
 from spatialendog.inference.estimates import Estimates
-from spatialendog.inference.impacts import Impacts, compute_impacts
-from spatialendog.inference.missed import with_missed_neighbours
-from spatialendog.inference.prediction_intervals import PredictionResults
-from spatialendog.inference.process import Process
+from spatialendog.inference.impacts.averages import Impacts, compute_impacts
+from spatialendog.inference.prediction import predictors
+from spatialendog.inference.prediction.intervals import PredictionResults
 from spatialendog.inputs.regressors import weight_names
 from spatialendog.report import plots, tables
 from spatialendog.report.compare import MODEL_INFO
@@ -355,7 +355,7 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         Series
             In the order of ``exog``, with its index.
         """
-        return prediction.predict(self, exog, kind, W, ids)
+        return predictors.predict(self, exog, kind, W, ids)
 
     @known_options
     def get_prediction(
@@ -378,7 +378,7 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         >>> res.get_prediction().summary_frame().shape
         (49, 6)
         """
-        return PredictionResults(self, prediction.read_predictor(self, exog, kind, W, ids))
+        return PredictionResults(self, predictors.read_predictor(self, exog, kind, W, ids))
 
     def _fixed_trend(self) -> Array:
         """The part of the trend that stays at its sample value in predictions."""

@@ -11,9 +11,9 @@ from spatialendog.base.results import SpatialResults
 from spatialendog.checks import check_choice, check_level, known_options
 from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, OptionError, listing, warn
-from spatialendog.inference.anderson_rubin import AndersonRubinSet, LinearProfile, Setting
-from spatialendog.inference.iv_tests import System
-from spatialendog.inference.score import score_reach
+from spatialendog.inference.anderson_rubin.score_intervals import score_reach
+from spatialendog.inference.anderson_rubin.sets import AndersonRubinSet, LinearProfile, Setting
+from spatialendog.inference.diagnostics.iv_tests import System
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.iv import two_stage
 

@@ -11,7 +11,7 @@ from spatialendog.copula.covariance import dependence, three_stage
 from spatialendog.copula.scores import normal_scores
 from spatialendog.copula.within import small_level_notes
 from spatialendog.exceptions import InferenceWarning, Note, listing
-from spatialendog.inference import iv_tests
+from spatialendog.inference.diagnostics import iv_tests
 from spatialendog.inference.estimates import Estimates, wald
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns

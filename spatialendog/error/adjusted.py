@@ -15,8 +15,8 @@ from spatialendog.error.effects import Effects
 from spatialendog.error.information import Kernel, kernels
 from spatialendog.error.search import Peak, bounded, distinct, finished, room
 from spatialendog.error.squares import Squares
+from spatialendog.estimation.recentring import Offset
 from spatialendog.exceptions import IdentificationError
-from spatialendog.inference.recentring import Offset
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.trace import traces

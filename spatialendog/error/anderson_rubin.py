@@ -9,10 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialendog._typing import Array
-from spatialendog.inference.anderson_rubin import Setting, around, in_parts, scales, tested_frames
-from spatialendog.inference.level_sets import Intervals
-from spatialendog.inference.moments import Moments, variances
-from spatialendog.inference.sphere import lowest
+from spatialendog.inference.anderson_rubin.criterion import Moments, variances
+from spatialendog.inference.anderson_rubin.level_sets import Intervals
+from spatialendog.inference.anderson_rubin.sets import (
+    Setting,
+    around,
+    in_parts,
+    scales,
+    tested_frames,
+)
+from spatialendog.inference.anderson_rubin.sphere import lowest
 from spatialendog.linalg.operator import LagOperator
 
 _REACH = 0.99  # of lambda's range; at its end the filter would annul a regressor

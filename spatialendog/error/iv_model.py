@@ -14,7 +14,9 @@ from spatialendog.checks import check_count, check_flag, known_options
 from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
-from spatialendog.error.moments import Instruments, Moments, generalised_two_stage
+from spatialendog.error.gs2sls import Instruments, Moments, generalised_two_stage
+from spatialendog.estimation.accuracy import MISSED_TRACE, centring_notes
+from spatialendog.estimation.recentring import uncorrected_notes
 from spatialendog.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -22,11 +24,9 @@ from spatialendog.exceptions import (
     Note,
     OptionError,
 )
-from spatialendog.inference import iv_tests
-from spatialendog.inference.accuracy import MISSED_TRACE, centring_notes
-from spatialendog.inference.anderson_rubin import AndersonRubinSet
+from spatialendog.inference.anderson_rubin.sets import AndersonRubinSet
+from spatialendog.inference.diagnostics import iv_tests
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inference.recentring import uncorrected_notes
 from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns

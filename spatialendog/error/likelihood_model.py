@@ -24,9 +24,9 @@ from spatialendog.error.base import ErrorModel
 from spatialendog.error.likelihood_results import SARARResults, SEMResults
 from spatialendog.error.search import Peak, find_peaks
 from spatialendog.error.squares import Squares
+from spatialendog.estimation.accuracy import centring_notes
+from spatialendog.estimation.recentring import Offset, recentred
 from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note, OptionError
-from spatialendog.inference.accuracy import centring_notes
-from spatialendog.inference.recentring import Offset, recentred
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.trace import traces

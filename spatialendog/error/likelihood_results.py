@@ -17,15 +17,15 @@ from spatialendog.error.information import kernels
 from spatialendog.error.process import ErrorProcess
 from spatialendog.error.qmle import ErrorLikelihood
 from spatialendog.error.search import Peak
+from spatialendog.estimation.accuracy import MISSED_TRACE
+from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
     NotApplicableError,
     Note,
     WeakIdentificationWarning,
 )
-from spatialendog.inference import incidental
-from spatialendog.inference.accuracy import MISSED_TRACE
+from spatialendog.inference.diagnostics import incidental
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inference.process import Process
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.trace import traces
 from spatialendog.sar.lag import LagResults

@@ -17,7 +17,7 @@ from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.esf.base import Filter
 from spatialendog.esf.coefficients import given_selection
 from spatialendog.exceptions import DataError, NotApplicableError
-from spatialendog.inference import iv_tests
+from spatialendog.inference.diagnostics import iv_tests
 from spatialendog.inference.estimates import Estimates, wald
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns.labels import along_rows

@@ -15,7 +15,7 @@ from scipy import sparse
 from spatialendog._typing import Array
 from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import InferenceWarning, Note, listing
-from spatialendog.inference.thin_clusters import thin_cluster_lines
+from spatialendog.inference.diagnostics.thin_clusters import thin_cluster_lines
 
 _FEWEST_PARTS = 2.5  # two parts leave one degree of freedom, and an interval of no use
 _PARTS = {"cluster": "clusters", "HAC": "independent areas"}

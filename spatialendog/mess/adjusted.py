@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialendog._typing import Array
-from spatialendog.inference.recentring import Offset
+from spatialendog.estimation.recentring import Offset
 from spatialendog.linalg.basis import Basis, stack_columns, triangular_factor
 from spatialendog.linalg.exponential import Curve
 from spatialendog.linalg.operator import LagOperator

@@ -9,7 +9,9 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import OptionError
-from spatialendog.inference.anderson_rubin import (
+from spatialendog.inference.anderson_rubin.criterion import Moments
+from spatialendog.inference.anderson_rubin.level_sets import Intervals, level_set
+from spatialendog.inference.anderson_rubin.sets import (
     AndersonRubinSet,
     Setting,
     around,
@@ -17,8 +19,6 @@ from spatialendog.inference.anderson_rubin import (
     scales,
     tested_frames,
 )
-from spatialendog.inference.level_sets import Intervals, level_set
-from spatialendog.inference.moments import Moments
 from spatialendog.linalg.exponential import Curve
 
 _STEPS = 40  # of the grid in alpha, to each panel of the series

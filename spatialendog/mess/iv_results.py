@@ -25,8 +25,8 @@ from spatialendog.exceptions import (
     OptionError,
     warn,
 )
-from spatialendog.inference import iv_tests
-from spatialendog.inference.anderson_rubin import AndersonRubinSet
+from spatialendog.inference.anderson_rubin.sets import AndersonRubinSet
+from spatialendog.inference.diagnostics import iv_tests
 from spatialendog.inference.draws import generator
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.mess import anderson_rubin, profile

@@ -16,8 +16,8 @@ from spatialendog.base.likelihood import (
 )
 from spatialendog.base.results import Fit
 from spatialendog.checks import known_options
-from spatialendog.inference.accuracy import centring_notes
-from spatialendog.inference.recentring import recentred
+from spatialendog.estimation.accuracy import centring_notes
+from spatialendog.estimation.recentring import recentred
 from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns, triangular_factor
 from spatialendog.linalg.exponential import Curve
 from spatialendog.linalg.moran import square_trace

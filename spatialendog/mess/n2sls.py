@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 from spatialendog._typing import Array
 from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import IdentificationError
-from spatialendog.inference.iv_tests import whitener
+from spatialendog.inference.diagnostics.iv_tests import whitener
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.exponential import Curve
 from spatialendog.linalg.iv import jackknife_residuals, without_negatives

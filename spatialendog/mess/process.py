@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.inference.process import Process
+from spatialendog.estimation.process import Process
 from spatialendog.linalg.exponential import expm_action, expm_columns
 
 

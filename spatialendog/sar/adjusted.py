@@ -12,8 +12,8 @@ from scipy import optimize
 
 from spatialendog._typing import Array
 from spatialendog.base.likelihood import gaussian_loglike
+from spatialendog.estimation.recentring import Offset
 from spatialendog.exceptions import IdentificationError
-from spatialendog.inference.recentring import Offset
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.trace import traces

@@ -19,9 +19,9 @@ from spatialendog.exceptions import (
     OptionError,
     WeakIdentificationWarning,
 )
-from spatialendog.inference import iv_tests
+from spatialendog.inference.diagnostics import iv_tests
+from spatialendog.inference.diagnostics.strength import many_instrument_lines
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inference.strength import many_instrument_lines
 from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.instruments import Instruments
 from spatialendog.inputs.regressors import weight_names

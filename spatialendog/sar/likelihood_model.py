@@ -14,6 +14,9 @@ from spatialendog.base.likelihood import (
 )
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_level, check_positive, known_options
+from spatialendog.estimation.accuracy import MISSED_TRACE, centring_notes
+from spatialendog.estimation.process import Process
+from spatialendog.estimation.recentring import Offset, recentred
 from spatialendog.exceptions import (
     ConvergenceWarning,
     IdentificationError,
@@ -22,11 +25,8 @@ from spatialendog.exceptions import (
     OptionError,
     warn,
 )
-from spatialendog.inference.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.inference.estimates import wald
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inference.process import Process
-from spatialendog.inference.recentring import Offset, recentred
 from spatialendog.inputs.instruments import spatial_instruments
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.iv import two_stage

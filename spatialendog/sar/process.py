@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.inference.process import Process
+from spatialendog.estimation.process import Process
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.logdet import LogDet

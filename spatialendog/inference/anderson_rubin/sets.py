@@ -12,9 +12,9 @@ from scipy import stats
 from spatialendog._typing import Array
 from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import OptionError
+from spatialendog.inference.anderson_rubin.criterion import Moments
+from spatialendog.inference.anderson_rubin.level_sets import Intervals, level_set, quadratic_set
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inference.level_sets import Intervals, level_set, quadratic_set
-from spatialendog.inference.moments import Moments
 
 _STACK_ENTRIES = 2**22  # of the covariances that are searched at one time
 _CLUSTERS_PER_MOMENT = 5  # with fewer, the uncentred sandwich costs much of the power

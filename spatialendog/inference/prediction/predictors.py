@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
+from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
     BoundaryWarning,
     InferenceWarning,
@@ -16,8 +17,7 @@ from spatialendog.exceptions import (
     NotApplicableError,
     warn,
 )
-from spatialendog.inference.conditioning import least_squares
-from spatialendog.inference.process import Process
+from spatialendog.inference.prediction.conditioning import least_squares
 from spatialendog.inputs.columns.frames import as_vector, collected
 from spatialendog.inputs.columns.labels import as_frame
 from spatialendog.inputs.new_data.other_map import is_other_map, other_places, response_on

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.inference.process import Process
+from spatialendog.estimation.process import Process
 from spatialendog.inputs.weights.arranged import Weights
 
 

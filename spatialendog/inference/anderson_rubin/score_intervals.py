@@ -4,7 +4,7 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.covariance.structure import ErrorStructure
-from spatialendog.inference.level_sets import quadratic_set
+from spatialendog.inference.anderson_rubin.level_sets import quadratic_set
 
 
 def score_reach(

@@ -14,8 +14,8 @@ from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, 
 from spatialendog.inference.draws import generator
 from spatialendog.inference.effect_noise import short_hac_notes
 from spatialendog.inference.estimates import DerivedEstimates
-from spatialendog.inference.targets import read_targets
-from spatialendog.inference.variation import Variation, interpolation_nodes
+from spatialendog.inference.impacts.targets import read_targets
+from spatialendog.inference.impacts.variation import Variation, interpolation_nodes
 from spatialendog.report import plots, tables
 from spatialendog.report.names import Patterns
 

@@ -9,8 +9,8 @@ import pandas as pd
 from spatialendog._typing import Transform
 from spatialendog.checks import check_level, known_options
 from spatialendog.exceptions import NotApplicableError, WeightsError, issue
+from spatialendog.inference.diagnostics.incidental import score_notes
 from spatialendog.inference.hypothesis import HypothesisTest
-from spatialendog.inference.incidental import score_notes
 from spatialendog.inputs.rows.matching import Rows, read_panel
 from spatialendog.inputs.rows.ols import rows_of_ols
 from spatialendog.inputs.sample import match_weights

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, spsolve
 
 from spatialendog._typing import Array
-from spatialendog.inference.process import Process, backward, forward
+from spatialendog.estimation.process import Process, backward, forward
 
 _FEW_PLACES = 50
 

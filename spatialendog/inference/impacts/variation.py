@@ -13,8 +13,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from spatialendog._typing import Array
+from spatialendog.estimation.process import Process
 from spatialendog.inference.delta_method import jacobian
-from spatialendog.inference.process import Process
 from spatialendog.linalg.trace import traces
 
 

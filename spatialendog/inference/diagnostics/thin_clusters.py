@@ -4,7 +4,7 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import listing
-from spatialendog.inference.iv_tests import System
+from spatialendog.inference.diagnostics.iv_tests import System
 from spatialendog.linalg.iv import group_sums, two_stage
 
 _FEWEST = 5

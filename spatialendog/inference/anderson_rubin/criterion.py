@@ -12,7 +12,7 @@ from scipy import linalg
 
 from spatialendog._typing import Array
 from spatialendog.covariance.structure import ErrorStructure
-from spatialendog.inference.sphere import lowest
+from spatialendog.inference.anderson_rubin.sphere import lowest
 from spatialendog.linalg.iv import without_negatives
 
 _BLOCK_ENTRIES = 2**23  # of the scores that exist at one time

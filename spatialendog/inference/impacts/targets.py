@@ -8,8 +8,8 @@ import numpy as np
 from spatialendog._typing import Array
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, listing
 from spatialendog.inference.delta_method import FEW_ROWS
-from spatialendog.inference.identified import unidentified
-from spatialendog.inference.variation import Part
+from spatialendog.inference.impacts.identified import unidentified
+from spatialendog.inference.impacts.variation import Part
 from spatialendog.inputs.new_data.changes import Change, Variable, variables
 from spatialendog.inputs.regressors import NO_COLUMN
 from spatialendog.report.names import select

@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spatialendog._typing import Array
+from spatialendog.estimation.accuracy import centring_notes
 from spatialendog.exceptions import InferenceWarning, Note
-from spatialendog.inference.accuracy import centring_notes
 from spatialendog.inputs.rows.unobserved import PartialWeights
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.trace import traces

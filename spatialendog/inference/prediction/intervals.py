@@ -13,7 +13,7 @@ from spatialendog._typing import Array
 from spatialendog.checks import check_flag, check_level
 from spatialendog.exceptions import NotApplicableError, Note, issue
 from spatialendog.inference.effect_noise import EffectNoise, short_hac_notes, thin_coefficient_notes
-from spatialendog.inference.prediction import Predictor
+from spatialendog.inference.prediction.predictors import Predictor
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.trace import traces
 from spatialendog.progress import steps_of_long_job

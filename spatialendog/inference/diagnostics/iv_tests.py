@@ -9,7 +9,7 @@ from scipy import linalg, stats
 from spatialendog._typing import Array, Sparse
 from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, warn
-from spatialendog.inference import strength
+from spatialendog.inference.diagnostics import strength
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.columns.blocks import Block
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns

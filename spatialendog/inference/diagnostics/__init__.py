@@ -1,0 +1,1 @@
+"""Tests of a specification, and signs that an estimate cannot be trusted."""

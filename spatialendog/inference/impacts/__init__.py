@@ -1,0 +1,5 @@
+"""Direct, indirect and total effects."""
+
+from spatialendog.inference.impacts.averages import Impacts
+
+__all__ = ["Impacts"]
