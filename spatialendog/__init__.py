@@ -14,8 +14,8 @@ from spatialendog.inputs.weights.reading import read_weights
 from spatialendog.mess.iv_model import MESSIV
 from spatialendog.mess.likelihood_model import MESS
 from spatialendog.mess.mixture import ChiSquareMixture, local_power
-from spatialendog.report.compare import MODEL_INFO, summary_col
-from spatialendog.report.interop import for_maketables
+from spatialendog.report.comparison.compare import MODEL_INFO, summary_col
+from spatialendog.report.comparison.interop import for_maketables
 from spatialendog.report.plots import plot_coefficients
 from spatialendog.sar.iv_model import SARIV
 from spatialendog.sar.likelihood_model import SAR

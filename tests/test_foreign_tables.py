@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import spatialendog as se
-from spatialendog.report.fits import LIKELIHOODS, column
+from spatialendog.report.comparison.fits import LIKELIHOODS, column
 from tests.eight import build, clean, problem
 from tests.support import close
 

@@ -28,7 +28,7 @@ from spatialendog.inference.prediction import predictors
 from spatialendog.inference.prediction.intervals import PredictionResults
 from spatialendog.inputs.regressors import weight_names
 from spatialendog.report import plots, tables
-from spatialendog.report.compare import MODEL_INFO
+from spatialendog.report.comparison.compare import MODEL_INFO
 from spatialendog.report.names import Patterns
 from spatialendog.storage import pickles
 

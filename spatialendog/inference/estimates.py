@@ -26,7 +26,7 @@ from spatialendog.files import write_file
 from spatialendog.inference.delta_method import FEW_ROWS, Functions, evaluate
 from spatialendog.inputs.formula.spelling import as_named
 from spatialendog.report import tables
-from spatialendog.report.compare import MODEL_INFO
+from spatialendog.report.comparison.compare import MODEL_INFO
 
 
 class LabelledResults(LikelihoodModelResults, ResultsWrapper):

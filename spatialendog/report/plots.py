@@ -8,9 +8,9 @@ import numpy as np
 from spatialendog._typing import Array, Sparse
 from spatialendog.checks import known_options
 from spatialendog.exceptions import OptionError
-from spatialendog.report import panels
-from spatialendog.report.compare import listed_fits, ordered_names
-from spatialendog.report.fits import column
+from spatialendog.report.comparison import panels
+from spatialendog.report.comparison.compare import listed_fits, ordered_names
+from spatialendog.report.comparison.fits import column
 from spatialendog.report.markup import plain
 from spatialendog.report.names import Labels, Patterns
 

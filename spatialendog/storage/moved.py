@@ -12,7 +12,7 @@ from typing import Any
 
 #: Each released module that has moved or was divided, and the modules that now hold its names.
 MOVED = {
-    "base.compare": "report.compare",
+    "base.compare": "report.comparison.compare",
     "base.draws": "inference.draws",
     "base.estimates": "inference.estimates",
     "base.hypothesis": "inference.hypothesis",
@@ -100,6 +100,11 @@ MOVED = {
     "linalg.spectrum": "linalg.spectrum.extremes linalg.entries",
     "linalg.traces": "linalg.trace.traces",
     "linalg.unit_roots": "linalg.spectrum.unit_roots",
+    "report.compare": "report.comparison.compare",
+    "report.comparison": "report.comparison.table",
+    "report.fits": "report.comparison.fits",
+    "report.interop": "report.comparison.interop",
+    "report.panels": "report.comparison.panels",
 }
 
 

@@ -8,9 +8,8 @@ import pandas as pd
 
 from spatialendog.checks import check_choice, check_count, check_level, known_options
 from spatialendog.exceptions import NotApplicableError, OptionError
-from spatialendog.report import panels
-from spatialendog.report.comparison import Comparison, one_each
-from spatialendog.report.fits import (
+from spatialendog.report.comparison import panels
+from spatialendog.report.comparison.fits import (
     DEFAULT_STATISTICS,
     LIKELIHOODS,
     STATISTICS,
@@ -19,6 +18,7 @@ from spatialendog.report.fits import (
     listed,
     statistic_rows,
 )
+from spatialendog.report.comparison.table import Comparison, one_each
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import Label, plain
 from spatialendog.report.names import Labels, Patterns, factors_of, select

@@ -11,7 +11,8 @@ import pandas as pd
 
 from spatialendog.exceptions import OptionError
 from spatialendog.files import write_file
-from spatialendog.report import formats, interop
+from spatialendog.report import formats
+from spatialendog.report.comparison import interop
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import Label
 from spatialendog.report.tables import Summary2

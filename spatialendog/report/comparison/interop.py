@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from spatialendog.report import panels
-from spatialendog.report.fits import DIAGNOSTICS, Column, column, listed, statistic_rows
+from spatialendog.report.comparison import panels
+from spatialendog.report.comparison.fits import DIAGNOSTICS, Column, column, listed, statistic_rows
 from spatialendog.report.layout import Table
 from spatialendog.report.markup import plain
 from spatialendog.report.names import Labels
