@@ -98,7 +98,7 @@ class Root(Peak):
     interior: bool
 
 
-class Search:
+class ErrorSearch:
     """Finds the downward crossings of the centred scores. ``operators`` is (W, M), or M alone."""
 
     def __init__(

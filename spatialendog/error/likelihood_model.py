@@ -114,7 +114,7 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
 
         def estimate(offset: Offset) -> qmle.ErrorLikelihood:
             nonlocal roots, errors
-            search = adjusted.Search(squares, operators, asked, offset)
+            search = adjusted.ErrorSearch(squares, operators, asked, offset)
             roots = search.run(roots or peaks)
             errors = search.errors
             at = roots[0].at

@@ -53,7 +53,7 @@ class Centre:
         return self.logdet.trace_square - self.removed.product
 
 
-class Search:
+class AdjustedSearch:
     """Finds the first downward crossing of the adjusted score, starting from the QMLE."""
 
     def __init__(

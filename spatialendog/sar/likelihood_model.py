@@ -79,13 +79,13 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
         def estimate(offset: Offset) -> qmle.LagLikelihood:
             nonlocal share
             if cov_type in _ROBUST:
-                centre = robust.Search(profile, operator, exact, offset).run()
+                centre = robust.HeteroskedasticSearch(profile, operator, exact, offset).run()
                 factor = (basis.df + basis.rank) / (basis.df - 1) if cov_type == "HC1" else 1.0
                 assert isinstance(centre, robust.Centre)
                 found = robust.estimate(profile, operator, centre, factor, exact)
                 share = robust.error_in_rho(profile, centre) / found.cov[-2, -2] ** 0.5
             else:
-                centre = adjusted.Search(profile, operator, exact, offset).run()
+                centre = adjusted.AdjustedSearch(profile, operator, exact, offset).run()
                 found = adjusted.estimate(profile, operator, centre, cov_type == "sandwich")
                 share = centre.removed.error * found.cov[-2, -2] ** 0.5
             return found

@@ -51,7 +51,7 @@ class Centre(adjusted.Centre):
         return float(self.drift @ self.squares + self.shifts @ self.bend)
 
 
-class Search(adjusted.Search):
+class HeteroskedasticSearch(adjusted.AdjustedSearch):
     """Finds the first downward crossing of that score."""
 
     _last: Centre | None = None
