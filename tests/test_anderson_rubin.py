@@ -11,7 +11,6 @@ from scipy import linalg, optimize, stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.inference.anderson_rubin import criterion as moments
 from spatialendog.inference.anderson_rubin.level_sets import level_set
 from tests.eight import clean
 from tests.support import CRIME_IV, close, columbus, graph, lag_data, projection
@@ -168,7 +167,7 @@ def test_units_blocks_and_storage_change_nothing(model, monkeypatch):
         return np.array(pickle.loads(pickle.dumps(found)).intervals)
 
     expected = limits(data())
-    monkeypatch.setattr(moments, "_BLOCK_ENTRIES", 2 * 3 * N)
+    monkeypatch.setattr("spatialendog.inference.anderson_rubin.criterion._BLOCK_ENTRIES", 2 * 3 * N)
     scaled = data().assign(y=1e-4 * data().y + 1, p=1e5 * data().p, z1=1e7 + data().z1)
     close(1e9 * limits(scaled), expected, 1e-5)
 

@@ -41,7 +41,7 @@ def forbid_factors(monkeypatch):
     for name in (
         "sparse_operator._DENSE_SYMMETRIC_ROWS",
         "sparse_operator.EXACT_ROWS",
-        "traces.EXACT_ROWS",
+        "trace.traces.EXACT_ROWS",
     ):
         monkeypatch.setattr(f"spatialendog.linalg.{name}", 0)
     monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
