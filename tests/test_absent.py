@@ -1,7 +1,6 @@
 """Panels with unit effects in which some units lack a row in some periods."""
 
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,9 @@ from scipy.sparse.linalg import spsolve
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.estimation.recentring import _Shocks
-from tests.effects import PANEL, PERIODS, UNITS, dummies, panel
-from tests.eight import assert_same, build, finish, labelled
-from tests.support import close, graph, grid, numerical_jacobian, projection
+from tests.support.basics import TESTS, close, graph, grid, numerical_jacobian, projection
+from tests.support.effects import PANEL, PERIODS, UNITS, dummies, panel
+from tests.support.models import assert_same, build, finish, labelled
 
 # 135 rows hardly tell rho from lambda, which is not at issue here.
 pytestmark = pytest.mark.filterwarnings(
@@ -249,7 +248,7 @@ def test_gone_keeps_the_released_numbers(name):
     assert_same(res, finish(build(name, data, stacked, absorb=BOTH, durbin=["x"])), 1e-6)
     assert "taken as gone, and cut from W" in text(res)
     if name in ("SAR", "MESSIV", "SARAR", "SEMIV"):
-        saved = Path(__file__).parent / "saved" / "effects-2" / f"unbalanced-{name.lower()}.pickle"
+        saved = TESTS / "saved" / "effects-2" / f"unbalanced-{name.lower()}.pickle"
         close(finish(model(name, data, w, absent="gone")).params, se.load(saved).params, 1e-6)
 
 

@@ -8,9 +8,9 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.effects import DESIGNS, PANEL, dummies, panel, regions
 from tests.peers import panels
-from tests.support import close, projection
+from tests.support.basics import close, projection
+from tests.support.effects import DESIGNS, PANEL, dummies, panel, regions
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::spatialendog.exceptions.WeakIdentificationWarning",

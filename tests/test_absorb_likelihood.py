@@ -8,8 +8,8 @@ from scipy import linalg, optimize, sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.linalg.trace import residual_traces
-from tests.effects import DESIGNS, PANEL, dummies, panel, regions, with_outcome
-from tests.support import close, columbus, graph, numerical_jacobian, projection
+from tests.support.basics import close, columbus, graph, numerical_jacobian, projection
+from tests.support.effects import DESIGNS, PANEL, dummies, panel, regions, with_outcome
 from tests.test_absorb_iv import share_counted
 
 pytestmark = pytest.mark.filterwarnings("ignore:The likelihood takes", "ignore:Rows were dropped")

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 import spatialendog as se
 from spatialendog.linalg.operator import LagOperator
-from tests.support import close, graph, projection
+from tests.support.basics import close, graph, projection
 
 
 def supply_chain(n, tiers):

@@ -3,7 +3,6 @@
 import json
 import pickle
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +11,8 @@ from scipy import linalg, optimize, stats
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inference.anderson_rubin.level_sets import level_set
-from tests.eight import clean
-from tests.support import CRIME_IV, close, columbus, graph, lag_data, projection
+from tests.support.basics import CRIME_IV, TESTS, close, columbus, graph, lag_data, projection
+from tests.support.models import clean
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::spatialendog.exceptions.BoundaryWarning",
@@ -79,7 +78,7 @@ def check_limits(found, dense_pvalue, more=()):
 
 @pytest.mark.parametrize("name", ["HOVAL", "rho"])
 def test_closed_form_agrees_with_ivmodels(name):
-    peer = json.loads((Path(__file__).parent / "peers" / "anderson_rubin.json").read_text())[name]
+    peer = json.loads((TESTS / "peers" / "anderson_rubin.json").read_text())[name]
     res = columbus(se.SARIV, CRIME_IV).fit()
     for alpha, expected in peer["sets"].items():
         close(res.anderson_rubin(name, float(alpha)).intervals, expected, 1e-7)

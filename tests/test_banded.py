@@ -11,7 +11,7 @@ from spatialendog.linalg.solve import factorisations, factors
 from spatialendog.linalg.solve.banded import Band
 from spatialendog.linalg.spectrum import extremes
 from spatialendog.simulate.graphs import standardised
-from tests.support import close
+from tests.support.basics import close
 from tests.test_costs import weights
 
 

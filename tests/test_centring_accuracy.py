@@ -16,7 +16,7 @@ from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.solve.selected_inverse import SelectedInverse
 from spatialendog.linalg.trace import diagonal, residual_traces, traces
-from tests.support import close, graph
+from tests.support.basics import close, graph
 
 N = 1100
 

@@ -13,8 +13,8 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests import eight
-from tests.support import close, graph
+from tests.support import models
+from tests.support.basics import close, graph
 
 pa = pytest.importorskip("pyarrow")
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped", "ignore:With only")
@@ -191,7 +191,7 @@ def check_roles(kind, container, null, path=None):
             continue
         w = {label(k): W for k in range(PERIODS)} if role == "time" else W
         if role == "ids":
-            w = eight.labelled(W, pd.Index([label(k) for k in range(UNITS)], dtype=object))
+            w = models.labelled(W, pd.Index([label(k) for k in range(UNITS)], dtype=object))
         res = fit_in_role(role, data, given, w, null)
         expected = plain_fit(role, null)
         assert res.nobs == expected.nobs == N - null
@@ -229,11 +229,11 @@ def test_every_type_in_every_container_and_role(kind, tmp_path):
 
 @pytest.mark.parametrize("ids", ["nullable", "digits"])
 def test_new_data_with_a_missing_long_id(ids):
-    data, w = eight.problem()
-    labels = [LONG + k for k in range(eight.N)]
+    data, w = models.problem()
+    labels = [LONG + k for k in range(models.N)]
     values = [None, *(labels if ids == "nullable" else list(map(str, labels)))[1:]]
     data = data.assign(id=pd.array(values, "Int64" if ids == "nullable" else "string"))
-    res = eight.fit("SARIV", data[1:], eight.labelled(w, labels), ids="id")
+    res = models.fit("SARIV", data[1:], models.labelled(w, labels), ids="id")
     with pytest.raises(ex.MatchingError, match=r"units that the fit lacks \((None|<NA>|nan)\)"):
         res.predict(data, ids="id")
 
@@ -260,7 +260,7 @@ def test_unsigned_regressors_do_not_wrap_around():
 @pytest.mark.parametrize("dtype, start", [("float64", LONG), ("float32", 36_000_000)])
 def test_floats_too_short_for_their_labels_are_reported(role, dtype, start):
     exact = start + PLAIN[ROLES[role]] * (1 if role in ("ids", "time") else 3 + 5 * (start == LONG))
-    w = eight.labelled(W, start + np.arange(UNITS)) if role == "ids" else W
+    w = models.labelled(W, start + np.arange(UNITS)) if role == "ids" else W
     message = f"k holds whole numbers .* stored as {dtype}.* again as text or as integers"
     if role in ("ids", "time"):  # merged keys repeat
         expect = pytest.raises(ex.MatchingError, match=message)
@@ -280,7 +280,7 @@ def test_clusters_that_all_merged_name_the_cause():
 
 def test_masked_long_labels():
     masked = np.ma.array(LONG + PLAIN.level, mask=PLAIN.index == 0)
-    eight.assert_same(fit_in_role("groups", PLAIN, masked), plain_fit("groups", True))
+    models.assert_same(fit_in_role("groups", PLAIN, masked), plain_fit("groups", True))
     with pytest.raises(ex.DataError, match="missing level"):
         fit_in_role("absorb", PLAIN, masked)
 
@@ -288,7 +288,7 @@ def test_masked_long_labels():
 def test_economic_weights_take_ids_of_any_width():
     ids = [10**30 + k for k in range(UNITS)]
     z = PLAIN.x[:UNITS].to_numpy()
-    res = se.economic_weights(eight.labelled(W, ids), z[::-1], ids=pl.Series(ids[::-1]))
+    res = se.economic_weights(models.labelled(W, ids), z[::-1], ids=pl.Series(ids[::-1]))
     close(res.sparse.toarray(), se.economic_weights(W, z).toarray())
 
 
@@ -303,7 +303,7 @@ def test_single_precision_shows_after_a_conversion_to_double():
 @pytest.mark.parametrize("role", ["ids", "absorb", "C"])
 def test_rounded_labels_in_new_data_are_reported(role):
     data = PLAIN.assign(k=LONG + 16 * PLAIN[ROLES[role]])
-    w = eight.labelled(W, LONG + 16 * np.arange(UNITS)) if role == "ids" else W
+    w = models.labelled(W, LONG + 16 * np.arange(UNITS)) if role == "ids" else W
     res = fit_in_role(role, data, "k", w)
     with pytest.warns(ex.InferenceWarning, match="k holds whole numbers"):
         res.predict(data.astype({"k": float}))
@@ -330,7 +330,7 @@ def test_lists_and_records_are_refused_in_every_role():
 
 def everything(data, path):
     """What a cross-section matched by position gives, which reads all columns for evidence."""
-    w = eight.labelled(graph("delaunay", N), 100 + np.arange(N))
+    w = models.labelled(graph("delaunay", N), 100 + np.arange(N))
     res = se.SARIV.from_formula("y ~ x", data, w, subset="x > -1.5", absorb="level").fit()
     res.save(path)
     new = data.assign(y=np.nan) if isinstance(data, pd.DataFrame) else data.drop(["y"])
@@ -353,32 +353,32 @@ def test_an_unused_column_never_matters(tmp_path):
 
 
 def test_repeated_names_do_not_hide_that_new_data_were_reordered():
-    data, w = eight.problem()
+    data, w = models.problem()
     data = pd.concat([data, data.z1.rename("k"), data.z1.rename("k")], axis=1)
-    res = eight.fit("SAR", data, w)
+    res = models.fit("SAR", data, w)
     with pytest.raises(ex.MatchingError, match="in another order"):
         res.predict(data[::-1].reset_index(drop=True))
 
 
 def test_a_lazy_frame_is_collected_once():
-    data, w = eight.problem()
+    data, w = models.problem()
     shuffled = pl.DataFrame({name: data[name].tolist() for name in data}).lazy()
     shuffled = shuffled.sort(pl.col("id").shuffle())
-    options = {"w": eight.labelled(w), "ids": "id"}
-    res = eight.fit("SARIV", shuffled, subset=pl.col("z1") < 1, **options)
-    eight.assert_same(res, eight.fit("SARIV", data, subset="z1 < 1", **options))
+    options = {"w": models.labelled(w), "ids": "id"}
+    res = models.fit("SARIV", shuffled, subset=pl.col("z1") < 1, **options)
+    models.assert_same(res, models.fit("SARIV", data, subset="z1 < 1", **options))
 
 
 @pytest.mark.slow
-@eight.all_models
+@models.all_models
 def test_every_model_reads_an_arrow_table(name):
-    data, w = eight.problem()
-    region = np.arange(eight.N) % 4
+    data, w = models.problem()
+    region = np.arange(models.N) % 4
     table = pa.table(data).append_column("k", pa.array([None, *(LONG + region[1:]).tolist()]))
-    subset = pa.array(np.arange(eight.N) > 0)
-    res = eight.fit(name, table, w, absorb="k", subset=subset)
-    expected = eight.fit(name, data.assign(k=region), w, absorb="k", subset=data.index > 0)
-    eight.assert_same(res, expected)
+    subset = pa.array(np.arange(models.N) > 0)
+    res = models.fit(name, table, w, absorb="k", subset=subset)
+    expected = models.fit(name, data.assign(k=region), w, absorb="k", subset=data.index > 0)
+    models.assert_same(res, expected)
 
 
 def test_tables_as_arguments_and_booleans():
@@ -390,7 +390,7 @@ def test_tables_as_arguments_and_booleans():
     gappy = pairs | {"high": [None, *pairs["high"][1:]]}
     for table in (pa.table, pl.DataFrame, pl.LazyFrame):
         model = se.SARIV.from_formula("y ~ x", PLAIN, W, absorb=table(pairs), **options)
-        eight.assert_same(model.fit(cov_type="cluster", groups=table(gappy)), expected)
+        models.assert_same(model.fit(cov_type="cluster", groups=table(gappy)), expected)
 
 
 def test_coordinates_of_any_numeric_type():

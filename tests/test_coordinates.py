@@ -10,8 +10,8 @@ import pytest
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.covariance.axis_names import latitude_first
-from tests.eight import N, build, labelled, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import N, build, labelled, problem
 
 gpd = pytest.importorskip("geopandas")
 shapely = pytest.importorskip("shapely")

@@ -8,7 +8,7 @@ from scipy import stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import close, projection
+from tests.support.basics import close, projection
 
 pytestmark = pytest.mark.filterwarnings("ignore:The paper's covariance")
 PAIRS = [(se.CopulaSAR, se.SAR), (se.CopulaSARIV, se.SARIV)]

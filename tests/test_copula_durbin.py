@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spatialendog as se
-from tests.support import close, graph, lag_data
+from tests.support.basics import close, graph, lag_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Identification strength")
 CONTROLS = [

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import assert_same
-from tests.support import close, graph, projection
+from tests.support.basics import close, graph, projection
+from tests.support.models import assert_same
 
 N = 600
 W = graph("delaunay", N)

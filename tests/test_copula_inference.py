@@ -7,7 +7,7 @@ from scipy import linalg, sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
-from tests.support import close, numerical_jacobian, projection
+from tests.support.basics import close, numerical_jacobian, projection
 
 N = 361
 

@@ -1,14 +1,12 @@
 """P_x and Xi of Lin and Song's equation (21)."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import close, projection
+from tests.support.basics import TESTS, close, projection
 
 DRAW = se.simulate.lin_song(0, side=12, two_z=True)
 DATA = DRAW.data.assign(x2=np.exp(DRAW.data.x2 / 2 + DRAW.data.x1 / 2), g=np.arange(144) % 6)
@@ -51,7 +49,7 @@ def test_a_linear_control_scores_nothing():
 
 @pytest.mark.parametrize("name", ["CopulaSAR", "CopulaSARIV"])
 def test_results_of_the_first_release_have_them(name):
-    res = se.load(Path(__file__).parent / "saved" / "format-1" / f"{name}.pickle")
+    res = se.load(TESTS / "saved" / "format-1" / f"{name}.pickle")
     close(res.control_covariance, np.mean(res.model.exog[:, -1] ** 2))
     assert np.diag(res.score_correlation).min() == pytest.approx(1)
     res.remove_data()

@@ -14,7 +14,7 @@ from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.trace import residual_traces
-from tests.support import close, grid, projection
+from tests.support.basics import close, grid, projection
 from tests.test_costs import weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped")

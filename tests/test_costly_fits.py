@@ -16,7 +16,7 @@ from spatialendog.linalg import cost
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.mess.process import ExponentialProcess
-from tests.support import close, graph, lag_data
+from tests.support.basics import close, graph, lag_data
 from tests.test_costs import forbid_factors, weights
 
 pytestmark = pytest.mark.filterwarnings(

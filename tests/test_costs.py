@@ -15,7 +15,7 @@ from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.linalg.spectrum import extremes
 from spatialendog.linalg.trace import sampling, skew, traces
 from spatialendog.simulate.graphs import standardised
-from tests.support import close
+from tests.support.basics import close
 
 N = 520
 KINDS = ["network", "directed", "hubs", "band", "20-nearest", "dense"]

@@ -3,7 +3,6 @@
 import json
 import tracemalloc
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from scipy.spatial import distance_matrix
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.linalg.distances import distance_kernel
-from tests.support import close, graph, lag_data, projection
+from tests.support.basics import TESTS, close, graph, lag_data, projection
 
 N = 400
 IV = "y ~ x + [p ~ z1]"
@@ -42,7 +41,7 @@ def conley(model, **options):
 
 
 def peers():
-    return json.loads((Path(__file__).parent / "peers" / "two_way.json").read_text())
+    return json.loads((TESTS / "peers" / "two_way.json").read_text())
 
 
 def same(codes):

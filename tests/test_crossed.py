@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import spatialendog as se
-from tests.crossed import CLUSTERED, ESTIMATORS, IN_PANELS, Mix, fit, ratios, weights
-from tests.support import lag_data
+from tests.support.basics import lag_data
+from tests.support.crossed import CLUSTERED, ESTIMATORS, IN_PANELS, Mix, fit, ratios, weights
 
 # These refuse the lag of an endogenous regressor.
 EXOGENOUS_LAGS = ["C2SLS", "C2SLS root", "2SLS by MSE", "Mi-2SL"]

@@ -8,8 +8,8 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import all_models, build, clean, fit, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import all_models, build, clean, fit, problem
 
 
 @all_models

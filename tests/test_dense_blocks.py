@@ -6,7 +6,7 @@ from scipy import linalg, sparse
 
 from spatialendog.linalg import blocks
 from spatialendog.linalg.operator import LagOperator
-from tests.support import close
+from tests.support.basics import close
 from tests.test_costs import weights
 
 

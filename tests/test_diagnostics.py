@@ -9,8 +9,8 @@ from scipy import stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import all_models, clean, fit, problem
-from tests.support import CRIME, close, columbus, peer
+from tests.support.basics import CRIME, close, columbus, peer
+from tests.support.models import all_models, clean, fit, problem
 
 
 def test_lm_tests_agree_with_spreg_and_spdep():

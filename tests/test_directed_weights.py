@@ -8,7 +8,7 @@ from scipy.sparse.linalg import eigs
 import spatialendog as se
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.spectrum import extremes, perron
-from tests.support import close, lag_data
+from tests.support.basics import close, lag_data
 
 N = 600
 

@@ -3,11 +3,11 @@
 import doctest
 import re
 import runpy
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from tests.support.basics import ROOT
+
 PAGES = [p for p in sorted(ROOT.glob("docs/*.md")) if "```pycon" in p.read_text(encoding="utf-8")]
 
 

@@ -1,7 +1,5 @@
 """The eigenvectors' standard errors and partial F, against the wide regression."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ from scipy import stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import close, graph, lag_data, projection
+from tests.support.basics import TESTS, close, graph, lag_data, projection
 
 W = graph("delaunay", 90)
 DATA = lag_data(W, 0.7)
@@ -69,7 +67,7 @@ def test_iv_filter_matches_two_stage_least_squares(absorb):
 
 @pytest.mark.parametrize("name", ["ESF", "ESFIV"])
 def test_results_of_the_first_release_have_them(name):
-    res = se.load(Path(__file__).parent / "saved" / "format-1" / f"{name}.pickle")
+    res = se.load(TESTS / "saved" / "format-1" / f"{name}.pickle")
     table = res.eigenvector_frame()
     close(np.sign(table["estimate"]), np.sign(res.eigenvector_params))
     res.remove_data()

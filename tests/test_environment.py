@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import spatialendog as se
 from spatialendog.inference import draws
 from spatialendog.linalg.solve.factors import Cholmod
-from tests.eight import NAMES, build, problem
-from tests.support import close, graph
+from tests.support.basics import close, graph
+from tests.support.models import NAMES, build, problem
 
 
 def blas_threads():

@@ -9,9 +9,9 @@ import statsmodels.formula.api as smf
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.simulate.graphs import standardised
-from tests.eight import IDS, N, assert_same, labelled
-from tests.errors import PEERS, error_data
-from tests.support import close, columbus, graph, numerical_jacobian
+from tests.support.basics import close, columbus, graph, numerical_jacobian
+from tests.support.errors import PEERS, error_data
+from tests.support.models import IDS, N, assert_same, labelled
 
 KINDS = ["direct", "indirect", "total"]
 W, M = graph("islands", N), graph("knn", N, seed=1)

@@ -11,9 +11,9 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.error import effects
 from spatialendog.linalg.trace import residual_traces
-from tests.effects import DESIGNS, dummies, panel
-from tests.errors import PEERS
-from tests.support import close, columbus, graph, numerical_jacobian, projection
+from tests.support.basics import close, columbus, graph, numerical_jacobian, projection
+from tests.support.effects import DESIGNS, dummies, panel
+from tests.support.errors import PEERS
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The likelihood (takes|has another)",

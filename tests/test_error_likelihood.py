@@ -9,8 +9,8 @@ from scipy import optimize, sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.errors import PEERS, error_data, real
-from tests.support import CRIME, close, columbus, columbus_knn, graph, numerical_jacobian
+from tests.support.basics import CRIME, close, columbus, columbus_knn, graph, numerical_jacobian
+from tests.support.errors import PEERS, error_data, real
 
 IN_R = {"errorsarlm": se.SEM, "sacsarlm": se.SARAR}
 

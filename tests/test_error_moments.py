@@ -9,8 +9,8 @@ from spatialendog import exceptions as ex
 from spatialendog.error import quadratic
 from spatialendog.linalg import blocks
 from spatialendog.linalg.operator import LagOperator
-from tests.errors import PEERS, error_data, real
-from tests.support import CRIME_IV, close, columbus, columbus_knn, graph, projection
+from tests.support.basics import CRIME_IV, close, columbus, columbus_knn, graph, projection
+from tests.support.errors import PEERS, error_data, real
 
 IN_SPREG = {
     "GM_Error_Het": (se.SEMIV, {}),

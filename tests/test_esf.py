@@ -11,7 +11,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.esf import lasso
 from spatialendog.linalg.basis import orthonormal_basis
-from tests.support import (
+from tests.support.basics import (
     boston_table,
     close,
     columbus,

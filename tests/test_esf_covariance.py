@@ -10,7 +10,7 @@ import spatialendog as se
 from spatialendog.esf import spread
 from spatialendog.esf.dependence import clipped_moments, local_variances
 from spatialendog.esf.refit import resampled
-from tests.support import CRIME_IV, close, columbus, graph, lag_data
+from tests.support.basics import CRIME_IV, close, columbus, graph, lag_data
 
 
 def window_means(squares, free):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import spatialendog as se
-from tests.eight import all_models, fit, problem
+from tests.support.models import all_models, fit, problem
 
 NAMES = ["=1+1", "<b>x", '@a,"b"', "-x"]
 

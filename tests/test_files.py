@@ -14,7 +14,7 @@ import pytest
 import spatialendog as se
 from spatialendog import files
 from spatialendog.files import write_file
-from tests.eight import clean
+from tests.support.models import clean
 
 resource = pytest.importorskip("resource", reason="these tests use POSIX's limits and permissions")
 EARLIER = b"the earlier file " * 20

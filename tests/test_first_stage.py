@@ -7,7 +7,7 @@ from scipy import linalg
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import close, columbus, graph, lag_data, projection
+from tests.support.basics import close, columbus, graph, lag_data, projection
 
 N = 300
 W = graph("delaunay", N)

@@ -9,8 +9,8 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import spatialendog as se
 from spatialendog.report.comparison.fits import LIKELIHOODS, column
-from tests.eight import build, clean, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import build, clean, problem
 
 DATA = problem()[0].assign(unit=np.arange(120) // 4, year=np.arange(120) % 4)
 DATA = DATA.assign(

@@ -12,7 +12,7 @@ import spatialendog as se
 from spatialendog.exceptions import SpatialEndogError, SpatialEndogWarning
 from spatialendog.linalg import forks
 from spatialendog.linalg.projection import Projection
-from tests.support import close
+from tests.support.basics import close
 
 pytestmark = [
     pytest.mark.skipif(not hasattr(os, "fork"), reason="the system cannot fork"),

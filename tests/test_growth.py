@@ -9,7 +9,7 @@ from scipy import sparse
 from benchmarks.data import Data
 from benchmarks.worker import ours
 from spatialendog.linalg.solve.factorisations import Factors
-from tests.support import grid
+from tests.support.basics import grid
 
 SIZES = (4_000, 40_000)
 MODELS = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV"]

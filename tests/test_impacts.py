@@ -7,8 +7,7 @@ from scipy import linalg, sparse
 import spatialendog as se
 from replication import derived
 from spatialendog import exceptions as ex
-from tests.eight import NAMES, clean, fit, problem
-from tests.support import (
+from tests.support.basics import (
     close,
     columbus,
     columbus_knn,
@@ -18,6 +17,7 @@ from tests.support import (
     numerical_jacobian,
     peer,
 )
+from tests.support.models import NAMES, clean, fit, problem
 
 KINDS = ["direct", "indirect", "total"]
 

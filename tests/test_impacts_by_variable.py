@@ -13,9 +13,9 @@ from spatialendog import exceptions as ex
 from spatialendog.inference.impacts.identified import unidentified
 from spatialendog.inputs.new_data.changes import variables
 from spatialendog.linalg.trace import traces
-from tests.effects import PANEL, panel
-from tests.eight import build, clean, finish, fit, problem
-from tests.support import close, graph, lag_data, numerical_jacobian
+from tests.support.basics import close, graph, lag_data, numerical_jacobian
+from tests.support.effects import PANEL, panel
+from tests.support.models import build, clean, finish, fit, problem
 
 CURVED = "x + I(x**2) + np.log(size) + x:np.log(size) + C(group) + x:C(group) + flag:z1"
 

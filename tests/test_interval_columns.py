@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spatialendog import exceptions as ex
-from tests.eight import NAMES, WITH_IMPACTS, build, clean, problem
+from tests.support.models import NAMES, WITH_IMPACTS, build, clean, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.InferenceWarning")
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.effects import PANEL, panel, regions
-from tests.eight import NAMES, build, finish, labelled
-from tests.support import close
+from tests.support.basics import close
+from tests.support.effects import PANEL, panel, regions
+from tests.support.models import NAMES, build, finish, labelled
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
 VARIABLES = ["y", "x", "p", "z1", "z2"]

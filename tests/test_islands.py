@@ -7,9 +7,9 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.effects import PANEL, UNITS, panel
-from tests.eight import NAMES, N, all_models, assert_same, build, finish, problem
-from tests.support import close, graph, grid
+from tests.support.basics import close, graph, grid
+from tests.support.effects import PANEL, UNITS, panel
+from tests.support.models import NAMES, N, all_models, assert_same, build, finish, problem
 
 WITH_LAG = [name for name in NAMES if not name.startswith(("ESF", "SEM"))]
 

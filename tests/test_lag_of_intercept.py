@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import spatialendog as se
-from tests.effects import PANEL, panel, regions
-from tests.eight import BRACKETS, WITH_IMPACTS, all_models, assert_same, build, finish
-from tests.support import close, columbus
+from tests.support.basics import close, columbus
+from tests.support.effects import PANEL, panel, regions
+from tests.support.models import BRACKETS, WITH_IMPACTS, all_models, assert_same, build, finish
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
 LIKELIHOOD = ["SAR", "MESS", "SEM", "SARAR"]

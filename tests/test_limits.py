@@ -8,7 +8,7 @@ import pytest
 
 import spatialendog as se
 from spatialendog.exceptions import BoundaryWarning
-from tests.support import graph, lag_data
+from tests.support.basics import graph, lag_data
 
 W = graph("delaunay", 200)
 LIKELIHOOD = [

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.simulate.graphs import standardised
-from tests.support import close, graph, lag_data, projection
+from tests.support.basics import close, graph, lag_data, projection
 
 pytestmark = pytest.mark.filterwarnings("ignore:The paper's covariance", "ignore:The preliminary")
 

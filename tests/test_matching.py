@@ -11,7 +11,8 @@ from scipy import sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.simulate.graphs import standardised
-from tests.eight import (
+from tests.support.basics import CRIME, close
+from tests.support.models import (
     IDS,
     N,
     all_models,
@@ -25,7 +26,6 @@ from tests.eight import (
     problem,
     some_models,
 )
-from tests.support import CRIME, close
 
 ORDER = np.random.default_rng(0).permutation(N)
 PADDED = [f"{i:05d}" for i in IDS]

@@ -17,8 +17,8 @@ from spatialendog.exceptions import OutOfMemoryError, TooLargeError
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.solve import factorisations, factors
 from spatialendog.linalg.spectrum import eigenvectors
-from tests.eight import all_models, build, problem
-from tests.support import close, graph, lag_data, standardised
+from tests.support.basics import close, graph, lag_data, standardised
+from tests.support.models import all_models, build, problem
 
 GIB = 2**30
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's limits")

@@ -6,7 +6,7 @@ from scipy import linalg, optimize, stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import (
+from tests.support.basics import (
     CRIME_IV,
     close,
     columbus,

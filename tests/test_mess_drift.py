@@ -6,7 +6,7 @@ from scipy import linalg
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import close, projection
+from tests.support.basics import close, projection
 from tests.test_mess import paper_model
 from tests.test_mess_irregular import restricted
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spatialendog as se
-from tests.support import close, projection
+from tests.support.basics import close, projection
 from tests.test_mess import Dense, paper_model
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import spatialendog as se
-from tests.support import CRIME, CRIME_IV, close, columbus, projection
+from tests.support.basics import CRIME, CRIME_IV, close, columbus, projection
 from tests.test_mess import Dense, paper_model
 
 

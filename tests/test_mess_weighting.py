@@ -6,7 +6,7 @@ from scipy import linalg, optimize
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import close, graph, lag_data, projection
+from tests.support.basics import close, graph, lag_data, projection
 
 pytestmark = pytest.mark.filterwarnings("ignore:With only", "ignore:These intervals presume")
 N, IV = 160, "y ~ x + group + [p ~ z1 + z2]"

@@ -13,7 +13,8 @@ from scipy import sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import (
+from tests.support.basics import close, graph, grid, lag_data
+from tests.support.models import (
     BRACKETS,
     NAMES,
     N,
@@ -27,7 +28,6 @@ from tests.eight import (
     problem,
     some_models,
 )
-from tests.support import close, graph, grid, lag_data
 
 
 @some_models

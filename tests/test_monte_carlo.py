@@ -9,6 +9,7 @@ import pytest
 from replication import after_fit, cherodian, derived, jin_lee, lee_yu, lin_song, liu_lee
 from replication.cells import Effort, published
 from replication.verdicts import saved_cells
+from tests.support.basics import ROOT
 
 pytestmark = pytest.mark.slow
 EFFORT = Effort()
@@ -157,7 +158,7 @@ def test_the_call_that_the_impacts_name_covers_at_a_high_rho():
 
 def test_replication_command_writes_both_pages(tmp_path):
     command = [sys.executable, "-m", "replication", "--share", "0.001", "--out", tmp_path]
-    subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+    subprocess.run(command, cwd=ROOT, check=True)
     tables, rates = (
         (tmp_path / name).read_text(encoding="utf-8") for name in ("replication.md", "coverage.md")
     )

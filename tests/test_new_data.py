@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from spatialendog import exceptions as ex
-from tests.eight import N, all_models, clean, fit, labelled, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import N, all_models, clean, fit, labelled, problem
 
 
 @all_models

@@ -10,8 +10,8 @@ from scipy import io, sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import N, all_models, assert_same, build, clean, fit, labelled, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import N, all_models, assert_same, build, clean, fit, labelled, problem
 
 ORDER = np.random.default_rng(0).permutation(N)
 FROM_ONE = range(1, N + 1)

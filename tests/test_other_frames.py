@@ -7,8 +7,8 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import N, all_models, assert_same, build, clean, fit, labelled, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import N, all_models, assert_same, build, clean, fit, labelled, problem
 
 
 def in_polars(data):

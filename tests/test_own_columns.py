@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 
 import spatialendog as se
-from tests.eight import assert_same
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.MissingRowsWarning")
 

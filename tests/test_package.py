@@ -11,8 +11,8 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.sandbox.regression.gmm import GMM
 
 import spatialendog as se
-from tests.eight import WITH_IMPACTS, all_models, fit
-from tests.support import close, graph, lag_data
+from tests.support.basics import ROOT, close, graph, lag_data
+from tests.support.models import WITH_IMPACTS, all_models, fit
 
 
 @all_models
@@ -62,7 +62,7 @@ def test_imports_point_down_the_layers():
 
 
 def test_ci_pins_every_lower_bound():
-    root = Path(__file__).parents[1]
+    root = ROOT
     bounds = re.findall(r"^ +([\w-]+)>=([\w.]+)", (root / "setup.cfg").read_text(), re.M)
     pins = re.findall(r"^([\w-]+)==([\w.]+)", (root / ".ci" / "oldest.txt").read_text(), re.M)
     assert len(bounds) > 10

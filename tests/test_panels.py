@@ -8,9 +8,9 @@ from scipy import sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.effects import PANEL, UNITS, dummies, panel, regions
-from tests.eight import assert_same, labelled
-from tests.support import close, graph
+from tests.support.basics import close, graph
+from tests.support.effects import PANEL, UNITS, dummies, panel, regions
+from tests.support.models import assert_same, labelled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped")
 F, BOTH = "y ~ x + p", ["unit", "year"]

@@ -16,8 +16,8 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.report.markup import Label, latex_escape, markdown_escape, plain
 from spatialendog.report.tables import format_number
-from tests.eight import NAMES, build, clean, fit, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import NAMES, build, clean, fit, problem
 
 CLUSTERS = np.arange(120) // 4
 

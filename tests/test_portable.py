@@ -5,7 +5,6 @@ import io
 import pickle
 import pickletools
 import sys
-from pathlib import Path
 from types import MappingProxyType
 
 import numpy as np
@@ -17,8 +16,17 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog import portable
 from spatialendog.inputs.formula import user_objects
-from tests.eight import N, all_models, assert_same, clean, fit, labelled, problem, some_models
-from tests.support import close
+from tests.support.basics import TESTS, close
+from tests.support.models import (
+    N,
+    all_models,
+    assert_same,
+    clean,
+    fit,
+    labelled,
+    problem,
+    some_models,
+)
 
 VERSIONED = ("numpy", "pandas", "scipy", "pyarrow", "polars", "patsy")
 
@@ -195,7 +203,7 @@ def test_format_1_bytecode_whatever_form_the_private_table_has(monkeypatch):
 
 
 def test_format_1_functions(monkeypatch):
-    path, data = Path(__file__).parent / "saved/options-1/function.pickle", problem()[0]
+    path, data = TESTS / "saved/options-1/function.pickle", problem()[0]
     res = se.load(path)
     if sys.version_info[:2] == (3, 11):  # which saved it
         close(se.load(io.BytesIO(saved(res))).predict(data), res.predict())

@@ -7,8 +7,8 @@ from scipy import linalg
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import WITH_IMPACTS, N, all_models, clean, fit, labelled, problem
-from tests.support import CRIME, close, columbus, peer
+from tests.support.basics import CRIME, close, columbus, peer
+from tests.support.models import WITH_IMPACTS, N, all_models, clean, fit, labelled, problem
 
 
 @pytest.mark.parametrize(

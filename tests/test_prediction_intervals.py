@@ -15,8 +15,8 @@ from spatialendog import exceptions as ex
 from spatialendog.error.process import ErrorProcess
 from spatialendog.estimation.process import Process
 from spatialendog.inference.prediction import intervals
-from tests.eight import build, clean, finish, fit, labelled, problem
-from tests.support import close, numerical_jacobian
+from tests.support.basics import close, numerical_jacobian
+from tests.support.models import build, clean, finish, fit, labelled, problem
 
 
 def dense(res, w):

@@ -9,9 +9,9 @@ from scipy import linalg
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.effects import panel
-from tests.eight import WITH_IMPACTS, N, clean, fit, labelled, problem
-from tests.support import close, graph, lag_data
+from tests.support.basics import close, graph, lag_data
+from tests.support.effects import panel
+from tests.support.models import WITH_IMPACTS, N, clean, fit, labelled, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped")
 KINDS = ("reduced", "trend", "signal", "conditional", "blp")

@@ -11,7 +11,7 @@ import spatialendog as se
 from spatialendog import progress
 from spatialendog.inference.draws import run_draws
 from spatialendog.linalg import cost
-from tests.support import graph, lag_data
+from tests.support.basics import graph, lag_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
 WITH_INSTRUMENTS = "y ~ x + [p ~ z1 + z2]"

@@ -10,7 +10,7 @@ from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.trace import residual_traces
-from tests.support import close, graph, projection
+from tests.support.basics import close, graph, projection
 
 N = 600
 ROWS, RNG = np.arange(N), np.random.default_rng(0)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from spatialendog.exceptions import FormulaError
 from spatialendog.inputs.formula.parts import split_formula
-from tests.eight import N, assert_same, clean, fit, labelled, problem, some_models
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import N, assert_same, clean, fit, labelled, problem, some_models
 
 
 # test_invariances.py puts every model through one example of these two.

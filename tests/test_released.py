@@ -1,13 +1,13 @@
 """Every function, class and argument of a release is still where programs look for it."""
 
 import json
-from pathlib import Path
 
 import pytest
 
 from tests.released.make import arguments, look_up, returned
+from tests.support.basics import TESTS
 
-FOLDER = Path(__file__).parent / "released"
+FOLDER = TESTS / "released"
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.jsonl")), ids=lambda path: path.stem)

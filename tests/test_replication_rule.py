@@ -12,7 +12,7 @@ import spatialendog as se
 from replication.cells import Cell, paper_error, published
 from replication.verdicts import counts, judge, saved_cells
 from spatialendog.exceptions import OptionError
-from tests.support import close
+from tests.support.basics import close
 
 # Two standard errors of the gap are 2 * 0.01 * sqrt(1 + 300/100) = 0.04.
 CELL = Cell("Table 1", "row", "x bias", 0.5, 0.5, 0.02, 100, 300, 0.005, 0.01)

@@ -8,8 +8,8 @@ from scipy.spatial import distance_matrix
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.effects import DESIGNS, UNITS, dummies
-from tests.support import close, projection
+from tests.support.basics import close, projection
+from tests.support.effects import DESIGNS, UNITS, dummies
 from tests.test_anderson_rubin import check_limits, lowest
 from tests.test_covariances import build, peers, same
 

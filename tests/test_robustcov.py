@@ -2,15 +2,14 @@
 
 import copy
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import all_models, assert_same, build, clean, finish, problem
-from tests.support import close, projection
+from tests.support.basics import TESTS, close, projection
+from tests.support.models import all_models, assert_same, build, clean, finish, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:Identification strength")
 CLUSTERS = np.arange(120) // 3
@@ -99,7 +98,7 @@ def test_a_type_that_moves_the_estimates_says_so():
 
 
 def test_results_of_the_first_release_work_only_where_the_estimates_stay():
-    folder = Path(__file__).parent / "saved"
+    folder = TESTS / "saved"
     old = se.load(folder / "options-1" / "hac.pickle")
     assert_same(old.get_robustcov_results(), old.model.fit(cov_type="HC1"))
     with pytest.raises(ex.NotApplicableError, match="do not record"):

@@ -7,8 +7,8 @@ from scipy import sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inputs.weights.rounding import rounding_of
-from tests.eight import NAMES, N, assert_same, build, fit, problem
-from tests.support import CRIME, close, graph, grid
+from tests.support.basics import CRIME, close, graph, grid
+from tests.support.models import NAMES, N, assert_same, build, fit, problem
 
 ROUNDINGS = {f"{d} decimals": lambda w, d=d: w.round(d) for d in range(2, 7)}
 ROUNDINGS["single precision"] = lambda w: w.astype("float32")

@@ -9,9 +9,9 @@ from scipy import sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests import eight
-from tests.eight import N, all_models, build, clean, fit, labelled, problem
-from tests.support import close, grid
+from tests.support import models
+from tests.support.basics import close, grid
+from tests.support.models import N, all_models, build, clean, fit, labelled, problem
 
 AS_TEXT = np.array(sorted(range(N), key=str))
 NAMES = np.array([f"town {i}" for i in range(N)], dtype=object)
@@ -65,7 +65,7 @@ def test_the_order_error_first_advises_what_fits_the_case(name):
 @pytest.mark.parametrize(
     "name, spelling",  # rows are matched before any model sees them
     grid(
-        eight.NAMES,
+        models.NAMES,
         [str.upper, str.title, " {} ".format],
         quick=lambda name, spelling: spelling is str.upper or name == "SAR",
     ),

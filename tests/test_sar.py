@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import (
+from tests.support.basics import (
     CRIME,
     close,
     columbus,

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import spsolve
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.linalg.trace import diagonal, residual_traces, traces
-from tests.effects import DESIGNS, dummies
-from tests.support import CRIME, close, columbus, graph, lag_data, projection
+from tests.support.basics import CRIME, close, columbus, graph, lag_data, projection
+from tests.support.effects import DESIGNS, dummies
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped")
 

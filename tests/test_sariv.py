@@ -8,7 +8,7 @@ from scipy.spatial import distance_matrix
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import (
+from tests.support.basics import (
     CRIME_IV,
     close,
     columbus,

@@ -6,8 +6,8 @@ from scipy import stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import clean
-from tests.support import CRIME_IV, close, columbus, graph, lag_data, projection
+from tests.support.basics import CRIME_IV, close, columbus, graph, lag_data, projection
+from tests.support.models import clean
 
 N = 200
 W = graph("delaunay", N)

@@ -8,8 +8,8 @@ import statsmodels.formula.api as smf
 
 import spatialendog as se
 from spatialendog.exceptions import OptionError
-from tests.eight import clean, fit, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import clean, fit, problem
 
 DATA = problem()[0].assign(year=np.arange(120) % 5)
 DATA = DATA.assign(wave=DATA.year, income=DATA.x)

@@ -11,7 +11,7 @@ from scipy import linalg
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog import simulate
-from tests.support import close
+from tests.support.basics import close
 
 
 def sar(draw):

@@ -5,9 +5,9 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.effects import PANEL, UNITS, panel
-from tests.eight import N, all_models, assert_same, build, finish, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.effects import PANEL, UNITS, panel
+from tests.support.models import N, all_models, assert_same, build, finish, problem
 
 RNG = np.random.default_rng(0)
 SHARES = RNG.dirichlet([2, 2, 2], N).T

@@ -10,10 +10,10 @@ from scipy import sparse
 
 import spatialendog as se
 from spatialendog.linalg.projection import Projection
-from tests.effects import dummies, regions
-from tests.eight import build, finish
 from tests.peers import singletons
-from tests.support import close, projection
+from tests.support.basics import close, projection
+from tests.support.effects import dummies, regions
+from tests.support.models import build, finish
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::spatialendog.exceptions.WeakIdentificationWarning",

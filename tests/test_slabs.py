@@ -14,7 +14,7 @@ from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.linalg.trace import logdet
 from spatialendog.linalg.trace.slabs import Cuts, Slabs
 from spatialendog.simulate.graphs import standardised
-from tests.support import close, lag_data
+from tests.support.basics import close, lag_data
 from tests.test_costly_fits import FORMULA, agree
 from tests.test_costs import weights
 

@@ -5,8 +5,8 @@ import pytest
 import statsmodels.api as sm
 
 import spatialendog as se
-from tests.eight import build, problem
-from tests.support import CRIME_IV, close, columbus, peer, projection
+from tests.support.basics import CRIME_IV, close, columbus, peer, projection
+from tests.support.models import build, problem
 
 
 @pytest.mark.parametrize("method, counted", [("2sls", 0), ("c2sls", 2), ("c2sls-root", 2)])

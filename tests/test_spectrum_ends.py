@@ -11,7 +11,7 @@ from spatialendog import exceptions as ex
 from spatialendog import progress
 from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.linalg.spectrum import ends, extremes
-from tests.support import close
+from tests.support.basics import close
 from tests.test_costs import roots, weights
 
 

@@ -2,7 +2,6 @@
 
 import re
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,10 +12,10 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.stats import diagnostic, outliers_influence, sandwich_covariance, stattools
 
 from spatialendog.exceptions import NotApplicableError
-from tests.eight import NAMES, all_models, clean, fit, problem
-from tests.support import close
+from tests.support.basics import ROOT, close
+from tests.support.models import NAMES, all_models, clean, fit, problem
 
-MANUAL = Path(__file__).parents[1] / "docs" / "after-the-fit.md"
+MANUAL = ROOT / "docs" / "after-the-fit.md"
 DATA, W = problem()
 OLS = sm.OLS(DATA.y, sm.add_constant(DATA[["x", "p"]])).fit()
 # The plots treat all fits alike, and are slow to draw.

@@ -5,17 +5,16 @@ import inspect
 import json
 import pickle
 from contextlib import suppress
-from pathlib import Path
 
 import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.base import results
-from tests.eight import FIRST_RELEASE, NAMES, all_models, build, clean, finish, problem
 from tests.saved import effects, options
 from tests.saved.make import describe
-from tests.support import close, graph, lag_data
+from tests.support.basics import TESTS, close, graph, lag_data
+from tests.support.models import FIRST_RELEASE, NAMES, all_models, build, clean, finish, problem
 
 
 @pytest.mark.parametrize(
@@ -24,7 +23,7 @@ from tests.support import close, graph, lag_data
     + [(name, version) for version in range(2, results.FORMAT_VERSION + 1) for name in NAMES],
 )
 def test_results_of_every_released_format_load_whole(name, version):
-    path = Path(__file__).parent / "saved" / f"format-{version}" / name
+    path = TESTS / "saved" / f"format-{version}" / name
     res = se.load(path.with_suffix(".pickle"))
     close(describe(res), json.loads(path.with_suffix(".json").read_text()), 1e-7)
     assert f"{name} Regression Results" in str(res.summary())
@@ -34,7 +33,7 @@ def test_results_of_every_released_format_load_whole(name, version):
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
 @pytest.mark.parametrize(
     "path",
-    sorted(Path(__file__).parent.glob("saved/options-*/*-small.pickle")),
+    sorted(TESTS.glob("saved/options-*/*-small.pickle")),
     ids=lambda p: p.stem,
 )
 def test_released_results_load_whole_under_every_option(path):
@@ -49,7 +48,7 @@ def test_released_results_load_whole_under_every_option(path):
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
 @pytest.mark.parametrize(
     "path",
-    sorted(Path(__file__).parent.glob("saved/effects-*/*-small.pickle")),
+    sorted(TESTS.glob("saved/effects-*/*-small.pickle")),
     ids=lambda p: p.stem,
 )
 def test_released_panels_effects_and_conley_errors_load_whole(path):
@@ -68,7 +67,7 @@ def test_released_panels_effects_and_conley_errors_load_whole(path):
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
 @pytest.mark.parametrize("name", ["unbalanced-sar", "unbalanced-sarar", "balanced-dates"])
 def test_a_released_panel_model_fits_again_to_its_saved_estimates(name):
-    res = se.load(Path(__file__).parent / "saved" / "effects-2" / f"{name}.pickle")
+    res = se.load(TESTS / "saved" / "effects-2" / f"{name}.pickle")
     close(res.model.fit().params, res.params, 1e-6)
 
 

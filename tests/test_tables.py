@@ -13,8 +13,8 @@ from statsmodels.iolib import summary2
 
 import spatialendog as se
 from spatialendog.report.tables import format_number
-from tests.eight import NAMES, all_models, clean, finish, fit, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import NAMES, all_models, clean, finish, fit, problem
 
 ODD = ["a_b", "50%", "R&D", "<b>", "$#{\\"]
 

@@ -10,8 +10,8 @@ import pytest
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.eight import assert_same, finish
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import assert_same, finish
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped", "ignore:With only")
 

@@ -7,7 +7,7 @@ from typing import Literal, get_args, get_origin, get_type_hints
 import pytest
 
 from spatialendog import exceptions as ex
-from tests.eight import all_models, build, clean, problem
+from tests.support.models import all_models, build, clean, problem
 
 SYNONYMS = {"robust", "clustered", "nonrobust"}  # taken, though the messages leave them out
 #: Options that are read only beside others.

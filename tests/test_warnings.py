@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from tests.support import CRIME, columbus, graph, lag_data
+from tests.support.basics import CRIME, columbus, graph, lag_data
 
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC1"])

@@ -15,10 +15,10 @@ from scipy import io, sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inputs.columns.labels import canonical
-from tests.eight import labelled
-from tests.support import CRIME, close, graph
+from tests.support.basics import CRIME, TESTS, close, graph
+from tests.support.models import labelled
 
-PEERS = Path(__file__).parent / "peers" / "weights"
+PEERS = TESTS / "peers" / "weights"
 IDS = [907, 13, 250, 88, 4001, 5]
 # Asymmetric, with both signs, very small and large weights, and an island in the middle.
 W = np.array(

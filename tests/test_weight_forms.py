@@ -14,8 +14,18 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inputs.columns.labels import locate
 from spatialendog.inputs.weights.forms import read_matrix
-from tests.eight import IDS, N, all_models, assert_same, build, clean, fit, labelled, problem
-from tests.support import close, graph
+from tests.support.basics import close, graph
+from tests.support.models import (
+    IDS,
+    N,
+    all_models,
+    assert_same,
+    build,
+    clean,
+    fit,
+    labelled,
+    problem,
+)
 
 ORDER = np.random.default_rng(0).permutation(N)
 

@@ -12,7 +12,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inputs.columns.labels import canonical
 from spatialendog.inputs.weights.forms import read_given
-from tests.support import close, graph
+from tests.support.basics import close, graph
 
 N = 28
 W = graph("knn", N).toarray() * np.arange(1, N + 1) / 8

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inputs.weights.distances import look_like_distances
-from tests.eight import N, all_models, assert_same, fit, problem
-from tests.support import close
+from tests.support.basics import close
+from tests.support.models import N, all_models, assert_same, fit, problem
 
 
 def distances(layout, n, seed=0):

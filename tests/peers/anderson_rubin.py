@@ -9,7 +9,7 @@ from ivmodels.confidence_set import ConfidenceSet
 from ivmodels.tests import anderson_rubin_test, inverse_anderson_rubin_test
 
 import spatialendog as se
-from tests.support import CRIME_IV, columbus
+from tests.support.basics import CRIME_IV, columbus
 
 LEVELS = [0.95, 0.5, 0.05, 0.01, 0.001]
 

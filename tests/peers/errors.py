@@ -10,7 +10,7 @@ import pandas as pd
 from libpysal import weights
 
 import spatialendog as se
-from tests.support import columbus_knn
+from tests.support.basics import columbus_knn
 
 HERE = Path(__file__).parent
 TURNOUT = ["pc_college", "pc_homeownership", "pc_income"]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import spatialendog as se
-from tests.support import boston_table, columbus_kernel, columbus_knn
+from tests.support.basics import boston_table, columbus_kernel, columbus_knn
 
 HERE = Path(__file__).parent
 

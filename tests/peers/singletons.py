@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tests.effects import with_outcome
-from tests.support import graph
+from tests.support.basics import graph
+from tests.support.effects import with_outcome
 
 N = 300
 EFFECTS = ["a", "a + b"]

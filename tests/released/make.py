@@ -14,7 +14,7 @@ from pathlib import Path
 import statsmodels.formula.api as smf
 
 import spatialendog as se
-from tests.eight import NAMES, clean, problem
+from tests.support.models import NAMES, clean, problem
 
 API_PAGE = Path(__file__).parents[2] / "docs" / "api.rst"
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import spatialendog as se
-from tests.effects import PANEL, UNITS, panel, regions
-from tests.eight import build, finish
 from tests.saved.options import write_fixtures
-from tests.support import graph
+from tests.support.basics import graph
+from tests.support.effects import PANEL, UNITS, panel, regions
+from tests.support.models import build, finish
 
 TWO_WAY = {**PANEL, "absorb": ["unit", "year"]}
 

@@ -7,7 +7,7 @@ import json
 from pathlib import Path
 
 from spatialendog.base.results import FORMAT_VERSION
-from tests.eight import NAMES, build, finish, labelled, problem
+from tests.support.models import NAMES, build, finish, labelled, problem
 
 OPTIONS = {"SARIV": {"select": "mse", "cov_type": "HC1"}, "ESF": {"post": True}}
 

@@ -11,8 +11,8 @@ import numpy as np
 
 import spatialendog as se
 from spatialendog.base.results import FORMAT_VERSION
-from tests.eight import N, build, labelled, problem
-from tests.support import graph
+from tests.support.basics import graph
+from tests.support.models import N, build, labelled, problem
 
 
 def fits():

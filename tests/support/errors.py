@@ -2,7 +2,6 @@
 
 import json
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from tests.peers.errors import problems
+from tests.support.basics import TESTS
 
-PEERS = json.loads((Path(__file__).parent / "peers" / "errors.json").read_text())
+PEERS = json.loads((TESTS / "peers" / "errors.json").read_text())
 problems = cache(problems)
 
 

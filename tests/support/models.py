@@ -8,7 +8,7 @@ import pytest
 
 import spatialendog as se
 from spatialendog.inputs.weights.forms import as_pysal
-from tests.support import close, graph, grid, lag_data
+from tests.support.basics import close, graph, grid, lag_data
 
 FIRST_RELEASE = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV", "ESF", "ESFIV"]
 NAMES = [*FIRST_RELEASE, "SEM", "SEMIV", "SARAR", "SARARIV"]

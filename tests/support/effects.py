@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from tests.support import graph
+from tests.support.basics import graph
 
 UNITS, PERIODS = 40, 4
 PANEL = {"ids": "unit", "time": "year"}

@@ -16,6 +16,8 @@ from scipy.spatial import Delaunay, KDTree
 import spatialendog as se
 from spatialendog.simulate.graphs import standardised
 
+TESTS = Path(__file__).parents[1]
+ROOT = TESTS.parent
 CRIME = "CRIME ~ INC + HOVAL"
 CRIME_IV = "CRIME ~ INC + [HOVAL ~ DISCBD]"
 
@@ -23,7 +25,7 @@ CRIME_IV = "CRIME ~ INC + [HOVAL ~ DISCBD]"
 @cache
 def peer(name):
     """The committed output of tests/peers/make.py: "r", "spreg" or "linearmodels"."""
-    path = Path(__file__).parent / "peers" / ("r.json" if name == "r" else "python.json")
+    path = TESTS / "peers" / ("r.json" if name == "r" else "python.json")
     output = json.loads(path.read_text())
     return output if name == "r" else output[name]
 

@@ -1,0 +1,1 @@
+"""Data, weights, dense references and assertions that several test modules share."""
