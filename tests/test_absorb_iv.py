@@ -10,7 +10,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from tests.peers import panels
 from tests.support.basics import close, projection
-from tests.support.effects import DESIGNS, PANEL, dummies, panel, regions
+from tests.support.effects import DESIGNS, PANEL, dummies, panel, regions, share_counted
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::spatialendog.exceptions.WeakIdentificationWarning",
@@ -40,12 +40,6 @@ def test_two_stage_equals_pyfixest(shape, kind):
     res = model.fit(debiased=True, **options)
     close(res.params, PEERS[shape]["params"], 1e-6)
     close(res.bse, PEERS[shape][kind], 1e-6)
-
-
-def share_counted(design):
-    """The share of the rows that are not alone in their level. Dummies count them all."""
-    data, options, _ = DESIGNS[design]
-    return data[options["absorb"][0]].duplicated(keep=False).mean()
 
 
 def both(model, design, formula=IV, **more):

@@ -9,8 +9,15 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.linalg.trace import residual_traces
 from tests.support.basics import close, columbus, graph, numerical_jacobian, projection
-from tests.support.effects import DESIGNS, PANEL, dummies, panel, regions, with_outcome
-from tests.test_absorb_iv import share_counted
+from tests.support.effects import (
+    DESIGNS,
+    PANEL,
+    dummies,
+    panel,
+    regions,
+    share_counted,
+    with_outcome,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The likelihood takes", "ignore:Rows were dropped")
 designs = pytest.mark.parametrize("design", DESIGNS)

@@ -11,6 +11,7 @@ from scipy import linalg, optimize, stats
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inference.anderson_rubin.level_sets import level_set
+from tests.support.anderson_rubin import check_limits, lowest
 from tests.support.basics import CRIME_IV, TESTS, close, columbus, graph, lag_data, projection
 from tests.support.models import clean
 
@@ -54,26 +55,10 @@ def criterion(model, kernel):
     return value
 
 
-def lowest(function, grid):
-    heights = np.array([function(at) for at in grid])
-    dips = np.flatnonzero((heights[1:-1] < heights[:-2]) & (heights[1:-1] < heights[2:]))
-    fits = [optimize.minimize_scalar(function, tuple(grid[i : i + 3])) for i in dips]
-    return min([heights.min(), *(fit.fun for fit in fits)])
-
-
 def pvalue(statistic, df, kernel, model):
     if kernel is None:
         return stats.f.sf(statistic / df, df, N - model.nmoms)
     return stats.chi2.sf(statistic, df)
-
-
-def check_limits(found, dense_pvalue, more=()):
-    """The p-value is alpha at each finite limit, and decides membership elsewhere."""
-    for limit in filter(np.isfinite, np.ravel(found.intervals)):
-        close(dense_pvalue(limit), found.alpha, 1e-5)
-    for value in more:
-        close(found.pvalue(value), expected := dense_pvalue(value), 1e-5)
-        assert (value in found) == (expected >= found.alpha)
 
 
 @pytest.mark.parametrize("name", ["HOVAL", "rho"])

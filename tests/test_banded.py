@@ -12,7 +12,7 @@ from spatialendog.linalg.solve.banded import Band
 from spatialendog.linalg.spectrum import extremes
 from spatialendog.simulate.graphs import standardised
 from tests.support.basics import close
-from tests.test_costs import weights
+from tests.support.costly import weights
 
 
 def links(shape):

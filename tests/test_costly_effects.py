@@ -15,7 +15,7 @@ from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.trace import residual_traces
 from tests.support.basics import close, grid, projection
-from tests.test_costs import weights
+from tests.support.costly import weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped")
 PANEL = {"ids": "unit", "time": "year", "absorb": ["unit", "year"]}

@@ -17,23 +17,17 @@ from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.mess.process import ExponentialProcess
 from tests.support.basics import close, graph, lag_data
-from tests.test_costs import forbid_factors, weights
+from tests.support.costly import FORMULA, agree, forbid_factors, weights
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::spatialendog.exceptions.NearUnitRootWarning", "ignore:The spatial multiplier"
 )
-FORMULA = "y ~ x + p"
 
 
 def data_on(w, rho):
     """``lag_data``, without a sparse factorisation."""
     data = lag_data(0 * sparse.identity(w.shape[0]), 0)
     return data.assign(y=np.linalg.solve(np.eye(w.shape[0]) - rho * w.toarray(), data["y"]))
-
-
-def agree(quick, exact):
-    assert (np.abs(quick.params - exact.params) < 0.01 * exact.bse).all()
-    close(quick.bse, exact.bse, 5e-3)
 
 
 @pytest.mark.parametrize(

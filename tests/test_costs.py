@@ -1,51 +1,20 @@
 """Weights whose factorisation fills in: the choice of path, and accuracy against exact values."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 from scipy import sparse
 
-from benchmarks.weights import WEIGHTS
 from spatialendog import exceptions as ex
 from spatialendog.linalg.graph import permuted
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.solve import factors
-from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.linalg.spectrum import extremes
 from spatialendog.linalg.trace import sampling, skew, traces
 from spatialendog.simulate.graphs import standardised
 from tests.support.basics import close
+from tests.support.costly import N, forbid_factors, roots, weights
 
-N = 520
 KINDS = ["network", "directed", "hubs", "band", "20-nearest", "dense"]
-
-
-@cache
-def weights(kind, n=N):
-    w = standardised(WEIGHTS[kind](n, np.random.default_rng(0)))
-    w.sort_indices()
-    return w
-
-
-@cache
-def roots(kind):
-    w = weights(kind).toarray()
-    if kind in ("directed", "20-nearest"):
-        return np.linalg.eigvals(w)
-    return np.linalg.eigvalsh(np.sqrt(w * w.T))
-
-
-def forbid_factors(monkeypatch):
-    """Treat a small W, whose exact values a test can afford, like one that cannot be factorised."""
-    for name in (
-        "sparse_operator._DENSE_SYMMETRIC_ROWS",
-        "sparse_operator.EXACT_ROWS",
-        "trace.traces.EXACT_ROWS",
-    ):
-        monkeypatch.setattr(f"spatialendog.linalg.{name}", 0)
-    monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
-    monkeypatch.setattr(Factors, "_build", lambda *_: pytest.fail("W was factorised"))
 
 
 @pytest.fixture

@@ -1,8 +1,6 @@
 """Two-way clusters and Conley's errors, against peers and dense formulas."""
 
-import json
 import tracemalloc
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,39 +11,14 @@ from scipy.spatial import distance_matrix
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.linalg.distances import distance_kernel
-from tests.support.basics import TESTS, close, graph, lag_data, projection
+from tests.support.basics import close, projection
+from tests.support.covariances import N, build, clustered, peers, same
 
-N = 400
-IV = "y ~ x + [p ~ z1]"
 both = pytest.mark.parametrize("model", [se.SARIV, se.MESSIV])
-
-
-@cache
-def clustered():
-    """Data with two clusterings that matter, and places on both sides of the date line."""
-    w, rng = graph("delaunay", N), np.random.default_rng(1)
-    g, h = rng.integers(45, size=N), rng.integers(32, size=N)
-    data = lag_data(w, 0.4).assign(g=g, h=h, lon=(rng.uniform(350, 370, N) % 360) - 180)
-    data["lat"] = rng.uniform(55, 70, N)
-    data["y"] += rng.standard_normal(45)[g] + rng.standard_normal(32)[h]
-    return data, w
-
-
-def build(model=se.SARIV, formula=IV, data=None, **options):
-    data = clustered()[0] if data is None else data
-    return model.from_formula(formula, data, clustered()[1], **{"lags": 1, **options})
 
 
 def conley(model, **options):
     return model.fit(cov_type="HAC", **options)
-
-
-def peers():
-    return json.loads((TESTS / "peers" / "two_way.json").read_text())
-
-
-def same(codes):
-    return np.equal.outer(*[np.asarray(codes)] * 2)
 
 
 def influence(model):

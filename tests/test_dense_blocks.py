@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from spatialendog.linalg import blocks
 from spatialendog.linalg.operator import LagOperator
 from tests.support.basics import close
-from tests.test_costs import weights
+from tests.support.costly import weights
 
 
 @pytest.mark.parametrize("balanced", [True, False])

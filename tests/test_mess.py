@@ -16,6 +16,7 @@ from tests.support.basics import (
     peer,
     projection,
 )
+from tests.support.mess import Dense, paper_model
 
 
 def test_qmle_agrees_with_lagmess():
@@ -51,40 +52,6 @@ def test_wide_bounds_stay_accurate_and_narrow_ones_warn(model):
     close(wide.params, near.params, 1e-7)
     filtered = linalg.expm(wide.params["alpha"] * draw.weights.toarray()) @ built.endog
     close(wide.resid, filtered - built.exog @ wide.params[:-1], atol=1e-8)
-
-
-class Dense:
-    """Equation (13) with scipy's expm and a grid search."""
-
-    def __init__(self, model):
-        self.y, self.d, self.f = model.endog, model.exog, model.instrument
-        self.w = model.weights.matrix.toarray()
-        self.grid = np.linspace(-3, 3, 61) / np.abs(np.linalg.eigvals(self.w)).max()
-        self.path = [self.filtered(alpha) for alpha in self.grid]
-
-    def filtered(self, alpha):
-        return linalg.expm(alpha * self.w) @ self.y
-
-    def minimise(self, columns, pi):
-        h, d = self.f @ np.linalg.solve(pi, self.f.T), self.d[:, columns]
-        solve = np.linalg.solve(d.T @ h @ d, d.T @ h)
-        m = h - h @ d @ solve
-        best = int(np.argmin([v @ m @ v for v in self.path]))
-        alpha = optimize.brentq(
-            lambda a: (v := self.filtered(a)) @ m @ self.w @ v, *self.grid[[best - 1, best + 1]]
-        )
-        v = self.filtered(alpha)
-        return np.append(solve @ v, alpha), v @ m @ v, v - d @ solve @ v
-
-    def two_step(self, columns):
-        resid = self.minimise(columns, self.f.T @ self.f)[2]
-        pi = self.f.T @ (self.f * resid[:, None] ** 2)
-        return *self.minimise(columns, pi), pi
-
-
-def paper_model(seed=0, **design):
-    draw = se.simulate.jin_lee(seed, **design)
-    return se.MESSIV.from_formula(draw.formula, draw.data, draw.weights, durbin=True, lags=1)
 
 
 @pytest.mark.parametrize("binary", [False, True])

@@ -7,8 +7,7 @@ from scipy import linalg
 import spatialendog as se
 from spatialendog import exceptions as ex
 from tests.support.basics import close, projection
-from tests.test_mess import paper_model
-from tests.test_mess_irregular import restricted
+from tests.support.mess import paper_model, restricted
 
 DRAW = se.simulate.jin_lee(0, side=10)
 

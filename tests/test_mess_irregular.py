@@ -6,15 +6,7 @@ import pytest
 
 import spatialendog as se
 from tests.support.basics import close, projection
-from tests.test_mess import Dense, paper_model
-
-
-def restricted(model, k):
-    """The dense fit with the first k columns alone: its trend, residuals and whitened moments."""
-    dense = Dense(model)
-    params, _, resid, pi = dense.two_step(slice(k))
-    white = np.linalg.solve(np.linalg.cholesky(pi), dense.f.T)
-    return dense, dense.d[:, :k] @ params[:k], resid, white
+from tests.support.mess import paper_model, restricted
 
 
 @pytest.mark.parametrize("lags, signal", [(1, 1), (2, 1), (1, 0.2)])

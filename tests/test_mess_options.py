@@ -6,7 +6,7 @@ from scipy import optimize
 
 import spatialendog as se
 from tests.support.basics import CRIME, CRIME_IV, close, columbus, projection
-from tests.test_mess import Dense, paper_model
+from tests.support.mess import Dense, paper_model
 
 
 @pytest.mark.parametrize("model, formula", [(se.MESS, CRIME), (se.MESSIV, CRIME_IV)])

@@ -8,10 +8,10 @@ from scipy.spatial import distance_matrix
 
 import spatialendog as se
 from spatialendog import exceptions as ex
+from tests.support.anderson_rubin import check_limits, lowest
 from tests.support.basics import close, projection
+from tests.support.covariances import build, peers, same
 from tests.support.effects import DESIGNS, UNITS, dummies
-from tests.test_anderson_rubin import check_limits, lowest
-from tests.test_covariances import build, peers, same
 
 pytestmark = pytest.mark.filterwarnings("ignore:Rows were dropped")
 IV = "y ~ x + [p ~ z1 + z2]"

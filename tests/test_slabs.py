@@ -15,8 +15,7 @@ from spatialendog.linalg.trace import logdet
 from spatialendog.linalg.trace.slabs import Cuts, Slabs
 from spatialendog.simulate.graphs import standardised
 from tests.support.basics import close, lag_data
-from tests.test_costly_fits import FORMULA, agree
-from tests.test_costs import weights
+from tests.support.costly import FORMULA, agree, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialendog.exceptions.NearUnitRootWarning")
 N = 4900

@@ -12,7 +12,7 @@ from spatialendog import progress
 from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.linalg.spectrum import ends, extremes
 from tests.support.basics import close
-from tests.test_costs import roots, weights
+from tests.support.costly import roots, weights
 
 
 @pytest.mark.parametrize("solves", [0, 10**9])

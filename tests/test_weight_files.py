@@ -17,20 +17,9 @@ from spatialendog import exceptions as ex
 from spatialendog.inputs.columns.labels import canonical
 from tests.support.basics import CRIME, TESTS, close, graph
 from tests.support.models import labelled
+from tests.support.small_weights import IDS, W
 
 PEERS = TESTS / "peers" / "weights"
-IDS = [907, 13, 250, 88, 4001, 5]
-# Asymmetric, with both signs, very small and large weights, and an island in the middle.
-W = np.array(
-    [
-        [0, -0.25, 0, 1.5e-7, 0, 3],
-        [2, 0, 0, 0, -1e5, 0],
-        [0, 0, 0, 0, 0, 0],
-        [0.125, 7, 0, 0, 0, 0],
-        [0, 1 / 3, 0, 9, 0, 1],
-        [4, 0, 0, 0, 0.5, 0],
-    ]
-)
 LINKS = [(i, j) for i in range(6) for j in range(6) if W[i, j] or i == j == 2]
 
 

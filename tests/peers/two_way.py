@@ -7,7 +7,7 @@ import linearmodels
 import pyfixest
 from linearmodels.iv import IV2SLS
 
-from tests.test_covariances import clustered
+from tests.support.covariances import clustered
 
 
 def main():

@@ -60,3 +60,9 @@ def designs():
 
 
 DESIGNS = designs()
+
+
+def share_counted(design):
+    """The share of the rows that are not alone in their level. Dummies count them all."""
+    data, options, _ = DESIGNS[design]
+    return data[options["absorb"][0]].duplicated(keep=False).mean()

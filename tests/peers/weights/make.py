@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tests.test_weight_files import IDS, W
+from tests.support.small_weights import IDS, W
 
 HERE = Path(__file__).parent
 
