@@ -117,9 +117,11 @@ class Note:
 def user_frame() -> tuple[FrameType, int]:
     """The nearest calling frame outside the package, and its distance from this call's caller."""
     package = os.path.dirname(__file__) + os.sep
-    frame, distance = sys._getframe(1), 0
+    frame = sys._getframe(1)
+    distance = 0
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, distance = frame.f_back, distance + 1
+        frame = frame.f_back
+        distance = distance + 1
     return frame, distance
 
 

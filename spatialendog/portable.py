@@ -148,7 +148,8 @@ def make_series(values: Any, index: pd.Index | None, name: Any) -> pd.Series:
 def make_frame(columns: list, index: pd.Index, names: pd.Index) -> pd.DataFrame:
     series = {j: make_series(values, None, j) for j, values in enumerate(columns)}
     frame = pd.DataFrame(series, index=pd.RangeIndex(len(index)))
-    frame.index, frame.columns = index, names
+    frame.index = index
+    frame.columns = names
     return frame
 
 

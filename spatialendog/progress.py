@@ -63,7 +63,8 @@ def long_job(
     Work that is ``delegated`` to other processes uses none of this thread's time.
     """
     clock = time.monotonic if delegated else time.thread_time
-    start, done = clock(), 0
+    start = clock()
+    done = 0
     bars: list[Any] = []
 
     def count(steps: int = 1) -> None:

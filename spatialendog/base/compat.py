@@ -23,4 +23,5 @@ def attach_data(
     Model.__init__(model, y, exog if exog.shape[1] else None, hasconst=False)
     model.exog = exog
     model.k_constant = model.data.k_constant = int(constant)
-    model.data.xnames, model.data.ynames = list(names), y_name
+    model.data.xnames = list(names)
+    model.data.ynames = y_name

@@ -91,10 +91,8 @@ class SpatialIVModel(SpatialModel, GMM):
     ) -> None:
         """Adopt the exogenous columns, and the lags of those in ``terms``, as the instruments."""
         sample = self.sample
-        included, excluded = (
-            sample.regressors.take(~sample.endogenous),
-            sample.blocks["instruments"],
-        )
+        included = sample.regressors.take(~sample.endogenous)
+        excluded = sample.blocks["instruments"]
         instruments = spatial_instruments(
             included,
             excluded,
@@ -109,9 +107,11 @@ class SpatialIVModel(SpatialModel, GMM):
     def _use_instruments(self, instruments: Instruments, endogenous: Array) -> None:
         """Adopt a set of instruments for the regressors that are ``endogenous``."""
         regressors = self._regressors
-        self._instruments, self._endogenous = instruments, endogenous
+        self._instruments = instruments
+        self._endogenous = endogenous
         self.k_params = len(regressors) + len(self._spatial_names())
-        self.nmoms, self.epsilon_iter = instruments.basis.rank, 1e-6
+        self.nmoms = instruments.basis.rank
+        self.epsilon_iter = 1e-6
         linear = self.k_params - self._spatial_names().count("lambda")  # it has its own moments
         check_instruments(instruments, regressors.take(endogenous), linear)
         needed = int(endogenous[: self.sample.k_formula].sum())
@@ -191,7 +191,8 @@ class IVResults(InvertedTests):
         use_t: bool = False,
     ) -> None:
         super().__init__(model, fit, use_t)
-        self._instruments, self._errors = instruments, errors
+        self._instruments = instruments
+        self._errors = errors
         if errors.groups is not None:
             self.df_resid_inference = int(errors.groups.max())  # the clusters less one
         self.instrument_names = instruments.names
@@ -202,11 +203,13 @@ class IVResults(InvertedTests):
 
     def _borrowed_strength(self) -> list[Note]:
         """A warning for each of the formula's endogenous regressors that rests on the lags."""
-        model, instruments = self.model, self._instruments
+        model = self.model
+        instruments = self._instruments
         own = np.flatnonzero(model._endogenous[: model.sample.k_formula])
         if not len(own) or (sources := strength.Sources.of(instruments)) is None:
             return []
-        terms, k = model.sample.regressors.take(own), instruments.k_included
+        terms = model.sample.regressors.take(own)
+        k = instruments.k_included
         form = strength.reduced_form(
             model._demeaned(terms.values),
             instruments.basis.q,
@@ -218,7 +221,8 @@ class IVResults(InvertedTests):
 
     def _system(self) -> iv_tests.System:
         """The model, linearised at the estimates."""
-        model, params = self.model, self.params.to_numpy()
+        model = self.model
+        params = self.params.to_numpy()
         regressors = Block.join(model._regressors, model._spatial_terms(params))
         regressors = replace(regressors, values=model._demeaned(regressors.values))
         endogenous = np.append(model._endogenous, np.ones(model.k_spatial, dtype=bool))
@@ -235,7 +239,8 @@ class IVResults(InvertedTests):
     @property
     def first_stage(self) -> iv_tests.FirstStage:
         """How strongly the instruments predict each endogenous term, the spatial one too."""
-        system, instruments = self._system(), self._instruments
+        system = self._system()
+        instruments = self._instruments
         whole = np.sum(~system.endogenous) == instruments.k_included  # not so if zeta is fixed
         sources = strength.Sources.of(instruments) if whole else None
         return iv_tests.first_stage(system, sources, self.model.sample.k_formula)
@@ -251,7 +256,8 @@ class IVResults(InvertedTests):
         criterion when the tested regressors join the instruments, under one weighting.
         """
         system = self._system()
-        tested, columns = system.endogenous.copy(), system.regressors
+        tested = system.endogenous.copy()
+        columns = system.regressors
         tested[len(tested) - self.model._k_lags :] = False
         if not tested.any():
             raise NotApplicableError(
@@ -259,7 +265,8 @@ class IVResults(InvertedTests):
                 "whenever its coefficient is not zero; test that with t_test."
             )
         if terms is not None:
-            wanted, own = [terms] if isinstance(terms, str) else list(terms), columns.take(tested)
+            wanted = [terms] if isinstance(terms, str) else list(terms)
+            own = columns.take(tested)
             if not wanted or set(wanted) - {*own.names, *own.terms}:
                 raise OptionError(f"terms must be endogenous regressors: {listing(own.names)}.")
             tested &= np.isin(columns.names, wanted) | np.isin(columns.terms, wanted)
@@ -278,7 +285,8 @@ class IVResults(InvertedTests):
             The original form, which is spreg's, takes it from W. That rejects too often when
             many links run one way, and then warns.
         """
-        matrix, symmetric = self.model.weights.matrix, check_flag("symmetric", symmetric)
+        matrix = self.model.weights.matrix
+        symmetric = check_flag("symmetric", symmetric)
         moments = None
         if self.absorbed:
             effects = orthonormal_basis(self.model.exog[:, :0], self.model.sample.projection)
@@ -292,7 +300,8 @@ class IVResults(InvertedTests):
         return super()._details() + self._instrument_lines()
 
     def _instrument_lines(self) -> list[str]:
-        names, k = self.instrument_names, self._instruments.k_included
+        names = self.instrument_names
+        k = self._instruments.k_included
         system = self._system()
         instrumented = system.regressors.take(system.endogenous).names
         lines = [f"Instrumented: {listing(instrumented, 20)}."]

@@ -35,7 +35,8 @@ _OTHER_FAMILY = (
 
 def gaussian_loglike(resid: Array, scale: float | None = None) -> float:
     """The log-likelihood of independent normal errors; at its maximum if no scale is given."""
-    n, ssr = len(resid), float(resid @ resid)
+    n = len(resid)
+    ssr = float(resid @ resid)
     scale = ssr / n if scale is None else scale
     return float(-(n * np.log(2 * np.pi * scale) + ssr / scale) / 2)
 
@@ -48,7 +49,9 @@ def gaussian_derivatives(
     ``slopes`` is minus the derivative of the errors in params, and ``curvature`` is e'e'', with
     e'' their second derivative in the last parameter.
     """
-    n, ssr, moment = len(resid), resid @ resid, slopes.T @ resid
+    n = len(resid)
+    ssr = resid @ resid
+    moment = slopes.T @ resid
     score = np.append(moment / scale, (ssr / scale - n) / (2 * scale))
     hessian = np.empty((len(score), len(score)))
     hessian[:-1, :-1] = -(slopes.T @ slopes) / scale
@@ -117,12 +120,14 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
 
     def _spanning_columns(self) -> Array:
         """The regressors, and for each factor a column that only a span of all its levels holds."""
-        rng, factors = np.random.default_rng(0), self.sample.source.factors
+        rng = np.random.default_rng(0)
+        factors = self.sample.source.factors
         mixtures = (rng.standard_normal(len(each.levels))[each.codes] for each in factors)
         return stack_columns(self.exog, *mixtures)
 
     def _split(self, params: Any) -> tuple[Array, Array, float, int]:
-        vector, k = self._vector(params, extra=1), len(self.exog_names)
+        vector = self._vector(params, extra=1)
+        k = len(self.exog_names)
         resid = self._errors(vector[:k])
         scale = vector[k] if len(vector) > k else resid @ resid / self.nobs
         return vector[:k], resid, scale, len(vector)
@@ -225,7 +230,8 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
 
     def _check_dummies(self, trace: float) -> None:
         """Warn if fixed effects spoil a likelihood estimate; ``trace`` is tr G."""
-        model, estimate = self.model, (self.params.index[-1], float(self.bse.iloc[-1]))
+        model = self.model
+        estimate = (self.params.index[-1], float(self.bse.iloc[-1]))
         weak = not estimate[1] * model._operator.growth <= _BARELY_IDENTIFIED
         robust_and_weak = weak and self.cov_type.startswith("HC")
         if robust_and_weak and incidental.links_whole_groups(
@@ -253,7 +259,8 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         model: Any = self.model
         if self.absorbed and self.method != ADJUSTED:
             return model.fit(method="adjusted").moran_test()
-        matrix, resid = model.weights.matrix, self.resid.to_numpy()
+        matrix = model.weights.matrix
+        resid = self.resid.to_numpy()
         if self.method == ADJUSTED:
             mean, total, left = self._moran_moments(model._basis())
         else:
@@ -295,7 +302,8 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         >>> round(res.lr_test().statistic, 3)
         9.407
         """
-        model, null = self.model, "the restricted model holds"
+        model = self.model
+        null = "the restricted model holds"
         if "Linearized QMLE" in (self.method, getattr(restricted, "method", "")):
             raise NotApplicableError(
                 "The linearized estimate does not maximise the likelihood. Use wald_test, or QMLE."
@@ -307,10 +315,12 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             )
         if restricted is None:
             resid = orthonormal_basis(model.exog, model.sample.projection).residual(model.sample.y)
-            llf, df = gaussian_loglike(resid), model.k_spatial
+            llf = gaussian_loglike(resid)
+            df = model.k_spatial
             null = " = ".join([*model._spatial_names(), "0"])
         else:
-            df, llf = int(self.nobs - self.df_resid) - self._nested_size(restricted), restricted.llf
+            df = int(self.nobs - self.df_resid) - self._nested_size(restricted)
+            llf = restricted.llf
         if df < 1:
             raise NotApplicableError("Call lr_test on the larger fit and pass the smaller one.")
         kinds = (getattr(fit, "cov_type", "").lower() for fit in (self, restricted))
@@ -331,8 +341,10 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
 
     def _nested_size(self, other: Any) -> int:
         """The number of parameters of a fit that this one nests."""
-        model, inner = self.model, getattr(other, "model", None)
-        y, is_ols = model.sample.y, type(inner).__name__ == "OLS"
+        model = self.model
+        inner = getattr(other, "model", None)
+        y = model.sample.y
+        is_ols = type(inner).__name__ == "OLS"
         spatial = isinstance(other, LikelihoodResults)
         problem: str | None
         if inner is None or not (is_ols or spatial):

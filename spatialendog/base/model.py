@@ -201,8 +201,10 @@ class SpatialModel(WithoutRowScores, Model):
         if len(sample.weights) > 1 and not self._takes_several_weights:
             raise WeightsError(f"{name} takes a single W. {self._weights_advice()}")
         self._sample: Sample | None = sample
-        self._options, self.notes = options, list(sample.notes)
-        self.formula, self.nobs = sample.source.design.formula, len(sample.y)
+        self._options = options
+        self.notes = list(sample.notes)
+        self.formula = sample.source.design.formula
+        self.nobs = len(sample.y)
         self._controls = sample.regressors.take([])
         job = f"{name}, with {self.nobs:,} rows and {len(sample.regressors):,} regressors,"
         peak = self._design_copies * sample.regressors.values.nbytes
@@ -233,7 +235,8 @@ class SpatialModel(WithoutRowScores, Model):
         return "For a list of weights use SARIV."
 
     def _spatial_names(self) -> list[str]:
-        name, count = self._spatial_parameter, len(self.sample.weights)
+        name = self._spatial_parameter
+        count = len(self.sample.weights)
         if name is None:
             return []
         return [name] if count == 1 else [f"{name}{i + 1}" for i in range(count)]
@@ -320,7 +323,8 @@ class SpatialModel(WithoutRowScores, Model):
         return self.sample.projection.residual(values)
 
     def _errors_with_effects(self, params: Array) -> Array:
-        y, k = self.sample.y, len(self.exog_names) - self.k_spatial
+        y = self.sample.y
+        k = len(self.exog_names) - self.k_spatial
         filtered = self._process(params).filter(y) if self.k_spatial else y
         return filtered - self.exog @ params[:k]
 
@@ -341,9 +345,11 @@ class SpatialModel(WithoutRowScores, Model):
         Absorbed effects are those that fit best at ``params``. ``results.predict`` takes the
         data's own columns, and new places.
         """
-        vector, design = self._vector(params), self._regressors.values
+        vector = self._vector(params)
+        design = self._regressors.values
         if exog is not None:
-            names, shape = self.exog_names[: design.shape[1]], design.shape
+            names = self.exog_names[: design.shape[1]]
+            shape = design.shape
             if isinstance(exog, pd.DataFrame):
                 exog = along_rows(exog, self.sample.index, self.sample.source.rows.labelled, "exog")
                 design = ArrayDesign({}).regressors(exog, names).values

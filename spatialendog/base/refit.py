@@ -52,7 +52,8 @@ def with_covariance(results: Any, cov_type: Any, use_t: Any, options: Mapping[st
     name, given = results._call or ("fit", {})
     fit = getattr(model, name)
     accepted = inspect.signature(fit).parameters
-    options, known = dict(options), [n for n in _OF_ONE_TYPE + _OF_ANY_TYPE if n in accepted]
+    options = dict(options)
+    known = [n for n in _OF_ONE_TYPE + _OF_ANY_TYPE if n in accepted]
     if "use_correction" in options and "debiased" in accepted:  # statsmodels' name for it
         options.setdefault("debiased", options.pop("use_correction"))
     if "groups" not in known and str(cov_type).lower() in ("cluster", "clustered", "hac"):

@@ -86,8 +86,11 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         k = len(fit.params) + fit.k_hidden + sample.projection.rank
         cov, on_unobserved = with_missed_neighbours(model, fit)
         super().__init__(model, fit.params, cov, len(sample.y) - k)
-        self.nobs, self.df_model = len(sample.y), k - model.k_constant
-        self.scale, self.method, self.cov_type = float(fit.scale), fit.method, fit.cov_type
+        self.nobs = len(sample.y)
+        self.df_model = k - model.k_constant
+        self.scale = float(fit.scale)
+        self.method = fit.method
+        self.cov_type = fit.cov_type
         self.normalized_cov_params = self.cov_params_default / self.scale
         self.use_t = check_flag("use_t", use_t)
         fitted = sample.y - fit.resid
@@ -99,10 +102,8 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         self._frozen_details: list[str] | None = None
         self._add_notes([*fit.notes, *on_unobserved])
         if self.nobs < _SMALL_SAMPLE:
-            text, better = (
-                "With so few rows, the intervals tend to be too short.",
-                model._for_few_rows,
-            )
+            text = "With so few rows, the intervals tend to be too short."
+            better = model._for_few_rows
             text += f" {better[fit.method]} covers better." if fit.method in better else ""
             self._add_notes([Note(text)])
         if (undefined := ~np.isfinite(self.bse)).any():
@@ -171,7 +172,8 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         return (self._frozen_details or self._details()) + notes
 
     def _parts(self, yname: Any, xname: Any, title: Any, alpha: float) -> tuple:
-        facts, frame = self._facts(), self.summary_frame(alpha)
+        facts = self._facts()
+        frame = self.summary_frame(alpha)
         facts[0] = (facts[0][0], yname or facts[0][1])
         if xname is not None:
             if len(xname) != len(frame):
@@ -401,7 +403,8 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         if self._frozen_details is None:
             self._frozen_diagnostics = self._diagnostics()
             self._frozen_details = self._details()
-            self.model, self._call = self.model._without_data(), None
+            self.model = self.model._without_data()
+            self._call = None
             for name in self._row_attributes:
                 setattr(self, name, None)
 

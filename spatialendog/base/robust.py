@@ -94,7 +94,8 @@ class InvertedTests(SpatialResults):
 
     def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
         """The set of the j-th endogenous coefficient."""
-        positions, setting = self._instrumented, self._setting()
+        positions = self._instrumented
+        setting = self._setting()
         order = np.append(positions[j], np.delete(positions, j))
         columns = stack_columns(self.resid.to_numpy(), self._system().regressors.values[:, order])
         profile = LinearProfile.of(setting, columns, self.params.iloc[order[0]])
@@ -104,9 +105,11 @@ class InvertedTests(SpatialResults):
         """What the summary offers in place of the Wald intervals."""
         if self._obstacle:
             return
-        setting, count = self._setting(), len(self._instrumented)
+        setting = self._setting()
+        count = len(self._instrumented)
         linear = self._errors.kind == "nonrobust" and self._closed_form
-        circles, moments = max(count * (count - 1) // 2, 1), setting.basis.shape[1] - setting.k
+        circles = max(count * (count - 1) // 2, 1)
+        moments = setting.basis.shape[1] - setting.k
         work = self._search_cost * count * circles * (moments**2 + 50)
         if not linear and work > _MOST_WORK_IN_SUMMARY:
             yield "anderson_rubin(name) gives sets that hold with weak instruments."
@@ -138,9 +141,11 @@ class InvertedTests(SpatialResults):
         if check_choice("method", method, ["wald", "score"]) == "wald":
             return super().conf_int(alpha, cols)
         self._require("score intervals")
-        critical, system = self._law(self.use_t).isf(check_level(alpha) / 2), self._system()
+        critical = self._law(self.use_t).isf(check_level(alpha) / 2)
+        system = self._system()
         wanted = np.arange(len(self.params)) if cols is None else self._positions(cols)
-        free, reach = self._estimated(), np.zeros((len(self.params), 2))
+        free = self._estimated()
+        reach = np.zeros((len(self.params), 2))
         chosen = np.flatnonzero(np.isin(free, wanted))
         parts = self._influence(system), system.regressors.values, self.resid.to_numpy()
         reach[free[chosen]] = score_reach(*parts, self._errors, critical, chosen)

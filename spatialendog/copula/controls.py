@@ -26,7 +26,8 @@ from spatialendog.inputs.regressors import named_columns
 from spatialendog.inputs.sample import Sample
 from spatialendog.linalg.basis import Basis, independent_columns, orthonormal_basis, stack_columns
 
-_WEAK, _UNIDENTIFIED = 20, 10
+_WEAK = 20
+_UNIDENTIFIED = 10
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class Controls:
 
 def dependent_columns(sample: Sample) -> Array:
     """Which formula columns are endogenous: the variables z, and what is built from them."""
-    k, z = sample.k_formula, sample.blocks.get("controlled")
+    k = sample.k_formula
+    z = sample.blocks.get("controlled")
     if z is None or not len(z) or z.constant.any():  # build_controls says what is wrong
         return sample.endogenous[:k]
     columns = sample.regressors.values[:, :k]
@@ -167,7 +169,8 @@ def build_controls(
         # Raw X guards against a non-Gaussian copula, but costs precision if z is a regressor.
         plain = [ones, x.values[:, ~chosen] if dependent.any() else x.values]
     stage_two = stack_columns(*plain, table[:, p:])
-    basis, gamma = orthonormal_basis(stage_two, effects), np.zeros((stage_two.shape[1], p))
+    basis = orthonormal_basis(stage_two, effects)
+    gamma = np.zeros((stage_two.shape[1], p))
     gamma[basis.kept] = basis.coefficients(target)
     loadings = np.vstack([np.eye(p), -gamma[len(gamma) - chosen.sum() :]])[: len(raw)]
     block = Block.named(basis.residual(target), [f"control_{name}" for name in z.names])
@@ -234,7 +237,8 @@ def _check_variation(z: Block) -> None:
 def _check_rank(
     sample: Sample, target: Array, stage_two: Array, block: Block, control: str
 ) -> None:
-    p, last = len(block), map(sample.projection.residual, (sample.regressors.values, block.values))
+    p = len(block)
+    last = map(sample.projection.residual, (sample.regressors.values, block.values))
     for before, new in ((stage_two, target), last):
         if np.sum(independent_columns(stack_columns(before, new)) >= before.shape[1]) < p:
             remedy = (

@@ -22,8 +22,10 @@ def three_stage(controls: Controls, g: Array, naive: Array, influence: Array) ->
 
     ``influence.T @ errors`` is the first-order effect on those estimates of a shift in the errors.
     """
-    u, k = controls.block.values, len(naive)
-    (n, p), inside = u.shape, controls.basis.project(influence)
+    u = controls.block.values
+    k = len(naive)
+    (n, p) = u.shape
+    inside = controls.basis.project(influence)
     rows = inside * (u @ g)[:, None]
     shares = _variance_shares(controls.basis.effects, n)
     products = u[:, :, None] * u[:, None, :] - shares[:, None, None] * (u.T @ u)
@@ -51,8 +53,10 @@ def iv_naive(
     found: TwoStage, z: Array, robust: bool, effects: Projection = NO_EFFECTS
 ) -> tuple[Array, Array]:
     """The covariance of (params, eta²) by 2SLS as if U were data, and their influence."""
-    resid, n = found.resid, len(z)
-    scale, influence = resid @ resid / n, found.influence
+    resid = found.resid
+    n = len(z)
+    scale = resid @ resid / n
+    influence = found.influence
     df = n - effects.rank  # eta² is the sum of squares over this
     influence = stack_columns(influence, influence @ (z.T @ resid) * (-2 / df))
     if robust:
@@ -66,7 +70,8 @@ def iv_naive(
 
 def paper_iv(controls: Controls, g: Array, naive: Array, influence: Array) -> Array:
     """Lemma 4, which counts stage two but not the ranks."""
-    inside, u = controls.basis.project(influence), controls.block.values
+    inside = controls.basis.project(influence)
+    u = controls.block.values
     return _with_wishart(naive + np.mean((u @ g) ** 2) * inside.T @ inside, u)
 
 
@@ -78,19 +83,20 @@ def paper_ml(
     effects: Projection = NO_EFFECTS,
 ) -> Array:
     """Equation (A.1), which counts neither stage and takes U as orthogonal to the regressors."""
-    u, basis, at, scale = (
-        controls.block.values,
-        orthonormal_basis(regressors, effects),
-        found.logdet,
-        found.scale,
-    )
-    (n, p), k = u.shape, basis.rank
-    xi, g = u.T @ u / n, found.params[k:-1]
+    u = controls.block.values
+    basis = orthonormal_basis(regressors, effects)
+    at = found.logdet
+    scale = found.scale
+    (n, p) = u.shape
+    k = basis.rank
+    xi = u.T @ u / n
+    g = found.params[k:-1]
     signal = effects.residual(found.signal - operator.multiplier(at.rho, u @ g))
     information = linalg.block_diag(np.eye(k), n * xi, 0.0, n / (2 * scale))
     own = signal @ signal + scale * at.trace_square + (scale + g @ xi @ g) * found.gram
     row = np.concatenate([basis.q.T @ signal, xi @ g * at.trace, [own, at.trace]])
-    information[-2], information[:, -2] = row, row
+    information[-2] = row
+    information[:, -2] = row
     back = linalg.block_diag(basis.r_inverse, np.eye(p + 2))
     return _with_wishart(scale * back @ equilibrated_inverse(information) @ back.T, u)
 
@@ -108,7 +114,8 @@ def dependence(u: Array, g: Array, scale: float, cov: Array, unit: bool) -> tupl
     Other controls are divided by their standard deviation too.
     """
     n, p = u.shape
-    xi, identity = u.T @ u / n, np.eye(p)
+    xi = u.T @ u / n
+    identity = np.eye(p)
     sigma = np.sqrt(scale + g @ xi @ g)
     sd = np.ones(p) if unit else np.sqrt(np.diag(xi))
     rho = xi @ g / sigma / sd
@@ -118,5 +125,6 @@ def dependence(u: Array, g: Array, scale: float, cov: Array, unit: bool) -> tupl
     of_rho -= np.outer(rho / sigma, of_sigma)
     if not unit:
         of_rho[range(p), p + 2 + (p + 1) * np.arange(p)] -= rho / (2 * sd**2)
-    jacobian, size = np.vstack([of_rho, of_sigma]), len(of_sigma)
+    jacobian = np.vstack([of_rho, of_sigma])
+    size = len(of_sigma)
     return np.append(rho, sigma), jacobian @ cov[-size:, -size:] @ jacobian.T

@@ -58,7 +58,8 @@ class CopulaModel(SpatialModel):
         return 'Name z with endogenous=, and any instruments with control="linear", instruments=.'
 
     def _lagged(self, lags: int, terms: Any = None, controls: bool = True) -> Instruments:
-        sample, included = self.sample, self._regressors
+        sample = self.sample
+        included = self._regressors
         excluded = sample.blocks.get("excluded", self._controls.take([]))
         of_controls = range(len(sample.regressors), len(included))
         if controls and terms is not None:
@@ -184,8 +185,11 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         )
         if method == "adjusted" and cov_type == "paper":
             raise OptionError('The paper\'s covariance is for method="qmle". Drop one of the two.')
-        operator, stages, profile = self._operator, self._stages, self._profile()
-        exact, notes = self._wants_exact(logdet), list[Note]()
+        operator = self._operator
+        stages = self._stages
+        profile = self._profile()
+        exact = self._wants_exact(logdet)
+        notes = list[Note]()
         if method == "adjusted":
             found, notes = self._adjusted(profile, exact)
         else:
@@ -287,7 +291,8 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         scored: Any = None,
     ) -> None:
         self._add_controls(control, scores, scored)
-        self.lags, k = check_count("lags", lags, 0), len(self.sample.regressors)
+        self.lags = check_count("lags", lags, 0)
+        k = len(self.sample.regressors)
         instruments = self._lagged(
             self.lags, lag_instruments, check_flag("lag_controls", lag_controls)
         )
@@ -335,15 +340,14 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         )
         found = self._two_stage(self._instruments, best)
         z = self._design()
-        (n, k), debiased = z.shape, check_flag("debiased", debiased)
+        (n, k) = z.shape
+        debiased = check_flag("debiased", debiased)
         naive, influence = covariance.iv_naive(found, z, errors.kind != "nonrobust", effects)
         naive *= errors.inflation(n) * errors.correction(n, k, debiased)
         formula = covariance.paper_iv if cov_type == "paper" else covariance.three_stage
         cov = formula(self._stages, self._control_coefficients(found.params), naive, influence)
-        scale, name = (
-            found.resid @ found.resid / (n - errors.absorbed - k * debiased),
-            "Best 3SIV" if best else "3SIV",
-        )
+        scale = found.resid @ found.resid / (n - errors.absorbed - k * debiased)
+        name = "Best 3SIV" if best else "3SIV"
         fit = Fit(found.params, cov[:k, :k], found.resid, scale, name, cov_type)
         results = CopulaSARIVResults(self, fit, self._instruments, errors, use_t)
         results._finish(naive, cov)

@@ -11,7 +11,8 @@ _FEWEST_ROWS = 5  # a dummy for fewer rows may hold the top ranks of z by chance
 def functions_of(z: Array, columns: Array) -> Array:
     """Which columns are monotone in a z, a polynomial in z, or z times another column."""
     found = np.array([any(monotone(a, b) for b in z.T) for a in columns.T], dtype=bool)
-    (n, k), p = columns.shape, z.shape[1]
+    (n, k) = columns.shape
+    p = z.shape[1]
     if n < 2 * (p + 1) * (k + 2 * p + 1):  # too few rows for an exact fit to mean anything
         return found
     z = (z - z.mean(axis=0)) / z.std(axis=0)

@@ -41,11 +41,13 @@ class CopulaResults(LagResults):
         """Take the covariance that treats U as data, and that of (params, eta², vec Xi)."""
         controls = self.model._stages
         share = 1 - controls.basis.effects.rank / self.nobs  # of its variance that U has left
-        u, p = controls.block.values / share**0.5, len(controls.block)
+        u = controls.block.values / share**0.5
+        p = len(controls.block)
         self._dependent = self.params.index[np.flatnonzero(controls.dependent)]
         self._names = self.params.index[-1 - p : -1]
         self._naive = naive[-2 - p : -2, -2 - p : -2]
-        g, unit = self.params[self._names].to_numpy(), len(controls.scored) > 0
+        g = self.params[self._names].to_numpy()
+        unit = len(controls.scored) > 0
         self._variables = [name.removeprefix("control_") for name in controls.block.names]
         names = ["rho_vz"] if p == 1 else [f"rho_vz[{name}]" for name in self._variables]
         labels = Estimates.labels("Copula", [*names, "sigma_v"])
@@ -79,8 +81,10 @@ class CopulaResults(LagResults):
         Dummies and absorbed effects have no scores; a regressor that they shift is ranked within
         them. It is empty under a control that scores no regressor.
         """
-        p, controls = len(self.model.sample.blocks["controlled"]), self.model._stages
-        names, scores = list(controls.scored.names[p:]), controls.scores[controls.ranked, p:]
+        p = len(self.model.sample.blocks["controlled"])
+        controls = self.model._stages
+        names = list(controls.scored.names[p:])
+        scores = controls.scores[controls.ranked, p:]
         return pd.DataFrame(scores, columns=names).corr()
 
     @property
@@ -90,8 +94,10 @@ class CopulaResults(LagResults):
         For the copula control it estimates P_z - P_xz' P_x⁻¹ P_xz, what the regressors leave of
         z's scores. A linear control has the units of z. Effects that stage two absorbs come off n.
         """
-        n, controls = len(self.model.sample.y), self.model._stages
-        u, names = controls.block.values, self._variables
+        n = len(self.model.sample.y)
+        controls = self.model._stages
+        u = controls.block.values
+        names = self._variables
         return pd.DataFrame(u.T @ u / (n - controls.basis.effects.rank), names, names)
 
     def endogeneity_test(self, robust: bool | None = None) -> HypothesisTest:
@@ -116,8 +122,10 @@ class CopulaResults(LagResults):
         return HypothesisTest.chi2(name, null, *wald(np.asarray(g), cov))
 
     def _robust_controls(self) -> tuple[Array, Array]:
-        model, own = self.model, slice(-1 - len(self._names), -1)
-        y, basis = model.sample.y, model._spatial_basis()
+        model = self.model
+        own = slice(-1 - len(self._names), -1)
+        y = model.sample.y
+        basis = model._spatial_basis()
         z = model._demeaned(stack_columns(model.exog, model.weights.lag(y)))
         found = two_stage(model._demeaned(y), z, basis)
         leverage = np.sum((basis @ orthonormal_basis(basis.T @ z).q) ** 2, axis=1)
@@ -132,8 +140,10 @@ class CopulaResults(LagResults):
         a regressor correlated with it, bends away from it. A variable that fixed effects or
         dummies shift is drawn less those.
         """
-        z, scored = self.model.sample.blocks["controlled"], self.model._stages.scored
-        block, ax = scored if len(scored) else z, plots.axes(ax, (6, 4.5))
+        z = self.model.sample.blocks["controlled"]
+        scored = self.model._stages.scored
+        block = scored if len(scored) else z
+        ax = plots.axes(ax, (6, 4.5))
         columns = block.values[self.model._stages.ranked]
         scores = normal_scores(columns)
         shown = np.unique(np.linspace(0, len(scores) - 1, 2000).astype(int))
@@ -172,8 +182,10 @@ class CopulaSARIVResults(CopulaResults, SARIVResults):
 
     def overidentification_test(self) -> HypothesisTest:
         """Sargan's test or Hansen's J, weighted to count the noise of the controls."""
-        system, model = self._system(), self.model
-        basis, g = system.instruments, self.params[self._names].to_numpy()
+        system = self._system()
+        model = self.model
+        basis = system.instruments
+        g = self.params[self._names].to_numpy()
         naive = system.errors.covariance(basis, self.resid.to_numpy())
         cov = three_stage(model._stages, g, naive, basis)[: len(naive), : len(naive)]
         return iv_tests.overidentification_test(system, iv_tests.minimum(system, basis, cov))

@@ -14,7 +14,8 @@ def normal_scores(values: Array, paper: bool = False) -> Array:
     >>> normal_scores(np.array([[3.0], [9.0], [3.0], [1.0]])).ravel().round(2)
     array([ 0.  ,  1.15,  0.  , -1.15])
     """
-    n, scores = len(values), np.empty(values.shape, order="F")
+    n = len(values)
+    scores = np.empty(values.shape, order="F")
     for j, column in enumerate(values.T):
         _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
         top = np.cumsum(counts)
@@ -51,7 +52,8 @@ def rank_influence(scores: Array, weights: Array) -> Array:
     Row j raises the share of every row above it by 1/n, and of every row tied with it by half
     that; a score moves by the change in its share over the normal density.
     """
-    n, order = len(scores), np.argsort(scores)
+    n = len(scores)
+    order = np.argsort(scores)
     ordered = scores[order]
     new = np.append(True, ordered[1:] != ordered[:-1])
     level = np.empty(n, dtype=int)

@@ -38,7 +38,8 @@ def conley_kernel(
         _check_degrees(points, [str(column.name) for column in columns])
     elif not notes and sample.source.frame is not None:
         notes += distortion_of_columns(sample.source.frame, sample.source.rows.keep, points)
-    n, periods = len(points), None if sample.panel is None else sample.panel.periods
+    n = len(points)
+    periods = None if sample.panel is None else sample.panel.periods
     matrix = distance_kernel(points, cutoff, sphere=sphere, uniform=uniform, periods=periods)
     pairs = n**2 if periods is None else np.sum(np.bincount(periods) ** 2)
     reach = f"{cutoff:g} km" if sphere else f"a planar distance of {cutoff:g}"
@@ -94,7 +95,8 @@ def _check_degrees(points: Array, names: list[str]) -> None:
             f"coords has {names[0]} before {names[1]}. Give the longitude first, as x precedes y. "
             "If it is first and the names mislead, pass the values as a plain array."
         )
-    (west, south), (east, north) = points.min(axis=0), points.max(axis=0)
+    (west, south) = points.min(axis=0)
+    (east, north) = points.max(axis=0)
     if west < -180.001 or east > 360.001 or max(-south, north) > 90.001:
         raise DataError(
             f'distance="km" needs longitude and then latitude in degrees, but coords run from '

@@ -232,7 +232,8 @@ def _read(sample: Sample, kind: str, given: dict[str, Any]) -> tuple[ErrorStruct
         notes += reader.notes
     units = None
     if sample.panel is not None and np.bincount(sample.panel.units).max() > 1:
-        units, notes = sample.panel.units, [*notes, _SERIAL]
+        units = sample.panel.units
+        notes = [*notes, _SERIAL]
     return ErrorStructure(kind, kernel=matrix, notes=(_SHORT_HAC, *notes), units=units), sample
 
 
@@ -333,7 +334,8 @@ def _matched(rows: Rows, ids: pd.Index, sample: Sample) -> Array:
 
 def _with_unit_diagonal(matrix: Sparse) -> tuple[Sparse, list[Note]]:
     """The kernel scaled so that K(0) = 1, and a warning if K(0) had to be guessed."""
-    diagonal, notes = matrix.diagonal(), []
+    diagonal = matrix.diagonal()
+    notes = []
     if not diagonal.any():  # libpysal's Graph leaves K(0) out
         if matrix.data.max(initial=0) <= _HIGHEST_PEAK_UNDER_ONE:
             text = (

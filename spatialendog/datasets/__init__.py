@@ -121,7 +121,8 @@ def _matched(frame: pd.DataFrame, key: str, gal: str) -> tuple[pd.DataFrame, Any
     # libpysal's own readers print about islands, and return ids as text or without their zeros.
     from libpysal.weights import W
 
-    ids, lines = frame[key].tolist(), gal.splitlines()[1:]
+    ids = frame[key].tolist()
+    lines = gal.splitlines()[1:]
     kind = type(ids[0])
     pairs = zip(lines[::2], [*lines[1::2], ""], strict=False)
     neighbours = {kind(head.split()[0]): list(map(kind, row.split())) for head, row in pairs}

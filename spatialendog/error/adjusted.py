@@ -33,7 +33,9 @@ class Removal:
     """tr K - tr NK, for one W and the effects of one model."""
 
     def __init__(self, effects: Effects, exog: Array, operator: LagOperator) -> None:
-        self._effects, self._exog, self._blocks = effects, exog, 1
+        self._effects = effects
+        self._exog = exog
+        self._blocks = 1
         nothing = orthonormal_basis(np.empty((operator.n, 0)), effects.projection)
         self._unfiltered = ResidualTraces(operator, nothing, effects.few)
         self._filtering_error = 0.0
@@ -71,7 +73,8 @@ class Removal:
 
     def _filtering(self, lam: float, kernel: Kernel, tolerance: float) -> float:
         """What filtering the dummies adds. It is small, and the same probes see both sides."""
-        effects, draws = self._effects, np.empty(0)
+        effects = self._effects
+        draws = np.empty(0)
         for count in steps_of_long_job(range(1, _MOST_BLOCKS + 1), 0.0, "Probing the effects"):
             signs = effects.probes(count)
             after, before = (
@@ -109,7 +112,9 @@ class ErrorSearch:
         offset: Offset,
     ) -> None:
         self._offset = offset  # what unobserved neighbours add to the centres
-        self._squares, self._operators, self._exact = squares, operators, exact
+        self._squares = squares
+        self._operators = operators
+        self._exact = exact
         self._removals = [
             Removal(squares.effects, squares.exog, operator) for operator in operators
         ]
@@ -141,7 +146,8 @@ class ErrorSearch:
         return np.array([removal.error for removal in self._removals])
 
     def _centres(self, theta: Array) -> tuple[list[LogDet], Array]:
-        at, centres = [], []
+        at = []
+        centres = []
         each = kernels(
             self._operators, theta, 1e-14 if traces.is_exact(self._operators[0]) else 1e-6
         )
@@ -168,13 +174,16 @@ class ErrorSearch:
 
     def _solve(self, theta: Array) -> Root | None:
         """Newton's method. The centres' slopes start from the likelihood's and follow Broyden."""
-        operators, growths = self._operators, self._growths
+        operators = self._operators
+        growths = self._growths
         precise = traces.is_exact(operators[0]) and self._squares.effects.few
         at, centres = self._centres(theta)
         slopes = self._share * np.diag([each.trace_square for each in at])
-        reach, last = 0.25, np.zeros(len(theta))
+        reach = 0.25
+        last = np.zeros(len(theta))
         for _ in range(_MOST_STEPS):
-            fit, unit = self._squares.expand(theta), room(operators, theta)
+            fit = self._squares.expand(theta)
+            unit = room(operators, theta)
             score = -self._df / 2 * fit.gradient - centres
             information = self._df / 2 * fit.hessian + slopes
             free = (unit * growths > _EDGE) | (score * theta < 0)
@@ -190,7 +199,9 @@ class ErrorSearch:
                 0.7 if (step * growths) @ (last * growths) < 0 else 1.1
             )  # damps any oscillation
             step = bounded(operators, theta, step / max(1, np.abs(step * growths).max() / reach))
-            theta, last, before = theta + step, step, centres
+            theta = theta + step
+            last = step
+            before = centres
             at, centres = self._centres(theta)
             direction = step / unit**2
             slopes = slopes + np.outer(centres - before - slopes @ step, direction) / (

@@ -49,7 +49,9 @@ class FilteredProfile:
         setting: Setting, columns: Array, operator: LagOperator, estimate: float
     ) -> "FilteredProfile":
         """Reduce the unfiltered columns, whose residual is that at the ``estimate``."""
-        matrix, basis, k = operator.matrix, setting.basis, setting.k
+        matrix = operator.matrix
+        basis = setting.basis
+        k = setting.k
         u, coordinates = np.linalg.qr(setting.partialled(columns))
         lag = matrix @ u
         twice = matrix @ lag
@@ -92,7 +94,8 @@ class FilteredProfile:
 
     def _criterion(self, b: Array) -> Array:
         """g' Omega⁻¹ g in the directions that the filtered exogenous regressors cannot move."""
-        strength, (count, k) = self._lambda(b)[:, None], self.lagged_exog.shape
+        strength = self._lambda(b)[:, None]
+        (count, k) = self.lagged_exog.shape
         e = np.hstack([b, -strength * b]) @ self.lifted.T
         g = e @ self.moments.means
         design = np.eye(count, k) - strength[..., None] * self.lagged_exog

@@ -88,7 +88,8 @@ class ErrorModel(SpatialModel):
         return self._effects().remove(params[-1], values)
 
     def _errors(self, params: Array) -> Array:
-        effects, lam = self._effects(), params[-1]
+        effects = self._effects()
+        lam = params[-1]
         return effects.at(lam).residual(effects.whiten(lam, self._errors_with_effects(params)))
 
 

@@ -31,7 +31,9 @@ class Effects:
     """
 
     def __init__(self, projection: Projection, operator: LagOperator, exact: bool = False) -> None:
-        self.projection, self.operator, self.rank = projection, operator, projection.rank
+        self.projection = projection
+        self.operator = operator
+        self.rank = projection.rank
         #: Whether sums over a whole basis of the effects are affordable.
         self.few = self.rank <= _FEW_LEVELS or self.rank * operator.n <= _EXACT_ENTRIES
         if exact and self.rank * operator.n <= _EXACT_ON_REQUEST_ENTRIES:
@@ -139,10 +141,14 @@ class _Filtered(Projection):
 
     def __init__(self, effects: Effects, lam: float, rough: bool) -> None:
         super().__init__()
-        self._effects, self._lam, self._rough, self.rank = effects, lam, rough, effects.rank
+        self._effects = effects
+        self._lam = lam
+        self._rough = rough
+        self.rank = effects.rank
 
     def residual(self, values: Array) -> Array:
         if not values.size:
             return values
-        effects, lam = self._effects, self._lam
+        effects = self._effects
+        lam = self._lam
         return values - effects.combine(lam, effects.coefficients(lam, values, self._rough))

@@ -29,7 +29,9 @@ class FilteredGram:
     """``dummies`` is D and ``lagged`` is MD. With ``dense`` the factor is always LAPACK's."""
 
     def __init__(self, dummies: Sparse, lagged: Sparse, dense: bool) -> None:
-        self._dummies, self._lagged, self._rank = dummies, lagged, dummies.shape[1]
+        self._dummies = dummies
+        self._lagged = lagged
+        self._rank = dummies.shape[1]
         self._factor: Any = None
         self._factor_at = np.nan
         self._last: tuple[float, tuple[Sparse, Sparse]] | None = None
@@ -71,7 +73,8 @@ class FilteredGram:
     def factor(self, lam: float) -> Any:
         """The upper Cholesky factor if the method is dense, and otherwise a solver."""
         if lam != self._factor_at:
-            self._factor_at, dense = np.nan, self.method == "dense"
+            self._factor_at = np.nan
+            dense = self.method == "dense"
             terms = self._dense_terms if dense else self._sparse_terms[1]
             values = terms[0] + lam * (terms[1] + lam * terms[2])
             if dense:
@@ -95,7 +98,8 @@ class FilteredGram:
             self._factor.update(gram, upper=True)
 
     def _quickest(self) -> str:
-        (n, rank), links = self._lagged.shape, self._lagged.nnz
+        (n, rank) = self._lagged.shape
+        links = self._lagged.nnz
         iterating = _PRODUCTS * cost.product_seconds(n, links + self._dummies.nnz, 8)
         seconds = {"iterative": iterating, "dense": cost.dense_lu(rank).seconds / 2}
         lengths = np.diff(self._lagged.indptr).astype(float)
@@ -146,7 +150,8 @@ class FilteredGram:
     def _terms(self) -> list[Sparse]:
         """The terms of D'B'BD in 1, lambda and lambda²."""
         lagged = self._dense_parts[1] if self._filled else self._lagged
-        own, cross = self._dummies.T @ self._dummies, self._dummies.T @ lagged
+        own = self._dummies.T @ self._dummies
+        cross = self._dummies.T @ lagged
         return [own + _RIDGE * sparse.diags(own.diagonal()), -cross - cross.T, lagged.T @ lagged]
 
     @cached_property
@@ -168,7 +173,9 @@ class _Complement:
     """I less the Gram matrix of the columns of ``matrix``, each times its ``scale``."""
 
     def __init__(self, matrix: Sparse, transposed: Sparse, scale: Array) -> None:
-        self._matrix, self._transposed, self._scale = matrix, transposed, scale
+        self._matrix = matrix
+        self._transposed = transposed
+        self._scale = scale
 
     def __matmul__(self, block: Array) -> Array:
         return block - self._scale * (self._transposed @ (self._matrix @ (self._scale * block)))

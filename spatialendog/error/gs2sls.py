@@ -66,10 +66,12 @@ def generalised_two_stage(
     its error does not reach the quadratic moments. ``thorough`` takes the most probes that are
     allowed, where the centring needs any.
     """
-    operator, quadratics = effects.operator, Quadratics(effects.operator)
+    operator = effects.operator
+    quadratics = Quadratics(effects.operator)
     centring = Centring(quadratics, effects, thorough)
     y, regressors = (effects.projection.residual(each) for each in (y, regressors))
-    lagged_y, lagged_z = operator.matrix @ y, operator.matrix @ regressors
+    lagged_y = operator.matrix @ y
+    lagged_z = operator.matrix @ regressors
 
     def regress(lam: float) -> tuple[TwoStage, Array]:
         projection = effects.at(lam)
@@ -90,7 +92,8 @@ def generalised_two_stage(
 
     def covariance(noise: Noise, fit: TwoStage, z: Array) -> Array:
         """The joint covariance of delta's estimate and the two moments."""
-        influence, k = fit.influence, z.shape[1]
+        influence = fit.influence
+        k = z.shape[1]
         through = np.zeros((k, 2)) if instruments is None else -2 * z.T @ noise.images.T
         linear = np.hstack([influence, influence @ through])
         cov = (linear.T * noise.variances) @ linear
@@ -129,7 +132,9 @@ def generalised_two_stage(
         share *= 0.5 if (lam - first) * last < 0 else 1.0  # damps an oscillation
         last = lam - first
         first += share * last
-    noise, value, slope = moments.noise(lam), terms @ [1, lam, lam**2], terms @ [0, 1, 2 * lam]
+    noise = moments.noise(lam)
+    value = terms @ [1, lam, lam**2]
+    slope = terms @ [0, 1, 2 * lam]
     joint = covariance(noise, *regress(lam))
     cov, criterion = joint_covariance(joint, value, slope)
     direction = weighting(joint[-2:, -2:])[0] @ slope
@@ -145,7 +150,8 @@ def _solve(
     moments: PlainMoments | CentredMoments, weights: Array, lam: float, operator: LagOperator
 ) -> tuple[float, bool, Array]:
     """The minimum of the weighted moments, whether it is interior, and their terms near it."""
-    low, high = -np.inf, np.inf
+    low = -np.inf
+    high = np.inf
     for _ in range(_MOST_STEPS):
         terms = moments.around(lam)
         if moments.is_polynomial:
@@ -171,7 +177,8 @@ def weighting(cov: Array) -> tuple[Array, int]:
 
 def joint_covariance(noise: Array, value: Array, slope: Array) -> tuple[Array, float | None]:
     """The covariance of (delta, lambda), from that of (delta, moments), and the criterion."""
-    (weights, rank), k = weighting(noise[-2:, -2:]), len(noise) - 2
+    (weights, rank) = weighting(noise[-2:, -2:])
+    k = len(noise) - 2
     back = np.eye(k + 1, k + 2)
     back[k, k:] = -weights @ slope / (slope @ weights @ slope)
     left = value + slope * (back[k, k:] @ value)
@@ -193,7 +200,8 @@ def minimise(
     quartic = Polynomial([products.trace(offset) for offset in range(2, -3, -1)])
     roots = quartic.deriv().roots()
     roots = roots.real[np.abs(roots.imag) < 1e-9]
-    minima, origin = roots[quartic.deriv(2)(roots) > 0], (start or 0.0) * growth
+    minima = roots[quartic.deriv(2)(roots) > 0]
+    origin = (start or 0.0) * growth
     side = 1 if quartic.deriv()(origin) < 0 else -1
     if start is not None:
         minima = sorted(minima[side * (minima - origin) > -1e-9], key=lambda x: side * x)[:1]

@@ -26,7 +26,10 @@ _RANK = 32  # a dense W, or a network near a unit root, has a few directions tha
 
 def kernels(operators: Sequence[LagOperator], theta: Array, tolerance: float) -> Sequence[Kernel]:
     """K for each parameter, by solves of that ``tolerance``. ``operators`` is (W, M), or M."""
-    lag, error, rho, lam = operators[0], operators[-1], theta[0], theta[-1]
+    lag = operators[0]
+    error = operators[-1]
+    rho = theta[0]
+    lam = theta[-1]
 
     def of_error(block: Array, transpose: bool) -> Array:
         return error.multiplier(lam, block, transpose, tolerance)

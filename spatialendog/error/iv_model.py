@@ -84,7 +84,9 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         found = estimate()
         if found.error > _CENTRING_ERROR:
             found = estimate(thorough=True)
-        n, k, notes = self.nobs - self.sample.projection.rank, len(found.params), []
+        n = self.nobs - self.sample.projection.rank
+        k = len(found.params)
+        notes = []
         if not found.interior:
             text = (
                 "The moments have no minimum inside the admissible range of lambda, which was "
@@ -284,17 +286,18 @@ class SEMIVResults(ErrorResults, IVResults):
         self._check_lambda()
 
     def _system(self) -> iv_tests.System:
-        model, params = self.model, self.params.to_numpy()
+        model = self.model
+        params = self.params.to_numpy()
         if not model._instrumented:
             raise NotApplicableError(
                 "Every regressor is exogenous, so the fit is feasible GLS and has no IV "
                 "diagnostics. Name an endogenous regressor, as in y ~ x + [p ~ z]."
             )
-        effects, lam, instruments = model._effects(), params[-1], model._split_instruments()
-        regressors, projection = (
-            Block.join(model._regressors, model._spatial_terms()),
-            effects.at(lam),
-        )
+        effects = model._effects()
+        lam = params[-1]
+        instruments = model._split_instruments()
+        regressors = Block.join(model._regressors, model._spatial_terms())
+        projection = effects.at(lam)
         values = projection.residual(effects.whiten(lam, model._demeaned(regressors.values)))
         return iv_tests.System(
             self.resid.to_numpy() + values @ params[:-1],
@@ -331,12 +334,12 @@ class SEMIVResults(ErrorResults, IVResults):
         )
 
     def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
-        model, setting, order = self.model, self._setting(), np.roll(self._instrumented, -j)
+        model = self.model
+        setting = self._setting()
+        order = np.roll(self._instrumented, -j)
         terms = stack_columns(model.exog, model._spatial_terms().values)[:, order]
-        columns, operator = (
-            stack_columns(self.disturbances.to_numpy(), terms),
-            model.error_weights.operator,
-        )
+        columns = stack_columns(self.disturbances.to_numpy(), terms)
+        operator = model.error_weights.operator
         profile = FilteredProfile.of(setting, columns, operator, self.params.iloc[order[0]])
         return setting.set_of(self.params.index[order[0]], alpha, profile, len(order) - 1)
 

@@ -41,9 +41,12 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         return sum(w.precise_logdet(value) if w.admits(value) else -np.inf for w, value in pairs)
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
-        effects, lam, matrix = self._effects(), params[-1], self.error_weights.matrix
+        effects = self._effects()
+        lam = params[-1]
+        matrix = self.error_weights.matrix
         columns = effects.remove(lam, stack_columns(self.exog, self._outcomes()[:, :-1]))
-        lagged, lagged_errors = matrix @ columns, matrix @ self._disturbances(params)
+        lagged = matrix @ columns
+        lagged_errors = matrix @ self._disturbances(params)
         slopes = stack_columns(columns - lam * lagged, lagged_errors)
         bend = effects.bend(lam, lagged_errors, resid) if effects.rank else 0.0
         score, hessian = gaussian_derivatives(resid, slopes, scale, -bend)

@@ -46,7 +46,8 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
 
     def __init__(self, model: Any, fit: Fit, found: ErrorLikelihood, use_t: bool) -> None:
         super().__init__(model, fit, found.llf, use_t)
-        self._point, logdets = found.point, found.point.at
+        self._point = found.point
+        logdets = found.point.at
         self.logdet_method = "; ".join(dict.fromkeys(at.method for at in logdets))
         if not all(at.method.startswith("exact") for at in logdets):
             cov = found.cov[-model.k_spatial :, -model.k_spatial :]
@@ -77,7 +78,8 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
 
     def _check_effects(self) -> None:
         """Warn, once, if fixed effects spoil a likelihood estimate."""
-        model, count = self.model, self.model.k_spatial
+        model = self.model
+        count = self.model.k_spatial
         each = kernels(model._operators, self.params.to_numpy()[-count:], 1e-6)
         for j, (name, error) in enumerate(self.bse.iloc[-count:].items()):
             given = model.sample.regressors, model.sample.projection, model._operators[j], each[j]
@@ -86,7 +88,8 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
                 return
 
     def _filtered_basis(self, columns: Array) -> Basis:
-        effects, lam = self.model._effects(), self.params.iloc[-1]
+        effects = self.model._effects()
+        lam = self.params.iloc[-1]
         return orthonormal_basis(effects.whiten(lam, columns), effects.at(lam))
 
     def _adjusted(self) -> Any:
@@ -105,10 +108,13 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         """
         if self.absorbed and self.method != ADJUSTED:
             return self._adjusted().moran_test()
-        operators, resid = self.model._operators, self.resid.to_numpy()
-        matrix, basis = operators[-1].matrix, self._filtered_basis(self.model.exog)
+        operators = self.model._operators
+        resid = self.resid.to_numpy()
+        matrix = operators[-1].matrix
+        basis = self._filtered_basis(self.model.exog)
         lag = operators[-1].product
-        own, centre = self._point.scores(operators, basis, traces.is_exact(operators[0])), 0.0
+        own = self._point.scores(operators, basis, traces.is_exact(operators[0]))
+        centre = 0.0
         if own.squares is None:
             removal = Removal(self.model._effects(), self.model.exog, operators[-1])
             centre = -removal(self.params.iloc[-1], lag, 0.01 * float(np.linalg.norm(matrix.data)))
@@ -138,7 +144,8 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
 def _left_and_total(variance: Array, slopes: Array) -> Array:
     """The last score's variance given the others, and its whole variance, on a diagonal."""
     weights = np.append(-np.linalg.lstsq(slopes[:-1, :-1].T, slopes[-1, :-1], rcond=None)[0], 1)
-    left, total = weights @ variance @ weights, variance[-1, -1]
+    left = weights @ variance @ weights
+    total = variance[-1, -1]
     return np.diag([max(left, 1e-12 * total), total])
 
 
@@ -167,7 +174,8 @@ class SEMResults(ErrorLikelihoodResults):
         """
         if self.absorbed and self.method != ADJUSTED:
             return self._adjusted().hausman_test()
-        model, lam = self.model, self.params.iloc[-1]
+        model = self.model
+        lam = self.params.iloc[-1]
         model._require_data()
         q = orthonormal_basis(model.exog, model.sample.projection).q
         if not q.size:

@@ -23,7 +23,8 @@ class ErrorProcess(Process):
 
     def rough(self) -> Self:
         other = super().rough()
-        other.lag, other.error = self.lag and self.lag.rough(), self.error.rough()
+        other.lag = self.lag and self.lag.rough()
+        other.error = self.error.rough()
         return other
 
     @property

@@ -66,15 +66,19 @@ def estimate(
     ``centres`` marks adjusted scores, whose variance and slopes differ and so make a sandwich.
     ``exact`` asks for traces without sampling error.
     """
-    theta, k = np.array([each.rho for each in at]), exog.shape[1]
-    lag, lam = operators[0] if len(at) == 2 else None, theta[-1]
+    theta = np.array([each.rho for each in at])
+    k = exog.shape[1]
+    lag = operators[0] if len(at) == 2 else None
+    lam = theta[-1]
     basis = orthonormal_basis(effects.whiten(lam, exog), effects.at(lam))
     y = outcomes[:, -1]
     filtered = y if lag is None else y - theta[0] * outcomes[:, 0]
     target = effects.whiten(lam, filtered)
-    beta, resid = basis.coefficients(target), basis.residual(target)
+    beta = basis.coefficients(target)
+    resid = basis.residual(target)
     scale = resid @ resid / (len(y) if centres is None else basis.df)
-    signal, back = np.zeros(len(at)), np.eye(k + len(at))
+    signal = np.zeros(len(at))
+    back = np.eye(k + len(at))
     back[:k, :k] = basis.r_inverse * np.sqrt(scale)
     if lag is not None:
         disturbances = filtered - exog @ beta

@@ -27,8 +27,10 @@ class Quadratics:
     def __init__(self, operator: LagOperator) -> None:
         # Unweighted, the two moments are comparable only if M's powers neither grow nor shrink.
         self._unit = 1.0 if 0.8 < operator.growth < 1.25 else operator.growth
-        self._operator, self._blocks = operator, dense_blocks(operator.fastest)
-        self._order, self._diagonal = None, np.zeros(operator.n)
+        self._operator = operator
+        self._blocks = dense_blocks(operator.fastest)
+        self._order = None
+        self._diagonal = np.zeros(operator.n)
         squares = 0.0
         for rows, block in self._blocks:
             self._diagonal[rows] = np.einsum("ij,ij->j", block, block) / self._unit**2
@@ -43,8 +45,10 @@ class Quadratics:
         # With neighbours side by side, the products stay in the cache and are several times faster.
         self._order = graph.local_order(matrix, False)
         if self._order is not None:
-            matrix, self._places = graph.permuted(matrix, self._order), np.argsort(self._order)
-        self._matrix, self._transposed = matrix, matrix.T.tocsr()
+            matrix = graph.permuted(matrix, self._order)
+            self._places = np.argsort(self._order)
+        self._matrix = matrix
+        self._transposed = matrix.T.tocsr()
         self._symmetric = symmetric_part(matrix)
         self._diagonal = self._transposed.power(2) @ np.ones(matrix.shape[0])
 
@@ -52,11 +56,14 @@ class Quadratics:
         """A₁ @ block and A₂ @ block, along a first axis."""
         block = self._reordered(block)
         if self._blocks:
-            product, unit = self._operator.product, self._unit
+            product = self._operator.product
+            unit = self._unit
             lagged = product(block) / unit
-            gram, second = product(lagged, True) / unit, (lagged + product(block, True) / unit) / 2
+            gram = product(lagged, True) / unit
+            second = (lagged + product(block, True) / unit) / 2
         else:
-            gram, second = self._transposed @ (self._matrix @ block), self._symmetric @ block
+            gram = self._transposed @ (self._matrix @ block)
+            second = self._symmetric @ block
         images = np.array([gram - (self._diagonal * block.T).T, second])
         return images if self._order is None else images.take(self._places, axis=1)
 
@@ -80,14 +87,19 @@ class Quadratics:
         M'M is N'N + UU', where U holds M's longest rows as columns and N the others. The terms
         with U are summed as products of M and U, which do not square a hub's degree.
         """
-        k, matrix, hubs = columns.shape[1], self._matrix, self._hubs(columns.shape[1])
-        forms, lengths = np.zeros((3, k, k)), np.diff(matrix.indptr)
+        k = columns.shape[1]
+        matrix = self._matrix
+        hubs = self._hubs(columns.shape[1])
+        forms = np.zeros((3, k, k))
+        lengths = np.diff(matrix.indptr)
         forms[2] = columns.T @ (self._symmetric.power(2) @ columns)
-        others, transposed = matrix, self._transposed
+        others = matrix
+        transposed = self._transposed
         if hubs.any():
             forms[:2] = self._hub_forms(columns, hubs)
             others = matrix[np.flatnonzero(~hubs)]
-            transposed, lengths = others.T.tocsr(), lengths[~hubs]
+            transposed = others.T.tocsr()
+            lengths = lengths[~hubs]
         work = with_data(transposed, np.ones(transposed.nnz)) @ lengths.astype(float)
         for rows in steps_of_long_job(_pieces(work), 1e-8 * work.sum(), "Weighting the moments"):
             gram = transposed[rows] @ others
@@ -98,7 +110,8 @@ class Quadratics:
 
     def _hubs(self, k: int) -> Array:
         """Which rows go into U: the longest, as many as make the whole quickest."""
-        matrix, best = self._matrix, np.zeros(self._matrix.shape[0], dtype=bool)
+        matrix = self._matrix
+        best = np.zeros(self._matrix.shape[0], dtype=bool)
         lengths = np.diff(matrix.indptr).astype(float)
         if (least := lengths @ lengths) < 4 * matrix.nnz**2 / len(lengths):
             return best
@@ -106,7 +119,8 @@ class Quadratics:
         for cut in 2.0 ** np.arange(3, np.log2(lengths.max())):
             hubs = lengths > cut
             if (total := work[hubs].sum() + lengths[~hubs] @ lengths[~hubs]) < least:
-                best, least = hubs, total
+                best = hubs
+                least = total
         return best
 
     def _work_of_rows(self) -> Array:
@@ -115,7 +129,8 @@ class Quadratics:
         return pattern @ np.diff(self._symmetric.indptr).astype(float)
 
     def _hub_forms(self, columns: Array, hubs: Array) -> Array:
-        k, long_rows = columns.shape[1], self._matrix[np.flatnonzero(hubs)]
+        k = columns.shape[1]
+        long_rows = self._matrix[np.flatnonzero(hubs)]
         forms = np.zeros((2, k, k))
         counted = np.where(hubs, 1.0, 2.0)  # N'N∘UU' comes twice in the square, UU'∘UU' once
         for rows in _pieces(self._work_of_rows()[hubs]):
@@ -139,8 +154,10 @@ def _pieces(work: Array) -> list[slice]:
 
 def _dense_forms(matrix: Array, columns: Array) -> Array:
     """``_sparse_forms`` for one dense block."""
-    gram, forms = matrix.T @ matrix, np.zeros((3, columns.shape[1], columns.shape[1]))
+    gram = matrix.T @ matrix
+    forms = np.zeros((3, columns.shape[1], columns.shape[1]))
     for rows in _pieces(np.full(len(matrix), 8.0 * len(matrix))):
-        first, second = gram[rows], (matrix[rows] + matrix[:, rows].T) / 2
+        first = gram[rows]
+        second = (matrix[rows] + matrix[:, rows].T) / 2
         forms += [columns[rows].T @ (p @ columns) for p in (first**2, first * second, second**2)]
     return forms

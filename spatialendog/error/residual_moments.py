@@ -38,7 +38,10 @@ class PlainMoments:
     is_polynomial = True
 
     def __init__(self, quadratics: Quadratics, pair: Array, robust: bool) -> None:
-        self._quadratics, self._pair, self._robust = quadratics, pair, robust  # pair is [u, Mu]
+        # pair is [u, Mu]
+        self._quadratics = quadratics
+        self._pair = pair
+        self._robust = robust
         self._images = quadratics.apply(pair)
 
     def around(self, lam: float) -> Array:
@@ -47,7 +50,8 @@ class PlainMoments:
 
     def noise(self, lam: float) -> Noise:
         """The innovations and the moments' covariance at ``lam``."""
-        (squares, forms), powers = self._variance_terms, lam ** np.arange(3)
+        (squares, forms) = self._variance_terms
+        powers = lam ** np.arange(3)
         line = np.array([1, -lam])
         return Noise(
             self._pair @ line, squares @ powers, self._images @ line, forms @ powers @ powers
@@ -76,7 +80,8 @@ class Centring:
         self.effects = effects
         self._blocks = _MOST_BLOCKS if thorough else 0
         self._replicates: Array | None = None  # d, from each of the eight columns of the probes
-        self._anchor, self._values = np.nan, np.empty(0)
+        self._anchor = np.nan
+        self._values = np.empty(0)
         self._slopes: Array | float = 0.0
 
     def at(self, lam: float) -> tuple[Array, Array]:
@@ -86,7 +91,9 @@ class Centring:
         # Probes are dear, and over so short a reach a line is as good as they are.
         reach = 0.0 if effects.few or effects.invariant else _LINEAR * effects.operator.room(lam)
         if not abs(lam - self._anchor) <= reach:
-            self._anchor, self._values, self._slopes = lam, self._computed(lam), 0.0
+            self._values = self._computed(lam)
+            self._anchor = lam
+            self._slopes = 0.0
             if reach:
                 step = -np.copysign(reach, lam)
                 self._slopes = (self._computed(lam + step) - self._values) / step
@@ -133,15 +140,19 @@ class Centring:
 
     def _exact(self, lam: float) -> tuple[Array, Array]:
         n = self.effects.operator.n
-        free, diagonals = np.ones(n), np.zeros((2, n))
+        free = np.ones(n)
+        diagonals = np.zeros((2, n))
         for block in self.effects.basis(lam):
             free -= np.einsum("ij,ij->i", block, block)
             diagonals += self._shares(lam, block).sum(axis=2)
         return free, diagonals
 
     def _probed(self, lam: float) -> tuple[Array, Array]:
-        effects, n = self.effects, self.effects.operator.n
-        sizes, diagonals, draws = np.zeros((2, n)), np.zeros((2, n, 8)), []
+        effects = self.effects
+        n = self.effects.operator.n
+        sizes = np.zeros((2, n))
+        diagonals = np.zeros((2, n, 8))
+        draws = []
         # A share of the second moment's own variance.
         allowed = _PROBE_ERROR**2 * self.quadratics.second_variance * (1 - effects.rank / n)
         for count in steps_of_long_job(
@@ -167,8 +178,11 @@ class CentredMoments:
     """With fixed effects. If filtering changes them, the moments are polynomials only locally."""
 
     def __init__(self, centring: Centring, pair: Array, robust: bool) -> None:
-        self._centring, self._effects, self._robust = centring, centring.effects, robust
-        self._pair, self.is_polynomial = pair, centring.effects.invariant
+        self._centring = centring
+        self._effects = centring.effects
+        self._robust = robust
+        self._pair = pair
+        self.is_polynomial = centring.effects.invariant
 
     def around(self, lam: float) -> Array:
         """Coefficients in 1, lambda and lambda² that give the value and the slope at ``lam``."""
@@ -187,7 +201,8 @@ class CentredMoments:
 
     def noise(self, lam: float) -> Noise:
         """The innovations and the moments' covariance at ``lam``."""
-        effects, innovations = self._effects, self._innovations(lam)
+        effects = self._effects
+        innovations = self._innovations(lam)
         variances = innovations**2 / self._centring.at(lam)[0]
         if not self._robust:
             variances[:] = innovations @ innovations / (len(innovations) - effects.rank)

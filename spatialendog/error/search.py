@@ -81,12 +81,14 @@ def distinct(found: Sequence[P | None]) -> list[P]:
 
 def _starts(squares: Squares, operators: Sequence[LagOperator]) -> list[Array]:
     """The local maxima over a grid of lambda, each at its best rho."""
-    half, lag = operators[0].n / 2, operators[0] if len(operators) == 2 else None
+    half = operators[0].n / 2
+    lag = operators[0] if len(operators) == 2 else None
     grid, values = sketch = _sketch(operators[-1])
     rho, lag_values = (np.zeros(1), np.zeros(1)) if lag is None else sketch
     if lag is not None and lag is not operators[-1]:
         rho, lag_values = _sketch(lag)
-    grid, values = grid[:: squares.stride], values[:: squares.stride]
+    grid = grid[:: squares.stride]
+    values = values[:: squares.stride]
     scan = steps_of_long_job(list(grid), 0.0, "Scanning lambda")
     table = np.array([lag_values - half * np.log(squares.over_rho(rho, lam)) for lam in scan])
     heights = np.concatenate([[-np.inf], table.max(axis=1) + values, [-np.inf]])
@@ -113,7 +115,8 @@ def _sketch(operator: LagOperator) -> tuple[Array, Array]:
     values = CubicHermiteSpline(points, heights, slopes)(grid)
     for side, at in ((-1, nodes[0]), (1, nodes[-1])):
         if (outer := side * (grid - at.rho) > 0).any():  # there, tr G is taken to have one pole
-            step, reach = grid[outer] - at.rho, side / operator.growth - at.rho
+            step = grid[outer] - at.rho
+            reach = side / operator.growth - at.rho
             bend = at.trace_square * reach * (step + reach * np.log1p(-step / reach))
             values[outer] = at.value - at.trace * step + bend
     return grid, values
@@ -154,7 +157,8 @@ def _climb(
     squares: Squares, operators: Sequence[LagOperator], theta: Array, tolerances: Array
 ) -> Peak | None:
     """Newton's method, with the step halved until it gains; None if it runs into a pole."""
-    n, growths = operators[0].n, np.array([each.growth for each in operators])
+    n = operators[0].n
+    growths = np.array([each.growth for each in operators])
     small = 3e-4 if n > 20_000 else 1e-5  # what a step leaves is of the order of its square
 
     def evaluate(theta: Array) -> tuple[list[LogDet], Expanded]:
@@ -185,5 +189,7 @@ def _climb(
             if there.value >= here.value - slack:
                 break
             step = step / 2
-        theta, at, here = theta + step, trial, there
+        theta = theta + step
+        at = trial
+        here = there
     return None

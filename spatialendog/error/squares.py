@@ -35,8 +35,10 @@ class Squares:
     """
 
     def __init__(self, exog: Array, outcomes: Array, effects: Effects) -> None:
-        self.exog, self.effects = exog, effects
-        self.k, self.has_lag = exog.shape[1], outcomes.shape[1] == 2
+        self.exog = exog
+        self.effects = effects
+        self.k = exog.shape[1]
+        self.has_lag = outcomes.shape[1] == 2
         #: How many points of the fine grid lie between two values of lambda in a scan.
         self.stride = 4 if effects.invariant else 16
         demean = effects.projection.residual
@@ -64,15 +66,18 @@ class Squares:
 
     def expand(self, theta: Array) -> Expanded:
         """The logarithm of the sum of squares, with its derivatives."""
-        (plain, lagged), k = self._pair(theta[-1]), self.k
+        (plain, lagged) = self._pair(theta[-1])
+        k = self.k
         filtered = plain - theta[-1] * lagged
-        basis, weights = orthonormal_basis(filtered[:, :k]), np.append(-theta[:-1], 1.0)
+        basis = orthonormal_basis(filtered[:, :k])
+        weights = np.append(-theta[:-1], 1.0)
         target = filtered[:, k:] @ weights
         resid = basis.residual(target)
         lagged_errors = lagged[:, k:] @ weights - lagged[:, basis.kept] @ basis.coefficients(target)
         slopes = np.column_stack([filtered[:, k:-1], lagged_errors])
         # Second derivatives of e'e/2, within theta and between theta and the coefficients.
-        own, mixed = slopes.T @ slopes, basis.q.T @ slopes
+        own = slopes.T @ slopes
+        mixed = basis.q.T @ slopes
         mixed[:, -1] += basis.r_inverse.T @ (lagged[:, basis.kept].T @ resid)
         if self.has_lag:
             own += lagged[:, k] @ resid * (1 - np.eye(2))

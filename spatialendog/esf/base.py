@@ -72,7 +72,8 @@ class FilterModel(SpatialModel):
     _design_copies = 7
 
     def _take_basis(self, basis: Any, n_vectors: Any) -> None:
-        matrix, self._ends = self.weights.matrix, read_ends(n_vectors)
+        matrix = self.weights.matrix
+        self._ends = read_ends(n_vectors)
         self._symmetric = moran.symmetric_part(matrix)
         effects = self.sample.projection.rank
         remedy = "Absorb coarser ones."
@@ -83,7 +84,8 @@ class FilterModel(SpatialModel):
             raise OptionError("basis takes a spatialendog.Eigenbasis, and then no n_vectors.")
         else:
             self._ends = basis.n_vectors
-            self.basis, self._place = basis, basis._match(self.weights, self._symmetric)
+            self._place = basis._match(self.weights, self._symmetric)
+            self.basis = basis
         if abs(matrix - self._symmetric).max() > 1e-12 * np.abs(matrix.data).max():
             self.notes.append(Note("W is not symmetric, so it was symmetrised as (W + W')/2."))
 
@@ -112,7 +114,8 @@ class FilterModel(SpatialModel):
     @property
     def _unpenalised(self) -> Block:
         """The regressors, then the absorbed effects."""
-        regressors, effects = self._regressors, self._effect_columns
+        regressors = self._regressors
+        effects = self._effect_columns
         return Block.join(regressors, Block.named(effects, ["effect"] * effects.shape[1]))
 
     @property
@@ -178,7 +181,8 @@ class FilterModel(SpatialModel):
         projected: bool = False,
     ) -> tuple[Filter, Array]:
         """The filter with all n ``coefficients``, and the residuals that it leaves."""
-        exog, removed = self._unpenalised.values, selected[:0] if shrunken else selected
+        exog = self._unpenalised.values
+        removed = selected[:0] if shrunken else selected
         # Residuals are orthogonal to the vectors that were fitted freely; z's moments allow for it.
         rows = np.zeros((self.nobs, 1 + exog.shape[1] * bool(len(removed) and not projected)))
         rows[:, 0] = coefficients
@@ -204,7 +208,8 @@ class FilterModel(SpatialModel):
 
         ``exponent`` is None if it played no part in the selection.
         """
-        n, df = self.nobs, self.nobs - len(params) - count
+        n = self.nobs
+        df = self.nobs - len(params) - count
         if self._ends and self.basis.truncated:
             kept = len(self.basis.eigenvalues)
             notes.append(Note(f"The basis is an approximation, with {kept} of {n} eigenvectors."))

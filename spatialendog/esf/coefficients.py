@@ -15,10 +15,14 @@ def given_selection(
     The rotated columns are y, then k regressors, then any instruments. Since g = E'(y - X b) and
     b rests on the other rotated rows, the classical covariance is s² I + E'X cov(b) X'E.
     """
-    rows, s = rotation.rows, len(selected)
-    n, x, instruments = len(rows), rows[:, 1 : k + 1], rows[:, k + 1 :]
+    rows = rotation.rows
+    s = len(selected)
+    n = len(rows)
+    x = rows[:, 1 : k + 1]
+    instruments = rows[:, k + 1 :]
     mask = np.bincount(selected, minlength=n) > 0
-    wide, own = refit(rows[:, 0], x, mask, instruments if instruments.size else None), x[selected]
+    wide = refit(rows[:, 0], x, mask, instruments if instruments.size else None)
+    own = x[selected]
     if robust:
         units = np.zeros((n, s))
         units[selected, range(s)] = 1

@@ -33,18 +33,24 @@ def prediction_errors(
     Folds break the orthogonality of E. One unpenalised dummy for each held-out row restores it,
     and its coefficient is that row's prediction error. ``columns`` is glmnet's column count.
     """
-    y, x = rotation.rows[:, 0], rotation.rows[:, 1:]
-    n, total = len(y), np.zeros(len(penalties))
+    y = rotation.rows[:, 0]
+    x = rotation.rows[:, 1:]
+    n = len(y)
+    total = np.zeros(len(penalties))
     check_folds(folds, x.shape[1])
     for fold in steps_of_long_job(list(np.unique(folds)), 0.0, "Cross-validating"):
         held = np.flatnonzero(folds == fold)
-        dummies, size = np.zeros((n, len(held))), n - len(held)
+        dummies = np.zeros((n, len(held)))
+        size = n - len(held)
         dummies[held, range(len(held))] = 1
         dummies = rotation.forward(dummies)
-        sums, squares = rotation.sums - dummies.sum(axis=1), 1 - np.sum(dummies**2, axis=1)
+        sums = rotation.sums - dummies.sum(axis=1)
+        squares = 1 - np.sum(dummies**2, axis=1)
         unit = lasso.spreads(sums, squares, size, allowed) * columns * size / n
-        basis, gaps = orthonormal_basis(stack_columns(dummies, x)), None
+        basis = orthonormal_basis(stack_columns(dummies, x))
+        gaps = None
         for i, penalty in enumerate(penalties):
             fit = lasso.solve(basis, y, penalty * unit, gaps)
-            total[i], gaps = total[i] + np.sum(fit.params[: len(held)] ** 2), fit.gaps
+            total[i] = total[i] + np.sum(fit.params[: len(held)] ** 2)
+            gaps = fit.gaps
     return pd.Series(total / n, pd.Index(penalties, name="penalty"), name="mse")

@@ -26,10 +26,12 @@ def local_variances(errors: Array, free: Array, values: Array) -> Array:
         np.append(0, np.cumsum(np.bincount(ties, each)))
         for each in (np.maximum(free, 0), errors**2)
     )
-    centres, total = (counts[:-1] + counts[1:]) / 2, counts[-1]
+    centres = (counts[:-1] + counts[1:]) / 2
+    total = counts[-1]
     reach = np.maximum(np.minimum(np.minimum(centres, total - centres), total**0.5), _NARROWEST)
     reach = np.maximum(reach, np.diff(counts) / 2)
-    low, high = np.maximum(centres - reach, 0), np.minimum(centres + reach, total)
+    low = np.maximum(centres - reach, 0)
+    high = np.minimum(centres + reach, total)
     sums = np.interp(high, counts, squares) - np.interp(low, counts, squares)
     return (np.maximum(sums, 0) / (high - low))[ties]
 

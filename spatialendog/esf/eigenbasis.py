@@ -68,9 +68,11 @@ class Eigenbasis:
 
     def _decompose(self, weights: Weights, ends: tuple[int, int] | None) -> None:
         order = np.argsort(weights.operator.units)  # W's own order, whatever the data's
-        self.ids, self._matrix = weights.ids[order], symmetric_part(take(weights.matrix, order))
+        self.ids = weights.ids[order]
+        self._matrix = symmetric_part(take(weights.matrix, order))
         check_memory(self._matrix, ends)
-        self.n_vectors, self._system = ends, Eigensystem.of_sparse(self._matrix, ends)
+        self.n_vectors = ends
+        self._system = Eigensystem.of_sparse(self._matrix, ends)
         self._candidates = _candidates(self._system, ends)
 
     @property
@@ -104,7 +106,8 @@ class Eigenbasis:
         )
 
     def __repr__(self) -> str:
-        n, kept = len(self.ids), self._candidates.sum()
+        n = len(self.ids)
+        kept = self._candidates.sum()
         size = f"{kept} of {n} vectors, an approximation" if kept < n else f"all {n} vectors"
         return f"<Eigenbasis: {size}>"
 

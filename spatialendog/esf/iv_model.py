@@ -97,10 +97,8 @@ class ESFIV(FilterModel, SpatialIVModel):
         sample = self.sample
         if not sample.endogenous.any():
             raise FormulaError("ESFIV needs an endogenous term: y ~ x + [p ~ z]. Or use ESF.")
-        included, excluded = (
-            sample.regressors.take(~sample.endogenous),
-            sample.blocks["instruments"],
-        )
+        included = sample.regressors.take(~sample.endogenous)
+        excluded = sample.blocks["instruments"]
         instruments = spatial_instruments(
             included, excluded, sample.weights, 0, effects=sample.projection
         )
@@ -116,7 +114,8 @@ class ESFIV(FilterModel, SpatialIVModel):
     @property
     def _exogenous(self) -> Basis:
         """A basis of the absorbed effects, then of the instruments."""
-        basis, effects = self._instruments.basis, self._effect_columns
+        basis = self._instruments.basis
+        effects = self._effect_columns
         return orthonormal_basis(stack_columns(effects, basis.q)) if effects.size else basis
 
     @property
@@ -125,7 +124,8 @@ class ESFIV(FilterModel, SpatialIVModel):
         return np.pad(self._endogenous, (0, self.sample.projection.rank))
 
     def _rotation(self, projected: bool = False) -> Rotation:
-        y, basis = self.sample.y, self._exogenous
+        y = self.sample.y
+        basis = self._exogenous
         return self._rotate(stack_columns(y, self._unpenalised.values, basis.q), basis)
 
     @known_options
@@ -165,17 +165,14 @@ class ESFIV(FilterModel, SpatialIVModel):
         spelled = "paper" if cov_type == "nonrobust" else cov_type
         cov_type = self._check_cov_type(spelled, ["bootstrap", "paper", "HC1"])
         post = check_choice("first_stage", first_stage, ["lasso", "post"]) == "post"
-        penalty, rotation, k = (
-            Penalty.read(exponent, penalty_scale),
-            self._rotation(),
-            len(self._instrumented),
-        )
-        y, x, instruments = (
-            rotation.rows[:, 0],
-            rotation.rows[:, 1 : k + 1],
-            rotation.rows[:, k + 1 :],
-        )
-        terms, unit = self._regressors.take(self._endogenous), self._unit_thresholds(rotation, k)
+        penalty = Penalty.read(exponent, penalty_scale)
+        rotation = self._rotation()
+        k = len(self._instrumented)
+        y = rotation.rows[:, 0]
+        x = rotation.rows[:, 1 : k + 1]
+        instruments = rotation.rows[:, k + 1 :]
+        terms = self._regressors.take(self._endogenous)
+        unit = self._unit_thresholds(rotation, k)
         exogenous = self._exogenous
         sizes = [penalty(p, exogenous, self._symmetric) for p in terms.values.T]
         first = np.outer(
@@ -189,7 +186,9 @@ class ESFIV(FilterModel, SpatialIVModel):
 
         stages = Stages(x, self._instrumented, instruments, first, post)
         wide, selections = stages.estimate(y, second)
-        (z, size), params, chosen = sizes[-1], wide.fit.params, np.flatnonzero(wide.selected)
+        (z, size) = sizes[-1]
+        params = wide.fit.params
+        chosen = np.flatnonzero(wide.selected)
         if cov_type == "bootstrap":
             estimate = partial(stages.resampled, unit * size)
             cov, note = self._bootstrap(estimate, y, instruments, draws, rng, n_jobs)

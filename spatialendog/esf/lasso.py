@@ -53,19 +53,24 @@ def spreads(sums: Array, squares: Array | float, n: int, allowed: Array) -> Arra
 
 def solve(basis: Basis, y: Array, thresholds: Array, start: Array | None = None) -> Lasso:
     """Newton's method with an exact line search, from least squares or from the gaps ``start``."""
-    q, gaps = basis.q, basis.residual(y) if start is None else start
+    q = basis.q
+    gaps = basis.residual(y) if start is None else start
     sides = None
     for _ in range(_MOST_STEPS):
         pull = np.clip(gaps, -thresholds, thresholds)
-        gradient, inside = q.T @ pull, pull == gaps
+        gradient = q.T @ pull
+        inside = pull == gaps
         # A Newton step that keeps every row on its side has landed on the minimum.
-        previous, sides = sides, np.sign(gaps - pull)
+        previous = sides
+        sides = np.sign(gaps - pull)
         if gradient @ gradient <= 1e-22 * (pull @ pull) or np.array_equal(previous, sides):  # type: ignore[arg-type]
             break
         values, vectors = np.linalg.eigh(q[inside].T @ q[inside])
-        along, flat = vectors.T @ gradient, values < 1e-11
+        along = vectors.T @ gradient
+        flat = values < 1e-11
         if along[flat] @ along[flat] > 1e-22 * (pull @ pull):
-            direction, sides = q @ (vectors[:, flat] @ along[flat]), None
+            direction = q @ (vectors[:, flat] @ along[flat])
+            sides = None
         else:
             direction = q @ (vectors[:, ~flat] @ (along[~flat] / values[~flat]))
         gaps = gaps - _line_search(gaps, direction, thresholds, direction @ pull) * direction
@@ -78,11 +83,13 @@ def _line_search(gaps: Array, direction: Array, thresholds: Array, descent: floa
     """The zero of sum u clip(r - step u), which falls piecewise linearly from ``descent``."""
     kinked = np.isfinite(thresholds) & (np.abs(direction) > 1e-14 * np.abs(direction).max())
     u = direction[kinked]
-    centres, reach = gaps[kinked] / u, thresholds[kinked] / np.abs(u)
+    centres = gaps[kinked] / u
+    reach = thresholds[kinked] / np.abs(u)
     kinks = np.maximum(np.concatenate([[0.0], centres - reach, centres + reach]), 0)
     order = np.argsort(kinks, kind="stable")
     always = np.sum(direction[np.isinf(thresholds)] ** 2)
-    kinks, slopes = kinks[order], np.cumsum(np.concatenate([[always], u**2, -(u**2)])[order])
+    kinks = kinks[order]
+    slopes = np.cumsum(np.concatenate([[always], u**2, -(u**2)])[order])
     heights = descent - np.append(0, np.cumsum(slopes[:-1] * np.diff(kinks)))
     last = int(np.argmax(np.append(heights[1:], 0) <= 0))
     return float(kinks[last] + (heights[last] / slopes[last] if slopes[last] > 0 else 0))
@@ -102,13 +109,17 @@ def sandwich(
     bread and meat move towards their means under the variance of its neighbours as its leverage
     grows.
     """
-    basis, sizes, q = fit.basis, np.abs(fit.gaps), fit.basis.q
-    (n, k), floor = exog.shape, np.quantile(sizes, 0.3)
+    basis = fit.basis
+    sizes = np.abs(fit.gaps)
+    q = fit.basis.q
+    (n, k) = exog.shape
+    floor = np.quantile(sizes, 0.3)
     weights = np.minimum(fit.thresholds / floor, 1) if floor else np.ones(n)
     weights = weights * (sizes <= np.maximum(fit.thresholds * (1 + 1e-9), floor))
     stretch = np.eye(k)
     if rotation is not None:
-        values, leverage = rotation.values, np.sum(q**2, axis=1)
+        values = rotation.values
+        leverage = np.sum(q**2, axis=1)
         variances = local_variances(fit.gaps, 1 - leverage, values)
         inside, squares = clipped_moments(variances, fit.thresholds)
         # Rows without an eigenvalue are an arbitrary basis, so only their means can count.

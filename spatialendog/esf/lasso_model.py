@@ -91,7 +91,8 @@ class ESF(FilterModel, SpatialLikelihoodModel):
 
     def _rotation(self, projected: bool = False) -> Rotation:
         exog = self._unpenalised.values
-        basis, columns = orthonormal_basis(exog), stack_columns(self.sample.y, exog)
+        basis = orthonormal_basis(exog)
+        columns = stack_columns(self.sample.y, exog)
         if not projected:
             return self._rotate(columns, basis)
         check_array(self.nobs, self.nobs, "MWM", 'Use select="moran" with n_vectors.', copies=3)
@@ -155,12 +156,12 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         """
         select = check_choice("select", select, ["moran", "cv", "stepwise"])
         variant = check_choice("variant", variant, ["projected", "plain", "thesis"])
-        penalty, tolerance = (
-            Penalty.read(exponent, penalty_scale),
-            check_positive("tolerance", tolerance),
-        )
-        stepwise, post = select == "stepwise", check_flag("post", post)
-        projected, shrunken = stepwise and variant == "projected", not (stepwise or post)
+        penalty = Penalty.read(exponent, penalty_scale)
+        tolerance = check_positive("tolerance", tolerance)
+        stepwise = select == "stepwise"
+        post = check_flag("post", post)
+        projected = stepwise and variant == "projected"
+        shrunken = not (stepwise or post)
         cov_type = self._read_cov_type(cov_type, shrunken or projected)
         if stepwise and self._ends and self.basis.truncated:
             raise OptionError('select="stepwise" needs every eigenvector. Drop n_vectors.')
@@ -171,7 +172,8 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             folds = self._read_folds(folds, rng)
             check_folds(folds, k)
         rotation = self._rotation(projected)
-        y, x = rotation.rows[:, 0], rotation.rows[:, 1:]
+        y = rotation.rows[:, 0]
+        x = rotation.rows[:, 1:]
         z, size = penalty(self.sample.y, orthonormal_basis(exog), self._symmetric)
         errors = None
         if stepwise:
@@ -184,15 +186,14 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             choose = partial(_lasso_rule, x, size * unit)
         if shrunken:
             found = lasso.solve(orthonormal_basis(x), y, size * unit)
-            params, coefficients, chosen = (
-                found.params,
-                found.filter,
-                np.flatnonzero(found.selected),
-            )
+            params = found.params
+            coefficients = found.filter
+            chosen = np.flatnonzero(found.selected)
         else:
             chosen = choose(np.arange(self.nobs), y)
             wide = refit(y, x, _mask(chosen, self.nobs))
-            params, coefficients = wide.fit.params, wide.filter
+            params = wide.fit.params
+            coefficients = wide.filter
             if projected:  # y was rotated as residuals, so that X's scale costs it no digits
                 params = orthonormal_basis(exog).coefficients(self.sample.y)
         record, resid = self._complete(
@@ -205,8 +206,10 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             cov, note = self._bootstrap(estimate, y, x, draws, rng, n_jobs)
             cov, widened = widen(cov, rotation, *wide.by_unit(rotation), self._slopes)
         elif cov_type == "sandwich" and projected:
-            plain, basis = self._rotation(), orthonormal_basis(exog)
-            cov, note = rotated_hc3(plain.rows[:, 0], plain.rows[:, 1:]), _LEAST_SQUARES
+            plain = self._rotation()
+            basis = orthonormal_basis(exog)
+            cov = rotated_hc3(plain.rows[:, 0], plain.rows[:, 1:])
+            note = _LEAST_SQUARES
             by_unit = basis.q @ basis.r_inverse.T, basis.residual(self.sample.y)
             cov, widened = widen(cov, plain, *by_unit, self._slopes)
         elif cov_type == "sandwich":
@@ -229,7 +232,8 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         return self._check_cov_type("paper" if cov_type == "nonrobust" else cov_type, choices)
 
     def _stepwise_rule(self, rotation: Rotation, variant: str, tolerance: float) -> Any:
-        x, values = rotation.rows[:, 1:], rotation.values
+        x = rotation.rows[:, 1:]
+        values = rotation.values
         # spatialreg's cut-off, for weights that sum to n
         allowed = np.abs(values) > 1e-4 * np.abs(self._symmetric.data).sum() / self.nobs
         allowed &= np.isfinite(lasso.spreads(rotation.sums, 1.0, self.nobs, allowed))
@@ -248,9 +252,12 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         return assign_folds(self.sample.y, self._operator.units, count, generator(rng))
 
     def _cross_validate(self, rotation: Rotation, unit: Array, labels: Array) -> pd.Series:
-        y, x, n = rotation.rows[:, 0], rotation.rows[:, 1:], self.nobs
+        y = rotation.rows[:, 0]
+        x = rotation.rows[:, 1:]
+        n = self.nobs
         highest = np.max(np.abs(orthonormal_basis(x).residual(y)) / unit)
-        grid, columns = highest * np.geomspace(1, 0.01, 20), n + x.shape[1] - self.k_constant
+        grid = highest * np.geomspace(1, 0.01, 20)
+        columns = n + x.shape[1] - self.k_constant
         return prediction_errors(rotation, self.basis._candidates, labels, grid, columns)
 
 

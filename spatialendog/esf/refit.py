@@ -32,7 +32,8 @@ class Refit:
 
     def naive_covariance(self, rotation: Rotation, robust: bool, singletons: int = 0) -> Array:
         """The classical or HC1 covariance of the wide regression, as if the set were given."""
-        fit, n = self.fit, len(self.selected)
+        fit = self.fit
+        n = len(self.selected)
         if not robust:
             return fit.resid @ fit.resid / self.df * fit.bread
         influence, resid = self.by_unit(rotation)
@@ -49,7 +50,8 @@ class Refit:
 
 def refit(y: Array, x: Array, selected: Array, instruments: Array | None = None) -> Refit:
     """Regress rotated ``y`` on ``x`` without the ``selected`` rows."""
-    kept, own = ~selected, x if instruments is None else instruments
+    kept = ~selected
+    own = x if instruments is None else instruments
     if kept.sum() <= own.shape[1]:
         raise IdentificationError(
             f"The {selected.sum()} selected eigenvectors leave no degrees of freedom for the "
@@ -72,7 +74,8 @@ def refit(y: Array, x: Array, selected: Array, instruments: Array | None = None)
 def rotated_hc3(y: Array, x: Array) -> Array:
     """The covariance of least squares if the rotated errors are independent, with any variances."""
     basis = orthonormal_basis(x)
-    resid, free = basis.residual(y), 1 - np.sum(basis.q**2, axis=1)
+    resid = basis.residual(y)
+    free = 1 - np.sum(basis.q**2, axis=1)
     # A row that is fitted almost exactly says nothing of its own variance.
     errors = np.where(free > 1e-8, resid / np.maximum(free, 1e-8), resid.std())
     scores = basis.q @ basis.r_inverse.T * errors[:, None]
@@ -106,7 +109,8 @@ def resampled(
     is in every resample, with another row's residual added to its y.
     """
     basis = orthonormal_basis(exogenous)
-    resid, pinned = basis.residual(y), np.sum(basis.q**2, axis=1) > 0.5
+    resid = basis.residual(y)
+    pinned = np.sum(basis.q**2, axis=1) > 0.5
     free = np.flatnonzero(~pinned)
     free = free[np.argsort(np.abs(resid[free]))]  # an order that the rows' own cannot affect
     task = partial(_resample, estimate, y, resid, free, np.flatnonzero(pinned))
@@ -130,7 +134,8 @@ def _resample(
 ) -> tuple[Array | None, int]:
     for attempt in range(_ATTEMPTS):
         rows = np.append(pinned, rng.choice(free, len(free)))
-        drawn, count = y[rows], len(pinned)
+        drawn = y[rows]
+        count = len(pinned)
         drawn[:count] += resid[rng.choice(free, count)] * rng.choice([-1, 1], count)
         try:
             return estimate(rows, drawn), attempt

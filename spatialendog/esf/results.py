@@ -56,12 +56,15 @@ class FilterResults(SpatialResults):
     lr_test = refusal("A selected filter has no valid likelihood-ratio test. Use wald_test.")
 
     def _take_filter(self, record: Filter) -> None:
-        sample, numbers = self.model.sample, pd.Index(record.selected, name="eigenvector")
-        self.selected, self._projected = record.selected, record.projected
+        sample = self.model.sample
+        numbers = pd.Index(record.selected, name="eigenvector")
+        self.selected = record.selected
+        self._projected = record.projected
         self.eigenvector_params = pd.Series(record.coefficients, numbers, name="coefficient")
         self.eigenvalues = pd.Series(record.eigenvalues, numbers, name="eigenvalue")
         self.spatial_filter = pd.Series(record.values, sample.index, name="filter")
-        self.moran_z, self.moran_z_after = record.z_before, record.z_after
+        self.moran_z = record.z_before
+        self.moran_z_after = record.z_after
         constant = self.model.k_constant
         total = np.sum((sample.y - constant * sample.y.mean()) ** 2)
         self.rsquared = float(1 - self.resid @ self.resid / total)
@@ -69,7 +72,8 @@ class FilterResults(SpatialResults):
 
     def eigenvectors(self) -> pd.DataFrame:
         """The selected vectors. Times ``eigenvector_params`` they give ``spatial_filter``."""
-        index, units = self.model.sample.index, np.zeros((self.nobs, len(self.selected)))
+        index = self.model.sample.index
+        units = np.zeros((self.nobs, len(self.selected)))
         units[self.selected, range(len(self.selected))] = 1
         vectors = self.model._rotation(self._projected).backward(units) if units.size else units
         return pd.DataFrame(vectors, index, self.eigenvector_params.index)
@@ -112,7 +116,8 @@ class FilterResults(SpatialResults):
         """
         found = self._given_selection(cov_type)
         value, count = wald(found.params.to_numpy(), found.cov_params_default.to_numpy())
-        f, df = value / count, (count, int(found.df_resid))
+        f = value / count
+        df = (count, int(found.df_resid))
         name = "Partial F of the eigenvectors (it ignores selection, and rejects far too often)"
         null = "the coefficients of the selected eigenvectors are zero"
         return HypothesisTest(name, null, f, float(stats.f.sf(f, *df)), df, f"F{df}")
@@ -141,8 +146,10 @@ class FilterResults(SpatialResults):
             For the rows of the data, or for those in use. pandas objects are matched by index.
         ax : matplotlib axes, optional
         """
-        sample, values = self.model.sample, self.spatial_filter.to_numpy()
-        rows, shapes = sample.source.rows, getattr(geometry, "geometry", geometry)
+        sample = self.model.sample
+        values = self.spatial_filter.to_numpy()
+        rows = sample.source.rows
+        shapes = getattr(geometry, "geometry", geometry)
         if np.ndim(shapes) and len(shapes) == len(rows.index):
             shapes = along_rows(shapes, rows.index, rows.labelled, "geometry")[rows.keep]
         else:
@@ -191,7 +198,8 @@ class ESFResults(WithoutInstruments, FilterResults):
     ) -> None:
         super().__init__(model, fit, use_t)
         self._take_filter(record)
-        self.penalty, self.cv_errors = penalty, cv_errors
+        self.penalty = penalty
+        self.cv_errors = cv_errors
 
 
 class ESFIVResults(FilterResults, IVResults):
@@ -214,11 +222,13 @@ class ESFIVResults(FilterResults, IVResults):
     ) -> None:
         super().__init__(model, fit, model._instruments, ErrorStructure(), use_t)
         self._take_filter(record)
-        self.stages, self._rows = stages, rows
+        self.stages = stages
+        self._rows = rows
 
     def _system(self) -> iv_tests.System:
         """The regression with the selected vectors partialled out, in the rows left."""
-        model, k = self.model, len(self.model._instrumented)
+        model = self.model
+        k = len(self.model._instrumented)
         regressors = replace(model._unpenalised, values=self._rows[:, 1 : k + 1])
         basis = orthonormal_basis(self._rows[:, k + 1 :]).q
         return iv_tests.System(
@@ -228,14 +238,17 @@ class ESFIVResults(FilterResults, IVResults):
     @property
     def first_stage(self) -> iv_tests.FirstStage:
         """The first stage given the selected vectors. ``full_f`` tests them and all instruments."""
-        system, constant = self._system(), self.model.k_constant
-        stage, basis = iv_tests.first_stage(system), system.instruments
+        system = self._system()
+        constant = self.model.k_constant
+        stage = iv_tests.first_stage(system)
+        basis = system.instruments
         own, whole = (
             x[:, system.endogenous]
             for x in (system.regressors.values, self.model._unpenalised.values)
         )
         left = np.sum((own - basis @ (basis.T @ own)) ** 2, axis=0)
-        total, df = np.sum((whole - constant * whole.mean(axis=0)) ** 2, axis=0), stage.df[1]
+        total = np.sum((whole - constant * whole.mean(axis=0)) ** 2, axis=0)
+        df = stage.df[1]
         full = (total - left) / (self.nobs - constant - df) / (left / df)
         return replace(stage, table=stage.table.assign(full_f=full))
 

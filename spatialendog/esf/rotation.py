@@ -41,15 +41,20 @@ class Rotation:
         exogenous: Basis,
         factor: float = 1.0,
     ) -> None:
-        self._system, self._positions, self._order = system, positions, np.argsort(positions)
-        self.values, resid = system.values * factor, exogenous.residual(columns[:, 0])
-        leverage, shares = np.sum(exogenous.q**2, axis=1), resid**2 / (resid @ resid)
+        self._system = system
+        self._positions = positions
+        self._order = np.argsort(positions)
+        self.values = system.values * factor
+        resid = exogenous.residual(columns[:, 0])
+        leverage = np.sum(exogenous.q**2, axis=1)
+        shares = resid**2 / (resid @ resid)
         self._turn = _break_ties(system, leverage[self._order], shares[self._order])
         self._signs = np.ones((len(resid), 1))
         rows = self.forward(stack_columns(columns, np.ones(len(resid)), resid))
         self._signs[rows[:, -1] < 0] = -1
         rows *= self._signs
-        self.rows, self.sums = rows[:, :-2], rows[:, -2]
+        self.rows = rows[:, :-2]
+        self.sums = rows[:, -2]
 
     def forward(self, block: Array) -> Array:
         """E' @ block."""
@@ -67,7 +72,8 @@ class Rotation:
 
         The vectors of a large component spread over it, so its rows all take its mean.
         """
-        own, result = own[self._order], np.empty(len(own))
+        result = np.empty(len(own))
+        own = own[self._order]
         pairs = list(zip(self._system.parts, self._system.numbers, strict=True))
         for part, numbers in pairs:
             result[numbers] = own[part.rows].mean(axis=1, keepdims=True)
@@ -84,7 +90,8 @@ class Rotation:
 
 def _break_ties(system: Eigensystem, leverage: Array, shares: Array) -> sparse.csr_array | None:
     """The orthogonal matrix that turns the coordinates within each tie, if there is any."""
-    untied, entries = np.ones(len(leverage), dtype=bool), []
+    untied = np.ones(len(leverage), dtype=bool)
+    entries = []
     for numbers, rows, vectors in system.ties():
         length = numbers.shape[1]
         job = f"Each eigendecomposition within a tie of {length:,} eigenvalues"
@@ -92,7 +99,8 @@ def _break_ties(system: Eigensystem, leverage: Array, shares: Array) -> sparse.c
         values, turns = np.linalg.eigh(vectors * leverage[rows][:, None] @ vectors.swapaxes(1, 2))
         # Dummies alone leave the leverages tied too; the squared residuals then decide.
         if (tied := np.diff(values).min(axis=1) <= 1e-7 * values[:, -1]).any():
-            weights, own = (leverage + shares)[rows[tied]], vectors[tied]
+            weights = (leverage + shares)[rows[tied]]
+            own = vectors[tied]
             turns[tied] = np.linalg.eigh(own * weights[:, None] @ own.swapaxes(1, 2))[1]
         old, new = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
         entries.append((turns.ravel(), new.ravel(), old.ravel()))

@@ -20,14 +20,20 @@ def forward_selection(
     Candidates have an eigenvalue of the sign of the first I. For the eigenvectors of MVM, ``y``
     holds residuals, ``x`` is empty and ``projected`` is the number of regressors.
     """
-    active, previous = np.ones(len(y), dtype=bool), np.inf
+    active = np.ones(len(y), dtype=bool)
+    previous = np.inf
     chosen: list[int] = []
     while True:
         rows = np.flatnonzero(active)
-        basis, own = orthonormal_basis(x[rows]), values[rows]
-        q, r, df = basis.q, basis.residual(y[rows]), len(rows) - basis.rank - (projected or 0)
+        basis = orthonormal_basis(x[rows])
+        own = values[rows]
+        q = basis.q
+        r = basis.residual(y[rows])
+        df = len(rows) - basis.rank - (projected or 0)
         lagged = q * own[:, None]
-        inner, top, bottom = q.T @ lagged, own @ r**2, r @ r
+        inner = q.T @ lagged
+        top = own @ r**2
+        bottom = r @ r
         moments = own.sum() - np.trace(inner), own @ own - 2 * np.sum(lagged**2) + np.sum(inner**2)
         if df < 3 or df * moments[1] - moments[0] ** 2 <= 1e-10 * df * moments[1]:
             break
@@ -39,12 +45,15 @@ def forward_selection(
         able = allowed[rows] & (free > 1e-8) & (r**2 < (1 - 1e-10) * bottom * free)
         if z < tolerance or z > previous or not able.any():
             break
-        pulls, q, d = lagged.T @ r, q[able], r[able] / free[able]
+        pulls = lagged.T @ r
+        q = q[able]
+        d = r[able] / free[able]
         tops = top + 2 * d * (q @ pulls) + d**2 * (np.sum(q @ inner * q, axis=1) - own[able])
         scores = moran_z(tops / (bottom - r[able] * d), *moments, df)
         best = _first_overshoot(scores) if projected is not None and positive else None
         chosen.append(rows[able][np.argmin(np.abs(scores)) if best is None else best])
-        active[chosen[-1]], previous = False, z
+        active[chosen[-1]] = False
+        previous = z
     return np.array(chosen, dtype=int)
 
 

@@ -26,7 +26,9 @@ class Stages:
 
         ``second`` gives the second stage's thresholds from its regressors.
         """
-        basis, fitted, selections = orthonormal_basis(self.instruments), self.x.copy(), []
+        basis = orthonormal_basis(self.instruments)
+        fitted = self.x.copy()
+        selections = []
         for j, thresholds in zip(np.flatnonzero(self.endogenous), self.thresholds.T, strict=True):
             first = lasso.solve(basis, self.x[:, j], thresholds)
             kept = ~first.selected
@@ -40,6 +42,8 @@ class Stages:
 
     def resampled(self, second: Array, rows: Array, y: Array) -> Array:
         """The estimates from some rows, with the thresholds that those rows had."""
-        x, instruments, first = self.x[rows], self.instruments[rows], self.thresholds[rows]
+        x = self.x[rows]
+        instruments = self.instruments[rows]
+        first = self.thresholds[rows]
         stages = Stages(x, self.endogenous, instruments, first, self.post)
         return stages.estimate(y, lambda _: second[rows])[0].fit.params

@@ -21,7 +21,8 @@ def widen(
     widens, and only if Koenker's test finds that the squared weights of one of the ``slopes``
     rise with the squares of ``resid``.
     """
-    squares, weights = resid**2 / np.mean(resid**2), influence**2
+    squares = resid**2 / np.mean(resid**2)
+    weights = influence**2
     centred = weights - weights.mean(axis=0)
     # The second term keeps weights that are equal but for rounding from counting.
     noise = squares.std() * np.linalg.norm(centred, axis=0) + 1e-9 * weights.sum(axis=0)
@@ -38,6 +39,7 @@ def transport(start: Array, end: Array, least: float = 0) -> Array:
     """The T with T start T' = end that stretches along common axes, by ``least`` or more."""
     # A dummy for an island fits it exactly, which leaves ``start`` singular.
     ridge = 1e-10 * start.diagonal().max(initial=0) * np.eye(len(start))
-    start, end = start + ridge, end + ridge
+    start = start + ridge
+    end = end + ridge
     ratios, axes = linalg.eigh(end, start) if len(start) else (np.empty(0), start)
     return start @ (axes * np.sqrt(np.maximum(ratios, least**2))) @ axes.T

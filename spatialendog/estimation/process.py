@@ -26,7 +26,9 @@ class Process(ABC):
     accuracy = 1e-14  #: of ``unfilter`` and ``unwhiten``, where they are series
 
     def __init__(self, operators: Sequence[LagOperator], theta: Array) -> None:
-        self.operators, self.theta, self.n = operators, theta, operators[0].n
+        self.operators = operators
+        self.theta = theta
+        self.n = operators[0].n
 
     def rough(self) -> Self:
         """The same process with four digits in its solves, which is plenty for probes."""
@@ -90,8 +92,10 @@ class Process(ABC):
 
 def squared_norms(process: Process) -> Array:
     """diag(F'F): exact if that is quick, and otherwise each entry to about 0.5%."""
-    n, operator = process.n, process.operators[0]
-    entries, seconds = 1 + operator.matrix.nnz / n, 0.0
+    n = process.n
+    operator = process.operators[0]
+    entries = 1 + operator.matrix.nnz / n
+    seconds = 0.0
     if not process.linear:
         sample = _unit_columns(n, np.flatnonzero(operator.units % max(n // 8, 1) == 0))
         entries = np.count_nonzero(np.abs(forward(process, sample)) > 1e-13) / sample.shape[1]
@@ -111,14 +115,19 @@ def squared_norms(process: Process) -> Array:
 
 def _probed(process: Process, most: int, each: float) -> Array | None:
     """Entry i is the mean of (F'z)_i². The probes see only what a linear T in W leaves of F."""
-    n, operator = process.n, process.operators[0]
+    n = process.n
+    operator = process.operators[0]
     parts = [
         sparse.identity(n, format="csr"),
         *(w.matrix for w in dict.fromkeys(process.operators)),
     ]
-    sums, squares, linear, known = np.zeros(n), np.zeros(n), None, np.zeros(n)
+    sums = np.zeros(n)
+    squares = np.zeros(n)
+    linear = None
+    known = np.zeros(n)
     for number in steps_of_long_job(range(most // 16), 0.0, "Predicting"):
-        block, count = traces.probes(operator, 60_000 + number, 16), 16 * (number + 1)
+        block = traces.probes(operator, 60_000 + number, 16)
+        count = 16 * (number + 1)
         image = backward(process, block)
         if linear is None:
             columns = np.column_stack([np.ravel(part.T @ block) for part in parts])
@@ -126,7 +135,8 @@ def _probed(process: Process, most: int, each: float) -> Array | None:
             linear = sparse.csr_array(sum(a * b.T for a, b in zip(shares, parts, strict=True)))
             known = linear.power(2) @ np.ones(n)
         draws = image**2 - (linear @ block) ** 2
-        sums, squares = sums + draws.sum(axis=1), squares + np.sum(draws**2, axis=1)
+        sums = sums + draws.sum(axis=1)
+        squares = squares + np.sum(draws**2, axis=1)
         norms = known + sums / count
         # How many probes each entry needs. One that needs many, as a hub does, is found exactly.
         needed = np.maximum(squares / count - (sums / count) ** 2, 0) / (_TOLERANCE * norms) ** 2
@@ -139,7 +149,8 @@ def _probed(process: Process, most: int, each: float) -> Array | None:
 
 
 def _by_products(process: Process, positions: Array, each: float) -> Array:
-    norms, width = np.empty(len(positions)), int(np.clip(5e5 // process.n, 8, 256))
+    norms = np.empty(len(positions))
+    width = int(np.clip(5e5 // process.n, 8, 256))
     starts = range(0, len(positions), width)
     for start in steps_of_long_job(starts, each * len(positions), "Predicting"):
         block = _unit_columns(process.n, positions[start : start + width])

@@ -70,9 +70,11 @@ def jacobian(function: Callable[[Array], Array], at: Array, errors: Array) -> Ar
     scales = np.where(np.isfinite(errors), errors, np.abs(at) + (at == 0))
     slopes = np.zeros((len(function(at)), len(at)))
     for j in np.flatnonzero(scales):  # a fixed parameter adds no noise
-        above, below = at.copy(), at.copy()
+        above = at.copy()
+        below = at.copy()
         step = max(_STEP * scales[j], 1e-9 * abs(at[j]))
-        above[j], below[j] = at[j] + step, at[j] - step
+        above[j] = at[j] + step
+        below[j] = at[j] - step
         slopes[:, j] = (function(above) - function(below)) / (above[j] - below[j])
     return slopes
 
@@ -80,7 +82,8 @@ def jacobian(function: Callable[[Array], Array], at: Array, errors: Array) -> Ar
 def propagate(slopes: Array, cov: Array) -> Array:
     """G V G'. An undefined variance spreads only to the functions that depend on it."""
     known = np.isfinite(cov)
-    spread, used = slopes @ np.where(known, cov, 0) @ slopes.T, (slopes != 0).astype(float)
+    spread = slopes @ np.where(known, cov, 0) @ slopes.T
+    used = (slopes != 0).astype(float)
     return np.where(used @ ~known @ used.T > 0, np.nan, spread)
 
 

@@ -132,12 +132,14 @@ class Estimates(LabelledResults):
             return self.cov_params_default.copy()
         if column is not None:
             column = self._positions(column)
-        r_matrix, other = self._by_name(r_matrix), self._by_name(other)
+        r_matrix = self._by_name(r_matrix)
+        other = self._by_name(other)
         return super().cov_params(r_matrix, column, scale, self._cov(cov_p), other)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, statistics, p-values and limits in one frame."""
-        limits, letter = self.conf_int(alpha), "t" if self.use_t else "z"
+        limits = self.conf_int(alpha)
+        letter = "t" if self.use_t else "z"
         columns = [self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]]
         names = ["estimate", "std_err", letter, "pvalue", "lower", "upper"]
         return pd.DataFrame(dict(zip(names, columns, strict=True)))
@@ -147,9 +149,11 @@ class Estimates(LabelledResults):
     ) -> ContrastResults:
         """Test each linear restriction, given as a string such as ``"rho = 0.5"`` or a matrix."""
         effect, target, cov = self._restrictions(r_matrix, cov_p)
-        sd, df = np.sqrt(np.diag(cov)), self.df_resid_inference
+        sd = np.sqrt(np.diag(cov))
+        df = self.df_resid_inference
         shape = (1, 1) if len(sd) == 1 else (-1,)  # as statsmodels returns them
-        ratio, sd = ((effect - target) / sd).reshape(shape), sd.reshape(shape)
+        ratio = ((effect - target) / sd).reshape(shape)
+        sd = sd.reshape(shape)
         if self.use_t if use_t is None else use_t:
             return ContrastResults(effect=effect, t=ratio, sd=sd, df_denom=df)
         return ContrastResults(
@@ -186,7 +190,8 @@ class Estimates(LabelledResults):
     ) -> WaldTestResults:
         """One Wald test for each term: the formula's, their lags, and the spatial parameter."""
         terms = np.array(getattr(self.model, "terms", self.params.index))
-        free, unit = (self.bse != 0).to_numpy(), np.eye(len(terms))
+        free = (self.bse != 0).to_numpy()
+        unit = np.eye(len(terms))
         chosen = {term: unit[(terms == term) & free] for term in dict.fromkeys(terms[free])}
         tests = [(str(term), rows) for term, rows in chosen.items() if len(rows) > skip_single]
         for part in combine_terms or []:
@@ -321,9 +326,12 @@ class DerivedEstimates(Estimates):
         self, source: Any, title: str, names: Sequence[str], values: Array, cov: Array
     ) -> None:
         super().__init__(self.labels(title, names), values, cov, source.df_resid)
-        self.nobs, self.use_t, self.cov_type = source.nobs, source.use_t, source.cov_type
+        self.nobs = source.nobs
+        self.use_t = source.use_t
+        self.cov_type = source.cov_type
         self.model_name = getattr(source, "model_name", type(source.model).__name__)
-        self.method, self.df_resid_inference = source.method, source.df_resid_inference
+        self.method = source.method
+        self.df_resid_inference = source.df_resid_inference
         self.response = getattr(source, "response", source.model.endog_names)
         self.absorbed = dict(getattr(source, "absorbed", None) or {})
 

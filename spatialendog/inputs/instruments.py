@@ -99,7 +99,9 @@ def spatial_instruments(
     width = k + len(part) * (products - 1)
     check_array(n, width, "The instrument set", "Lower lags or use fewer terms.", copies=3)
     values = np.empty((n, width), order="F")
-    values[:, :k], labels, powers = base.values, list(base.names), [0] * k
+    values[:, :k] = base.values
+    labels = list(base.names)
+    powers = [0] * k
     for prefix, power, block in _lags(part.values, weights, lags, of_errors):
         values[:, len(labels) : len(labels) + len(part)] = block
         labels += [f"{prefix}_{name}" for name in part.names]
@@ -108,7 +110,8 @@ def spatial_instruments(
     basis = replace(orthonormal_basis(values), effects=effects)
     coordinates = np.empty((basis.rank, width))
     dropped = np.setdiff1d(np.arange(width), basis.kept)
-    coordinates[:, basis.kept], coordinates[:, dropped] = basis.r, basis.q.T @ values[:, dropped]
+    coordinates[:, basis.kept] = basis.r
+    coordinates[:, dropped] = basis.q.T @ values[:, dropped]
     origin = np.append(origin, np.tile(part_origin, products - 1))
     return Instruments(basis, tuple(labels), np.array(powers, dtype=int), origin, coordinates)
 
@@ -117,7 +120,8 @@ def _lags(
     values: Array, weights: Sequence[Weights], lags: int, of_errors: Weights | None
 ) -> Iterator[tuple[str, int, Array]]:
     """Each lag of ``values``, with its prefix and its order."""
-    level, count = [("", values)], len(weights)
+    level = [("", values)]
+    count = len(weights)
     done = [("", 0, values)]
     for power in range(1, lags + 1):
         level = [

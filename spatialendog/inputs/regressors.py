@@ -187,7 +187,8 @@ def check_regressors(
 
 def discrete_outcome(response: Block) -> list[Note]:
     """A remark if y is 0/1 or looks like a count, since none of the models treats it as such."""
-    y, name = response.values[:, 0], response.names[0]
+    y = response.values[:, 0]
+    name = response.names[0]
     if y.min() < 0 or (y != np.rint(y)).any():
         return []
     if y.max() == 1:
@@ -213,7 +214,8 @@ def collinearity_error(
     values: Array, names: Sequence[str], kept: Array, j: int, absorbed: bool = False
 ) -> IdentificationError:
     """The error that names column j and the earlier columns that it depends on."""
-    lengths, before = np.linalg.norm(values, axis=0), kept[kept < j]
+    lengths = np.linalg.norm(values, axis=0)
+    before = kept[kept < j]
     if lengths[j] == 0:
         cause = "is zero in every row in use"
     else:

@@ -127,7 +127,8 @@ class Sample:
 
     def column(self, values: Any, name: str) -> pd.Series:
         """A further variable on the rows in use, from a column's name or from its values."""
-        rows, frame = self.source.rows, self.source.frame
+        rows = self.source.rows
+        frame = self.source.frame
         values = as_vector(values)
         if isinstance(values, str):
             if frame is None or variable(frame, values) is None:
@@ -160,7 +161,8 @@ class Sample:
 
     def without(self, gaps: Array, name: str) -> "Sample":
         """The sample built again without the rows where the variable ``name`` is missing."""
-        source, positions = self.source, np.flatnonzero(~gaps)
+        source = self.source
+        positions = np.flatnonzero(~gaps)
         reason = _missing_reason(pd.DataFrame({name: gaps}, self.index), source.missing)
         keep = source.rows.keep.copy()
         keep[np.flatnonzero(keep)[gaps]] = False

@@ -81,7 +81,8 @@ def orthonormal_basis(columns: Array, effects: Projection = NO_EFFECTS) -> Basis
     if np.abs(_invert(r / np.linalg.norm(r, axis=0))).max() > 1e2:
         # Dividing by an ill-conditioned r loses orthogonality; one more pass restores it.
         correction = linalg.cholesky(q.T @ q)
-        q, r = linalg.blas.dtrsm(1.0, correction, q, side=1, overwrite_b=True), correction @ r
+        q = linalg.blas.dtrsm(1.0, correction, q, side=1, overwrite_b=True)
+        r = correction @ r
     return Basis(q, r, kept, effects)
 
 
@@ -134,11 +135,14 @@ def _reveal_rank(r: Array) -> tuple[Array, Array]:
     kept: list[int] = []
     for j in range(k):
         m = len(kept)
-        rest, inner = unit[:, j], np.zeros(m)
+        rest = unit[:, j]
+        inner = np.zeros(m)
         for _ in range(2):  # Gram-Schmidt needs a second pass to be accurate
             step = q[:, :m].T @ rest
-            rest, inner = rest - q[:, :m] @ step, inner + step
-        length, weights = np.linalg.norm(rest), inverse[:m, :m] @ inner
+            rest = rest - q[:, :m] @ step
+            inner = inner + step
+        length = np.linalg.norm(rest)
+        weights = inverse[:m, :m] @ inner
         if m < rows and length > RANK_TOLERANCE * (1 + np.abs(weights).sum()):
             q[:, m] = rest / length
             factor[: m + 1, m] = np.append(inner, length)

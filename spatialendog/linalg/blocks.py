@@ -76,7 +76,8 @@ class Repeats:
 
 def find_repeats(matrix: Sparse, units: Array) -> Repeats | None:
     """The smallest block that W repeats, to rounding, when its rows are ordered by ``units``."""
-    n, order = len(units), np.empty(len(units), dtype=np.intp)
+    n = len(units)
+    order = np.empty(len(units), dtype=np.intp)
     order[units] = np.arange(n)
     degree = np.diff(matrix.indptr)[order]
     first = int(np.argmax(degree > 0))

@@ -33,7 +33,8 @@ def distance_kernel(
     """
     from scipy.spatial import KDTree
 
-    n, reach = len(points), cutoff
+    n = len(points)
+    reach = cutoff
     if sphere:  # chords order pairs as great circles do, across the date line and the poles too
         lon, lat = np.radians(points).T
         points = np.column_stack(
@@ -56,17 +57,21 @@ def distance_kernel(
 
 def _check_pairs(tree: Any, reach: float, cutoff: float) -> None:
     """Refuse a cutoff that links too many pairs, before any is listed."""
-    n, most = tree.n, options.max_array_bytes // _BYTES_PER_PAIR
+    n = tree.n
+    most = options.max_array_bytes // _BYTES_PER_PAIR
     every = n * (n - 1) // 2
     if every <= most and has_memory(every * _PEAK_PER_PAIR):
         return
-    pairs, about = most, ""
+    pairs = most
+    about = ""
     if n > _COUNTED_ROWS:
         some = tree.data[np.random.default_rng(0).choice(n, 500, replace=False)]
         links = type(tree)(some).count_neighbors(tree, reach) / len(some)
-        pairs, about = int(float(f"{(links - 1) * n / 2:.2g}")), "about "
+        pairs = int(float(f"{(links - 1) * n / 2:.2g}"))
+        about = "about "
     if most / 20 < pairs < 2 * most:
-        pairs, about = (int(tree.count_neighbors(tree, reach)) - n) // 2, ""
+        pairs = (int(tree.count_neighbors(tree, reach)) - n) // 2
+        about = ""
     if pairs > most:
         raise TooLargeError(
             f"cutoff={cutoff:g} would link {about}{pairs:,} pairs of rows, or "

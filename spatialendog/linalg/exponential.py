@@ -52,7 +52,8 @@ def _terms(
     product: Callable[[Array], Array], step: float, values: Array, negligible: float = 1e-16
 ) -> list[Array]:
     """(step W)^j values / j!, until a term is a ``negligible`` share of the first."""
-    terms, floor = [values], negligible * np.linalg.norm(values, axis=0)
+    terms = [values]
+    floor = negligible * np.linalg.norm(values, axis=0)
     while len(terms) < _MOST_TERMS and (np.linalg.norm(terms[-1], axis=0) > floor).any():
         term = product(terms[-1])
         term *= step / len(terms)
@@ -73,7 +74,8 @@ class Curve:
         width = bounds[1] - bounds[0]
         count = int(np.ceil(width * operator.growth / (2 * _REACH) - 1e-9))
         check_array(len(y), 36 * count, "The series in alpha", "Narrow bounds.", copies=0.9)
-        half, panels = width / count / 2, []
+        half = width / count / 2
+        panels = []
         for centre in bounds[0] + half * (2 * np.arange(count) + 1):
             start = expm_action(operator, centre, y) if centre else y
             panels.append(np.array(_terms(operator.product, half, start)).T)

@@ -35,7 +35,8 @@ def spanning_forest(graph: Sparse) -> tuple[Array, Array]:
 
 def path_sums(values: Array, parent: Array) -> Array:
     """The sum of ``values`` along each node's path to the top, by pointer jumping."""
-    n, sums = len(values), np.append(values, 0)
+    n = len(values)
+    sums = np.append(values, 0)
     while (parent != n).any():
         sums += sums[parent]
         parent = parent[parent]
@@ -65,7 +66,8 @@ def closed_classes(matrix: Sparse) -> Array:
     count, labels = csgraph.connected_components(matrix, connection="strong")
     if count == 1 and matrix.nnz:
         return np.zeros(len(labels), dtype=int)
-    source, target = np.repeat(labels, np.diff(matrix.indptr)), labels[matrix.indices]
+    source = np.repeat(labels, np.diff(matrix.indptr))
+    target = labels[matrix.indices]
     closed = np.zeros(count, dtype=bool)
     closed[source] = True
     closed[source[source != target]] = False

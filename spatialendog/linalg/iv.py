@@ -70,7 +70,8 @@ def jackknife_residuals(resid: Array, q: Array, groups: Array) -> Array:
     They are (I - q_g q_g')⁻¹ e_g. A direction that lives in one cluster, such as its dummy, has no
     such fit and is left as it is.
     """
-    adjusted, order = resid.copy(), np.argsort(groups, kind="stable")
+    adjusted = resid.copy()
+    order = np.argsort(groups, kind="stable")
     for rows in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
         directions, sizes, _ = np.linalg.svd(q[rows], full_matrices=False)
         free = 1 - sizes**2

@@ -40,7 +40,8 @@ def residual_z(resid: Array, symmetric: Sparse, q: Array, removed: Array | None 
     """
     removed = np.zeros(0) if removed is None else removed
     first, second = residual_traces(symmetric, q)
-    first, second = first - removed.sum(), second - float(removed @ removed)
+    first = first - removed.sum()
+    second = second - float(removed @ removed)
     df = len(resid) - q.shape[1] - len(removed)
     if df * second - first**2 <= 1e-10 * df * (symmetric.data @ symmetric.data):
         return 0.0

@@ -196,7 +196,8 @@ class Projection:
         if self.direct:
             return self._elimination[0]
         # Two factors share one constant in each group of levels that their rows connect.
-        codes, kept = [self.codes[j] for j in self._order], []
+        codes = [self.codes[j] for j in self._order]
+        kept = []
         for j, own in enumerate(codes[1:], 1):
             redundant = max((_one_level_of_each_group(own, other) for other in codes[:j]), key=len)
             kept.append(~np.isin(np.arange(own.max() + 1), redundant))
@@ -214,7 +215,8 @@ class Projection:
         if not self.direct:
             return self._iterate(columns)
         columns = np.ascontiguousarray(columns)
-        sums, (kept, root) = self._first.T @ columns, self._elimination
+        sums = self._first.T @ columns
+        (kept, root) = self._elimination
         others = np.zeros((self._others.shape[1], columns.shape[1]))
         if len(kept):
             others[kept] = root @ (root.T @ (self._others.T @ columns - self._cross.T @ sums)[kept])

@@ -40,7 +40,8 @@ def estimate(
     is diagonal, (MW)_ii / M_ii, so that each row is centred whatever its variance. The
     ``offset`` of unobserved neighbours is for a score of the opposite sign, so it comes off tr(MW).
     """
-    matrix, m = operator.matrix, basis.df
+    matrix = operator.matrix
+    m = basis.df
     tolerance = 0.005 * float(np.linalg.norm(matrix.data)) * (m / operator.n) ** 0.5
     removed = ResidualTraces(operator, basis).of_weights(np.inf)
     diagonal = ResidualDiagonal(operator, basis, False)
@@ -64,7 +65,8 @@ def estimate(
     filtered = series(minima.best)
     resid = basis.residual(filtered)
     lagged = series(minima.best, slope=True)
-    scale, moving = resid @ resid / m, basis.residual(lagged)
+    scale = resid @ resid / m
+    moving = basis.residual(lagged)
     observed = centres
     centres = observed + level + drift * minima.best
     linear = moving - basis.residual(centres * resid)
@@ -81,7 +83,8 @@ def estimate(
         curvature = series.derivative()(minima.best, slope=True)
         slope = moving @ moving + resid @ curvature - 2 * (centres * resid) @ moving
     else:
-        meat, typical = scale * np.diag(np.append(np.ones(basis.rank), linear @ linear)), scale**2
+        meat = scale * np.diag(np.append(np.ones(basis.rank), linear @ linear))
+        typical = scale**2
         slope = linear @ linear + scale * (pairs.sum() - removed.second - observed**2 @ free)
     slope -= drift * (resid @ resid)
     meat[-1, -1] += typical * quadratic

@@ -37,8 +37,11 @@ class Path:
     @staticmethod
     def of(setting: Setting, series: Curve, terms: Array, zeta: Array, estimate: float) -> "Path":
         """Reduce exp(alpha W) y and the endogenous ``terms``, once for every alpha."""
-        count, width = terms.shape[1], max(panel.shape[1] for panel in series.panels)
-        panels, fixed, moments = [], [], []
+        count = terms.shape[1]
+        width = max(panel.shape[1] for panel in series.panels)
+        panels = []
+        fixed = []
+        moments = []
         for panel in series.panels:
             padding = np.zeros((len(panel), width - panel.shape[1]))
             own, r = setting.moments(np.hstack([terms, panel, padding]))
@@ -50,7 +53,8 @@ class Path:
 
     def at(self, alphas: Array) -> tuple[Moments, Array]:
         """The moments at each alpha, and the coordinates of the columns."""
-        (low, high), count = self.series.bounds, len(self.moments)
+        (low, high) = self.series.bounds
+        count = len(self.moments)
         half = (high - low) / count / 2
         panel = np.clip((alphas - low) / half // 2, 0, count - 1).astype(int)
         columns = np.concatenate([self.series(alphas).T[..., None], self.terms[panel]], axis=2)
@@ -112,7 +116,8 @@ class SlopeProfile:
 
     def __call__(self, values: Array, low_enough: float = -np.inf) -> Array:
         """A value that is ``low_enough`` at the estimate of alpha is spared the search."""
-        shifts, own = values - self.estimate, np.abs(self.path.grid - self.path.estimate).argmin()
+        shifts = values - self.estimate
+        own = np.abs(self.path.grid - self.path.estimate).argmin()
         heights = self._heights(*self._on_grid, np.full(len(values), own), shifts)
         if (high := heights > low_enough).any():
             heights[high] = self._search(shifts[high])
@@ -136,33 +141,39 @@ class SlopeProfile:
 
     def _refine(self, alphas: Array, heights: Array, shifts: Array) -> Array:
         """The minimum within each column's three ``alphas``, the middle of which is the lowest."""
-        lowest, active = heights[1].copy(), np.arange(len(shifts))
+        lowest = heights[1].copy()
+        active = np.arange(len(shifts))
         for _ in range(_REFINEMENTS):
-            (a, b, c), (fa, fb, fc) = alphas, heights
-            left, right = (b - a) * (fc - fb), (c - b) * (fa - fb)
+            (a, b, c) = alphas
+            (fa, fb, fc) = heights
+            left = (b - a) * (fc - fb)
+            right = (c - b) * (fa - fb)
             vertex = ((c - b) * right - (b - a) * left) / np.maximum(2 * (left + right), 1e-300)
             # A parabola's vertex converges fast, and the halves make sure that the bracket shrinks.
             trials = np.array([(a + b) / 2, b + vertex, (b + c) / 2])
             found = self._heights(
                 *self.path.at(trials.ravel()), np.arange(trials.size), np.tile(shifts[active], 3)
             )
-            alphas, heights = (
-                np.vstack([alphas, trials]),
-                np.vstack([heights, found.reshape(3, -1)]),
-            )
-            best, columns = heights.argmin(axis=0), np.arange(len(active))
+            alphas = np.vstack([alphas, trials])
+            heights = np.vstack([heights, found.reshape(3, -1)])
+            best = heights.argmin(axis=0)
+            columns = np.arange(len(active))
             centre = alphas[best, columns]
             below = np.where(alphas < centre, alphas, -np.inf).argmax(axis=0)
             above = np.where(alphas > centre, alphas, np.inf).argmin(axis=0)
             kept = np.array(
                 [np.where(centre > a, below, best), best, np.where(centre < c, above, best)]
             )
-            alphas, heights = alphas[kept, columns], heights[kept, columns]
-            lowest[active], gain = heights[1], fb - heights[1]
+            alphas = alphas[kept, columns]
+            heights = heights[kept, columns]
+            lowest[active] = heights[1]
+            gain = fb - heights[1]
             rough = (gain > 1e-9 * (1 + fb)) | (heights.max(axis=0) > 1.001 * heights[1] + 0.001)
             if not rough.any():
                 break
-            active, alphas, heights = active[rough], alphas[:, rough], heights[:, rough]
+            active = active[rough]
+            alphas = alphas[:, rough]
+            heights = heights[:, rough]
         return lowest
 
     def under(self, level: float) -> Intervals:
@@ -182,7 +193,8 @@ def set_of(
     alpha: float,
 ) -> AndersonRubinSet:
     """The set of the j-th of the endogenous coefficients at ``positions``, with alpha last."""
-    slopes, values = positions[:-1], params.to_numpy()
+    slopes = positions[:-1]
+    values = params.to_numpy()
     if j < len(slopes):
         slopes = np.roll(slopes, -j)
     series = Curve.exponential(model.weights.lag_operator, model.sample.y, bounds).map(

@@ -185,12 +185,14 @@ class MESSIV(SpatialIVModel):
         the distance difference is under n Gamma, and ``fit()`` otherwise.
         """
         standardise = check_choice("norm", norm, ["standardized", "raw"]) == "standardized"
-        gamma, power = check_positive("gamma", gamma), check_positive("power", power)
+        gamma = check_positive("gamma", gamma)
+        power = check_positive("power", power)
         if (rate := check_positive("rate", rate)) > 1:
             raise OptionError(f"rate={rate:g} is not allowed. Give one above 0 and at most 1.")
         covariance = groups, kernel, cov_kwds, coords, cutoff, distance
         run = _Run(self, cov_type, weighting, bounds, covariance, use_t)
-        null, n = run.required(), run.model.nobs
+        null = run.required()
+        n = run.model.nobs
         if penalty is None:
             threshold = gamma * n ** (1 - rate)
             if check_flag("guard", guard):
@@ -226,12 +228,14 @@ class _Run:
         kind = model._check_cov_type(spelled, ["HC0", "HC1", "nonrobust", "cluster", "HAC"])
         self.errors: ErrorStructure
         self.errors, self.model = model._error_structure(kind, *covariance)
-        model, self.use_t = self.model, use_t
+        model = self.model
+        self.use_t = use_t
         self.weighting = check_choice("weighting", weighting, ["auto", "efficient", "first-step"])
         operator = model.weights.lag_operator
         bounds = search.read_bounds(bounds, operator.growth)
         self._series = Curve.exponential(operator, model.sample.y, bounds)
-        series, regressors = self._series.map(model._demeaned), model._demeaned(model.exog)
+        series = self._series.map(model._demeaned)
+        regressors = model._demeaned(model.exog)
         self.problem = Problem(series, regressors, model._instruments.basis.q, self.errors)
         self.restriction: Restriction | str
         try:
@@ -241,13 +245,15 @@ class _Run:
 
     def _is_irregular(self) -> bool:
         """Whether the regressors and effects span their own lags. Raises if zeta = 0 is void."""
-        model, zeta = self.model, self.model._zeta
+        model = self.model
+        zeta = self.model._zeta
         if not zeta.any():
             raise NotApplicableError(
                 "The model has no Durbin or endogenous regressor, so there is no zeta to test or "
                 "restrict. Add durbin=True or an endogenous term."
             )
-        k, own = len(zeta), np.flatnonzero(~zeta)
+        k = len(zeta)
+        own = np.flatnonzero(~zeta)
         lagged = model.weights.lag(model.exog[:, own])
         small = triangular_factor(model._demeaned(stack_columns(model.exog, lagged)))
         if len(independent_columns(stack_columns(small[:, own], small[:, k:]))) == len(own):
@@ -255,13 +261,15 @@ class _Run:
                 "The lags of the exogenous regressors add nothing to them, so alpha is not "
                 "identified when zeta = 0. Add an exogenous regressor that varies."
             )
-        rng, codes = np.random.default_rng(0), model.sample.projection.codes
+        rng = np.random.default_rng(0)
+        codes = model.sample.projection.codes
         mixtures = (rng.standard_normal(each.max() + 1)[each] for each in codes)
         closed = not any(model._demeaned(model.weights.lag(each)).any() for each in mixtures)
         return closed and len(independent_columns(small)) == k
 
     def _restrict(self) -> Restriction:
-        model, irregular = self.model, self._is_irregular()
+        model = self.model
+        irregular = self._is_irregular()
         solution = self.problem.two_step(~model._zeta)
         trend = self._series(solution.params[-1]) - self.problem.resid(solution.params)
         moments = model._instruments.basis.q.T @ model.weights.lag(trend)
@@ -287,12 +295,14 @@ class _Run:
 
     def _crowded(self, free: Array) -> bool:
         """Whether the weighting would be estimated too poorly for its covariance to hold."""
-        sums, moments = self.errors.independent_sums(self.model.nobs), self.model.nmoms
+        sums = self.errors.independent_sums(self.model.nobs)
+        moments = self.model.nmoms
         surplus = moments - free.sum() - 1
         return bool(surplus > _MOST_SURPLUS[self.errors.kind] * sums or moments >= sums)
 
     def _weighting_notes(self, solution: Solution) -> list[Note]:
-        moments, sums = self.model.nmoms, self.errors.independent_sums(self.model.nobs)
+        moments = self.model.nmoms
+        sums = self.errors.independent_sums(self.model.nobs)
         unit = {"cluster": "clusters", "HAC": "effective clusters"}.get(self.errors.kind, "rows")
         sizes = f"{moments} moments, {sums:.0f} {unit}"
         if solution.criterion.meat is not None:
@@ -309,8 +319,10 @@ class _Run:
         return [Note(text, InferenceWarning)]
 
     def results(self, solution: Solution, method: str, *remarks: Note) -> MESSIVResults:
-        model, resid = self.model, self.problem.resid(solution.params)
-        notes, k = [*remarks, *solution.minima.edge_notes()], int(solution.free.sum()) + 1
+        model = self.model
+        resid = self.problem.resid(solution.params)
+        notes = [*remarks, *solution.minima.edge_notes()]
+        k = int(solution.free.sum()) + 1
         if model.nmoms == k:
             text = (
                 "The model is just identified, so its criterion often has two exact zeros and "
@@ -319,9 +331,7 @@ class _Run:
             notes.append(Note(text, WeakIdentificationWarning))
         notes += self._weighting_notes(solution) + [REPAIRED] * solution.criterion.repaired
         cov = solution.cov * self.errors.correction(model.nobs, k, False)
-        hidden, scale = (
-            k - len(solution.params),
-            resid @ resid / (model.nobs - model.sample.projection.rank),
-        )
+        hidden = k - len(solution.params)
+        scale = resid @ resid / (model.nobs - model.sample.projection.rank)
         fit = Fit(solution.params, cov, resid, scale, method, self.errors.kind, notes, hidden)
         return MESSIVResults(model, fit, self.errors, self.use_t, solution, self.restriction)

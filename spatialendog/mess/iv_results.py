@@ -59,8 +59,10 @@ class MESSIVResults(IVResults):
         restriction: Restriction | str,
     ) -> None:
         super().__init__(model, fit, model._instruments, errors, use_t)
-        self._solution, self._restriction = solution, restriction
-        self.criterion, self.minima = solution.value, solution.minima.frame()
+        self._solution = solution
+        self._restriction = restriction
+        self.criterion = solution.value
+        self.minima = solution.minima.frame()
         self.penalty: float | None = None
         minima = solution.minima
         close = minima.alphas[1:][
@@ -98,7 +100,8 @@ class MESSIVResults(IVResults):
 
     def noncentrality(self, zeta: Any) -> float:
         """The noncentrality of both tests if the truth were ``zeta``, for ``local_power``."""
-        null, names = self._null, self.params.index[:-1][~self._null.solution.free]
+        null = self._null
+        names = self.params.index[:-1][~self._null.solution.free]
         if isinstance(zeta, pd.Series) and set(zeta.index) == set(names):
             zeta = zeta[names]
         if np.shape(zeta) != (null.size,):
@@ -125,7 +128,8 @@ class MESSIVResults(IVResults):
         >>> se.local_power(res.drift_noncentrality(), 2, test="gradient") < 0.06
         True
         """
-        null, model = self._null, self.model
+        null = self._null
+        model = self.model
         size = self.nobs**-0.25 if size is None else check_positive("size", size, zero=True)
         lag = model.weights.lag
         twice = lag(lag(model.exog @ null.solution.params[:-1]))
@@ -198,7 +202,8 @@ class MESSIVResults(IVResults):
         return pieces
 
     def _limit_draws(self, draws: int, rng: Seed) -> Any:
-        null, model = self._null, self.model
+        null = self._null
+        model = self.model
         if not null.irregular or not self._unpenalised().free.all():
             raise NotApplicableError(
                 "The irregular law is that of an unrestricted fit in which every exogenous "
@@ -207,22 +212,27 @@ class MESSIVResults(IVResults):
         if null.distance_difference_test().pvalue < 0.05:
             text = 'These intervals presume zeta = 0, which the data reject. Use method="profile".'
             warn(text, InferenceWarning)
-        params, matrix = null.solution.params, model.weights.matrix
-        trend, resid = model.exog @ params[:-1], model._errors(params)
+        params = null.solution.params
+        matrix = model.weights.matrix
+        trend = model.exog @ params[:-1]
+        resid = model._errors(params)
         basis = self._instruments.basis.q
         if self.weighting == "first-step":
             null = null.weighted_as(self._solution.criterion)
         return null.limit_draws(trend, resid, matrix, basis, self._errors, draws, generator(rng))
 
     def _system(self) -> iv_tests.System:
-        system, free = super()._system(), np.append(self._solution.free, True)
+        system = super()._system()
+        free = np.append(self._solution.free, True)
         return replace(
             system, regressors=system.regressors.take(free), endogenous=system.endogenous[free]
         )
 
     def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
-        positions, bounds = self._instrumented, self._solution.minima.bounds
-        params, setting = self.params, self._setting()
+        positions = self._instrumented
+        bounds = self._solution.minima.bounds
+        params = self.params
+        setting = self._setting()
         return anderson_rubin.set_of(self.model, params, positions, j, bounds, setting, alpha)
 
     def _estimated(self) -> Array:

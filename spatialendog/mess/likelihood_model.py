@@ -97,7 +97,8 @@ class MESS(SpatialLikelihoodModel):
         """
         cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1"])
         method, use_t = self._read_method(method, use_t)
-        operator, basis = self._operator, self._basis()
+        operator = self._operator
+        basis = self._basis()
         bounds = search.read_bounds(bounds, self.weights.lag_operator.growth)
         series = Curve.exponential(self.weights.lag_operator, self.sample.y, bounds)
         if method == "adjusted":
@@ -113,7 +114,8 @@ class MESS(SpatialLikelihoodModel):
         short = series.map(lambda terms: triangular_factor(basis.residual(terms)))
         minima = search.find_minima(search.squared_length(short), search.grid_over(short))
         filtered = series(minima.best)
-        resid, n = basis.residual(filtered), self.nobs
+        resid = basis.residual(filtered)
+        n = self.nobs
         scale = resid @ resid / n
         variances = None if cov_type == "nonrobust" else resid**2
         signal = series(minima.best, slope=True) - operator.matrix @ resid
@@ -131,7 +133,8 @@ def _covariance(
 
     ``signal`` is WX beta.
     """
-    free, k = basis.residual(signal), basis.rank
+    free = basis.residual(signal)
+    k = basis.rank
     if variances is None:
         cov = np.diag(np.append(np.ones(k), 1 / (free @ free + scale * square_trace(matrix))))
         cov *= scale
@@ -167,7 +170,8 @@ class MESSResults(LikelihoodResults):
 
     def _spatial_information(self) -> tuple[float, float]:
         model = self.model
-        matrix, trend = model.weights.matrix, model.exog @ self.params.to_numpy()[:-1]
+        matrix = model.weights.matrix
+        trend = model.exog @ self.params.to_numpy()[:-1]
         cov = _covariance(
             orthonormal_basis(model.exog), matrix, model.weights.lag(trend), self.scale, None
         )

@@ -96,7 +96,8 @@ def local_power(
     (0.745, 0.807)
     """
     test = check_choice("test", test, ["distance-difference", "gradient"])
-    shift, alpha = check_positive("noncentrality", noncentrality, zero=True), check_level(alpha)
+    shift = check_positive("noncentrality", noncentrality, zero=True)
+    alpha = check_level(alpha)
     if check_flag("irregular", irregular) and test == "distance-difference":
         return float(ChiSquareMixture(df, shift).sf(ChiSquareMixture(df).isf(alpha)))
     df = check_count("df", df, 1 + irregular) - irregular

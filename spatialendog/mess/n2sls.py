@@ -69,7 +69,8 @@ class Solution:
     @property
     def cov(self) -> Array:
         """(G' Pi⁻¹ G)⁻¹ of Proposition 2.2, or the sandwich; zero for fixed coefficients."""
-        loading, meat = self._loading(), self.criterion.meat
+        loading = self._loading()
+        meat = self.criterion.meat
         return loading @ loading.T if meat is None else loading @ meat @ loading.T
 
     @property
@@ -101,8 +102,10 @@ class Problem:
     def __init__(
         self, series: Curve, regressors: Array, instruments: Array, errors: ErrorStructure
     ) -> None:
-        self._series, self._regressors = series, regressors
-        self._instruments, self._errors = instruments, errors
+        self._series = series
+        self._regressors = regressors
+        self._instruments = instruments
+        self._errors = errors
         moments = series.map(lambda terms: instruments.T @ terms)
         self._plain = Criterion(moments, instruments.T @ regressors, np.eye(instruments.shape[1]))
 
@@ -125,7 +128,8 @@ class Problem:
         With clusters that comes from the jackknife, since a few large ones can hide their errors.
         """
         first = self._plain.minimise(free)
-        resid, groups = self.resid(first.params), self._errors.groups
+        resid = self.resid(first.params)
+        groups = self._errors.groups
         white = self._plain.white / np.sqrt(np.mean(resid**2))
         if groups is not None:
             fitted = self._instruments @ orthonormal_basis(first.slopes).q
@@ -135,7 +139,8 @@ class Problem:
         if self._errors.subtracts:  # only the directions that move the estimates matter
             q = orthonormal_basis(first.slopes).q
             mended = without_negatives(inner := q.T @ meat @ q)
-            meat, repaired = meat + q @ (mended - inner) @ q.T, mended is not inner
+            meat = meat + q @ (mended - inner) @ q.T
+            repaired = mended is not inner
         return replace(self._weighted(white), meat=meat, repaired=repaired).minimise(free)
 
     def _weighted(self, white: Array) -> Criterion:
@@ -178,7 +183,8 @@ def group_lasso(
 
 def _shrink(b: Array, sizes: Array, weight: float) -> Array:
     """The minimiser of |b - sizes * c|² + weight |c|: a ridge, with one equation to solve."""
-    pull, half = sizes * b, weight / 2
+    pull = sizes * b
+    half = weight / 2
     if (excess := np.linalg.norm(pull) - half) <= 0:
         return np.zeros(len(b))
     if not weight:

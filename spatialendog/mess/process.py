@@ -22,12 +22,15 @@ class ExponentialProcess(Process):
         return expm_columns(self.operators[0], self.theta[0], positions)
 
     def averages(self, repeats: int = 1) -> tuple[Array, Array]:
-        operator, alpha = self.operators[0], self.theta[0]
-        moments, vector = np.empty((2, 3)), self.unfilter(np.ones(self.n))
+        operator = self.operators[0]
+        alpha = self.theta[0]
+        moments = np.empty((2, 3))
+        vector = self.unfilter(np.ones(self.n))
         for j in range(3):  # the mean diagonal and mean row sum of W^j exp(-alpha W)
             slack = 10.0 if j == 2 else 1.0  # the last enters the standard errors only
             trace = operator.trace(partial(_power_times_exp, j, -alpha), slack)
-            moments[:, j], vector = (trace / self.n, vector.mean()), operator.matrix @ vector
+            moments[:, j] = (trace / self.n, vector.mean())
+            vector = operator.matrix @ vector
         return moments[:, :2], -moments[:, 1:, None]
 
 

@@ -18,7 +18,8 @@ def cutoff(solution: Solution, alpha: float, tested: int = -1) -> float:
 
 def alpha_set(solution: Solution, alpha: float, tested: int = -1) -> list[tuple[float, float]]:
     """The intervals of the spatial parameter on which the criterion is under its cut-off."""
-    profile, height = solution.criterion.profile(solution.free), cutoff(solution, alpha, tested)
+    profile = solution.criterion.profile(solution.free)
+    height = cutoff(solution, alpha, tested)
     grid = np.union1d(search.grid_over(solution.criterion.moments), solution.minima.alphas)
     inside = profile(grid)[0] <= height
     ends = [
@@ -44,7 +45,8 @@ def limits(solution: Solution, alpha: float, pieces: list[tuple[float, float]]) 
 
 
 def _limits(solution: Solution, height: float, pieces: list[tuple[float, float]]) -> Array:
-    criterion, free = solution.criterion, solution.free
+    criterion = solution.criterion
+    free = solution.free
     shares = (1 - np.cos(np.linspace(0, np.pi, 2001))) / 2
     grid = np.concatenate([low + (high - low) * shares for low, high in pieces])
     room = np.maximum(height - criterion.profile(free)(grid)[0], 0)
@@ -59,10 +61,14 @@ def _limits(solution: Solution, height: float, pieces: list[tuple[float, float]]
 
 def plot(solution: Solution, alpha: float, ax: Any) -> Any:
     """The criterion around its confidence set."""
-    ax, pieces, height = plots.axes(ax), alpha_set(solution, alpha), cutoff(solution, alpha)
-    low, high = pieces[0][0], pieces[-1][1]
+    ax = plots.axes(ax)
+    pieces = alpha_set(solution, alpha)
+    height = cutoff(solution, alpha)
+    low = pieces[0][0]
+    high = pieces[-1][1]
     edges = np.clip([low - (high - low) / 2, high + (high - low) / 2], *solution.minima.bounds)
-    grid, profile = np.linspace(edges[0], edges[1], 400), solution.criterion.profile(solution.free)
+    grid = np.linspace(edges[0], edges[1], 400)
+    profile = solution.criterion.profile(solution.free)
     ax.plot(grid, profile(grid)[0])
     ax.axhline(height, color="C3", linestyle="--", label=f"{100 * (1 - alpha):g}% cut-off")
     for piece in pieces:

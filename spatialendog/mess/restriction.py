@@ -64,10 +64,14 @@ class Restriction:
 
     def distance_difference_test(self) -> RestrictionTest:
         """Proposition 3.1, or its regular counterpart."""
-        name, q, value = "Distance-difference test", self.size, self.difference
-        pvalue, law = stats.chi2.sf(value, q), f"chi2({q})"
+        name = "Distance-difference test"
+        q = self.size
+        value = self.difference
+        pvalue = stats.chi2.sf(value, q)
+        law = f"chi2({q})"
         if self.irregular:
-            pvalue, law = ChiSquareMixture(q).sf(value), f"mixture of chi2({q}) and chi2({q - 1})"
+            pvalue = ChiSquareMixture(q).sf(value)
+            law = f"mixture of chi2({q}) and chi2({q - 1})"
         return RestrictionTest(name, _NULL, value, float(pvalue), q, law, *[self.irregular] * 2)
 
     def gradient_test(self) -> RestrictionTest:
@@ -98,7 +102,8 @@ class Restriction:
 
     def _explained(self, moments: Array) -> float:
         """What zeta's columns explain of ``moments`` beyond X and W X delta."""
-        design, free = self.solution.criterion.design, self.solution.free
+        design = self.solution.criterion.design
+        free = self.solution.free
         null = stack_columns(design[:, free], self.lagged_trend)
         wider = design if self.irregular else stack_columns(design, self.lagged_trend)
         return float(
@@ -116,8 +121,10 @@ class Restriction:
         rng: np.random.Generator,
     ) -> Array:
         """Draws of the estimation error by Proposition 2.3 and Corollary 2.1, one column each."""
-        criterion, rank = self.solution.criterion, instruments.shape[1]
-        basis, white = orthonormal_basis(criterion.design), criterion.white
+        criterion = self.solution.criterion
+        rank = instruments.shape[1]
+        basis = orthonormal_basis(criterion.design)
+        white = criterion.white
         twice = matrix @ (matrix @ trend)
         second, third = (white @ (instruments.T @ lag) for lag in (twice, matrix @ twice))
         both = stack_columns(instruments @ white.T, matrix.T @ instruments @ white.T)

@@ -23,7 +23,8 @@ def as_text(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
         gap, odd = divmod(width - sum(size), len(size) - 1)
         size[0] += odd
         lines.append("=" * width)
-        spanning, first = [" " * size[0]], 1
+        spanning = [" " * size[0]]
+        first = 1
         for text, count in table.spans():
             room = sum(size[first : first + count]) + gap * (count - 1)
             spanning.append(f" {plain(text)} ".center(room, "-") if text else " " * room)
@@ -48,7 +49,8 @@ def _padded_rows(table: Table) -> list[list[str]]:
 
 
 def _sizes(table: Table, rows: list[list[str]]) -> list[int]:
-    sizes, first = [max(map(len, column)) for column in zip(*rows, strict=True)], 1
+    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    first = 1
     for text, count in table.spans():
         sizes[first] += max(0, len(plain(text)) + 2 - sum(sizes[first : first + count]))
         first += count

@@ -74,7 +74,10 @@ def _columns(table: Table) -> str:
 
 
 def _head(table: Table) -> list[str]:
-    lines, cells, rules, first = [r"\toprule"], [""], [], 2
+    lines = [r"\toprule"]
+    cells = [""]
+    rules = []
+    first = 2
     for text, width in table.spans():
         cells.append(rf"\multicolumn{{{width}}}{{{_CENTRED}}}{{{latex_escape(text)}}}")
         rules += [rf"\cmidrule(lr){{{first}-{first + width - 1}}}"] if text else []

@@ -124,5 +124,6 @@ def _fraction(match: re.Match[str]) -> str:
 
 
 def _script(match: re.Match[str]) -> str:
-    text, small = match[2] or match[3] or "", _SCRIPTS[match[1]]
+    text = match[2] or match[3] or ""
+    small = _SCRIPTS[match[1]]
     return "".join(map(small.__getitem__, text)) if set(text) <= set(small) else match[1] + text

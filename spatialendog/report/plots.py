@@ -39,9 +39,11 @@ def literal(name: str) -> str:
 
 def moran_scatter(resid: Array, matrix: Sparse, ax: Any) -> Any:
     """Standardised residuals against their lag, with Moran's I."""
-    ax, z = axes(ax, (5, 4.5)), (resid - resid.mean()) / resid.std()
+    ax = axes(ax, (5, 4.5))
+    z = (resid - resid.mean()) / resid.std()
     lag = matrix @ z
-    slope, many = z @ lag / len(z), len(z) > 2000
+    slope = z @ lag / len(z)
+    many = len(z) > 2000
     ax.axhline(0, **GUIDE)
     ax.axvline(0, **GUIDE)
     ax.scatter(z, lag, s=4 if many else 16, alpha=0.3 if many else 0.7, lw=0, rasterized=many)
@@ -55,7 +57,8 @@ def moran_scatter(resid: Array, matrix: Sparse, ax: Any) -> Any:
 
 def signed_map(values: Array, shapes: Any, label: str, ax: Any) -> Any:
     """Values on a GeoSeries or on coordinates, in colours centred on zero."""
-    ax, reach = axes(ax, (6, 5)), np.abs(values).max() or 1.0
+    ax = axes(ax, (6, 5))
+    reach = np.abs(values).max() or 1.0
     style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "edgecolor": "0.5", "linewidth": 0.3}
     if hasattr(shapes, "geom_type"):
         shapes.to_frame("geometry").plot(values, ax=ax, **style)

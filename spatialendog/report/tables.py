@@ -146,7 +146,9 @@ class Summary(_Escaped, summary.Summary):
 
     def __init__(self, title: str, tables: list[Table], notes: list[str]) -> None:
         summary.Summary.__init__(self)
-        self.title, self._tables, self.extra_txt = title, tables, "\n".join(notes)
+        self.title = title
+        self._tables = tables
+        self.extra_txt = "\n".join(notes)
         self.tables = [
             _SubTable(table.rows[1:], table.rows[0]) if table.header else _SubTable(table.rows)
             for table in tables
@@ -172,11 +174,14 @@ class Summary2(_Escaped, summary2.Summary):
         tables: list[Table] = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             rows = [[_cell(x, settings["float_format"]) for x in row] for row in frame.to_numpy()]
-            names, align = list(map(str, frame.columns)), ("lr" * frame.shape[1])[: frame.shape[1]]
+            names = list(map(str, frame.columns))
+            align = ("lr" * frame.shape[1])[: frame.shape[1]]
             if settings["index"]:
                 rows = [[str(name), *row] for name, row in zip(frame.index, rows, strict=True)]
-                names, align = ["", *names], "l" + "r" * frame.shape[1]
-            header, estimates = settings["header"], 0 if tables else self._estimates
+                names = ["", *names]
+                align = "l" + "r" * frame.shape[1]
+            header = settings["header"]
+            estimates = 0 if tables else self._estimates
             tables.append(Table([names] * header + rows, align, header, estimates))
         return tables, list(self.extra_txt)
 

@@ -60,7 +60,9 @@ class AdjustedSearch:
         self, profile: Profile, operator: LagOperator, exact: bool, offset: Offset | None = None
     ) -> None:
         self._offset = offset or Offset.zero()  # what unobserved neighbours add to tr MG
-        self._profile, self._operator, self._exact = profile, operator, exact
+        self._profile = profile
+        self._operator = operator
+        self._exact = exact
         self._traces = ResidualTraces(operator, profile.basis)
         self._diagonal = ResidualDiagonal(operator, profile.basis, exact)
         self._probes_suffice = not exact
@@ -68,9 +70,11 @@ class AdjustedSearch:
 
     def run(self) -> Centre:
         """The traces at the estimate."""
-        profile, start = self._profile, maximise(self._profile, self._operator, self._exact)
+        profile = self._profile
+        start = maximise(self._profile, self._operator, self._exact)
         tolerance = profile.tolerance(start) * self._share**0.5
-        centre, (low, high) = self._centre(start, tolerance), (-np.inf, np.inf)
+        centre = self._centre(start, tolerance)
+        (low, high) = (-np.inf, np.inf)
         furthest = _FURTHEST * max(1 / self._operator.growth, start.rho)
         for _ in range(_MOST_STEPS):
             rho = centre.logdet.rho
@@ -146,7 +150,8 @@ class AdjustedSearch:
         if not self._passes(rho):
             return self._operator.logdet(rho, 0.0 if self._exact else tolerance)
         values = self._operator.eigenvalues
-        g, value = values / (1 - rho * values), np.log(np.abs(1 - rho * values)).sum()
+        g = values / (1 - rho * values)
+        value = np.log(np.abs(1 - rho * values)).sum()
         return LogDet(rho, float(value), g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
 
     def _passes(self, rho: float) -> bool:
@@ -175,7 +180,8 @@ class AdjustedSearch:
 
     def _model_root(self, centre: Centre, side: int) -> float:
         """The zero of the score if tr MG had its known value and slope, and one pole."""
-        rho, scale = centre.logdet.rho, 1 / self._operator.growth
+        rho = centre.logdet.rho
+        scale = 1 / self._operator.growth
         reach = self._pole(rho, side) - rho
 
         def score(step: float) -> float:
@@ -197,10 +203,14 @@ def estimate(
     With a = (Wy)'M(Wy)/s² - 2 tr(MG)²/m, the variance of rho is (a + tr MGMG) / (a + tr MG²)².
     beta and s² = u'Mu/m move with rho, and have noise of their own that is uncorrelated with it.
     """
-    basis, rho, m = profile.basis, centre.logdet.rho, profile.basis.df
+    basis = profile.basis
+    rho = centre.logdet.rho
+    m = profile.basis.df
     filtered = profile.y - rho * profile.lagged
-    resid, k = basis.residual(filtered), basis.rank
-    scale, mean = resid @ resid / m, centre.trace / m
+    resid = basis.residual(filtered)
+    k = basis.rank
+    scale = resid @ resid / m
+    mean = centre.trace / m
     a = profile.curvature / scale - 2 * m * mean**2
     # The mean of Wy. Its part in the span is taken as observed, as it is in the covariance.
     signal = profile.lagged - basis.residual(operator.multiplier(rho, resid, tolerance=1e-9))
@@ -209,10 +219,12 @@ def estimate(
     if sandwich:
         cov += _excess(profile, operator, centre, resid / scale**0.5, signal / scale**0.5, slope)
     back = np.diag(np.append(np.ones(k + 1), scale))
-    back[:k, :k], back[:k, k] = basis.r_inverse * scale**0.5, -basis.coefficients(profile.lagged)
+    back[:k, :k] = basis.r_inverse * scale**0.5
+    back[:k, k] = -basis.coefficients(profile.lagged)
     back[k + 1, k] = -2 * scale * mean
     llf = gaussian_loglike(resid) + centre.logdet.value if operator.admits(rho) else np.nan
-    params, cov = np.append(basis.coefficients(filtered), rho), back @ cov @ back.T
+    params = np.append(basis.coefficients(filtered), rho)
+    cov = back @ cov @ back.T
     precise = centre.removed.variance_error <= 0.01 * abs(a + centre.product)
     return LagLikelihood(params, scale, resid, cov, llf, centre.logdet, signal, np.nan, precise)
 
@@ -226,7 +238,9 @@ def _excess(
     slope: float,
 ) -> Array:
     """What skewness and kurtosis add to the covariance of (Q'e, rho, e'Me/m)."""
-    basis, at, n = profile.basis, centre.logdet, operator.n
+    basis = profile.basis
+    at = centre.logdet
+    n = operator.n
     free = 1 - basis.leverage
     # Demeaning makes residuals more normal than the errors; these factors are exact for one factor.
     third = np.sum(free * (2 * free - 1))

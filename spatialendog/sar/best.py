@@ -15,7 +15,8 @@ def best_two_stage(
     Only the instrument's direction matters, so a start beyond a pole is moved just inside it.
     With ``effects``, y and z are demeaned already.
     """
-    rho, basis = start.params[-1], start.instruments
+    rho = start.params[-1]
+    basis = start.instruments
     if not operator.admits(rho / (1 - 1e-6)):
         rho = operator.limit(1 if rho > 0 else -1) * (1 - 1e-6)
     gamma = two_stage(y - rho * z[:, -1], z[:, :-1], basis).params

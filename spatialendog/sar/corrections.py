@@ -46,7 +46,8 @@ class Problem:
     ) -> "Problem":
         """The problem for the regressors ``exog`` and Wy. ``lag`` replaces the product with W."""
         lag = lag or operator.product
-        basis, ones = orthonormal_basis(exog, effects), np.ones(len(y))
+        basis = orthonormal_basis(exog, effects)
+        ones = np.ones(len(y))
         both = stack_columns(ones, lag(ones))
         # The mean of y may go only if the regressors absorb it, and its lag.
         centre = y.mean() if np.abs(basis.residual(both)).max() < 1e-12 else 0.0
@@ -118,16 +119,24 @@ class _Moments:
 
 
 def _moments(problem: Problem, basis: Array, d: Array) -> _Moments:
-    y, z, n, excluded = problem.y, problem.z, problem.df, basis[:, problem.included :]
+    y = problem.y
+    z = problem.z
+    n = problem.df
+    excluded = basis[:, problem.included :]
     trace, square, _, derivative = Compression.of(problem.operator, d[-1], excluded).traces()
-    resid, rank = y - z @ d, excluded.shape[1]
+    resid = y - z @ d
+    rank = excluded.shape[1]
     r = problem.partialled(basis, stack_columns(z[:, :-1], y - d[-1] * z[:, -1]))
-    t, k, s, scale = trace / n, rank / n, r.T @ resid / n, resid @ resid / n
+    t = trace / n
+    k = rank / n
+    s = r.T @ resid / n
+    scale = resid @ resid / n
     c = basis @ (basis.T @ z) - r * np.append(np.full(len(d) - 1, k), t)
     slope = c.T @ z
     slope[-1, -1] += derivative * s[-1] - t * (z[:, -1] @ resid)
     quadratic = np.full(slope.shape, rank * (1 - k))
-    quadratic[-1], quadratic[:, -1] = trace * (1 - k), trace * (1 - k)
+    quadratic[-1] = trace * (1 - k)
+    quadratic[:, -1] = trace * (1 - k)
     quadratic[-1, -1] = square - n * t**2
     return _Moments(c, c.T @ resid, slope, scale * c.T @ c + quadratic * np.outer(s, s), scale)
 
@@ -143,7 +152,8 @@ def one_step(problem: Problem, basis: Array, start: TwoStage, paper: bool) -> Co
     The paper's covariance is that of 2SLS. The other adds the many-instrument term and the noise
     of the preliminary estimate.
     """
-    moments, bread = _moments(problem, basis, start.params), problem.two_stage(basis).bread
+    moments = _moments(problem, basis, start.params)
+    bread = problem.two_stage(basis).bread
     d = start.params + bread @ moments.value
     if paper:
         return _report(problem, d, np.sum((problem.y - problem.z @ d) ** 2) / problem.df * bread)
@@ -166,9 +176,12 @@ def self_consistent(problem: Problem, basis: Array) -> tuple[Corrected, bool]:
 
 def _root(problem: Problem, basis: Array, start: float) -> Array | None:
     """The downward crossing of the rho equation nearest to ``start``, grid by grid."""
-    operator, n, excluded = problem.operator, problem.df, basis[:, problem.included :]
+    operator = problem.operator
+    n = problem.df
+    excluded = basis[:, problem.included :]
     columns = stack_columns(problem.z, problem.y)
-    inside, left = basis.T @ columns, problem.partialled(basis, columns)
+    inside = basis.T @ columns
+    left = problem.partialled(basis, columns)
     shrunk = inside.T @ inside - excluded.shape[1] / n * (left.T @ left)
     if len(shrunk) > 2 and np.linalg.eigvalsh(shrunk[:-2, :-2])[0] <= 0:
         return None

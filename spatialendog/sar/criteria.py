@@ -19,28 +19,38 @@ def criterion_terms(
     ``"donald-newey"``. Everything unknown is estimated by 2SLS on the whole basis. Without
     ``xi`` the criterion is tr(S H), which no change of units can move.
     """
-    z, operator, n = problem.z, problem.operator, problem.df
-    start, coordinates = problem.two_stage(basis), basis.T @ z
-    gamma, rho, scale = start.params[:-1], start.params[-1], start.resid @ start.resid / n
+    z = problem.z
+    operator = problem.operator
+    n = problem.df
+    start = problem.two_stage(basis)
+    coordinates = basis.T @ z
+    gamma = start.params[:-1]
+    rho = start.params[-1]
+    scale = start.resid @ start.resid / n
     outside = z - basis @ coordinates
-    covariance, spread = outside.T @ start.resid / n, outside.T @ outside / n
+    covariance = outside.T @ start.resid / n
+    spread = outside.T @ outside / n
     direction = None if xi is None else start.bread @ problem.back.T @ xi
     weight = start.bread if direction is None else n * np.outer(direction, direction)
 
     if kind != "donald-newey":
         compression = Compression.of(operator, rho, basis)
         # The noise in Wy is G(u gamma + e), so its moments come from those of u and e.
-        su, uu = covariance[:-1], spread[:-1, :-1]
-        c, h = su @ gamma + scale, uu @ gamma + su
+        su = covariance[:-1]
+        uu = spread[:-1, :-1]
+        c = su @ gamma + scale
+        h = uu @ gamma + su
         v = gamma @ h + c
         mean_g = _residual_trace(problem, compression, rho) / n if kind == "c2sls" else 0.0
     terms = []
     for part in parts:
-        excluded, lost = part[:, problem.included :], coordinates - part @ (part.T @ coordinates)
+        excluded = part[:, problem.included :]
+        lost = coordinates - part @ (part.T @ coordinates)
         rank = excluded.shape[1]
         unexplained = n * spread + lost.T @ lost  # Z'(I - P)Z
         if kind == "donald-newey":
-            bias, noise = rank**2 * np.outer(covariance, covariance), rank * spread
+            bias = rank**2 * np.outer(covariance, covariance)
+            noise = rank * spread
         else:
             m, mm, mtm, pgg = compression.traces(excluded)
             noise = _bordered(rank * uu, m * h, mtm * v)
@@ -58,7 +68,9 @@ def criterion_terms(
 
 def _residual_trace(problem: Problem, compression: Compression, rho: float) -> float:
     """tr G, less its part in the span of what is partialled out."""
-    operator, k, tolerance = problem.operator, problem.included, 1e-2 * problem.df**0.5
+    operator = problem.operator
+    k = problem.included
+    tolerance = 1e-2 * problem.df**0.5
     effects = orthonormal_basis(problem.z[:, :0], problem.effects)
     removed = ResidualTraces(operator, effects)(partial(operator.multiplier, rho), tolerance).first
     return operator.logdet(rho, tolerance).trace - np.trace(compression.first[:k, :k]) - removed

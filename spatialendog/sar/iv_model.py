@@ -54,7 +54,8 @@ class LagIVModel(SpatialIVModel):
         return self._demeaned(stack_columns(self.exog, self._spatial_terms().values))
 
     def _two_stage(self, instruments: Instruments, best: bool) -> TwoStage:
-        y, z = self._demeaned(self.sample.y), self._design()
+        y = self._demeaned(self.sample.y)
+        z = self._design()
         found = two_stage(y, z, instruments.basis.q)
         return (
             best_two_stage(y, z, found, self._operator, self.sample.projection) if best else found
@@ -162,12 +163,15 @@ class SARIV(LagIVModel):
         select = check_choice("select", select, [None, "mse", "donald-newey"])
         kinds = ["nonrobust", "HC0", "HC1", "cluster", "HAC", "paper"]
         cov_type = self._check_cov_type("HC0" if cov_type == "robust" else cov_type, kinds)
-        debiased, corrected = check_flag("debiased", debiased), method.startswith("c2sls")
+        debiased = check_flag("debiased", debiased)
+        corrected = method.startswith("c2sls")
         self._check_combination(method, cov_type, select, xi is not None or candidates is not None)
         kind = "nonrobust" if cov_type == "paper" else cov_type
         conley = coords, cutoff, distance
         errors, model = self._error_structure(kind, groups, kernel, cov_kwds, *conley)
-        instruments, selection, notes = model._instruments, None, []
+        instruments = model._instruments
+        selection = None
+        notes = []
         included = instruments.k_included * check_flag("partial_out", partial_out)
         if select:
             criterion = select if select != "mse" else "c2sls" if corrected else "2sls"
@@ -176,12 +180,15 @@ class SARIV(LagIVModel):
                 notes.append(Note("The choice of instruments assumed errors of constant variance."))
         if corrected:
             found, name, more = model._correct(method, instruments, cov_type == "paper", included)
-            cov, notes = found.cov, notes + more
+            cov = found.cov
+            notes = notes + more
         else:
-            found, name = model._two_stage(instruments, method == "best"), _METHODS[method]
+            found = model._two_stage(instruments, method == "best")
+            name = _METHODS[method]
             cov, more = errors.sandwich_with_notes(found)
             notes += more
-        n, k = model.nobs, len(found.params)
+        n = model.nobs
+        k = len(found.params)
         scale = found.resid @ found.resid / (n - model.sample.projection.rank - k * debiased)
         counted = included * corrected  # the corrected covariances already divide by n less these
         cov = cov * errors.correction(n - counted, k - counted, debiased)
@@ -191,7 +198,8 @@ class SARIV(LagIVModel):
         return results
 
     def _check_combination(self, method: str, cov_type: str, select: Any, tuned: bool) -> None:
-        corrected, sample = method.startswith("c2sls"), self.sample
+        corrected = method.startswith("c2sls")
+        sample = self.sample
         if tuned and not select:
             raise OptionError(
                 'xi and candidates steer the choice of instruments. Add select="mse".'
@@ -236,7 +244,8 @@ class SARIV(LagIVModel):
     ) -> tuple[Selection, Instruments, list[Note]]:
         problem = self._problem(included)
         sets = identified_candidates(self._instruments, problem.z, given)
-        parts, weights = [each.part for each in sets.values()], read_xi(xi, self.exog_names)
+        parts = [each.part for each in sets.values()]
+        weights = read_xi(xi, self.exog_names)
         terms, rho = criterion_terms(problem, self._instruments.basis.q, parts, kind, weights)
         sizes = [(each.lags, each.n_instruments, each.part.shape[1]) for each in sets.values()]
         table = pd.DataFrame(sizes, list(sets), ["lags", "n_instruments", "K"])
@@ -313,7 +322,9 @@ class SARIVResults(LagResults, IVResults):
         """
         if not self.method.startswith("C2SLS") and self.method != _NO_ROOT:
             return super().overidentification_test()
-        system, model, resid = self._system(), self.model, self.resid.to_numpy()
+        system = self._system()
+        model = self.model
+        resid = self.resid.to_numpy()
         problem = model._problem(self._included)
         if self.method != _METHODS["c2sls-root"]:
             found, exists = corrections.self_consistent(problem, system.instruments)

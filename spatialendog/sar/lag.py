@@ -59,7 +59,8 @@ class LagResults(SpatialResults):
         >>> res.decompose().n_unit_roots
         1
         """
-        operator, sample = self._single_operator("The decomposition"), self.model.sample
+        operator = self._single_operator("The decomposition")
+        sample = self.model.sample
         if not _has_unit_roots(operator):
             raise NotApplicableError(
                 "The decomposition needs non-negative weights with a cycle of links; otherwise "
@@ -80,7 +81,8 @@ class LagResults(SpatialResults):
 
     def _check_rho(self) -> None:
         """Warn of an estimate at or beyond a limit, or too near a root that X absorbs."""
-        model, operator = self.model, self.model._operator
+        model = self.model
+        operator = self.model._operator
         rho = self.params.iloc[-model.k_spatial]
         if not self._fitted_process().admissible:
             where = "The estimates of rho are outside their admissible region"
@@ -109,7 +111,8 @@ class LagResults(SpatialResults):
 
     def _biased_by_root(self) -> bool:
         """Each unit root that X absorbs lowers rho by about its variance over the gap to it."""
-        operator, rho = self.model._operator, self.params["rho"]
+        operator = self.model._operator
+        rho = self.params["rho"]
         if not _has_unit_roots(operator) or (gap := operator.limit(1) - rho) > rho / 9:
             return False
         roots = operator.closed_count if operator.stochastic_root else 1

@@ -164,9 +164,12 @@ class SAR(LagLikelihoodModel):
                 f"Under unequal variances method={method!r} is inconsistent, so no covariance can "
                 f"repair it. With cov_type={cov_type!r}, leave method out, or use SARIV."
             )
-        operator, exact = self._operator, self._wants_exact(logdet)
-        profile, sandwich = self._profile(), cov_type == "sandwich"
-        step, notes = self._newton_step(profile, exact) if method == "linearized" else None, []
+        operator = self._operator
+        exact = self._wants_exact(logdet)
+        profile = self._profile()
+        sandwich = cov_type == "sandwich"
+        step = self._newton_step(profile, exact) if method == "linearized" else None
+        notes = []
         if method == "linearized" and step is None:
             text = "The linearized step has no valid start or result here, so this is the QMLE."
             notes.append(Note(text, ConvergenceWarning))
@@ -193,7 +196,8 @@ class SAR(LagLikelihoodModel):
         columns = self._regressors
         if not len(columns):
             return None
-        none, sample = columns.take([]), self.sample
+        none = columns.take([])
+        sample = self.sample
         basis = spatial_instruments(
             columns, none, sample.weights, 2, effects=sample.projection
         ).basis
@@ -238,7 +242,8 @@ class SARResults(LagResults, LikelihoodResults):
         self._joint = joint.copy()
         self._joint[:-1, :-1] = self.cov_params()  # which unobserved neighbours may have widened
         self.scale_bse = float(np.sqrt(joint[-1, -1]))
-        self._logdet, self.logdet_method = found.logdet, found.logdet.method
+        self._logdet = found.logdet
+        self.logdet_method = found.logdet.method
         if not self.logdet_method.startswith("exact"):
             share = found.logdet.error * np.sqrt(found.cov[-2, -2])
             text = (
@@ -305,6 +310,7 @@ class SARResults(LagResults, LikelihoodResults):
         return self.model._operator.multiplier(self.params.iloc[-1], block, transpose, 1e-6)
 
     def _spatial_information(self) -> tuple[float, float]:
-        operator, rho = self.model._operator, self.params.iloc[-1]
+        operator = self.model._operator
+        rho = self.params.iloc[-1]
         other = 2 * symmetric_part(operator.matrix)
         return traces.multiplier_trace(operator, rho, other), self._joint[-2, -2]

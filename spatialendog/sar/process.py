@@ -64,12 +64,14 @@ class LagProcess(Process):
 
     def _sums(self) -> tuple[Array, Array]:
         """1'S⁻¹v for v = 1, W_1 1, ..., and the derivatives."""
-        (operator, rho), ones = self._single, np.ones(self.n)
+        (operator, rho) = self._single
+        ones = np.ones(self.n)
         starts = np.column_stack([ones, *(each.matrix @ ones for each in self.operators)])
         if (np.ptp(starts, axis=0) <= 1e-13 * np.abs(starts[0])).all():  # 1 is an eigenvector
             gain = 1 / (1 - self.theta @ starts[0, 1:])
             return self.n * gain * starts[0], self.n * gain**2 * np.outer(starts[0], starts[0, 1:])
-        left, right = operator.solve(rho, ones, transpose=True), operator.solve(rho, starts)
+        left = operator.solve(rho, ones, transpose=True)
+        right = operator.solve(rho, starts)
         slopes = [left @ (each.matrix @ right) for each in self.operators]
         return left @ starts, np.column_stack(slopes)
 
@@ -78,7 +80,8 @@ class LagProcess(Process):
         operator, rho = self._single
         if len(self.operators) == 1:
             allowed = 0.0 if operator.affords(repeats) else operator.effect_tolerance
-            logdet, tolerance = self.known, allowed * operator.growth
+            logdet = self.known
+            tolerance = allowed * operator.growth
             if logdet is None or logdet.rho != rho or logdet.error > tolerance:
                 logdet = operator.logdet(rho, tolerance, repeats)
             return np.array([logdet.trace]), np.array([[logdet.trace_square]])

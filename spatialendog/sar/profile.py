@@ -42,7 +42,8 @@ class Profile:
         """Regress y and Wy on ``exog`` and the ``effects``. ``lagged`` is Wy, if it is known."""
         lagged = operator.matrix @ y if lagged is None else lagged
         basis = orthonormal_basis(exog, effects)
-        own, other = basis.residual(y), basis.residual(lagged)
+        own = basis.residual(y)
+        other = basis.residual(lagged)
         curvature = float(other @ other)
         if curvature <= 1e-24 * (lagged @ lagged):
             raise IdentificationError(
@@ -133,7 +134,8 @@ def _climb(profile: Profile, operator: LagOperator, at: LogDet, tolerance: float
 
     With real eigenvalues the profile has a single peak, so the first zero is the maximum.
     """
-    low, high = -np.inf, np.inf
+    low = -np.inf
+    high = np.inf
     for _ in range(_MOST_STEPS):
         side = 1 if profile.pull(at.rho) > at.trace else -1
         low, high = (at.rho, high) if side > 0 else (low, at.rho)
@@ -153,7 +155,8 @@ def _climb(profile: Profile, operator: LagOperator, at: LogDet, tolerance: float
 
 def _model_root(profile: Profile, at: LogDet, pole: float, side: int, growth: float) -> float:
     """The zero of the score if tr G had its known value and slope, and one pole."""
-    slope, reach = max(at.trace_square, 0.0), pole - at.rho
+    slope = max(at.trace_square, 0.0)
+    reach = pole - at.rho
 
     def score(step: float) -> float:
         return float(profile.pull(at.rho + step)) - at.trace - slope * step / (1 - step / reach)

@@ -42,10 +42,13 @@ def estimate(
     orthonormal basis of X. There it is block diagonal and free of units, however close X is to
     collinear or rho to its pole.
     """
-    basis, rho, n = profile.basis, at.rho, operator.n
+    basis = profile.basis
+    rho = at.rho
+    n = operator.n
     filtered = profile.y - rho * profile.lagged
     trend = basis.project(filtered)
-    resid, k = filtered - trend, basis.rank
+    resid = filtered - trend
+    k = basis.rank
     scale = resid @ resid / n if scale is None else scale
     signal = profile.mean_of_lag(operator, rho, resid, 1e-14 if traces.is_exact(operator) else 1e-9)
     free = basis.residual(signal) / np.sqrt(scale)
@@ -59,7 +62,8 @@ def estimate(
     if sandwich:
         cov += cov @ _excess(basis.q, free, resid / np.sqrt(scale), operator, at) @ cov
     back = np.diag(np.append(np.ones(k + 1), scale))
-    back[:k, :k], back[:k, k] = basis.r_inverse * np.sqrt(scale), -basis.coefficients(signal)
+    back[:k, :k] = basis.r_inverse * np.sqrt(scale)
+    back[:k, k] = -basis.coefficients(signal)
     llf = gaussian_loglike(resid, scale) + at.value
     params = np.append(basis.coefficients(filtered), rho)
     return LagLikelihood(params, scale, resid, back @ cov @ back.T, llf, at, signal, gram, precise)
@@ -67,7 +71,8 @@ def estimate(
 
 def _excess(q: Array, free: Array, errors: Array, operator: LagOperator, at: LogDet) -> Array:
     """What skewness and kurtosis add to the covariance of the score: equation (23)."""
-    skew, kurtosis = np.mean(errors**3), np.mean(errors**4) - 3
+    skew = np.mean(errors**3)
+    kurtosis = np.mean(errors**4) - 3
     diagonal, squares = traces.multiplier_diagonal(operator, at.rho, at.trace)
     n, k = q.shape
     linear = np.column_stack([q, free, np.zeros(n)])

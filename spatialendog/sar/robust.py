@@ -61,7 +61,10 @@ class HeteroskedasticSearch(adjusted.AdjustedSearch):
         return self._exact or (self._traces.exact and traces.is_exact(self._operator))
 
     def _centre(self, logdet: LogDet, tolerance: float) -> Centre:
-        profile, basis, rho, last = self._profile, self._profile.basis, logdet.rho, self._last
+        profile = self._profile
+        basis = self._profile.basis
+        rho = logdet.rho
+        last = self._last
         plain = adjusted.Centre(logdet, self._removed(logdet, tolerance))
         resid, lagged = basis.residual(
             stack_columns(profile.y - rho * profile.lagged, profile.lagged)
@@ -128,10 +131,8 @@ class HeteroskedasticSearch(adjusted.AdjustedSearch):
 
     def _moved(self, centre: adjusted.Centre, rho: float) -> Centre:
         assert isinstance(centre, Centre)
-        plain, shifts = (
-            super()._moved(centre, rho),
-            centre.shifts + (rho - centre.logdet.rho) * centre.drift,
-        )
+        plain = super()._moved(centre, rho)
+        shifts = centre.shifts + (rho - centre.logdet.rho) * centre.drift
         return replace(centre, logdet=plain.logdet, removed=plain.removed, shifts=shifts)
 
 
@@ -146,10 +147,16 @@ def estimate(
     the denominator: their leverage does not vanish in large samples. ``exact`` asks for that
     sum without probes, where the rows are few enough.
     """
-    basis, rho, m = profile.basis, centre.logdet.rho, profile.basis.df
-    filtered, free = profile.y - rho * profile.lagged, np.maximum(1 - basis.leverage, _ALONE)
-    resid, lagged, k = basis.residual(filtered), basis.residual(profile.lagged), basis.rank
-    variances, scale = (resid / free) ** 2 * (1 - basis.effects.leverage), resid @ resid / m
+    basis = profile.basis
+    rho = centre.logdet.rho
+    m = profile.basis.df
+    filtered = profile.y - rho * profile.lagged
+    free = np.maximum(1 - basis.leverage, _ALONE)
+    resid = basis.residual(filtered)
+    lagged = basis.residual(profile.lagged)
+    k = basis.rank
+    variances = (resid / free) ** 2 * (1 - basis.effects.leverage)
+    scale = resid @ resid / m
     shifted = centre.shifts * resid
     slope = lagged @ lagged - 2 * lagged @ shifted + centre.drift @ resid**2
     linear = stack_columns(basis.q, (lagged - basis.residual(shifted)) / slope)
@@ -161,11 +168,13 @@ def estimate(
     cov[k, k] += max(cross / slope**2, -cov[k, k] / 2)
     cov[-1, -1] = np.sum((resid**2 - free * scale) ** 2 / free) / m**2
     back = np.eye(k + 2)
-    back[:k, :k], back[:k, k] = basis.r_inverse, -basis.coefficients(profile.lagged)
+    back[:k, :k] = basis.r_inverse
+    back[:k, k] = -basis.coefficients(profile.lagged)
     back[k + 1, k] = -2 * resid @ lagged / m
     signal = profile.mean_of_lag(operator, rho, resid, 1e-9)
     llf = gaussian_loglike(resid) + centre.logdet.value if operator.admits(rho) else np.nan
-    params, cov = np.append(basis.coefficients(filtered), rho), factor * back @ cov @ back.T
+    params = np.append(basis.coefficients(filtered), rho)
+    cov = factor * back @ cov @ back.T
     return LagLikelihood(params, scale, resid, cov, llf, centre.logdet, signal, np.nan, precise)
 
 

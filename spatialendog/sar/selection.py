@@ -57,9 +57,11 @@ class Selection:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each candidate's criterion, less the smallest; returns the figure."""
-        ax, table = plots.axes(ax), self.table
+        ax = plots.axes(ax)
+        table = self.table
         excess = table["criterion"] - table["criterion"].min()
-        across, within = ("n_instruments", "lags")
+        across = "n_instruments"
+        within = "lags"
         if table["n_instruments"].nunique() == 1:
             across, within = within, across
         for value, rows in table.sort_values(across).groupby(within):
@@ -80,13 +82,15 @@ def identified_candidates(
     instruments: Instruments, z: Array, given: Sequence[Any] | None = None
 ) -> dict[int, Candidate]:
     """The sets that identify the coefficients of ``z``, by their place in ``given`` or the grid."""
-    lags, excluded = instruments.power.max(), instruments.origin.max()
+    lags = instruments.power.max()
+    excluded = instruments.origin.max()
     grid = [
         (p, q) for p in range(min(lags, 1), lags + 1) for q in range(min(excluded, 1), excluded + 1)
     ]
     if given is not None and (isinstance(given, str) or not np.iterable(given) or not len(given)):
         raise OptionError("candidates must be a list of sets, such as [(1, 2), ['z1', 'W_z1']].")
-    coordinates, found = instruments.basis.q.T @ z, {}
+    coordinates = instruments.basis.q.T @ z
+    found = {}
     for number, wanted in enumerate(grid if given is None else given):
         columns = _columns(instruments, wanted)
         part = instruments.subspace(columns).q
@@ -105,7 +109,9 @@ def identified_candidates(
 
 def _columns(instruments: Instruments, wanted: Any) -> Array:
     """The mask for ``(lags, count)``, ``(lags, excluded names)`` or a list of column names."""
-    labels, power, origin = np.array(instruments.labels), instruments.power, instruments.origin
+    labels = np.array(instruments.labels)
+    power = instruments.power
+    origin = instruments.origin
     wanted = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
     if len(wanted) != 2 or not isinstance(wanted[0], Integral):
         return _named(labels, wanted) | ((power == 0) & (origin == 0))

@@ -61,12 +61,12 @@ def lee_yu(
     >>> draw.formula, draw.data.shape, draw.truth["rho"]
     ('y ~ 0 + x1 + x2 + x3', (245, 4), 0.99)
     """
-    rng, w = generator(rng), graphs.columbus_blocks(check_count("blocks", blocks)).copy()
-    n, normal = w.shape[0], check_choice("errors", errors, ["normal", "exponential"]) == "normal"
-    x, noise = (
-        rng.standard_normal((3, n)),
-        rng.normal(size=n) if normal else rng.exponential(size=n) - 1,
-    )
+    rng = generator(rng)
+    w = graphs.columbus_blocks(check_count("blocks", blocks)).copy()
+    n = w.shape[0]
+    normal = check_choice("errors", errors, ["normal", "exponential"]) == "normal"
+    x = rng.standard_normal((3, n))
+    noise = rng.normal(size=n) if normal else rng.exponential(size=n) - 1
     y = _solve(w, [rho], x[2] - x[0] + noise)
     truth = {"Intercept": 0.0, "x1": -1.0, "x2": 0.0, "x3": 1.0, "rho": rho, "scale": 1.0}
     data = pd.DataFrame({"y": y, "x1": x[0], "x2": x[1], "x3": x[2]})
@@ -88,10 +88,13 @@ def liu_lee(
     error has this ``correlation`` with e. Their weights decay (the paper's Model 1) or are equal
     (Model 2). The paper fits with ``lags=3``, and has 5 instruments for 2 blocks.
     """
-    rng, w = generator(rng), graphs.columbus_blocks(check_count("blocks", blocks)).copy()
-    n, count = w.shape[0], check_count("n_instruments", n_instruments)
+    rng = generator(rng)
+    w = graphs.columbus_blocks(check_count("blocks", blocks)).copy()
+    n = w.shape[0]
+    count = check_count("n_instruments", n_instruments)
     beta = (1 - np.arange(1, count + 1) / (count + 1)) ** (4 * decaying)
-    x, (e, u) = rng.standard_normal((n, count)), _correlated(rng, n, correlation)
+    x = rng.standard_normal((n, count))
+    (e, u) = _correlated(rng, n, correlation)
     z = x @ beta * np.sqrt(_odds(r2) / (beta @ beta)) + u
     names = [f"x{j + 1}" for j in range(count)]
     data = pd.DataFrame(
@@ -120,7 +123,8 @@ def jin_lee(
     w = graphs.standardised(graphs.lattice(side, contiguity)) if weights is None else weights
     n = w.shape[0]
     sd = np.sqrt((1 + zeta[0] ** 2 * w.power(2).sum() / n) / _odds(r2))  # from var(x + zeta[0] Wx)
-    (x, zbar), (e, u) = rng.standard_normal((2, n)), _correlated(rng, n, 0.5)
+    (x, zbar) = rng.standard_normal((2, n))
+    (e, u) = _correlated(rng, n, 0.5)
     z = sd * (zbar + u)
     y = expm_multiply(-alpha * w, 1 + x + zeta[0] * (w @ x) + zeta[1] * z + np.abs(x) * e)
     truth = {"Intercept": 1.0, "x": 1.0, "W_x": zeta[0], "z": zeta[1], "alpha": alpha}
@@ -157,7 +161,9 @@ def lin_song(
     errors : {"normal", "uniform", "beta", "wishart", "t", "mixture"}
         Non-normal laws of v (Table 6), or for the last three of v and z together (Table 7).
     """
-    rng, n, errors = generator(rng), side**2, check_choice("errors", errors, _ERRORS)
+    rng = generator(rng)
+    n = side**2
+    errors = check_choice("errors", errors, _ERRORS)
     regressor = check_choice("regressor", regressor, [None, "gamma", "exponential"])
     if abs(correlation) >= 0.75**0.5 or (two_z and (regressor or errors != "normal")):
         raise OptionError(
@@ -166,7 +172,10 @@ def lin_song(
     names = ["z1", "z2"] if two_z else ["z"]
     p = len(names)
     cov = np.eye(3 + p)  # of x1, x2, z and v
-    cov[2:-1, 0], cov[2:-1, 1], cov[3:-1, 2], cov[-1, 2:-1] = 0.5 * two_z, 0.5, 0.5, correlation / p
+    cov[2:-1, 0] = 0.5 * two_z
+    cov[2:-1, 1] = 0.5
+    cov[3:-1, 2] = 0.5
+    cov[-1, 2:-1] = correlation / p
     x1, x2, *z, v = np.linalg.cholesky(cov + np.tril(cov, -1).T) @ rng.standard_normal((3 + p, n))
     if errors in _ERRORS[3:]:
         v, latent = _joint_errors(rng, n, errors)
@@ -252,7 +261,8 @@ def cherodian_iv(
     if misspecified is not None:
         check_memory(17.0 * n**2, "Drawing misspecified links", "Use fewer units.")
     x1, z = rng.standard_normal((2, n))
-    w, (u, v) = _by_largest_row_sum(graph), _correlated(rng, n, correlation)
+    w = _by_largest_row_sum(graph)
+    (u, v) = _correlated(rng, n, correlation)
     x2 = _solve(w, [0.6], 1 + z + x1 + v)
     y = _solve(w, [0.6, 0.5, 0.4, 0.3], 1 + x1 + x2 + u)
     if misspecified is not None:

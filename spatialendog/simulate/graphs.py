@@ -46,7 +46,8 @@ def columbus_blocks(blocks: int) -> Sparse:
 
 def random_graph(n: int, links: float, rng: Seed = None) -> Sparse:
     """A symmetric binary graph in which each pair is linked with probability ``links / n``."""
-    n, rng = check_count("n", n, 2), generator(rng)
+    n = check_count("n", n, 2)
+    rng = generator(rng)
     pairs = n * (n - 1) // 2
     count = rng.binomial(pairs, min(check_positive("links", links) / n, 1))
     chosen = rng.choice(pairs, count, replace=False)

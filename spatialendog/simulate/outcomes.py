@@ -59,12 +59,14 @@ class MonteCarloResults:
         described: dict[str, float] = {"draws": m, "failed": self.draws - m}
         if m < 2:
             return described
-        estimate, truth = rows["estimate"].to_numpy(), rows["truth"].to_numpy()
+        estimate = rows["estimate"].to_numpy()
+        truth = rows["truth"].to_numpy()
         known = not np.isnan(truth).any()
         error = estimate - truth
         spread = error if known else estimate
         covered = (rows["lower"] <= truth) & (truth <= rows["upper"])
-        has_interval, is_test = known and rows["lower"].notna().any(), rows["pvalue"].notna().any()
+        has_interval = known and rows["lower"].notna().any()
+        is_test = rows["pvalue"].notna().any()
         statistics = {
             "mean": _mean(estimate),
             "bias": _mean(error),
@@ -78,7 +80,8 @@ class MonteCarloResults:
         }
         described["truth"] = truth.mean()
         for name, (value, mcse) in statistics.items():
-            described[name], described[f"{name}_mcse"] = value, mcse
+            described[name] = value
+            described[f"{name}_mcse"] = mcse
         return described
 
     def __repr__(self) -> str:

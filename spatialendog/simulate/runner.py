@@ -91,7 +91,8 @@ def monte_carlo(
     named = dict(estimators) if isinstance(estimators, Mapping) else {"": estimators}
     task = partial(_one_draw, design, named, alpha)
     outcomes = run_draws(task, draws, rng=rng, n_jobs=n_jobs, progress=progress, one_thread=True)
-    records, failures = [], []
+    records = []
+    failures = []
     warned: Counter[tuple[str, str]] = Counter()
     for number, outcome in enumerate(outcomes):
         for name, (rows, error, categories) in outcome.items():
@@ -125,9 +126,11 @@ def _one_draw(
     for name, estimator in estimators.items():
         with recorded_warnings() as caught:
             try:
-                rows, error = _rows(estimator(draw), "", draw.truth, alpha), ""
+                rows = _rows(estimator(draw), "", draw.truth, alpha)
+                error = ""
             except Exception as failure:  # any failure of the user's estimator is data here
-                rows, error = [], f"{type(failure).__name__}: {failure}"
+                rows = []
+                error = f"{type(failure).__name__}: {failure}"
         outcome[name] = (rows, error, caught)
     return outcome
 
@@ -140,7 +143,8 @@ def _rows(value: Any, key: str, truth: Mapping[str, float], alpha: float) -> lis
     if hasattr(value, "pvalue") and not isinstance(value, pd.DataFrame):
         return [(key or "test", nan, float(value.statistic), nan, nan, float(value.pvalue))]
     if isinstance(value, pd.DataFrame):
-        names, table = value.index, value[["estimate", "lower", "upper"]].to_numpy(float)
+        names = value.index
+        table = value[["estimate", "lower", "upper"]].to_numpy(float)
     elif hasattr(value, "params"):
         names = value.params.index
         table = np.column_stack([value.params, value.conf_int(alpha=alpha)])

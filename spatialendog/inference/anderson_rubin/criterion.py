@@ -40,9 +40,11 @@ class Moments:
 
     def within(self, frames: Array) -> "Moments":
         """The moments of V @ frame, for each of a stack of orthonormal ``frames``."""
-        turned, cov = np.swapaxes(frames, -1, -2), self.cov
+        turned = np.swapaxes(frames, -1, -2)
+        cov = self.cov
         if cov is not None:
-            (count, s, m), k = turned.shape, cov.shape[-1]
+            (count, s, m) = turned.shape
+            k = cov.shape[-1]
             half = turned @ cov.reshape(*cov.shape[:-4], m, m * k * k)
             cov = (turned[:, None] @ half.reshape(count, s, m, k * k)).reshape(count, s, s, k, k)
         return Moments(turned @ self.means, cov, self.df_resid)
@@ -68,7 +70,8 @@ class Moments:
         if self.cov is None:
             share = np.clip(shares[:, 0], 0, 1 - 1e-16)
             return self.df_resid * share / (1 - share)
-        means, cov = self.means, self.cov
+        means = self.means
+        cov = self.cov
         return lowest(
             lambda rows, points: _criterion(means[rows], cov[rows], points),
             starts,
@@ -78,8 +81,10 @@ class Moments:
 
 def _covariances(columns: Array, excluded: Array, errors: ErrorStructure) -> Array:
     """The covariance of H'v with H'w for every two of the ``columns``, about zero."""
-    (n, k), m = excluded.shape, columns.shape[1]
-    step, cov = max(_BLOCK_ENTRIES // (n * k), 1), np.empty((m, k, m, k))
+    (n, k) = excluded.shape
+    m = columns.shape[1]
+    step = max(_BLOCK_ENTRIES // (n * k), 1)
+    cov = np.empty((m, k, m, k))
 
     def scores(start: int) -> Array:
         return (columns[:, start : start + step, None] * excluded[:, None]).reshape(n, -1)
@@ -95,7 +100,8 @@ def _covariances(columns: Array, excluded: Array, errors: ErrorStructure) -> Arr
 
 def variances(cov: Array, points: Array) -> Array:
     """Omega at several ``points`` for each member. A trace of ridge makes it invertible."""
-    (count, many, s), k = points.shape, cov.shape[-1]
+    (count, many, s) = points.shape
+    k = cov.shape[-1]
     products = (points[..., None] * points[..., None, :]).reshape(count, many, s * s)
     omega = products @ cov.reshape(count, s * s, k * k)
     diagonal = omega[..., :: k + 1]
@@ -110,7 +116,8 @@ def _criterion(means: Array, cov: Array, points: Array) -> Array:
 
 def _derivatives(means: Array, cov: Array, b: Array) -> tuple[Array, Array, Array]:
     """The criterion at b, with its gradient and Hessian."""
-    omega, g = variances(cov, b[:, None])[:, 0], np.einsum("ns,nsk->nk", b, means)
+    omega = variances(cov, b[:, None])[:, 0]
+    g = np.einsum("ns,nsk->nk", b, means)
     weights = np.linalg.solve(omega, g[..., None])[..., 0]
     pulled = np.einsum("nackl,nl->nack", cov, weights)
     pulled = pulled + np.swapaxes(pulled, 1, 2)

@@ -30,7 +30,8 @@ def level_set(function: Callable[[Array], Array], grid: Array, level: float) -> 
     """The pieces of the grid's range on which a vectorised ``function`` is at most ``level``."""
     excess = function(grid) - level
     for _ in range(_ZOOMS):  # a dip above the level, or a peak below it, may hide a narrow piece
-        size, inside = np.abs(excess), excess <= 0
+        size = np.abs(excess)
+        inside = excess <= 0
         rise = np.minimum(size[:-2], size[2:]) - size[1:-1]
         steep = np.maximum(size[:-2], size[2:]) > 1.02 * size[1:-1]
         alike = (inside[:-2] == inside[1:-1]) & (inside[2:] == inside[1:-1])
@@ -39,7 +40,8 @@ def level_set(function: Callable[[Array], Array], grid: Array, level: float) -> 
         more = np.linspace(grid[turns], grid[turns + 2], 9)[1:-1].ravel()
         more = more[np.abs(more[:, None] - grid).min(axis=1) > 1e-13 * np.ptp(grid)]
         order = np.argsort(grid := np.append(grid, more))
-        grid, excess = grid[order], np.append(excess, function(more) - level)[order]
+        grid = grid[order]
+        excess = np.append(excess, function(more) - level)[order]
     inside = excess <= 0
     left = np.flatnonzero(inside[:-1] != inside[1:])
     brackets = grid[left], grid[left + 1], excess[left], excess[left + 1]
@@ -58,5 +60,6 @@ def _roots(function: Callable[[Array], Array], a: Array, b: Array, fa: Array, fb
         crossed = (value <= 0) != (fb[left] <= 0)
         a[left] = np.where(crossed, b[left], a[left])
         fa[left] = np.where(crossed, fb[left], fa[left] / 2)
-        b[left], fb[left] = at, value
+        b[left] = at
+        fb[left] = value
     return b

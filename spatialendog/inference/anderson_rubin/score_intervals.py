@@ -26,14 +26,17 @@ def score_reach(
     reach = np.full((len(chosen), 2), np.nan)
     for row, j in enumerate(chosen):
         length = np.linalg.norm(r[:, j])
-        a, d = influence[:, j] / length, regressors @ (r.T @ r[:, j]) / length
+        a = influence[:, j] / length
+        d = regressors @ (r.T @ r[:, j]) / length
         both = np.column_stack([resid, d])
         if errors.kind == "nonrobust":
-            cov, lost = both.T @ both / len(a), (len(r) - 1) / (len(a) - errors.absorbed)
+            cov = both.T @ both / len(a)
+            lost = (len(r) - 1) / (len(a) - errors.absorbed)
         else:
             scores = a[:, None] * np.column_stack([both, a, q])
             spread = errors.spread(scores)
-            cov, sizes = scores[:, :2].T @ spread[:, :2], np.einsum("ij,ij->j", scores, spread)
+            cov = scores[:, :2].T @ spread[:, :2]
+            sizes = np.einsum("ij,ij->j", scores, spread)
             lost = sizes[3:].sum() - sizes[2]  # what fitting the other coefficients takes away
         if cov[0, 0] > 0 and lost < 1 - 1e-9:
             cov = cov * critical**2 * errors.inflation(len(a)) / (1 - lost)

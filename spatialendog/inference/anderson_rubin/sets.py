@@ -53,8 +53,12 @@ class AndersonRubinSet:
         df_resid: int | None,
         notes: Sequence[str] = (),
     ) -> None:
-        self.name, self.alpha, self.notes = name, alpha, list(notes)
-        self._profile, self._df, self._df_resid = profile, df, df_resid
+        self.name = name
+        self.alpha = alpha
+        self.notes = list(notes)
+        self._profile = profile
+        self._df = df
+        self._df_resid = df_resid
 
     @cached_property
     def intervals(self) -> Intervals:
@@ -71,10 +75,12 @@ class AndersonRubinSet:
     def test(self, value: float = 0.0) -> HypothesisTest:
         """Test that the coefficient equals ``value``."""
         statistic = float(self._profile(np.array([_number(value)]))[0])
-        title, null = "Anderson-Rubin test", f"{self.name} = {value:g}"
+        title = "Anderson-Rubin test"
+        null = f"{self.name} = {value:g}"
         if self._df_resid is None:
             return HypothesisTest.chi2(title, null, statistic, self._df)
-        df, f = (self._df, self._df_resid), statistic / self._df
+        df = (self._df, self._df_resid)
+        f = statistic / self._df
         return HypothesisTest(title, null, f, float(stats.f.sf(f, *df)), df, f"F{df}")
 
     def pvalue(self, value: float = 0.0) -> float:
@@ -207,7 +213,8 @@ def in_parts(count: int, size: int) -> list[slice]:
 
 def tested_frames(coordinates: Array, shifts: Array) -> Array:
     """For each shift, an orthonormal basis of [first - shift * second, the other columns]."""
-    first, second = coordinates[..., 0], coordinates[..., 1]
+    first = coordinates[..., 0]
+    second = coordinates[..., 1]
     far = np.isinf(shifts)[:, None]
     errors = np.where(far, second, first - np.where(far, 0, shifts[:, None]) * second)
     others = np.broadcast_to(coordinates[..., 2:], (*errors.shape, coordinates.shape[-1] - 2))
@@ -216,7 +223,8 @@ def tested_frames(coordinates: Array, shifts: Array) -> Array:
 
 def scales(moments: Moments, coordinates: Array) -> tuple[float, float]:
     """A rough standard error of the tested coefficient, and the shift that doubles the variance."""
-    terms, noise = coordinates[:, :0:-1], float(np.linalg.norm(coordinates[:, 0]))
+    terms = coordinates[:, :0:-1]
+    noise = float(np.linalg.norm(coordinates[:, 0]))
     # The last pivot is the length of the tested term, given the others.
     explained, whole = (
         abs(np.linalg.qr(each).R[-1, -1]) for each in (moments.means.T @ terms, terms)

@@ -35,18 +35,22 @@ def lowest(heights: Heights, axes: Array, derivatives: Derivatives | None = None
     found = heights(np.arange(count), trials).reshape(count, -1, _TURNS)
     dips = (found <= np.roll(found, 1, 2)) & (found <= np.roll(found, -1, 2))
     rows, places = np.nonzero(dips.reshape(count, -1))
-    least, points = found.min(axis=(1, 2)), trials[rows, places]
-    derivatives, lengths = derivatives or partial(_differences, heights), 0.25 ** np.arange(5)
+    least = found.min(axis=(1, 2))
+    points = trials[rows, places]
+    derivatives = derivatives or partial(_differences, heights)
+    lengths = 0.25 ** np.arange(5)
     for _ in range(_MOST_STEPS):
         before, gradient, hessian = derivatives(rows, points)
         trials = points[:, None] + lengths[:, None] * _step(points, gradient, hessian)[:, None]
         trials /= np.linalg.norm(trials, axis=2, keepdims=True)
         after = heights(rows, trials)
-        points, after = trials[np.arange(len(rows)), after.argmin(axis=1)], after.min(axis=1)
+        points = trials[np.arange(len(rows)), after.argmin(axis=1)]
+        after = after.min(axis=1)
         np.minimum.at(least, rows, after)
         if not (moving := before - after > 1e-9 * (1 + after)).any():
             break
-        rows, points = rows[moving], points[moving]
+        rows = rows[moving]
+        points = points[moving]
     return least
 
 
@@ -62,7 +66,8 @@ def _step(points: Array, gradient: Array, hessian: Array) -> Array:
 
 def _differences(heights: Heights, rows: Array, points: Array) -> tuple[Array, Array, Array]:
     s = points.shape[1]
-    unit, (i, j) = np.eye(s), np.triu_indices(s)
+    unit = np.eye(s)
+    (i, j) = np.triu_indices(s)
     moves = _DIFFERENCE * np.vstack([np.zeros(s), unit, -unit, unit[i] + unit[j]])
     here, up, down, both = np.split(
         heights(rows, points[:, None] + moves), [1, s + 1, 2 * s + 1], 1

@@ -42,7 +42,9 @@ def likelihood_notes(
     With P the projector on them and r its rank, the score has the mean r tr(G)/n - tr(PG), where
     ``product`` applies G. ``estimate`` is the spatial parameter's name and standard error.
     """
-    (name, error), n, dummies = estimate, operator.n, dummy_columns(regressors.values)
+    (name, error) = estimate
+    n = operator.n
+    dummies = dummy_columns(regressors.values)
     if dummies.sum() + effects.rank < _FEWEST or not np.isfinite(error):
         return []
     basis = orthonormal_basis(stack_columns(np.ones(n), regressors.values[:, dummies]), effects)
@@ -80,7 +82,8 @@ def links_whole_groups(matrix: Sparse, effects: Projection) -> bool:
 
 def score_notes(exog: Array, matrix: Sparse, variance: float) -> list[Note]:
     """A warning if dummies move e'We/s² off zero, or inflate it, given its nominal ``variance``."""
-    n, dummies = len(exog), dummy_columns(exog)
+    n = len(exog)
+    dummies = dummy_columns(exog)
     if dummies.sum() < _FEWEST:
         return []
     q = orthonormal_basis(stack_columns(np.ones(n), exog[:, dummies])).q

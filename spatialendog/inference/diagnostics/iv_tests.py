@@ -93,11 +93,13 @@ def first_stage(
     system: System, sources: strength.Sources | None = None, k_formula: int = 0
 ) -> FirstStage:
     """The first-stage statistics of ``system``, whose first regressors are the formula's."""
-    terms, k = system.regressors.take(system.endogenous), int(np.sum(~system.endogenous))
+    terms = system.regressors.take(system.endogenous)
+    k = int(np.sum(~system.endogenous))
     form = strength.reduced_form(
         terms.values, system.instruments, k, system.errors, system.absorbed
     )
-    between, df = form.explained.T @ form.explained, (len(form.explained), form.df_resid)
+    between = form.explained.T @ form.explained
+    df = (len(form.explained), form.df_resid)
     f = [form.f(mix) for mix in np.eye(len(terms))]
     shea = np.diag(np.linalg.inv(between + form.within)) / np.diag(np.linalg.inv(between))
     table = {"partial_rsquared": np.diag(between), "shea_rsquared": shea}
@@ -157,7 +159,8 @@ def overidentification_test(system: System, statistic: float | None = None) -> H
 
 def durbin_wu_hausman_test(system: System, tested: Array) -> HypothesisTest:
     """The rise in the criterion when the ``tested`` regressors serve as instruments too."""
-    terms, rank = system.regressors.take(tested), system.instruments.shape[1]
+    terms = system.regressors.take(tested)
+    rank = system.instruments.shape[1]
     wider = orthonormal_basis(stack_columns(system.instruments, terms.values)).q
     cov = system.errors.weighting(wider, two_stage(system.y, system.regressors.values, wider).resid)
     rise = minimum(system, wider, cov) - minimum(system, wider[:, :rank], cov[:rank, :rank])
@@ -175,7 +178,8 @@ def anselin_kelejian_test(
     mean, variance = moments or (0.0, square_trace(matrix))
     regressors = system.regressors.values
     fit = two_stage(system.y, regressors, system.instruments)
-    scale, lagged = fit.resid @ fit.resid / (len(fit.resid) - system.absorbed), matrix.T @ fit.resid
+    scale = fit.resid @ fit.resid / (len(fit.resid) - system.absorbed)
+    lagged = matrix.T @ fit.resid
     slopes = np.array([2 * lagged, lagged + matrix @ fit.resid]) @ regressors @ fit.loading
     original, valid = variance + np.sum(slopes**2, axis=1) / scale
     if not symmetric and valid > _TOO_SMALL_A_VARIANCE * original:

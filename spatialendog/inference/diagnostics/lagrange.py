@@ -47,7 +47,8 @@ class LMTests:
         return self._advice(check_level(alpha))[0]
 
     def _advice(self, alpha: float) -> tuple[str, str]:
-        lag, error = self.lag.pvalue < alpha, self.error.pvalue < alpha
+        lag = self.lag.pvalue < alpha
+        error = self.error.pvalue < alpha
         if not lag and not error:
             return "OLS", "neither LM test rejects"
         if lag != error:
@@ -112,9 +113,12 @@ def lm_tests(
     if len(weights) > 1:
         raise WeightsError("lm_tests takes a single W. Test each in turn.")
     issue(notes)
-    matrix, y, basis = weights[0].matrix, results.model.endog, orthonormal_basis(results.model.exog)
+    matrix = weights[0].matrix
+    y = results.model.endog
+    basis = orthonormal_basis(results.model.exog)
     resid = basis.residual(y)
-    lagged_fit, scale = matrix @ (y - resid), resid @ resid / len(y)
+    lagged_fit = matrix @ (y - resid)
+    scale = resid @ resid / len(y)
     if in_span(lagged_fit[:, None], results.model.exog):
         raise NotApplicableError(
             "The lag of the fitted values adds nothing to the regressors, so a spatial lag cannot "
@@ -123,9 +127,13 @@ def lm_tests(
     t = moran.square_trace(matrix)
     issue(score_notes(results.model.exog, matrix, t))
     signal = np.sum(basis.residual(lagged_fit) ** 2) / scale
-    d, error, lag = t + signal, resid @ (matrix @ resid) / scale, resid @ (matrix @ y) / scale
-    robust_lag, chi2 = (lag - error) ** 2 / signal, HypothesisTest.chi2
-    no_errors, no_lag = "no spatially correlated errors", "no spatial lag of y"
+    d = t + signal
+    error = resid @ (matrix @ resid) / scale
+    lag = resid @ (matrix @ y) / scale
+    robust_lag = (lag - error) ** 2 / signal
+    chi2 = HypothesisTest.chi2
+    no_errors = "no spatially correlated errors"
+    no_lag = "no spatial lag of y"
     z = moran.residual_z(resid, moran.symmetric_part(matrix), basis.q)
     return LMTests(
         moran=HypothesisTest.normal("Moran's test", "no spatial dependence", z),

@@ -28,7 +28,8 @@ class Sources:
     @staticmethod
     def of(instruments: Instruments) -> "Sources | None":
         """The two parts of a set; None unless it has both."""
-        k, rank = instruments.k_included, instruments.basis.rank
+        k = instruments.k_included
+        rank = instruments.basis.rank
         unlagged = int(np.sum(instruments.power[instruments.basis.kept] == 0))
         if not k < unlagged < rank:
             return None
@@ -57,7 +58,8 @@ class ReducedForm:
     def f(self, mix: Array, directions: Array | None = None, df: int | None = None) -> float:
         """F for the combination ``mix`` of the terms on some ``directions`` of the instruments."""
         directions = np.eye(len(self.explained)) if directions is None else directions
-        gap, count = directions.T @ self.explained @ mix, directions.shape[1]
+        gap = directions.T @ self.explained @ mix
+        count = directions.shape[1]
         if not count:
             return np.nan
         if self.errors.kind == "nonrobust":
@@ -105,8 +107,10 @@ def reduced_form(
     terms: Array, basis: Array, k: int, errors: ErrorStructure, absorbed: int = 0
 ) -> ReducedForm:
     """Regress ``terms`` on an orthonormal ``basis`` that starts with k exogenous regressors."""
-    (n, rank), coordinates = basis.shape, basis.T @ terms
-    explained, resid = coordinates[k:], terms - basis @ coordinates
+    (n, rank) = basis.shape
+    coordinates = basis.T @ terms
+    explained = coordinates[k:]
+    resid = terms - basis @ coordinates
     lengths = np.sqrt(np.sum(explained**2, axis=0) + np.einsum("ij,ij->j", resid, resid))
     factor = errors.correction(n, rank, debiased=True)
     df = n - rank - absorbed
@@ -115,7 +119,8 @@ def reduced_form(
 
 def borrowed_strength(form: ReducedForm, sources: Sources, names: tuple[str, ...]) -> list[Note]:
     """Warn of each of the formula's endogenous regressors that only the spatial lags predict."""
-    notes, counts = [], (sources.own.shape[1], sources.lags.shape[1])
+    notes = []
+    counts = (sources.own.shape[1], sources.lags.shape[1])
     df = max(min(form.df_resid, form.errors.independent_sums(len(form.resid)) - 1), 1)
     for j, name in enumerate(names):
         if (
@@ -142,7 +147,8 @@ def many_instrument_lines(
 
     The bias grows with the surplus instruments, so it can harm intervals at an F well above 10.
     """
-    (n, rank), fit = basis.shape, two_stage(y, regressors, basis)
+    (n, rank) = basis.shape
+    fit = two_stage(y, regressors, basis)
     outside = fit.resid - basis @ (basis.T @ fit.resid)
     surplus = max(rank - regressors.shape[1] - 1, 0)
     bias = surplus * fit.bread @ (regressors.T @ outside) / (n - rank - absorbed)

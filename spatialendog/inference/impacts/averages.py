@@ -97,9 +97,12 @@ def compute_impacts(
 ) -> Impacts:
     """The impacts of a fit; see ``SpatialResults.impacts``."""
     method = check_choice("method", method, ["delta", "simulation"])
-    model, params, cov = results.model, results.params.to_numpy(), results.cov_params().to_numpy()
+    model = results.model
+    params = results.params.to_numpy()
+    cov = results.cov_params().to_numpy()
     targets = read_targets(results, check_choice("by", by, ["column", "variable"]), terms)
-    names, selector = targets.names, targets.selector
+    names = targets.names
+    selector = targets.selector
     process = results._fitted_process()
     if not process.admissible:
         raise NotApplicableError(
@@ -183,7 +186,8 @@ def _simulate(
     drawn = drawn[[model._process(row).admissible for row in drawn]]
     if len(drawn) < 2:
         raise NotApplicableError("Almost no draw was admissible. Raise draws.")
-    first, others = drawn[:, -model.k_spatial], params[len(params) - model.k_spatial + 1 :]
+    first = drawn[:, -model.k_spatial]
+    others = params[len(params) - model.k_spatial + 1 :]
     if model._k_lags <= 1 and np.ptp(first) > 0:
         # The averages are smooth in one parameter, so a few evaluations serve every draw.
         nodes = interpolation_nodes(first)
@@ -196,6 +200,7 @@ def _simulate(
     effects = np.einsum("ka,dam,djm->kdj", _FROM_DIRECT_AND_TOTAL, averages, coefficients)
     if variation:
         effects += np.tensordot(_FROM_DIRECT_AND_TOTAL, variation.at(drawn), 1)
-    text, lost = f"Intervals are percentiles of {len(drawn)} simulated effects.", draws - len(drawn)
+    text = f"Intervals are percentiles of {len(drawn)} simulated effects."
+    lost = draws - len(drawn)
     text += f" {lost} further draws fell outside the admissible range." if lost else ""
     return effects, Note(text, InferenceWarning if lost > 0.025 * draws else None)

@@ -32,7 +32,8 @@ class Variation:
     """What the ``parts`` add to ``count`` effects."""
 
     def __init__(self, model: Any, parts: Sequence[Part], count: int) -> None:
-        self._model, self._parts = model, parts
+        self._model = model
+        self._parts = parts
         start = len(model.exog_names) - model.k_spatial
         self._spatial = slice(start, start + model._k_lags)
         self._positions = [part.parameter for part in parts]
@@ -40,7 +41,8 @@ class Variation:
 
     def expand(self, params: Array, errors: Array) -> tuple[Array, Array]:
         """The direct and total additions (2 x effects), and their derivatives in ``params``."""
-        averages, coefficients = self._averages(params), params[self._positions]
+        averages = self._averages(params)
+        coefficients = params[self._positions]
         unit = np.eye(len(params))[self._positions]
         gradient = np.einsum("at,tj,tp->ajp", averages, self._membership, unit, optimize=True)
         values = gradient @ params
@@ -92,7 +94,8 @@ def _lagged(process: Process, lag: int, values: Array) -> Array:
 def _diagonals(process: Process, lags: Sequence[int]) -> dict[int, Array]:
     """diag(S⁻¹) and diag(S⁻¹W_m), up to a constant: exact for small n, and from probes beyond."""
     operator = process.operators[0]
-    matrix, exact = operator.matrix, traces.is_exact(operator)
+    matrix = operator.matrix
+    exact = traces.is_exact(operator)
     squares = 0 if exact else matrix.multiply(matrix.T) @ np.ones(process.n)
     diagonals = {lag: np.zeros(process.n) for lag in lags}
     for block in traces.trace_blocks(operator):

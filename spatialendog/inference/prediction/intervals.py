@@ -49,7 +49,8 @@ class PredictionResults:
                 "The filter's eigenvectors were chosen on these data and have no standard errors, "
                 'so only kind="trend" has intervals. For others fit SAR or MESS.'
             )
-        self._results, self._predictor = copy.copy(results), predictor
+        self._results = copy.copy(results)
+        self._predictor = predictor
         self._process: Any = predictor.process(results)
         self._law = stats.t(results.df_resid_inference) if results.use_t else stats.norm
         self._scale = results.resid @ results.resid / results.df_resid
@@ -63,7 +64,8 @@ class PredictionResults:
             self._add_effects(EffectNoise(results, self._scale))
         issue(self.notes)
         self.se_mean = np.sqrt(self.var_pred_mean)
-        self.predicted, self.se = self.predicted_mean, self.se_mean
+        self.predicted = self.predicted_mean
+        self.se = self.se_mean
         results._release()
 
     @cached_property
@@ -111,7 +113,8 @@ class PredictionResults:
 
     def _parameter_variance(self) -> Array:
         """diag(G V G'), where G is the derivative of the predictions in ``params``."""
-        results, errors = self._results, self._results.bse.to_numpy()
+        results = self._results
+        errors = self._results.bse.to_numpy()
         linear = len(errors) - results.model.k_spatial
 
         def moved(j: int, step: float) -> Array:
@@ -134,7 +137,8 @@ class PredictionResults:
 
     def _add_effects(self, noise: EffectNoise) -> None:
         """Add what the sample's errors do to the prediction by way of the estimated effects."""
-        results, predictor = self._results, self._predictor
+        results = self._results
+        predictor = self._predictor
         projection = results.model.sample.projection
         operator = results.model._operator
         process = self._process

@@ -65,7 +65,8 @@ class Predictor:
         trend += self.effects([each.to_numpy() for each in effects.values()])
         fixed = np.append(results._fixed_trend(), 0)[self.units]  # a new place's control is zero
         if results.model.k_spatial:
-            process, y = process or self.process(results), self.observed(results)
+            process = process or self.process(results)
+            y = self.observed(results)
             return self.spread(process, (trend + fixed)[:, None], y[:, None])[:, 0]
         parts = {"trend": trend, "signal": fixed}
         return parts.get(self.kind, trend + fixed)[self.reported]
@@ -134,7 +135,8 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
 
 def _check_fitted_rows(results: Any, where: Places, kind: str, new_map: bool, ids: Any) -> None:
     """Keep the fit's y, controls and effects from rows that only share ids with the fitted ones."""
-    sample, frame = results.model.sample, where.frame
+    sample = results.model.sample
+    frame = where.frame
     if frame is None:
         return
     borrowed = None  # what the prediction takes from the fitted rows
@@ -171,7 +173,8 @@ def _check_fitted_rows(results: Any, where: Places, kind: str, new_map: bool, id
 
 
 def _trend_of_any_rows(results: Any, frame: pd.DataFrame, labelled: bool, ids: Any) -> Predictor:
-    sample, units = results.model.sample, np.full(len(frame), -1)
+    sample = results.model.sample
+    units = np.full(len(frame), -1)
     columns = regressors_on(sample, frame)
     levels = [factor.codes_in(frame) for factor in sample.source.factors]
     if results.model.k_spatial and results._fixed_trend().any():
@@ -183,7 +186,8 @@ def _spatial(kind: str, process: Process, trend: Array, y: Array) -> Array:
     """``y`` is observed on the first rows; any further rows are new places. Both are blocks."""
     if kind == "reduced":
         return process.unfilter(trend)
-    completed, new = np.zeros(trend.shape), np.arange(len(y), len(trend))
+    completed = np.zeros(trend.shape)
+    new = np.arange(len(y), len(trend))
     completed[: len(y)] = y
     if len(new):
         # The best linear predictor minimises |B(S y - X beta)| over the unobserved part of y.

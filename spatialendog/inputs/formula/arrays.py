@@ -20,7 +20,9 @@ _ARGUMENTS = {"response": "endog", "controlled": "endogenous", "excluded": "inst
 class ArrayDesign:
     """Remembers which columns of a frame play which role, and under what names."""
 
-    formula, instrumented, notes = None, False, ()
+    formula = None
+    instrumented = False
+    notes = ()
 
     def __init__(self, names: dict[str, list[str]]) -> None:
         self.names = names
@@ -36,7 +38,8 @@ class ArrayDesign:
 
     def build(self, variables: pd.DataFrame) -> dict[str, Block]:
         """One float block for each role."""
-        blocks, start = {}, 0
+        blocks = {}
+        start = 0
         for role, names in self.names.items():
             blocks[role] = numeric_block(variables.iloc[:, start : start + len(names)], names)
             start += len(names)
@@ -86,7 +89,8 @@ def _names(table: pd.DataFrame, role: str) -> list[str]:
         return [str(name) for name in table.columns]
     if role == "response":
         return ["y"] * table.shape[1]
-    names, count = [], 0
+    names = []
+    count = 0
     for _, column in table.items():
         if role == "exog" and "const" not in names and (column.dropna() == 1).all():
             names.append("const")

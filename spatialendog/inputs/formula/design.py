@@ -98,14 +98,16 @@ class Design:
     def __init__(
         self, formula: str, extra: Mapping[str, str | Sequence[str]], namespace: Mapping[str, Any]
     ) -> None:
-        self.formula, self._extra = formula, dict(extra)
+        self.formula = formula
+        self._extra = dict(extra)
         self._parse()
         used = {name: namespace[name] for name in self._names() if name in namespace}
         for name in set().union(*(read_factor(code)[1] for code in self._codes())):
             if callable(namespace.get(name)):  # a variable called C or Q must not hide patsy's
                 used[name] = namespace[name]
         self._namespace: Any = used
-        self._running, self._held = {}, {}
+        self._running = {}
+        self._held = {}
 
     def _parse(self) -> None:
         self.roles = dict(vars(split_formula(self.formula)))
@@ -168,7 +170,8 @@ class Design:
 
     def objects_of(self, code: str) -> dict[str, Any]:
         """The caller's objects that a factor uses, by the name or the code that gives them."""
-        namespace, running = self.namespace, self._run(code)
+        namespace = self.namespace
+        running = self._run(code)
         objects = {name: namespace[name] for name in names_of(running) if name in namespace}
         return objects | {part: self._held[part] for part in held_parts(running)}
 
@@ -183,7 +186,8 @@ class Design:
         """Whether a factor's value in a row depends on that row of the data alone."""
         if code in fitted:
             return True
-        terms, n = [patsy.Term([patsy.EvalFactor(code)])], len(fitted)
+        terms = [patsy.Term([patsy.EvalFactor(code)])]
+        n = len(fitted)
         data = self._plain(fitted[[name for name in variables_of(terms) if name in fitted]])
         with self._explained(data):
             (info,) = self._infos([terms], data)
@@ -211,7 +215,8 @@ class Design:
                 values = along_rows(value, data.index, True, name)
                 del self.namespace[name]
                 variables[name] = pd.Series(getattr(values, "array", values), data.index)
-        self._rows, self._running = len(data), {}
+        self._rows = len(data)
+        self._running = {}
         for code in self._codes():
             running, held = hold_outside_parts(code, self.namespace, variables, data.index)
             if held:
@@ -250,7 +255,8 @@ class Design:
 
     def build(self, variables: pd.DataFrame) -> dict[str, Block]:
         """Evaluate every role on complete rows."""
-        roles, data = self.roles, self._plain(variables)
+        roles = self.roles
+        data = self._plain(variables)
         self._screen(data, len(variables))
         if all(is_numeric_column(term, data) for terms in roles.values() for term in terms):
             return {
@@ -273,7 +279,8 @@ class Design:
 
     def regressors(self, fitted: pd.DataFrame, new: pd.DataFrame) -> Block:
         """The formula's regressors on ``new`` rows, coded and centred as on the ``fitted`` ones."""
-        exog, endogenous = self.roles["exog"], self.roles["endogenous"]
+        exog = self.roles["exog"]
+        endogenous = self.roles["endogenous"]
         old, data = self._old_and_new(exog + endogenous, fitted, new)
         with self._explained(data):
             (info,) = self._infos([exog + endogenous], old)
@@ -306,11 +313,13 @@ class Design:
                 f"The new data have missing values in {listing(gaps.index[gaps])}. Every "
                 "prediction depends on every unit's values, so fill them in."
             )
-        old, given = self._plain(fitted), self._plain(self._columns(new, needed))
+        old = self._plain(fitted)
+        given = self._plain(self._columns(new, needed))
         return old, {name: like_fitted(name, column, old[name]) for name, column in given.items()}
 
     def _plain(self, variables: Any) -> dict[str, pd.Series]:
-        data, codes = {}, self._codes()
+        data = {}
+        codes = self._codes()
         products = multiplied(codes)
         labels = categorised(codes)
         for name, column in variables.items():

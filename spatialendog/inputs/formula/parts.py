@@ -55,7 +55,9 @@ def split_formula(formula: str) -> Parts:
         endogenous = [term for term in regressors if term not in exogenous]
         instruments = [term for term in exogenous if term not in regressors]
     else:
-        exog, endogenous, instruments = regressors, [], []
+        exog = regressors
+        endogenous = []
+        instruments = []
         for block in blocks:
             inner_left, inner_right = _split_once(block, "~")
             if inner_right is None or not inner_left.strip():
@@ -94,7 +96,8 @@ def _refuse_shared(first: list, second: list, problem: str, remedy: str) -> None
 
 def _scan(text: str) -> Iterator[tuple[int, str, int]]:
     """Each character outside quotes, with its position and the number of brackets around it."""
-    quote, escaped = "", False
+    quote = ""
+    escaped = False
     opened: list[str] = []
     for position, character in enumerate(text):
         if quote:
@@ -127,7 +130,8 @@ def after_bar(formula: str) -> str | None:
 
 def as_one_sum(formula: str) -> str:
     """The terms of all the formula's parts, joined by ``+``."""
-    characters, brackets = list(formula), []
+    characters = list(formula)
+    brackets = []
     for position, character, depth in _scan(formula):
         if character == "[" and depth == 0:
             brackets.append(formula[:position].rstrip()[-1:] in "+~")
@@ -143,13 +147,17 @@ def as_one_sum(formula: str) -> str:
 
 def _take_blocks(text: str) -> tuple[str, list[str]]:
     """Remove each ``[...]`` that stands as a term, as opposed to one that indexes a variable."""
-    rest, blocks, done, start = "", [], 0, None
+    rest = ""
+    blocks = []
+    done = 0
+    start = None
     for position, character, depth in _scan(text):
         before = text[:position].rstrip()[-1:]
         if depth == 0 and character == "[" and before in ("", "+", "-", "*", ":", "/"):
             start = position
         elif depth == 0 and character == "]" and start is not None:
-            head, after = text[done:start].rstrip(), text[position + 1 :].lstrip()[:1]
+            head = text[done:start].rstrip()
+            after = text[position + 1 :].lstrip()[:1]
             if head[-1:] not in ("", "+") or after not in ("", "+", "-"):
                 raise FormulaError(
                     f"{text[start : position + 1]} can only be added with '+'. Put interactions "
@@ -157,5 +165,6 @@ def _take_blocks(text: str) -> tuple[str, list[str]]:
                 )
             rest += head[:-1] if head else "1"
             blocks.append(text[start + 1 : position])
-            done, start = position + 1, None
+            done = position + 1
+            start = None
     return rest + text[done:], blocks

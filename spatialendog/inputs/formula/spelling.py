@@ -75,13 +75,15 @@ def _nodes(text: str) -> Iterator[Any]:
 
 def _with_real_powers(text: str, reasons: list[str]) -> str:
     """``x**2``, ``x*x`` and ``x:x`` cross x with itself, which is x."""
-    text, edits = " ".join(text.splitlines()), []
+    text = " ".join(text.splitlines())
+    edits = []
     for node in _nodes(text):
         if node.type not in ("**", "*", ":") or node.args[0].type != "PYTHON_EXPR":
             continue
         left, right = (arg.token.extra if arg.token else None for arg in node.args)
         if (node.type == "**" and node.args[1].type in ("NUMBER", "PYTHON_EXPR")) or left == right:
-            start, end = node.origin.start, node.origin.end
+            start = node.origin.start
+            end = node.origin.end
             start -= text[start:end].count(")") - text[start:end].count("(")  # as in (x)**2
             reasons.append(f"{text[start:end]} is not a power in a formula: it means just {left}.")
             edits.append((start, end, f"I({left}**{right if node.type == '**' else 2})"))
@@ -160,7 +162,9 @@ def translated(
     "np.log(y) ~ C(g) + Q('a b') + I(Q('a b')**2)"
     """
     columns = [name for name in data.columns if isinstance(name, str)]
-    known, reasons, strings = set(columns), [], []
+    known = set(columns)
+    reasons = []
+    strings = []
 
     def hidden(string: str) -> str:
         strings.append(string)

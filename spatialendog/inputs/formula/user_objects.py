@@ -41,7 +41,8 @@ def survey(value: Any) -> tuple[list[Any], set[str]]:
     """The frames that ``value`` can reach, as a function does its globals, and all its words."""
     import cloudpickle
 
-    frames, words = [], set()
+    frames = []
+    words = set()
 
     class Surveyor(cloudpickle.Pickler):
         def persistent_id(self, obj: Any) -> int | None:
@@ -74,7 +75,8 @@ def store(name: str, value: Any, variables: Collection[str], rows: int) -> Store
             reduction = portable.reduce(obj)
             return super().reducer_override(obj) if reduction is NotImplemented else reduction
 
-    content, slim = io.BytesIO(), {}
+    content = io.BytesIO()
+    slim = {}
     try:
         frames, words = survey(value)
         for frame in frames if name.isidentifier() else []:
@@ -112,7 +114,8 @@ class _Unpickler(pickle.Unpickler):
 
     def __init__(self, content: bytes, native: Callable[[bytes], bool], reason: str) -> None:
         super().__init__(io.BytesIO(content))
-        self._native, self._reason = native, reason
+        self._native = native
+        self._reason = reason
 
     def find_class(self, module: str, name: str) -> Any:
         found = super().find_class(module, name)
@@ -127,7 +130,9 @@ class _Unpickler(pickle.Unpickler):
         return found
 
     def _code(self, *parts: Any) -> CodeType | Lost:
-        bytecode, constants, name = parts[6], parts[7], parts[11]
+        bytecode = parts[6]
+        constants = parts[7]
+        name = parts[11]
         if self._native(bytecode) and not any(isinstance(c, Lost) for c in constants):
             return CodeType(*parts)
         return Lost(f"the function {name}", self._reason)
@@ -141,7 +146,9 @@ def _is_native(bytecode: bytes) -> bool:
     slots = _cache_slots()
     if not slots:  # without them nothing can be vouched for
         return False
-    opcodes, names, position = bytecode[::2], {v: k for k, v in dis.opmap.items()}, 0
+    opcodes = bytecode[::2]
+    names = {v: k for k, v in dis.opmap.items()}
+    position = 0
     seen = []
     while position < len(opcodes):
         name = names.get(opcodes[position], "CACHE")

@@ -159,17 +159,23 @@ class Variable:
             )
         x = self._values.astype(float)
         # Splines and logarithms may be undefined outside the observed range.
-        low, high, spread = x.min(), x.max(), x.std()
+        low = x.min()
+        high = x.max()
+        spread = x.std()
         self._require_local((x + 0.1 * spread).clip(low, high))
-        slopes, previous = np.full(self._fitted.shape, np.nan), np.nan
+        slopes = np.full(self._fitted.shape, np.nan)
+        previous = np.nan
         for step in _STEPS * spread:
-            above, below = (x + step).clip(low, high), (x - step).clip(low, high)
-            rise, run = self._evaluate(above) - self._evaluate(below), (above - below).to_numpy()
+            above = (x + step).clip(low, high)
+            below = (x - step).clip(low, high)
+            rise = self._evaluate(above) - self._evaluate(below)
+            run = (above - below).to_numpy()
             with np.errstate(all="ignore"):
                 current = rise / run[:, None]
                 size = np.abs(current) + np.nan_to_num(np.abs(current)).mean(axis=0)
                 settled = np.isnan(slopes) & (np.abs(current - previous) <= _AGREEMENT * size)
-            slopes[settled], previous = current[settled], current
+            slopes[settled] = current[settled]
+            previous = current
             if not np.isnan(slopes).any():
                 break
         for term in dict.fromkeys(self._terms):
@@ -184,7 +190,8 @@ class Variable:
 
 def variables(sample: Sample) -> list[Variable]:
     """The variables that the regressors read, in the order of their first columns."""
-    design, frame = sample.source.design, sample.source.variables
+    design = sample.source.design
+    frame = sample.source.variables
     if not isinstance(design, Design):
         return []
     readers: dict[str, dict[str, list[str]]] = {}

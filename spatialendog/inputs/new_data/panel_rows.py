@@ -16,7 +16,8 @@ from spatialendog.inputs.sample import Sample
 
 def fitted_rows(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -> Array:
     """Each row's position in the fit, or -1 if the fit left it out. Periods must be whole."""
-    rows, panel = sample.source.rows, _panel(sample)
+    rows = sample.source.rows
+    panel = _panel(sample)
     if ids is False or ids is None or panel.time is None:
         in_order = None
         if len(frame) == len(sample.y) and (ids is False or frame.index.equals(sample.index)):
@@ -58,7 +59,8 @@ def fitted_and_new_rows(
     positions[new] = len(old.units) + np.arange(new.sum())
     units, unit_labels = _extended(old.unit_labels, given.unit_labels)
     periods, period_labels = _extended(old.period_labels, given.period_labels)
-    units, periods = units[given.units[new]], periods[given.periods[new]]
+    units = units[given.units[new]]
+    periods = periods[given.periods[new]]
     codes = np.append(old.units, units), np.append(old.periods, periods)
     return positions, Panel(*codes, unit_labels, period_labels, old.time)
 

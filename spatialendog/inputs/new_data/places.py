@@ -65,12 +65,16 @@ def check_new_labels(sample: Sample, exog: Any, ids: Any) -> None:
 
 def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
     """Read the arguments of ``predict``."""
-    n, factors, panel = len(sample.y), sample.source.factors, sample.panel
+    n = len(sample.y)
+    factors = sample.source.factors
+    panel = sample.panel
     levels = tuple(factor.codes for factor in factors)
     if exog is None and weights is None:
         return Places(sample.regressors.values, sample.weights, np.arange(n), sample.index, levels)
     columns = sample.regressors.values[:, : sample.k_formula]
-    reported, index, new_ids = np.arange(n), sample.index, sample.weights[0].ids[:0]
+    reported = np.arange(n)
+    index = sample.index
+    new_ids = sample.weights[0].ids[:0]
     frame = None
     if exog is not None:
         frame, labelled = as_frame(exog)
@@ -78,14 +82,16 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         _require_row_numbers(sample, ids)
         if weights is None:
             reported = _same_units(sample, frame, labelled, ids)
-            frame, reported = frame[reported >= 0], reported[reported >= 0]
+            frame = frame[reported >= 0]
+            reported = reported[reported >= 0]
         elif panel is not None:
             reported, panel = fitted_and_new_rows(sample, frame, labelled, ids)
             new_ids = panel.pairs(slice(n, None))
         else:
             reported, new_ids = _old_and_new_units(sample, frame, labelled, ids)
         columns = np.vstack([columns, np.empty((len(new_ids), columns.shape[1]))])
-        columns[reported], index = regressors_on(sample, frame, reported), frame.index
+        columns[reported] = regressors_on(sample, frame, reported)
+        index = frame.index
         levels = tuple(_levels(factor, frame, reported, len(new_ids)) for factor in factors)
     matched = (
         sample.weights
@@ -153,7 +159,8 @@ def has_every_unit(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any
 
 def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -> Array:
     """Each row's position in the sample; -1 for a row that the fit left out."""
-    rows, n = sample.source.rows, len(sample.y)
+    rows = sample.source.rows
+    n = len(sample.y)
     if sample.panel is not None:
         return fitted_rows(sample, frame, labelled, ids)
     if ids is not None and ids is not False:
@@ -184,7 +191,8 @@ def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -
         )
     else:
         labels = frame.index
-        positions, known = sample.index.get_indexer(labels), labels.isin(rows.index)
+        positions = sample.index.get_indexer(labels)
+        known = labels.isin(rows.index)
     counts = np.bincount(positions[positions >= 0], minlength=n)
     if not known.all() or (counts != 1).any():
         problem = (
@@ -214,7 +222,8 @@ def _old_and_new_units(
     sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any
 ) -> tuple[Array, pd.Index]:
     """Each row's position among the old units followed by the new, and the new units' ids."""
-    old, by_index = sample.weights[0].ids, sample.weights[0].matched == "by index"
+    old = sample.weights[0].ids
+    by_index = sample.weights[0].matched == "by index"
     if ids is None and not (by_index and labelled):
         raise MatchingError(
             'New places are matched to W by id. Pass ids="<column>" or ids="index" to predict, '
@@ -334,7 +343,8 @@ def on_fitted_scale(matrix: Sparse, w_ids: pd.Index, positions: Array, fitted: W
 
 def _check_scale(new: Weights, fitted: Weights) -> None:
     """Warn if the links that both matrices have are typically heavier or lighter in the new one."""
-    n, old = len(fitted.ids), fitted.matrix
+    n = len(fitted.ids)
+    old = fitted.matrix
     ratios = new.matrix[:n, :n].multiply(with_data(old, 1 / old.data)).data
     if len(ratios) and abs((ratio := np.median(ratios)) - 1) > 0.01:
         warn(

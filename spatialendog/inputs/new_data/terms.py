@@ -19,7 +19,8 @@ from spatialendog.inputs.sample import Sample
 
 def regressors_on(sample: Sample, frame: pd.DataFrame, units: Array | None = None) -> Array:
     """The formula's columns on ``frame``, whose rows are at the positions ``units`` of the fit."""
-    design, names = sample.source.design, list(sample.regressors.names[: sample.k_formula])
+    design = sample.source.design
+    names = list(sample.regressors.names[: sample.k_formula])
     if isinstance(design, ArrayDesign):
         block = design.regressors(frame, names)
         block.check_finite(frame.index)
@@ -36,7 +37,8 @@ def regressors_on(sample: Sample, frame: pd.DataFrame, units: Array | None = Non
 
 def check_terms(sample: Sample, new: pd.DataFrame, whole: bool) -> None:
     """Refuse terms that would give stale values; ``whole`` says that ``new`` has the fit's rows."""
-    design, fitted = sample.source.design, sample.source.variables
+    design = sample.source.design
+    fitted = sample.source.variables
     assert isinstance(design, Design)
     reads = {code: design.objects_of(code) for code in design.regressor_codes()}
     if any(not isinstance(x, ModuleType) for used in reads.values() for x in used.values()):
@@ -62,7 +64,8 @@ def check_terms(sample: Sample, new: pd.DataFrame, whole: bool) -> None:
 
 def _refuse_changed(sample: Sample, design: Design) -> None:
     """A function may read a global that has changed since, or have been replaced on loading."""
-    fitted, then = sample.source.variables, sample.regressors
+    fitted = sample.source.variables
+    then = sample.regressors
     now = design.regressors(fitted, fitted)
     columns = dict(zip(now.names, now.values.T, strict=True))
     changed = [

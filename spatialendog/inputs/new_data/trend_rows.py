@@ -16,7 +16,8 @@ def units_of(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any, valu
     """Each row's position in the sample, or -1 at a new place. ``values`` are its regressors."""
     if ids is False:
         return np.full(len(frame), -1)
-    ids, rows = sample.source.ids if ids is None else ids, sample.source.rows
+    ids = sample.source.ids if ids is None else ids
+    rows = sample.source.rows
     if ids is not None:
         labels = row_labels(frame, labelled, ids)[0]
         by_index = isinstance(ids, str) and ids == "index" and rows.labels is None

@@ -95,7 +95,8 @@ def find_labels(labels: Any, among: pd.Index) -> Array:
     if holds_dates(among):
         return np.append(find_dates(distinct, among), -1)[codes]
     if isinstance(among, pd.PeriodIndex):
-        among, distinct = among.astype(str), distinct.astype(str)
+        among = among.astype(str)
+        distinct = distinct.astype(str)
     return np.append(locate(as_index(distinct), among, strict=False), -1)[codes]
 
 
@@ -107,10 +108,12 @@ def read_factors(
     notes = []
     for number, item in enumerate(_items(absorb, frame), 1):
         if isinstance(item, str):
-            name, columns = item, _columns(item, frame)
+            name = item
+            columns = _columns(item, frame)
             parts = [variable(frame, column) for column in columns]
         else:
-            name, columns = str(getattr(item, "name", None) or f"effect{number}"), ()
+            name = str(getattr(item, "name", None) or f"effect{number}")
+            columns = ()
             parts = [along_rows(item, frame.index, labelled, "absorb")]
             if isinstance(item, pd.Series) and item.equals(frame.get(name)):
                 columns = (name,)
@@ -171,5 +174,6 @@ def _crossed(coded: Sequence[tuple[Array, pd.Index]]) -> tuple[Array, pd.Index]:
     codes = coded[0][0]
     for own, levels in coded[1:]:
         _, first, codes = np.unique(codes * len(levels) + own, True, True)
-    levels, parts = [levels for _, levels in coded], [own[first] for own, _ in coded]
+    levels = [levels for _, levels in coded]
+    parts = [own[first] for own, _ in coded]
     return codes, pd.MultiIndex(levels, parts)

@@ -64,7 +64,8 @@ class Rows:
             raise _other_length(len(self.index), w_ids)
         if self.by_position:
             return Match(np.flatnonzero(self.keep), "by position")
-        index, in_order = as_index(self.index), np.arange(len(w_ids))
+        index = as_index(self.index)
+        in_order = np.arange(len(w_ids))
         positions = in_order if index.equals(w_ids) else locate(index, w_ids, strict=False)
         found = positions >= 0
         moved = (positions != in_order)[found].any()

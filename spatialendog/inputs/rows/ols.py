@@ -15,7 +15,8 @@ def rows_of_ols(results: Any, by_position: bool) -> tuple[pd.DataFrame, bool, Ar
     dropped = list(getattr(data, "missing_row_idx", None) or [])
     keep = np.ones(len(results.model.endog) + len(dropped), dtype=bool)
     keep[dropped] = False
-    frame, labels = getattr(data, "frame", None), data.row_labels
+    frame = getattr(data, "frame", None)
+    labels = data.row_labels
     if isinstance(frame, pd.DataFrame) and _is_as_fitted(frame, keep, results.model):
         return frame, True, keep
     if labels is None or by_position or labels.equals(pd.Index(np.flatnonzero(keep))):

@@ -18,7 +18,8 @@ def misplaced_ids(frame: pd.DataFrame, w_ids: pd.Index) -> list[Note]:
     """
     if len(frame) != len(w_ids):
         return []
-    plain, first = canonical(w_ids), first_number(w_ids)
+    plain = canonical(w_ids)
+    first = first_number(w_ids)
     renumbered = first in (0, 1) and not plain.is_monotonic_increasing
     if first == 0 and not renumbered:  # any ranking would look like these ids
         return []

@@ -77,7 +77,8 @@ class Panel:
 
     def pairs(self, rows: Any = slice(None)) -> pd.MultiIndex:
         """The (unit, period) labels of some rows."""
-        levels, codes = [self.unit_labels, self.period_labels], [self.units, self.periods]
+        levels = [self.unit_labels, self.period_labels]
+        codes = [self.units, self.periods]
         return pd.MultiIndex(levels, [each[rows] for each in codes], verify_integrity=False)
 
     def take(self, rows: Array) -> "Panel":
@@ -129,7 +130,8 @@ class Panel:
 
     def line(self) -> str:
         """The panel in one line, for a summary."""
-        units, periods = len(self.unit_labels), len(self.period_labels)
+        units = len(self.unit_labels)
+        periods = len(self.period_labels)
         gaps = f"unbalanced: {len(self.units)} of {units * periods} rows"
         return f"Panel: {units} units, {periods} periods, {'balanced' if self.balanced else gaps}."
 
@@ -151,7 +153,8 @@ class Panel:
     def _stacked_ids(self, unit_ids: list[pd.Index]) -> pd.MultiIndex:
         periods = np.repeat(np.arange(len(unit_ids)), [len(ids) for ids in unit_ids])
         if all(ids is unit_ids[0] for ids in unit_ids):
-            codes, labels = np.tile(np.arange(len(unit_ids[0])), len(unit_ids)), unit_ids[0]
+            codes = np.tile(np.arange(len(unit_ids[0])), len(unit_ids))
+            labels = unit_ids[0]
         else:
             codes, labels = pd.factorize(unit_ids[0].append(unit_ids[1:]))
         return pd.MultiIndex([labels, self.period_labels], [codes, periods], verify_integrity=False)

@@ -153,7 +153,9 @@ def arrange(
     cut = len(positions) < matrix.shape[0]
     rounding = None if transform == "r" else rounding_of(matrix)
     standardise = transform == "r" or rounding or (cut and is_row_standardised(matrix))
-    matrix, ids, divisor = take(matrix, positions), ids[positions], 1.0
+    matrix = take(matrix, positions)
+    ids = ids[positions]
+    divisor = 1.0
     if not matrix.nnz:
         raise WeightsError(
             "W has no links among the rows in use, so there is nothing spatial to estimate. "

@@ -114,7 +114,8 @@ def _check(matrix: Sparse, ids: pd.Index, name: str, allow_diagonal: bool) -> No
 
 def _from_dense(array: Array) -> Sparse:
     """scipy goes through 64-bit coordinates, which for a filled W takes longer than a fit."""
-    linked, n = array != 0, len(array)
+    linked = array != 0
+    n = len(array)
     kind = np.int32 if array.size < 2**31 else np.int64
     columns = np.broadcast_to(np.arange(n, dtype=kind), array.shape)[linked]
     starts = np.append(0, np.cumsum(np.count_nonzero(linked, axis=1))).astype(kind)
@@ -122,8 +123,10 @@ def _from_dense(array: Array) -> Sparse:
 
 
 def _not_finite(matrix: Sparse, ids: pd.Index, name: str) -> WeightsError:
-    rows, bad = row_numbers(matrix), ~np.isfinite(matrix.data)
-    off, blank = bad & (rows != matrix.indices), np.isnan(matrix.data)
+    rows = row_numbers(matrix)
+    bad = ~np.isfinite(matrix.data)
+    off = bad & (rows != matrix.indices)
+    blank = np.isnan(matrix.data)
     if not off.any():
         cause = "a blank (NaN)" if blank.any() else "an infinite"
         return WeightsError(

@@ -27,7 +27,8 @@ def is_networkx(weights: Any) -> bool:
 def from_pysal(weights: Any, name: str) -> tuple[Sparse, Any]:
     """The matrix and ids. ``.sparse`` is a cache, which can be stale or in another order."""
     if hasattr(weights, "unique_ids"):
-        ids, links = as_index(weights.unique_ids), weights.adjacency
+        ids = as_index(weights.unique_ids)
+        links = weights.adjacency
         rows, columns = (
             ids.get_indexer(level.to_flat_index())[codes]
             for level, codes in zip(links.index.levels, links.index.codes, strict=True)
@@ -40,7 +41,8 @@ def from_pysal(weights: Any, name: str) -> tuple[Sparse, Any]:
     ids = as_index(list(weights.id_order))
     if not ids.is_unique:
         return weights.sparse, ids
-    matrix, cached = _from_dicts(weights, ids, name), weights._cache.get("sparse")
+    matrix = _from_dicts(weights, ids, name)
+    cached = weights._cache.get("sparse")
     if cached is None or cached.shape != matrix.shape:
         return matrix, ids
     rows, columns = (matrix != sparse.csr_array(cached, copy=True)).nonzero()
@@ -57,8 +59,11 @@ def from_pysal(weights: Any, name: str) -> tuple[Sparse, Any]:
 
 
 def _from_dicts(weights: Any, ids: pd.Index, name: str) -> Sparse:
-    order, links, values = weights.id_order, weights.neighbors, weights.weights
-    neighbours, rows = [links[i] for i in order], [values[i] for i in order]
+    order = weights.id_order
+    links = weights.neighbors
+    values = weights.weights
+    neighbours = [links[i] for i in order]
+    rows = [values[i] for i in order]
     counts = np.fromiter(map(len, neighbours), int, len(ids))
     if (uneven := counts != np.fromiter(map(len, rows), int, len(ids))).any():
         raise WeightsError(

@@ -23,7 +23,8 @@ def rounding_of(matrix: Sparse) -> str | None:
     >>> [rounding_of(sparse.csr_array(w)) for w in (thirds, thirds.round(2), 0.9 * thirds)]
     [None, '2 decimals', None]
     """
-    values, starts = matrix.data, matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
+    values = matrix.data
+    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
     if not len(values):
         return None
     gaps = np.add.reduceat(values, starts) - 1

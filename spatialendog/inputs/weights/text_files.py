@@ -39,7 +39,8 @@ def read_cells(path: Path) -> list[list[str]]:
     """The rows of a delimited file, without blank rows, a title, comments or padding."""
     lines = [line.strip(" ") for line in read_lines(path) if line.strip() and line[:2] != "# "]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):
-        delimiter, lines = declared[1], lines[1:]
+        delimiter = declared[1]
+        lines = lines[1:]
     else:
         middle = re.sub(r'"[^"]*"', "", lines[len(lines) // 2]) if lines else ""
         delimiter = next((mark for mark in "\t;|," if mark in middle), " ")

@@ -31,7 +31,8 @@ class Band:
         self.places = np.argsort(self.order)
         #: Where each block starts, and last where the border does.
         self.edges = self._edges(pattern, len(inner))
-        sizes, border = np.diff(self.edges).astype(float), float(long.sum())
+        sizes = np.diff(self.edges).astype(float)
+        border = float(long.sum())
         entries = sizes @ sizes + sizes[1:] @ sizes[:-1]
         flops = np.sum(sizes**3) / 3 + (sizes[1:] * sizes[:-1]) @ (sizes[1:] + sizes[:-1])
         flops += border * (3 * entries + 2 * border * len(degrees))
@@ -41,10 +42,12 @@ class Band:
 
     def _edges(self, pattern: Sparse, count: int) -> Array:
         rows = np.flatnonzero(np.diff(pattern.indptr))
-        columns, furthest = self.places[pattern.indices], np.zeros(len(self.order), dtype=int)
+        columns = self.places[pattern.indices]
+        furthest = np.zeros(len(self.order), dtype=int)
         columns[columns >= count] = 0
         furthest[self.places[rows]] = np.maximum.reduceat(columns, pattern.indptr[rows])
-        reach, edges = np.maximum.accumulate(furthest) + 1, [0]
+        reach = np.maximum.accumulate(furthest) + 1
+        edges = [0]
         while (last := edges[-1]) < count:
             edges.append(min(max(reach[last - 1] if last else 0, last + _LEAST_BLOCK), count))
         return np.array(edges)
@@ -54,16 +57,20 @@ class BandCholesky:
     """Factors of positive definite matrices that have the pattern of one upper triangle."""
 
     def __init__(self, band: Band, upper: Sparse) -> None:
-        self._band, entries = band, upper.tocoo()
+        self._band = band
+        entries = upper.tocoo()
         pairs = band.places[entries.row], band.places[entries.col]
-        rows, columns = np.maximum(*pairs), np.minimum(*pairs)
+        rows = np.maximum(*pairs)
+        columns = np.minimum(*pairs)
         # Each block of columns is held as its diagonal block, the one below, and the border's.
         edges = np.append(band.edges, len(band.order))
-        sizes, blocks = np.diff(edges), np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        sizes = np.diff(edges)
+        blocks = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         inner = np.append(sizes[:-1], [0, 0])
         heights = np.column_stack([inner[:-1], inner[1:], np.full(len(sizes), sizes[-1])])
         starts = np.cumsum([0, *(heights * sizes[:, None]).ravel()])
-        of_row, of_column = blocks[rows], blocks[columns]
+        of_row = blocks[rows]
+        of_column = blocks[columns]
         part = 3 * of_column + np.where(of_row == len(sizes) - 1, 2, of_row - of_column)
         self._positions = starts[part] + rows - edges[of_row]
         self._positions += (columns - edges[of_column]) * heights.ravel()[part]
@@ -71,7 +78,9 @@ class BandCholesky:
         shapes = zip(heights.ravel(), np.repeat(sizes, 3), strict=True)
         pieces = zip(np.split(self._store, starts[1:-1]), shapes, strict=True)
         parts = [piece.reshape(shape, order="F") for piece, shape in pieces]
-        self._own, self._below, self._border = parts[:-3:3], parts[1:-3:3], parts[2:-3:3]
+        self._own = parts[:-3:3]
+        self._below = parts[1:-3:3]
+        self._border = parts[2:-3:3]
         self._corner = parts[-1]
 
     def factorize(self, values: Array) -> None:
@@ -79,7 +88,8 @@ class BandCholesky:
         self._store[:] = 0
         self._store[self._positions] = values
         for j, own in enumerate(self._own):
-            below, border = self._below[j], self._border[j]
+            below = self._below[j]
+            border = self._border[j]
             if j:
                 blas.dsyrk(-1.0, self._below[j - 1], 1.0, own, lower=1, overwrite_c=1)
                 border -= self._border[j - 1] @ self._below[j - 1].T

@@ -52,8 +52,12 @@ class Factors:
         filled: bool,
         inverted: bool = False,
     ) -> None:
-        self._matrix, self._similar, self._units, self._filled = matrix, similar, units, filled
-        self._n, self._inverted = matrix.shape[0], inverted
+        self._matrix = matrix
+        self._similar = similar
+        self._units = units
+        self._filled = filled
+        self._n = matrix.shape[0]
+        self._inverted = inverted
         self._held: dict[bool, tuple[Any, float]] = {}
         self._lock = threading.Lock()
         # Memory is judged once, or the factor in hand would count against itself.
@@ -121,11 +125,13 @@ class Factors:
 
     def release(self) -> None:
         """Free the factors, which can be many times the size of W."""
-        self._held, self.iterated = {}, {}
+        self._held = {}
+        self.iterated = {}
         self._choices = {}
 
     def _each(self, rhos: Sequence[float], definite: bool, task: Callable[[Any], T]) -> list[T]:
-        kind, results = self.kind(definite), []
+        kind = self.kind(definite)
+        results = []
         with self._lock:  # a factor is updated in place
             known = definite in self._held
             factor, at = (
@@ -177,7 +183,8 @@ def build_factor(
         if order is None:
             return SparseLU(matrix)
         return Reordered(SparseLU(graph.permuted(matrix, order)), order)
-    symmetric, (matrix, scale) = Cholmod if supernodal else SparseLDL, similar
+    symmetric = Cholmod if supernodal else SparseLDL
+    (matrix, scale) = similar
     if order is None:
         return symmetric(matrix, scale)
     return Reordered(symmetric(graph.permuted(matrix, order), scale[order]), order)

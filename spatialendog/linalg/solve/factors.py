@@ -97,7 +97,8 @@ class SparseLDL:
         upper = sparse.triu(symmetric, 1) + sparse.identity(len(scale))
         self._upper = sparse.csc_matrix(upper)
         self._upper.sort_indices()
-        self._links, self._scale = self._upper.data.copy(), scale[:, None]
+        self._links = self._upper.data.copy()
+        self._scale = scale[:, None]
         self._solver = None
 
     def factorize(self, rho: float) -> None:
@@ -130,8 +131,10 @@ class Banded:
 
     def __init__(self, symmetric: Sparse, scale: Array, band: Band) -> None:
         upper = sparse.coo_array(sparse.triu(symmetric, 1) + sparse.identity(len(scale)))
-        self._links, self._diagonal = upper.data, upper.row == upper.col
-        self._factor, self._scale = BandCholesky(band, upper), scale[:, None]
+        self._links = upper.data
+        self._diagonal = upper.row == upper.col
+        self._factor = BandCholesky(band, upper)
+        self._scale = scale[:, None]
         self.logdet = self._factor.logdet
 
     def factorize(self, rho: float) -> None:
@@ -149,9 +152,12 @@ class Reordered:
     """A factor of W with its rows and columns in ``order``, seen in the original order."""
 
     def __init__(self, factor: Any, order: Array) -> None:
-        self._factor, self._order, self._places = factor, order, np.empty_like(order)
+        self._factor = factor
+        self._order = order
+        self._places = np.empty_like(order)
         self._places[order] = np.arange(len(order))
-        self.factorize, self.logdet = factor.factorize, factor.logdet
+        self.factorize = factor.factorize
+        self.logdet = factor.logdet
 
     def solve(self, block: Array, transpose: bool) -> Array:
         solution = self._factor.solve(block.take(self._order, axis=0), transpose)
@@ -166,7 +172,9 @@ class Cholmod:
 
         lower = sparse.csc_matrix(sparse.tril(symmetric, -1) + sparse.identity(len(scale)))
         lower.sort_indices()
-        self._links, self._diagonal, self._scale = lower.data, lower.indptr[:-1], scale[:, None]
+        self._links = lower.data
+        self._diagonal = lower.indptr[:-1]
+        self._scale = scale[:, None]
         columns = np.repeat(np.arange(len(scale)), np.diff(lower.indptr))
         self._lower = spmatrix(lower.data, lower.indices.astype(np.int64), columns, lower.shape)
         self._factor = _with_default_options(cholmod.symbolic, self._lower)

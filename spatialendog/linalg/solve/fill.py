@@ -33,7 +33,8 @@ class Fill:
 def predict_fill(matrix: Sparse, units: Array, mutual: bool) -> Fill:
     """The fill under a minimum-degree ordering. Ties go by ``units``, never by row."""
     graph, degrees = _without_hubs(matrix if mutual else graphs.undirected(matrix))
-    count, labels = 1, np.zeros(len(units), dtype=np.intp)
+    count = 1
+    labels = np.zeros(len(units), dtype=np.intp)
 
     def search_from_largest(key: Array) -> tuple[Array, Array]:
         best = np.zeros(count, dtype=np.int64)
@@ -46,7 +47,8 @@ def predict_fill(matrix: Sparse, units: Array, mutual: bool) -> Fill:
         depth = search_from_largest(units.astype(np.int64))[0]
     key = depth * len(units) + units
     depth, best = search_from_largest(key)  # from where the first search ended: an edge
-    size, links = np.bincount(labels).astype(float), np.bincount(labels, np.diff(graph.indptr))
+    size = np.bincount(labels).astype(float)
+    links = np.bincount(labels, np.diff(graph.indptr))
     deepest = np.zeros(count, dtype=np.int64)
     np.maximum.at(deepest, labels, depth)
     level = depth + (np.cumsum(deepest) - deepest)[labels]
@@ -56,7 +58,8 @@ def predict_fill(matrix: Sparse, units: Array, mutual: bool) -> Fill:
     flops = np.maximum(0.3 * separator**3, np.minimum(links**1.5, size * separator**2))
     main = np.flatnonzero(flops == flops.max())
     main = main[best[main].argmax()]
-    is_map, per_link = size[main] > _MAP_LEVELS * width[main] and flops[main] > 2e6, 0.0
+    is_map = size[main] > _MAP_LEVELS * width[main] and flops[main] > 2e6
+    per_link = 0.0
     if is_map:
         members = np.flatnonzero(labels == main)
         keys = key[members], (depth * len(units) + units)[members]

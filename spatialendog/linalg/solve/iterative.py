@@ -20,7 +20,8 @@ def krylov_solve(
     """
     sizes = np.linalg.norm(block, axis=0)
     sizes[sizes == 0] = 1.0
-    target, used = (block / sizes).ravel(), 0
+    target = (block / sizes).ravel()
+    used = 0
 
     def shifted(vector: Array) -> Array:
         nonlocal used
@@ -32,19 +33,23 @@ def krylov_solve(
 
     system = LinearOperator((block.size, block.size), shifted, dtype=float)
     method, products = (cg, 1) if definite else (bicgstab, 2)
-    solution, residual, allowed = np.zeros(block.size), target, most if definite else 400
+    solution = np.zeros(block.size)
+    residual = target
+    allowed = most if definite else 400
     # A method's own residual drifts from the true one, so each round corrects the last.
     while not is_solved(residual, target, solution, tolerance):
         if (steps := min(allowed, most - used) // products) < 1:
             return None, used
-        left, before = np.linalg.norm(residual), used
+        left = np.linalg.norm(residual)
+        before = used
         goal = np.clip(0.5 * tolerance * np.linalg.norm(target) / left, 1e-11, 0.1)
         with np.errstate(all="ignore"):
             trial = solution + left * method(system, residual / left, rtol=goal, maxiter=steps)[0]
             remaining = target - shifted(trial)
             improved = np.linalg.norm(remaining) < 0.5 * left
         if improved:
-            solution, residual = trial, remaining
+            solution = trial
+            residual = remaining
         elif is_solved(residual, target, solution, tolerance, rounding=1e-12):
             break
         elif products == _RESTART:
@@ -52,7 +57,8 @@ def krylov_solve(
         if used - before >= allowed - products and allowed < _LONGEST_ROUND:
             allowed *= 4
         elif not improved:  # BiCGSTAB can break down; GMRES cannot, but is slower
-            method, products = partial(gmres, restart=_RESTART), _RESTART
+            method = partial(gmres, restart=_RESTART)
+            products = _RESTART
     return solution.reshape(block.shape) * sizes, used
 
 

@@ -37,7 +37,9 @@ def _without_factorising(
     tolerance: float,
     definite: bool,
 ) -> Array | None:
-    factors, series, width = operator.factors, operator.expansion, block.shape[1]
+    factors = operator.factors
+    series = operator.expansion
+    width = block.shape[1]
     step = cost.product_seconds(operator.n, operator.matrix.nnz, width, series.dense)
     weights = _short_series(operator, rho, tolerance)
     held = factors.held_at(definite)
@@ -89,7 +91,8 @@ def _refined(
     tolerance: float,
 ) -> Array | None:
     """Iterative refinement with the factor of a nearby rho."""
-    solution, residual = np.zeros(block.shape), block
+    solution = np.zeros(block.shape)
+    residual = block
     for _ in range(10):
         step = operator.factors.solve(held, operator.definite(rho), residual, transpose)
         solution += step

@@ -68,7 +68,8 @@ class Eigensystem:
         values = np.concatenate([each.ravel() for each in padded])
         self.gap = TIE * np.abs(self.computed).max()
         order = np.argsort(-values, kind="stable")
-        self.values, ranks = values[order], np.argsort(order)
+        self.values = values[order]
+        ranks = np.argsort(order)
         pieces = np.split(ranks, np.cumsum([part.rows.size for part in parts])[:-1])
         #: For each part, the numbers of its vectors.
         self.numbers = [a.reshape(part.rows.shape) for a, part in zip(pieces, parts, strict=True)]
@@ -98,10 +99,8 @@ class Eigensystem:
             if known_vectors(size, ends) < size:
                 parts += [_sparse_part(own, matrix[own][:, own], ends) for own in rows]
                 continue
-            entries, blocks = (
-                matrix[rows.ravel()][:, rows.ravel()].tocoo(),
-                np.zeros((count, size, size)),
-            )
+            entries = matrix[rows.ravel()][:, rows.ravel()].tocoo()
+            blocks = np.zeros((count, size, size))
             blocks[entries.row // size, entries.row % size, entries.col % size] = entries.data
             parts.append(_dense_part(rows, blocks, quicker))
         return Eigensystem(parts)

@@ -15,7 +15,9 @@ from spatialendog.memory import check_memory
 from spatialendog.progress import long_job
 
 TIE = 1e-9  #: eigenvalues that differ by less than this share of the largest are equal
-_SOLVES, _PRODUCTS = 6, 45  # that each eigenvector takes, by inversion and without
+# that each eigenvector takes, by inversion and without
+_SOLVES = 6
+_PRODUCTS = 45
 _QUICK_SECONDS = 0.2
 _FEWER = "Lower n_vectors."
 _TOLERANCE = 1e-12  # of later starts, which deflation keeps from reaching machine precision
@@ -26,7 +28,8 @@ def spectrum_ends(matrix: Sparse, ends: tuple[int, int]) -> tuple[Array, Array]:
 
     The matrix is connected, and has no diagonal.
     """
-    n, found = matrix.shape[0], []
+    n = matrix.shape[0]
+    found = []
     filled = matrix.nnz > cost.DENSE_SHARE * n**2
     factors = Factors(matrix, (matrix, np.ones(n)), np.arange(n), filled)
     kind = factors.kind(True)
@@ -62,7 +65,8 @@ class _Lanczos:
     """ARPACK on one matrix. ``tick`` is called at each of its steps."""
 
     def __init__(self, matrix: Sparse, tick: Callable[[], None]) -> None:
-        self._matrix, self._tick = matrix, tick
+        self._matrix = matrix
+        self._tick = tick
         self._rng = np.random.default_rng(0)
 
     def by_inversion(self, count: int, which: str, factors: Factors) -> tuple[Array, Array] | None:

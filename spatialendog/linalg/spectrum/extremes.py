@@ -34,7 +34,8 @@ def symmetrize(matrix: Sparse) -> tuple[Sparse, Array] | None:
 
 def _symmetrize_in_logs(matrix: Sparse) -> tuple[Sparse, Array] | None:
     """The symmetric matrix and log s, which may span far more than the range of a float."""
-    n, mirror = matrix.shape[0], matrix.T.tocsr()
+    n = matrix.shape[0]
+    mirror = matrix.T.tocsr()
     if not np.array_equal(matrix.indptr, mirror.indptr):
         return None
     if not np.array_equal(matrix.indices, mirror.indices):
@@ -44,9 +45,11 @@ def _symmetrize_in_logs(matrix: Sparse) -> tuple[Sparse, Array] | None:
     ratio = mirror.data / matrix.data
     if (ratio <= 0).any():
         return None
-    rows, half_log = row_numbers(matrix), np.log(ratio) / 2
+    rows = row_numbers(matrix)
+    half_log = np.log(ratio) / 2
     parent = graph.spanning_forest(matrix)[1]
-    steps, tree = np.zeros(n), matrix.indices == parent[rows]
+    steps = np.zeros(n)
+    tree = matrix.indices == parent[rows]
     steps[rows[tree]] = half_log[tree]
     log_scale = graph.path_sums(steps, parent)
     rounding = max(1e-11, 1e-14 * np.ptp(log_scale))
@@ -58,12 +61,14 @@ def _symmetrize_in_logs(matrix: Sparse) -> tuple[Sparse, Array] | None:
 
 def _symmetrize_by_guess(matrix: Sparse) -> tuple[Sparse, Array] | None:
     """Try the usual scalings, each checked by two products instead of a transposition."""
-    n, degree = matrix.shape[0], np.diff(matrix.indptr)
+    n = matrix.shape[0]
+    degree = np.diff(matrix.indptr)
     if matrix.data.min() <= 0:
         return None
     vector = np.random.default_rng(0).uniform(0.5, 1.5, n)
     for scale in _usual_scalings(matrix, degree):
-        left, right = scale * (matrix @ (vector / scale)), matrix.T @ (vector * scale) / scale
+        left = scale * (matrix @ (vector / scale))
+        right = matrix.T @ (vector * scale) / scale
         if (np.abs(left - right) <= 1e-12 * left).all() and np.ptp(np.log(scale)) <= 20:
             if (scale == 1).all():
                 return matrix, scale
@@ -73,7 +78,9 @@ def _symmetrize_by_guess(matrix: Sparse) -> tuple[Sparse, Array] | None:
 
 def _scaled(matrix: Sparse, scale: Array, degree: Array) -> Sparse:
     """diag(scale) @ matrix @ diag(1 / scale), in pieces: fresh memory costs more than the work."""
-    values, inverse, n = np.empty(matrix.nnz), 1 / scale, len(scale)
+    values = np.empty(matrix.nnz)
+    inverse = 1 / scale
+    n = len(scale)
     step = max(n * _MANY_LINKS // matrix.nnz, 1)
     for rows in (slice(start, min(start + step, n)) for start in range(0, n, step)):
         links = slice(matrix.indptr[rows.start], matrix.indptr[rows.stop])
@@ -84,12 +91,14 @@ def _scaled(matrix: Sparse, scale: Array, degree: Array) -> Sparse:
 
 def _usual_scalings(matrix: Sparse, degree: Array) -> Iterator[Array]:
     """Those of symmetric weights, of standardised binary ones, and of a full row and column."""
-    n, hub = len(degree), int(degree.argmax())
+    n = len(degree)
+    hub = int(degree.argmax())
     yield np.ones(n)
     yield np.sqrt(np.maximum(degree, 1))
     if degree[hub] == n - 1:
         unit = np.eye(1, n, hub)[0]
-        row, column = matrix[[hub]].toarray()[0] + unit, matrix @ unit + unit
+        row = matrix[[hub]].toarray()[0] + unit
+        column = matrix @ unit + unit
         if row.all() and column.all():
             yield np.sqrt(row / column)
 
@@ -104,7 +113,8 @@ def radius_bound(matrix: Sparse) -> float:
     absolute = matrix if matrix.data.min(initial=0) >= 0 else abs(matrix)
     if (total := common_row_sum(absolute)) is not None:
         return total
-    vector, bound = np.ones(matrix.shape[0]), np.inf
+    vector = np.ones(matrix.shape[0])
+    bound = np.inf
     for _ in range(_POWERS):
         image = absolute @ vector
         ratios = image / vector

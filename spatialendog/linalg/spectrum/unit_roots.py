@@ -29,9 +29,11 @@ def stochastic_projection(matrix: Sparse, y: Array, weights: Array | None) -> tu
 
 def perron_projection(matrix: Sparse, y: Array) -> tuple[Array, int]:
     """The same for any non-negative W with spectral radius 1, by inverse iteration."""
-    gap, n = 1e-8, len(y)
+    gap = 1e-8
+    n = len(y)
     operator = LagOperator(matrix)
-    right, left = np.ones(n), np.ones(n)
+    right = np.ones(n)
+    left = np.ones(n)
     for _ in range(4):
         right = gap * operator.solve(1 - gap, right, tolerance=1e-10)
         left = gap * operator.solve(1 - gap, left, transpose=True, tolerance=1e-10)

@@ -36,12 +36,15 @@ class Expansion:
     """
 
     def __init__(self, matrix: Sparse, radius: float, symmetric: bool, units: Array) -> None:
-        self.n, self.radius, self.symmetric = matrix.shape[0], radius, symmetric
+        self.n = matrix.shape[0]
+        self.radius = radius
+        self.symmetric = symmetric
         self._order = graph.local_order(matrix, symmetric)
         if self._order is not None:
             self._inverse = np.empty_like(self._order)
             self._inverse[self._order] = np.arange(self.n)
-            matrix, units = graph.permuted(matrix, self._order), units[self._order]
+            matrix = graph.permuted(matrix, self._order)
+            units = units[self._order]
         self._matrix = matrix if radius == 1 else with_data(matrix, matrix.data / radius)
         self._units = units
 
@@ -83,7 +86,8 @@ class Expansion:
         self, rho: float, block: Array, transpose: bool, definite: bool, tolerance: float, most: int
     ) -> tuple[Array | None, int]:
         """(I - rho W)⁻¹ @ block by ``krylov_solve``, and the number of products."""
-        matrix, block = self._oriented(transpose), self._arranged(block)
+        matrix = self._oriented(transpose)
+        block = self._arranged(block)
         found, used = krylov_solve(matrix, rho * self.radius, block, definite, tolerance, most)
         return None if found is None else self._restored(found), used
 
@@ -134,11 +138,13 @@ class Expansion:
     def _polynomials(self, matrix: Sparse, block: Array) -> Iterator[Array]:
         """P_0(W) block, P_1(W) block, and so on."""
         yield block
-        previous, current = block, matrix @ block
+        previous = block
+        current = matrix @ block
         while True:
             yield current
             following = matrix @ current
             if self.symmetric:
                 following *= 2
                 following -= previous
-            previous, current = current, following
+            previous = current
+            current = following

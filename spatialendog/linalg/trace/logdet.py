@@ -46,13 +46,15 @@ class Determinants:
     """The log-determinants of ``copies`` copies of an operator's W along a diagonal."""
 
     def __init__(self, operator: "LogDetOperator", copies: int) -> None:
-        self._operator, self._copies = operator, copies
+        self._operator = operator
+        self._copies = copies
 
     def at(self, rho: float, tolerance: float, repeats: int) -> LogDet:
         """See ``LogDetOperator.logdet``."""
         if self._operator.acyclic:
             return LogDet(rho, 0.0, 0.0, 0.0, "exact (W has no cycles)")
-        one, copies = self._one(rho, tolerance, repeats), self._copies
+        one = self._one(rho, tolerance, repeats)
+        copies = self._copies
         sums = (copies * each for each in (one.value, one.trace, one.trace_square))
         value, trace, square = sums
         return LogDet(rho, value, trace, square, one.method, copies * one.error)
@@ -68,7 +70,8 @@ class Determinants:
             in_trace = 2 * allowed / operator.room(rho)
             budget = self._budget(rho, in_trace, 1, 1.0)
             if budget.covers(2 * cost.EXACT_SECONDS):
-                sampler, log = operator.expansion.sampler, partial(_integrand, 0, rho, None)
+                sampler = operator.expansion.sampler
+                log = partial(_integrand, 0, rho, None)
                 if found := sampler.estimate([log], [allowed], budget, strict=True):
                     return self._copies * found[0][0].value
                 if sliced := self._sliced([rho], in_trace, lambda left: left[0] / allowed):
@@ -79,7 +82,8 @@ class Determinants:
         operator = self._operator
         if operator.dense:
             shifted = 1 - rho * operator.eigenvalues
-            g, value = operator.eigenvalues / shifted, float(np.log(np.abs(shifted)).sum())
+            g = operator.eigenvalues / shifted
+            value = float(np.log(np.abs(shifted)).sum())
             return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
         wanted = tolerance == np.inf or (tolerance > 0 and not operator.affords(repeats))
         if not (wanted and operator.converges(rho)):
@@ -110,7 +114,8 @@ class Determinants:
 
         Slabs may serve if their error in tr G is at most ``in_slabs``.
         """
-        operator, definite = self._operator, self._operator.definite(rho)
+        operator = self._operator
+        definite = self._operator.definite(rho)
         step = _STEP * operator.room(rho)
         rhos = [rho - step, rho + step, rho] if rest is None else [rho - step, rho]
 
@@ -118,18 +123,23 @@ class Determinants:
             return float(abs(left[-1] - left[0]) / step)
 
         if sliced := self._sliced(rhos, in_slabs, lambda left: error_in_trace(left) / in_slabs):
-            values, error = sliced[0], error_in_trace(sliced[1])
+            values = sliced[0]
+            error = error_in_trace(sliced[1])
             method = f"factorisations of {sliced[2]} {_SLABS}"
         else:
-            values, error = np.array(operator.factors.logdets(rhos, definite)), 0.0
+            values = np.array(operator.factors.logdets(rhos, definite))
+            error = 0.0
             kind = "dense" if operator.factors.kind(definite).name == "dense" else "sparse"
             method = f"exact ({kind} factorisation)"
-        low, value = float(values[0]), float(values[-1])
+        low = float(values[0])
+        value = float(values[-1])
         if rest is None:
             high = float(values[1])
-            trace, square = (low - high) / (2 * step), (2 * value - low - high) / step**2
+            trace = (low - high) / (2 * step)
+            square = (2 * value - low - high) / step**2
         else:
-            secant, share = (low - value) / step, self._control(rho)
+            secant = (low - value) / step
+            share = self._control(rho)
             square = (rest + share * secant) / (1 - share * step / 2)
             trace = secant + step * square / 2
         return LogDet(rho, value, trace, square, method, error)
@@ -153,7 +163,8 @@ class Determinants:
         return None
 
     def _cuts(self, rho: float, tolerance: float, count: int) -> Cuts | None:
-        operator, definite = self._operator, self._operator.definite(rho)
+        operator = self._operator
+        definite = self._operator.definite(rho)
         if not tolerance or not operator.slabs or not (definite or abs(rho) * operator.growth < 1):
             return None
         gap = operator.room(rho) * operator.growth
@@ -164,7 +175,8 @@ class Determinants:
 
     def _budget(self, rho: float, in_slabs: float, count: int, share: float) -> cost.Budget:
         """A ``share`` of the time of ``count`` factorisations, whole or in slabs."""
-        factors, definite = self._operator.factors, self._operator.definite(rho)
+        factors = self._operator.factors
+        definite = self._operator.definite(rho)
 
         @cache
         def full() -> float:
@@ -177,7 +189,8 @@ class Determinants:
         self, rho: float, allowed: Array, anchor: LogDet | None, budget: cost.Budget
     ) -> LogDet | None:
         """A series for the three quantities, or for their change since an ``anchor``."""
-        operator, base = self._operator, anchor or LogDet(np.nan, 0.0, 0.0, 0.0, "")
+        operator = self._operator
+        base = anchor or LogDet(np.nan, 0.0, 0.0, 0.0, "")
         functions = [partial(_integrand, j, rho, anchor.rho if anchor else None) for j in range(3)]
         square = _square_tolerance(allowed[2], anchor) if anchor else allowed[2]
         tolerances = [allowed[0], allowed[1] - base.error, square]
@@ -202,7 +215,8 @@ class Determinants:
         The mean of the two values of tr G is their secant and a term of the third order, which is
         all that the probes then see.
         """
-        operator, step = self._operator, rho - anchor.rho
+        operator = self._operator
+        step = rho - anchor.rho
         definite = operator.definite(rho)
         in_hand = _SLABS not in anchor.method and np.isfinite(operator.factors.held_at(definite))
         if not in_hand or abs(step) < _STEP * operator.room(rho):
@@ -217,9 +231,11 @@ class Determinants:
         found = operator.expansion.sampler.estimate(functions, tolerances, budget, strict=True)
         if found is None:
             return None
-        (first, second), value = found[0], operator.factors.logdets([rho], definite)[0]
+        (first, second) = found[0]
+        value = operator.factors.logdets([rho], definite)[0]
         trace = 2 * (anchor.value - value) / step - anchor.trace + first.value
-        square, method = anchor.trace_square + second.value, self._series_name(first.terms, anchor)
+        square = anchor.trace_square + second.value
+        method = self._series_name(first.terms, anchor)
         operator.anchor = LogDet(rho, value, trace, square, method, anchor.error + first.error)
         return operator.anchor
 
@@ -234,7 +250,8 @@ class Determinants:
         """tr G² - c tr G, if a series gives it sooner than a third factorisation would."""
         if allowed == np.inf:
             return None
-        operator, share = self._operator, self._control(rho)
+        operator = self._operator
+        share = self._control(rho)
         cuts = self._cuts(rho, in_slabs, 3)
         third = cuts.seconds / 4 if cuts else operator.factors.kind(operator.definite(rho)).seconds
 
@@ -242,7 +259,8 @@ class Determinants:
             g = _integrand(1, rho, None, x)
             return g * (g - share)
 
-        sampler, budget = operator.expansion.sampler, cost.Budget(third)
+        sampler = operator.expansion.sampler
+        budget = cost.Budget(third)
         if rough := sampler.estimate([partial(_integrand, 2, rho, None)], [np.inf], budget):
             least = rough[0][0].value - rough[0][0].error
             allowed = max(allowed, 0.004 * least)

@@ -17,7 +17,9 @@ class Moments:
     """tr(W^j) for j up to twice ``half``, from the rows of W^half."""
 
     def __init__(self, matrix: Sparse, symmetric: bool, units: Array) -> None:
-        self._matrix, self._symmetric, self._units = matrix, symmetric, units
+        self._matrix = matrix
+        self._symmetric = symmetric
+        self._units = units
         self._traces: dict[int, Array] = {}
         self._diagonals: dict[int, Array] = {}
         self._terms = [0.0]
@@ -111,7 +113,8 @@ def _diagonals(matrix: Sparse, transposed: Sparse, half: int, step: int) -> Arra
 
 
 def _traces(matrix: Sparse, transposed: Sparse, half: int, step: int) -> Array:
-    n, same = matrix.shape[0], transposed is matrix
+    n = matrix.shape[0]
+    same = transposed is matrix
     traces = np.zeros(2 * half + 1)
     traces[:2] = n, matrix.diagonal().sum()
     if same and half == 1:

@@ -46,11 +46,14 @@ class Run:
     """The recurrence from ``block()``, which is extended on demand."""
 
     def __init__(self, product: Function, block: Callable[[], Array], symmetric: bool) -> None:
-        self._product, self._block, self._symmetric = product, block, symmetric
+        self._product = product
+        self._block = block
+        self._symmetric = symmetric
         self._steps: list[Step] = []
         self._paused: Iterator[Step] | None = None
         self._rules: dict[int, Rule | None] = {}
-        self._norm, self._ended = 0.0, False
+        self._norm = 0.0
+        self._ended = False
 
     def rule(self, length: int) -> Rule | None:
         """The rule of ``length`` nodes, or None if H is too close to defective to give one."""
@@ -77,10 +80,12 @@ class Run:
         if len(self._steps) >= length or self._ended:
             return
         # Taken out while it runs, so that an interrupt cannot leave a dead one behind.
-        series, self._paused = self._paused, None
+        series = self._paused
+        self._paused = None
         if series is None:
             block = np.ascontiguousarray(self._block())
-            self._norm, self._steps = float(np.linalg.norm(block)), []
+            self._norm = float(np.linalg.norm(block))
+            self._steps = []
             series = (_lanczos if self._symmetric else _arnoldi)(self._product, block / self._norm)
         while len(self._steps) < length and not self._ended:
             self._steps.append(next(series))
@@ -88,7 +93,8 @@ class Run:
         self._paused = None if self._ended else series
 
     def _rule(self, steps: list[Step], node: float | None = None) -> Rule | None:
-        size, complete = len(steps), bool(steps[-1][0][-1] < _BREAKDOWN)
+        size = len(steps)
+        complete = bool(steps[-1][0][-1] < _BREAKDOWN)
         if self._symmetric:
             diagonal, below = np.array([column for column, _ in steps]).T
             if node is not None:
@@ -115,7 +121,9 @@ def _last(size: int) -> Array:
 
 def _lanczos(product: Function, block: Array) -> Iterator[Step]:
     """Each step's diagonal and subdiagonal entries. Quadrature survives lost orthogonality."""
-    previous, current, beta = None, block.ravel(), 0.0
+    previous = None
+    current = block.ravel()
+    beta = 0.0
     shape = block.shape
     del block
     while True:
@@ -127,16 +135,19 @@ def _lanczos(product: Function, block: Array) -> Iterator[Step]:
         beta = float(np.sqrt(following @ following))
         yield np.array([alpha, beta]), 0.0
         following *= 1 / beta
-        previous, current = current, following
+        previous = current
+        current = following
 
 
 def _arnoldi(product: Function, block: Array) -> Iterator[Step]:
     """Each column of H, and its basis vector's overlap with the first, which rounding leaves."""
     basis = np.empty((12, block.size))
-    basis[0], shape = block.ravel(), block.shape
+    basis[0] = block.ravel()
+    shape = block.shape
     del block
     for j in count(1):
-        following, column = product(basis[j - 1].reshape(shape)).ravel(), np.zeros(j)
+        following = product(basis[j - 1].reshape(shape)).ravel()
+        column = np.zeros(j)
         for _ in range(2):
             shares = basis[:j] @ following
             following -= shares @ basis[:j]

@@ -45,8 +45,11 @@ class ResidualTraces:
     """
 
     def __init__(self, operator: LagOperator, basis: Basis, exact: bool = False) -> None:
-        self._operator, self._basis, self._effects = operator, basis, basis.effects
-        n, rank = operator.n, basis.effects.rank
+        self._operator = operator
+        self._basis = basis
+        self._effects = basis.effects
+        n = operator.n
+        rank = basis.effects.rank
         others = rank - max(basis.effects.sizes, default=0)
         self._others_exact = basis.effects.direct and (
             exact or others <= _FEW_LEVELS or n * others <= 5 * _EXACT_ENTRIES
@@ -61,15 +64,18 @@ class ResidualTraces:
         self, product: Product, tolerance: float, variance_tolerance: float = np.inf
     ) -> Removed:
         """The traces of the G that ``product`` applies, with errors within these tolerances."""
-        totals, diagonal = np.zeros(3), np.zeros(self._operator.n)
+        totals = np.zeros(3)
+        diagonal = np.zeros(self._operator.n)
         for block in self._exact_blocks():
-            forward, backward = product(block, False), product(block, True)
+            forward = product(block, False)
+            backward = product(block, True)
             totals += self._sums(block, forward, backward).sum(axis=1)
             diagonal += np.einsum("ij,ij->i", block, backward)
         errors = np.zeros(3)
         if not self.exact:
             probed, more, errors = self._probe(product, tolerance, variance_tolerance)
-            totals, diagonal = totals + probed, diagonal + more
+            totals = totals + probed
+            diagonal = diagonal + more
         both = 2 * totals[1] - totals[2]
         return Removed(totals[0], totals[1], both, diagonal, float(errors[0]), float(errors[2]))
 
@@ -108,7 +114,9 @@ class ResidualTraces:
         return np.array([np.einsum("ij,ij->j", *pair) for pair in pairs])
 
     def _exact_blocks(self) -> Iterator[Array]:
-        q, effects, width = self._basis.q, self._effects, self._width
+        q = self._basis.q
+        effects = self._effects
+        width = self._width
         for start in range(0, q.shape[1], width):
             yield np.ascontiguousarray(q[:, start : start + width])
         if effects.rank and self._others_exact:
@@ -121,13 +129,18 @@ class ResidualTraces:
     def _probe(
         self, product: Product, tolerance: float, variance_tolerance: float = np.inf
     ) -> tuple[Array, Array, Array]:
-        lag, effects, moments = self._operator.product, self._effects, self._moments
-        draws, diagonal, weights = [], np.zeros(self._operator.n), None
+        lag = self._operator.product
+        effects = self._effects
+        moments = self._moments
+        draws = []
+        diagonal = np.zeros(self._operator.n)
+        weights = None
         for number in steps_of_long_job(range(_MOST_BLOCKS), 0.0, "Probing the effects"):
             signs = traces.probes(self._operator, 50_000 + number)
             powers = [effects.means(signs)]
             block = powers[0] if self._others_exact else signs - effects.residual(signs)
-            forward, backward = product(block, False), product(block, True)
+            forward = product(block, False)
+            backward = product(block, True)
             for _ in moments[1:]:
                 powers.append(lag(powers[-1]))
             if weights is None:
@@ -152,7 +165,8 @@ class ResidualTraces:
     @cached_property
     def _first_diagonal(self) -> Array:
         """diag(PW) for the largest factor: the weight that a row gets from its own level."""
-        links, codes = self._operator.matrix.tocoo(), self._effects.largest
+        links = self._operator.matrix.tocoo()
+        codes = self._effects.largest
         inside = codes[links.row] == codes[links.col]
         received = np.bincount(links.col[inside], links.data[inside], len(codes))
         return received / np.bincount(codes)[codes]
@@ -160,8 +174,10 @@ class ResidualTraces:
     @cached_property
     def _moments(self) -> Array:
         """tr(PW^j) for the largest factor, up to j = 4, or fewer if the powers would fill in."""
-        matrix, levels = self._operator.matrix, self._effects.largest_basis().T.tocsr()
-        flipped, degree = matrix.T.tocsr(), matrix.nnz / matrix.shape[0]
+        matrix = self._operator.matrix
+        levels = self._effects.largest_basis().T.tocsr()
+        flipped = matrix.T.tocsr()
+        degree = matrix.nnz / matrix.shape[0]
         work = np.diff(matrix.indptr).astype(float) @ np.diff(flipped.indptr)
         with_hubs = work > max(4 * degree * matrix.nnz, _SMALL_WORK)  # then it outgrows the links
         half = 2 if degree**2 <= _WORK_PER_ROW and not with_hubs else 1

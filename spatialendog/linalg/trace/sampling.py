@@ -120,8 +120,12 @@ class Sampler:
     def __init__(
         self, matrix: Sparse, applied: Sparse, radius: float, symmetric: bool, units: Array
     ) -> None:
-        self._applied, self._radius, self._symmetric = applied, radius, symmetric
-        self._units, self._n, self._links = units, len(units), matrix.nnz
+        self._applied = applied
+        self._radius = radius
+        self._symmetric = symmetric
+        self._units = units
+        self._n = len(units)
+        self._links = matrix.nnz
         self.moments = Moments(matrix, symmetric, units)
         self.width = probe_width(self._n)
         # BLAS takes many columns almost as quickly as few, and a filled W's spectrum falls steeply.
@@ -151,7 +155,8 @@ class Sampler:
             plan = Plan(2 if self.moments.terms(2) <= 16 * self._links else 1)
             last = None
             while (settled := self._settle(functions, allowed, plan, budget)) is not None:
-                last, half = settled, plan.half
+                last = settled
+                half = plan.half
                 if ((errors := settled.errors(half)) <= allowed).all():
                     # Near a pole, or after a factorisation, the higher powers add little.
                     slack = np.where(np.isfinite(allowed), 0.05 * allowed, 1e-12 * self._n)
@@ -185,8 +190,10 @@ class Sampler:
         self, functions: Sequence[Function], allowed: Array, plan: Plan, budget: cost.Budget
     ) -> _Settled | None:
         """Lengthen the quadrature, on one block of probes, until its error is below the noise."""
-        probes, sums = plan.blocks * self.width, []
-        length, shortest = 2 * plan.half, max(plan.length, 2 * plan.half + 2)
+        probes = plan.blocks * self.width
+        sums = []
+        length = 2 * plan.half
+        shortest = max(plan.length, 2 * plan.half + 2)
         longest = longest_run(self._n * self.width, self._symmetric)
         while length <= longest and budget.covers(self._seconds(replace(plan, length=length), 1)):
             rules = self._rules(replace(plan, blocks=1, length=length))
@@ -219,7 +226,8 @@ class Sampler:
         """What eigenvalues that the run has yet to find could add to each trace."""
         with np.errstate(all="ignore"):
             ends = np.abs([each(self._radius * np.array([-1.0, 1.0])) for each in functions])
-        edge, run = -1.0 if ends[-1, 0] > ends[-1, 1] else 1.0, self._runs[rank, 0]
+        edge = -1.0 if ends[-1, 0] > ends[-1, 1] else 1.0
+        run = self._runs[rank, 0]
         rules = [run.rule(length), run.pinned(length, edge)]
         plain, pinned = (self._images(functions, [rule], 0, 1) for rule in rules)
         if plain is None or pinned is None:
@@ -242,7 +250,8 @@ class Sampler:
         budget: cost.Budget,
     ) -> Plan | None:
         """The cheapest plan that should meet the tolerances, or a deflation that may help."""
-        best, least = plan, np.inf
+        best = plan
+        least = np.inf
         # The residual of a degree close to the rule's length would be too small to believe.
         highest = min(max(plan.length // 2 - 1, plan.half + 1), _HIGHEST_HALF)
         for half in range(plan.half, highest + 1):
@@ -253,7 +262,8 @@ class Sampler:
             blocks = int(np.ceil(min(np.max(excess) ** 2, 1e9)))
             option = replace(plan, half=half, blocks=max(blocks, plan.blocks + (half == plan.half)))
             if (seconds := moments + self._seconds(option, option.blocks)) < least:
-                best, least = option, seconds
+                best = option
+                least = seconds
         # The remainder is as large as this many directions like its worst one would make it.
         fitted, remainder = images.remainder(plan.half)
         rule = self._rules(replace(plan, blocks=1))[-1]
@@ -283,7 +293,8 @@ class Sampler:
 
     def _rules(self, plan: Plan) -> list[Rule | None]:
         """The rules of the deflated directions, which have negative numbers, then the probes'."""
-        rules, numbers = [], range(-plan.rank // self.width, plan.blocks)
+        rules = []
+        numbers = range(-plan.rank // self.width, plan.blocks)
         seconds = self._seconds(plan, plan.blocks) if plan.blocks > 1 else 0.0
         for number in steps_of_long_job(numbers, seconds, "Probing W"):
             key = plan.rank, number

@@ -27,11 +27,16 @@ def skew_norm(
 
     None if a sum over all columns would be quicker. Solves are to a relative ``accuracy``.
     """
-    skew, n = _Skew(operator, rho, accuracy), operator.n
-    worst, width = 2 * _squared_norm_bound(operator, rho), probe_width(n)
-    draws, ranks = np.empty(0), list(_RANKS)
+    skew = _Skew(operator, rho, accuracy)
+    n = operator.n
+    worst = 2 * _squared_norm_bound(operator, rho)
+    width = probe_width(n)
+    draws = np.empty(0)
+    ranks = list(_RANKS)
     if operator.cheap:  # the savings are small there, and published results must not move
-        worst, skew.share, ranks = np.inf, 0.0, ranks[-1:]
+        worst = np.inf
+        skew.share = 0.0
+        ranks = ranks[-1:]
     width = int(np.clip(_BLOCK_ENTRIES // n, 1, width)) if worst < np.inf else width
     for number in steps_of_long_job(range(_MOST_PROBES // width), 0.0, "Probing W"):
         draws = np.append(draws, skew.draws(number, width))
@@ -59,7 +64,9 @@ class _Skew:
     """‖K‖² is ``known`` plus the mean of the ``draws``."""
 
     def __init__(self, operator: LagOperator, rho: float, accuracy: float) -> None:
-        self._operator, self._rho, self._accuracy = operator, rho, accuracy
+        self._operator = operator
+        self._rho = rho
+        self._accuracy = accuracy
         self._dominant = np.empty((operator.n, 0))
         self._last = self._dominant, self._dominant
         self._on_dominant = self._linear_on_dominant = 0.0
@@ -102,7 +109,8 @@ class _Skew:
 
     @cached_property
     def _linear_norm(self) -> float:
-        matrix, similar = self._operator.matrix, self._operator.similar
+        matrix = self._operator.matrix
+        similar = self._operator.similar
         square = similar[0].data @ similar[0].data if similar else matrix.multiply(matrix.T).sum()
         return float(matrix.data @ matrix.data - square)
 

@@ -45,8 +45,10 @@ class Slabs:
     def __init__(self, operator: SparseOperator, levels: Array) -> None:
         self._matrix, self._levels = operator.expansion.arranged(levels)
         self._units = operator.expansion.arranged(operator.units)[1]
-        self._symmetric, self._fill = operator.similar is not None, operator.factors.fill
-        self._n, self._growth = operator.n, operator.growth
+        self._symmetric = operator.similar is not None
+        self._fill = operator.factors.fill
+        self._n = operator.n
+        self._growth = operator.growth
         sizes = np.bincount(levels)
         self._before = np.append(0, np.cumsum(sizes))  # rows, before each level
         self._depth = self._n**2 / (sizes @ sizes)  # in levels, not counting thin tails
@@ -60,7 +62,8 @@ class Slabs:
         least = int(np.ceil((2 * gap) ** -0.5))
         if not any(self._beats(limit, spacing, least, count) for spacing in _SPACINGS):
             return None
-        decay, best = 2 * np.sqrt(2 * gap / self._spread), None
+        decay = 2 * np.sqrt(2 * gap / self._spread)
+        best = None
         for spacing in _SPACINGS:
             depth = least
             for _ in range(2):
@@ -69,7 +72,8 @@ class Slabs:
                 error = each * 2 * self._n / (spacing * depth)
                 depth = max(int(np.ceil(np.log(error / tolerance) / decay)), least)
             if cuts := self._beats(limit, spacing, depth, count):
-                best, limit = cuts, cuts.seconds
+                best = cuts
+                limit = cuts.seconds
         return best
 
     def logdets(self, rhos: Sequence[float], cuts: Cuts) -> tuple[Array, Array]:
@@ -82,7 +86,8 @@ class Slabs:
         border = border[self._levels[order]]
         width = int(np.clip(np.ceil(_BORDER_ROWS / border.sum()), 1, 16))
         signs = probe_block(self._n, 2**21, width)[self._units[order]] * border[:, None] * 1.0
-        values, solved = np.zeros(len(rhos)), np.zeros((len(rhos), *signs.shape))
+        values = np.zeros(len(rhos))
+        solved = np.zeros((len(rhos), *signs.shape))
         pieces = self._pieces(cuts.starts, cuts.depth)
         for first, last, sign in steps_of_long_job(pieces, cuts.seconds, "Factorising I - rho W"):
             start, stop = self._before[[first, last]]
@@ -113,7 +118,9 @@ class Slabs:
 
     def _beats(self, limit: float, spacing: int, depth: int, count: int) -> Cuts | None:
         """Cuts ``spacing`` depths apart, if they fit in W and memory and take under ``limit``."""
-        before, starts, spacing = self._before, [0], spacing * depth + 2
+        before = self._before
+        starts = [0]
+        spacing = spacing * depth + 2
         while True:
             enough = np.searchsorted(before, before[starts[-1]] + self._n / _MOST_SLABS)
             start = max(starts[-1] + spacing, int(enough))
@@ -136,7 +143,9 @@ class Slabs:
     def _kind(self, first: int, last: int) -> cost.Factorisation:
         """The thinner a slab, the shorter its separators. The exponents are measured."""
         rows = int(self._before[last] - self._before[first])
-        share, thin = rows / self._n, min((last - first) / self._depth, 1)
-        entries, flops = self._fill.entries * thin ** (1 / 3), self._fill.flops * thin**1.25
+        share = rows / self._n
+        thin = min((last - first) / self._depth, 1)
+        entries = self._fill.entries * thin ** (1 / 3)
+        flops = self._fill.flops * thin**1.25
         fill = Fill(share * entries, share * flops)
         return quickest(rows, int(self._matrix.nnz * share), fill, self._symmetric)

@@ -78,7 +78,8 @@ def gram_trace(
 
 def multiplier_diagonal(operator: LagOperator, rho: float, trace: float) -> tuple[Array, float]:
     """diag(G) and the sum of its squares, given tr G."""
-    n, matrix = operator.n, operator.matrix
+    n = operator.n
+    matrix = operator.matrix
     if is_exact(operator):
         diagonal = sum(
             np.sum(block * operator.multiplier(rho, block), axis=1) for block in identity_blocks(n)
@@ -123,7 +124,8 @@ def multiplier_trace(operator: LagOperator, rho: float, other: Sparse) -> float:
     terms = np.diff(matrix.indptr)[other.indices].sum(dtype=float)
     if terms <= max(_PRODUCT_TERMS, 20 * other.nnz):
         return resolvent_trace(operator, rho, other @ matrix)
-    total, applied = other.multiply(matrix.T).sum(), fastest_form(other)
+    total = other.multiply(matrix.T).sum()
+    applied = fastest_form(other)
     for block in trace_blocks(operator):
         rest = operator.product(operator.multiplier(rho, block, False, _SOLVE_TOLERANCE))
         total += rho * np.sum(block * (applied @ rest))

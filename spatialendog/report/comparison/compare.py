@@ -118,12 +118,14 @@ def summary_col(
     items, keys = listed_fits(results) if hasattr(results, "indirect") else listed(results)
     own_table = all(hasattr(item, "indirect") for item in items)
     fits = [item.direct for item in items] if own_table else items
-    columns, count = [column(fit) for fit in fits], len(fits)
+    columns = [column(fit) for fit in fits]
+    count = len(fits)
     if model_names is None:
         model_names = keys or [f"({i + 1})" for i in range(count)]
     heads = [Label(name) for name in one_each("model_names", model_names, count)]
     groups = () if column_groups is None else one_each("column_groups", column_groups, count)
-    below, levels = check_choice("show", show, panels.BELOW), panels.star_levels(stars)
+    below = check_choice("show", show, panels.BELOW)
+    levels = panels.star_levels(stars)
     digits = check_count("digits", digits, 0)
     style = panels.Style(below, levels, check_level(alpha), digits, float_format)
 
@@ -140,7 +142,8 @@ def summary_col(
     dummies += [name for name in names if " vs " in name and factors_of(name) in collapsed]
     shown = _chosen(estimated, label, keep, drop, regressor_order, drop_omitted, dummies)
 
-    rows, headings = [["", *heads]], []
+    rows = [["", *heads]]
+    headings = []
     for heading, block in blocks.items():
         if (estimates := panels.estimate_rows(block, shown, label, style)) and heading:
             headings.append(len(rows))
@@ -152,7 +155,8 @@ def summary_col(
         groups = [kind.capitalize() for kind in _KINDS]  # or nothing would tell the columns apart
     remarks += _likelihood_remarks(columns, heads, statistics, information)
     groups = [Label(text or "") for text in groups]
-    estimates_end, rows = len(rows) - 1, rows + indicators
+    estimates_end = len(rows) - 1
+    rows = rows + indicators
     shared = [len(rows) + i for i, row in enumerate(footer) if row[0] == label("Dep. variable")]
     table = Table(rows + footer, "l" + "r" * count, True, estimates_end, headings, groups, shared)
 

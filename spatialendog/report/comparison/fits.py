@@ -101,7 +101,8 @@ class Column:
 
     def text(self, name: str) -> str:
         """The same as a cell."""
-        value, decimals = self.statistic(name), STATISTICS[name]
+        value = self.statistic(name)
+        decimals = STATISTICS[name]
         return "" if value is None else str(value) if decimals is None else f"{value:.{decimals}f}"
 
     def _parts(self, alpha: float) -> list[Any]:
@@ -217,7 +218,8 @@ class LinearmodelsColumn(Column):
 
     @cached_property
     def _facts(self) -> dict[str, Any]:
-        fit, model = self.fit, self.fit.model
+        fit = self.fit
+        model = self.fit.model
         panel = hasattr(fit, "entity_info")
         facts = self._attributes({"Covariance": "_cov_type" if panel else "cov_type", "N": "nobs"})
         # The other panel models explain means, differences or quasi-demeaned data.
@@ -393,14 +395,16 @@ def statistic_rows(columns: Sequence[Column], name: str) -> dict[str, list[Colum
 def listed(results: Any) -> tuple[list[Any], list[str]]:
     """The items of ``results``, and their names if it is a dict."""
     if isinstance(results, Mapping):
-        items, names = list(results.values()), [str(name) for name in results]
+        items = list(results.values())
+        names = [str(name) for name in results]
     else:
         given = results if np.iterable(results) else [results]
         # pyfixest returns several estimations as one object.
         several = (
             each.to_list() if hasattr(each, "all_fitted_models") else [each] for each in given
         )
-        items, names = [fit for fits in several for fit in fits], []
+        items = [fit for fits in several for fit in fits]
+        names = []
     if not items:
         raise OptionError("Give fitted results: call .fit() on a model.")
     return items, names

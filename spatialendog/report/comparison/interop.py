@@ -124,8 +124,10 @@ def _finish(document: Any, table: Table, lengths: Sequence[int], size: int) -> N
     """What maketables leaves: widths that suit the contents, even rows, and the headings."""
     from docx.shared import Pt, RGBColor
 
-    made, caption = document.tables[0], document.styles["Caption"].font
-    caption.bold, caption.color.rgb = False, RGBColor(0, 0, 0)
+    made = document.tables[0]
+    caption = document.styles["Caption"].font
+    caption.bold = False
+    caption.color.rgb = RGBColor(0, 0, 0)
     document.styles["Normal"].font.size = Pt(size)  # it sets the height of empty cells
     made.autofit = False
     for part, length in zip(made.columns, lengths, strict=True):

@@ -101,7 +101,8 @@ def all_names(columns: Sequence[Column]) -> list[str]:
     for each in columns:
         own = each.names
         k = len(own) - each.k_spatial
-        names, spatial = names + own[:k], spatial + own[k:]
+        names = names + own[:k]
+        spatial = spatial + own[k:]
     return list(dict.fromkeys(names + spatial))
 
 

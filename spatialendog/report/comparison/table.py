@@ -39,8 +39,12 @@ class Comparison(Summary2):
         (_, *columns), *rows = table.rows
         cells = [list(map(str, row[1:])) for row in rows]
         self.add_df(pd.DataFrame(cells, [str(row[0]) for row in rows], list(map(str, columns))))
-        self.title, self.extra_txt, self.remarks = title or None, list(notes), list(remarks)
-        self._headings, self._groups, self._shared = table.headings, table.groups, table.shared
+        self.title = title or None
+        self.extra_txt = list(notes)
+        self.remarks = list(remarks)
+        self._headings = table.headings
+        self._groups = table.groups
+        self._shared = table.shared
         self._default_caption = caption
         # A DataFrame forgets which of its texts were labels.
         self._labels = {str(x): x for row in table.rows for x in row if isinstance(x, Label)}
@@ -68,7 +72,8 @@ class Comparison(Summary2):
 
     def as_frame(self) -> pd.DataFrame:
         """The cells as text in a new DataFrame. Column groups form the outer level."""
-        frame, groups = self.tables[0].copy(), self._content()[0][0].groups
+        frame = self.tables[0].copy()
+        groups = self._content()[0][0].groups
         if groups:
             frame.columns = pd.MultiIndex.from_arrays([list(map(str, groups)), frame.columns])
         return frame
