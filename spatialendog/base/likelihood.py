@@ -311,7 +311,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         if ADJUSTED in (self.method, getattr(restricted, "method", "")):
             raise NotApplicableError(
                 "The adjusted score does not maximise the likelihood, so its likelihood ratio has "
-                "no known law. Use wald_test or t_test."
+                "no known distribution. Use wald_test or t_test."
             )
         if restricted is None:
             resid = orthonormal_basis(model.exog, model.sample.projection).residual(model.sample.y)

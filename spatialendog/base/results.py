@@ -291,8 +291,8 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         ----------
         method : {"delta", "simulation"}
             ``"simulation"`` takes the intervals from percentiles of effects at parameters drawn
-            from their estimated normal law, which covers better when the spatial multiplier is
-            large. Standard errors use the delta method either way.
+            from their estimated normal distribution, which covers better when the spatial
+            multiplier is large. Standard errors use the delta method either way.
         by : {"column", "variable"}
             Change one column of the design at a time, or one variable of the data in every term
             that reads it. A category, or a variable of zeros and ones, moves from its base level.

@@ -64,7 +64,7 @@ class InvertedTests(SpatialResults):
         Let e be the residual at a hypothesis, H the K excluded instruments given the exogenous
         regressors, and Omega the covariance of H'e, estimated from that same e. The statistic
         e'H Omega⁻¹ H'e is minimised over the r other endogenous coefficients. Under equal
-        variances it is divided by K - r and compared with an F law, and otherwise with
+        variances it is divided by K - r and compared with an F distribution, and otherwise with
         chi2(K - r). The set depends on the model and on all its instruments, not on the estimator.
 
         Examples

@@ -13,7 +13,7 @@ import numpy as np
 from spatialendog._typing import Array
 from spatialendog.error.effects import Effects
 from spatialendog.error.information import Kernel, kernels
-from spatialendog.error.search import Peak, bounded, distinct, finished, room
+from spatialendog.error.search import Peak, bounded, distinct, finished, pole_distances
 from spatialendog.error.squares import Squares
 from spatialendog.estimation.recentring import Offset
 from spatialendog.exceptions import IdentificationError
@@ -183,7 +183,7 @@ class ErrorSearch:
         last = np.zeros(len(theta))
         for _ in range(_MOST_STEPS):
             fit = self._squares.expand(theta)
-            unit = room(operators, theta)
+            unit = pole_distances(operators, theta)
             score = -self._df / 2 * fit.gradient - centres
             information = self._df / 2 * fit.hessian + slopes
             free = (unit * growths > _EDGE) | (score * theta < 0)

@@ -86,10 +86,10 @@ class FilteredProfile:
 
     def _lambda(self, b: Array) -> Array:
         """Where e'Me falls through zero, or else comes nearest. It holds with unequal variances."""
-        level, slope, bend = np.einsum("ns,jst,nt->jn", b, self.moran, b)
-        room = slope**2 - 4 * level * bend
-        root = 2 * level / np.maximum(slope + np.sqrt(np.abs(room)), 1e-300)
-        np.divide(slope, 2 * bend, out=root, where=room < 0)
+        level, slope, curvature = np.einsum("ns,jst,nt->jn", b, self.moran, b)
+        discriminant = slope**2 - 4 * level * curvature
+        root = 2 * level / np.maximum(slope + np.sqrt(np.abs(discriminant)), 1e-300)
+        np.divide(slope, 2 * curvature, out=root, where=discriminant < 0)
         return np.clip(root, *self.bounds)
 
     def _criterion(self, b: Array) -> Array:

@@ -101,7 +101,7 @@ class Effects:
         """(BD)' @ values."""
         return self._gram.filtered(lam)[1] @ values
 
-    def bend(self, lam: float, lagged_errors: Array, innovations: Array) -> float:
+    def curvature(self, lam: float, lagged_errors: Array, innovations: Array) -> float:
         """How far re-estimating the effects lowers the curvature of e'e/2 in lambda, given Mu."""
         mixed = self.sums(lam, lagged_errors) + self.lagged.T @ innovations
         return float(mixed @ self.solve(lam, mixed))
@@ -117,7 +117,7 @@ class Effects:
         """
         if self._gram.method == "iterative":
             return None
-        step = 2e-4 * self.operator.room(lam)
+        step = 2e-4 * self.operator.pole_distance(lam)
         return (self._gram.logdet(lam - step) - self._gram.logdet(lam + step)) / (4 * step)
 
     def basis(self, lam: float) -> Iterator[Array]:

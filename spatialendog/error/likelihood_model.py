@@ -48,8 +48,8 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         lagged = matrix @ columns
         lagged_errors = matrix @ self._disturbances(params)
         slopes = stack_columns(columns - lam * lagged, lagged_errors)
-        bend = effects.bend(lam, lagged_errors, resid) if effects.rank else 0.0
-        score, hessian = gaussian_derivatives(resid, slopes, scale, -bend)
+        curvature = effects.curvature(lam, lagged_errors, resid) if effects.rank else 0.0
+        score, hessian = gaussian_derivatives(resid, slopes, scale, -curvature)
         hessian[:-2, -2] = hessian[-2, :-2] = hessian[-2, :-2] - resid @ lagged / scale
         for j, operator in enumerate(self._operators, len(params) - self.k_spatial):
             at = operator.logdet(params[j], operator.score_tolerance)

@@ -89,7 +89,11 @@ class Centring:
         effects = self.effects
         lam = 0.0 if effects.invariant else lam
         # Probes are dear, and over so short a reach a line is as good as they are.
-        reach = 0.0 if effects.few or effects.invariant else _LINEAR * effects.operator.room(lam)
+        reach = (
+            0.0
+            if effects.few or effects.invariant
+            else _LINEAR * effects.operator.pole_distance(lam)
+        )
         if not abs(lam - self._anchor) <= reach:
             self._values = self._computed(lam)
             self._anchor = lam
@@ -195,9 +199,11 @@ class CentredMoments:
         further = self._apply(lam + step, moved[:, None])[..., 0] @ moved
         here = self._innovations(lam)
         pair = np.column_stack([here, (here - moved) / step])
-        value, _, bend = _coefficients(pair.T @ self._apply(lam, pair)).T
-        slope = (further - value) / step - bend * step
-        return np.column_stack([value - lam * slope + lam**2 * bend, slope - 2 * lam * bend, bend])
+        value, _, curvature = _coefficients(pair.T @ self._apply(lam, pair)).T
+        slope = (further - value) / step - curvature * step
+        return np.column_stack(
+            [value - lam * slope + lam**2 * curvature, slope - 2 * lam * curvature, curvature]
+        )
 
     def noise(self, lam: float) -> Noise:
         """The innovations and the moments' covariance at ``lam``."""

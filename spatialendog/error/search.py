@@ -117,8 +117,8 @@ def _sketch(operator: LagOperator) -> tuple[Array, Array]:
         if (outer := side * (grid - at.rho) > 0).any():  # there, tr G is taken to have one pole
             step = grid[outer] - at.rho
             reach = side / operator.growth - at.rho
-            bend = at.trace_square * reach * (step + reach * np.log1p(-step / reach))
-            values[outer] = at.value - at.trace * step + bend
+            curvature_term = at.trace_square * reach * (step + reach * np.log1p(-step / reach))
+            values[outer] = at.value - at.trace * step + curvature_term
     return grid, values
 
 
@@ -131,9 +131,11 @@ def _likelihood(squares: Squares, at: Sequence[LogDet], n: int) -> Expanded:
     )
 
 
-def room(operators: Sequence[LagOperator], theta: Array) -> Array:
+def pole_distances(operators: Sequence[LagOperator], theta: Array) -> Array:
     """The scale on which each log-determinant bends: the distance to its pole, if that is near."""
-    return np.array([each.room(value) for each, value in zip(operators, theta, strict=True)])
+    return np.array(
+        [each.pole_distance(value) for each, value in zip(operators, theta, strict=True)]
+    )
 
 
 def bounded(operators: Sequence[LagOperator], theta: Array, step: Array) -> Array:
@@ -168,7 +170,7 @@ def _climb(
 
     at, here = evaluate(theta)
     for count in range(_MOST_STEPS):
-        unit = room(operators, theta)
+        unit = pole_distances(operators, theta)
         if (unit * growths).min() < 1e-12 or np.abs(theta * growths).max() > 1e6:
             break
         curvatures, axes = np.linalg.eigh(-here.hessian * np.outer(unit, unit))

@@ -82,7 +82,7 @@ class Squares:
         if self.has_lag:
             own += lagged[:, k] @ resid * (1 - np.eye(2))
         if not self.effects.invariant:
-            own[-1, -1] -= self.effects.bend(theta[-1], lagged_errors, resid)
+            own[-1, -1] -= self.effects.curvature(theta[-1], lagged_errors, resid)
         ssr = resid @ resid
         gradient = -2 * slopes.T @ resid / ssr
         hessian = 2 * (own - mixed.T @ mixed) / ssr - np.outer(gradient, gradient)

@@ -57,23 +57,23 @@ def solve(basis: Basis, y: Array, thresholds: Array, start: Array | None = None)
     gaps = basis.residual(y) if start is None else start
     sides = None
     for _ in range(_MOST_STEPS):
-        pull = np.clip(gaps, -thresholds, thresholds)
-        gradient = q.T @ pull
-        inside = pull == gaps
+        clipped = np.clip(gaps, -thresholds, thresholds)
+        gradient = q.T @ clipped
+        inside = clipped == gaps
         # A Newton step that keeps every row on its side has landed on the minimum.
         previous = sides
-        sides = np.sign(gaps - pull)
-        if gradient @ gradient <= 1e-22 * (pull @ pull) or np.array_equal(previous, sides):  # type: ignore[arg-type]
+        sides = np.sign(gaps - clipped)
+        if gradient @ gradient <= 1e-22 * (clipped @ clipped) or np.array_equal(previous, sides):  # type: ignore[arg-type]
             break
         values, vectors = np.linalg.eigh(q[inside].T @ q[inside])
         along = vectors.T @ gradient
         flat = values < 1e-11
-        if along[flat] @ along[flat] > 1e-22 * (pull @ pull):
+        if along[flat] @ along[flat] > 1e-22 * (clipped @ clipped):
             direction = q @ (vectors[:, flat] @ along[flat])
             sides = None
         else:
             direction = q @ (vectors[:, ~flat] @ (along[~flat] / values[~flat]))
-        gaps = gaps - _line_search(gaps, direction, thresholds, direction @ pull) * direction
+        gaps = gaps - _line_search(gaps, direction, thresholds, direction @ clipped) * direction
     else:
         warn("The Lasso did not converge. Lower the exponent.", ConvergenceWarning)
     return Lasso(basis, basis.coefficients(y - gaps), gaps, thresholds)

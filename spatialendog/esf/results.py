@@ -50,8 +50,9 @@ class FilterResults(SpatialResults):
         "report; read the coefficients as direct effects. For impacts fit SAR or MESS."
     )
     moran_test = refusal(
-        "The eigenvectors were chosen on these residuals, so Moran's test has no known law here. "
-        "Read moran_z, which is from before the filter, and moran_z_after as a description."
+        "The eigenvectors were chosen on these residuals, so Moran's test has no known "
+        "distribution here. Read moran_z, which is from before the filter, and moran_z_after as a "
+        "description."
     )
     lr_test = refusal("A selected filter has no valid likelihood-ratio test. Use wald_test.")
 

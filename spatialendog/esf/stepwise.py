@@ -45,10 +45,12 @@ def forward_selection(
         able = allowed[rows] & (free > 1e-8) & (r**2 < (1 - 1e-10) * bottom * free)
         if z < tolerance or z > previous or not able.any():
             break
-        pulls = lagged.T @ r
+        cross_products = lagged.T @ r
         q = q[able]
         d = r[able] / free[able]
-        tops = top + 2 * d * (q @ pulls) + d**2 * (np.sum(q @ inner * q, axis=1) - own[able])
+        tops = (
+            top + 2 * d * (q @ cross_products) + d**2 * (np.sum(q @ inner * q, axis=1) - own[able])
+        )
         scores = moran_z(tops / (bottom - r[able] * d), *moments, df)
         best = _first_overshoot(scores) if projected is not None and positive else None
         chosen.append(rows[able][np.argmin(np.abs(scores)) if best is None else best])

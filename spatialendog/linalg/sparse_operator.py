@@ -228,7 +228,7 @@ class SparseOperator:
         """``admits``, without an eigenvalue wherever the powers' growth settles it."""
         return abs(rho) * self.growth < 1 - 1e-9 or self.admits(rho)
 
-    def room(self, rho: float) -> float:
+    def pole_distance(self, rho: float) -> float:
         """The scale on which functions of rho vary: its distance to the pole, at most 1/growth."""
         if not self.admits(rho):
             return 1e-3 / self.growth

@@ -86,15 +86,15 @@ class MESSIVResults(IVResults):
     def distance_difference_test(self) -> RestrictionTest:
         """Test zeta = 0 by the rise in the criterion, with both fits weighted under the null.
 
-        If every exogenous regressor is lagged the problem is irregular, and the law is an equal
-        mixture of chi2(q) and chi2(q - 1) (Proposition 3.1). Otherwise it is chi2(q).
+        If every exogenous regressor is lagged the problem is irregular, and the distribution is an
+        equal mixture of chi2(q) and chi2(q - 1) (Proposition 3.1). Otherwise it is chi2(q).
         """
         return self._null.distance_difference_test()
 
     def gradient_test(self) -> RestrictionTest:
         """Test zeta = 0 by the criterion's gradient at the restricted fit (Proposition 3.2).
 
-        The law is chi2(q - 1) if every exogenous regressor is lagged, and else chi2(q).
+        The distribution is chi2(q - 1) if every exogenous regressor is lagged, and else chi2(q).
         """
         return self._null.gradient_test()
 
@@ -151,12 +151,12 @@ class MESSIVResults(IVResults):
         ----------
         method : {"wald", "irregular", "profile", "score"}
             Wald intervals presume zeta is not 0, and the ``"irregular"`` ones, simulated from
-            the limit law of Corollary 2.1, presume that it is. ``"profile"`` inverts the
+            the limit distribution of Corollary 2.1, presume that it is. ``"profile"`` inverts the
             criterion and needs neither. If its set is in pieces, it warns and spans them all.
             ``"score"`` presumes what Wald does, and takes the variance from the residuals under
             each hypothesis, which covers better with HAC errors.
         draws, rng
-            The number of draws from the limit law, and their seed.
+            The number of draws from the limit distribution, and their seed.
         """
         method = check_choice("method", method, ["wald", "irregular", "profile", "score"])
         if method in ("wald", "score"):
@@ -206,8 +206,8 @@ class MESSIVResults(IVResults):
         model = self.model
         if not null.irregular or not self._unpenalised().free.all():
             raise NotApplicableError(
-                "The irregular law is that of an unrestricted fit in which every exogenous "
-                'regressor is lagged. Here use method="wald" or "profile".'
+                "The irregular distribution is that of an unrestricted fit in which every "
+                'exogenous regressor is lagged. Here use method="wald" or "profile".'
             )
         if null.distance_difference_test().pvalue < 0.05:
             text = 'These intervals presume zeta = 0, which the data reject. Use method="profile".'

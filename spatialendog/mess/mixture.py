@@ -1,4 +1,4 @@
-"""The limit laws of the tests of zeta = 0."""
+"""The limit distributions of the tests of zeta = 0."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +13,8 @@ from spatialendog.checks import check_choice, check_count, check_flag, check_lev
 class ChiSquareMixture:
     """An equal mixture of chi2(df) and chi2(df - 1), where chi2(0) is the constant 0.
 
-    It is the law of the distance-difference statistic in the irregular case: Proposition 3.1 of
-    Jin and Lee, and with a ``noncentrality`` their Proposition 3.4.
+    It is the distribution of the distance-difference statistic in the irregular case:
+    Proposition 3.1 of Jin and Lee, and with a ``noncentrality`` their Proposition 3.4.
 
     Examples
     --------

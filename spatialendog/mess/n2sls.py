@@ -183,15 +183,15 @@ def group_lasso(
 
 def _shrink(b: Array, sizes: Array, weight: float) -> Array:
     """The minimiser of |b - sizes * c|² + weight |c|: a ridge, with one equation to solve."""
-    pull = sizes * b
+    gradient = sizes * b
     half = weight / 2
-    if (excess := np.linalg.norm(pull) - half) <= 0:
+    if (excess := np.linalg.norm(gradient) - half) <= 0:
         return np.zeros(len(b))
     if not weight:
         return b / sizes
 
     def balance(log_ridge: float) -> float:
-        return float(np.linalg.norm(pull / (sizes**2 / np.exp(log_ridge) + 1)) - half)
+        return float(np.linalg.norm(gradient / (sizes**2 / np.exp(log_ridge) + 1)) - half)
 
     low, high = np.log(half / excess * np.array([sizes.min(), sizes.max()]) ** 2) + [-1, 1]
-    return pull / (sizes**2 + np.exp(optimize.brentq(balance, low, high, xtol=1e-13)))
+    return gradient / (sizes**2 + np.exp(optimize.brentq(balance, low, high, xtol=1e-13)))

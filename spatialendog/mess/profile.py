@@ -49,10 +49,10 @@ def _limits(solution: Solution, height: float, pieces: list[tuple[float, float]]
     free = solution.free
     shares = (1 - np.cos(np.linspace(0, np.pi, 2001))) / 2
     grid = np.concatenate([low + (high - low) * shares for low, high in pieces])
-    room = np.maximum(height - criterion.profile(free)(grid)[0], 0)
+    slack = np.maximum(height - criterion.profile(free)(grid)[0], 0)
     basis = criterion.basis(free)
     centres = basis.coefficients(criterion.moments(grid))
-    reach = np.outer(np.linalg.norm(basis.r_inverse, axis=1), np.sqrt(room))
+    reach = np.outer(np.linalg.norm(basis.r_inverse, axis=1), np.sqrt(slack))
     table = np.zeros((len(free) + 1, 2))
     table[:-1][free] = np.column_stack([(centres - reach).min(1), (centres + reach).max(1)])
     table[-1] = pieces[0][0], pieces[-1][1]

@@ -18,7 +18,7 @@ _NULL = "the coefficients of all Durbin and endogenous regressors are zero"
 
 @dataclass(frozen=True, repr=False)
 class RestrictionTest(HypothesisTest):
-    """A test of zeta = 0. ``mixture`` says whether its law is the chi-square mixture."""
+    """A test of zeta = 0. ``mixture`` says whether its distribution is the chi-square mixture."""
 
     irregular: bool
     mixture: bool
@@ -52,7 +52,7 @@ class Restriction:
         return Restriction(solution, irregular, criterion.white @ moments_of_lag, difference)
 
     def weighted_as(self, criterion: Criterion) -> "Restriction":
-        """The same estimates in the moments of another weighting, for the law of its minimiser."""
+        """The same estimates in the moments of another weighting, to simulate its minimiser."""
         lagged = criterion.white @ np.linalg.solve(self.solution.criterion.white, self.lagged_trend)
         solution = replace(self.solution, criterion=criterion)
         return replace(self, solution=solution, lagged_trend=lagged)
@@ -68,11 +68,13 @@ class Restriction:
         q = self.size
         value = self.difference
         pvalue = stats.chi2.sf(value, q)
-        law = f"chi2({q})"
+        distribution = f"chi2({q})"
         if self.irregular:
             pvalue = ChiSquareMixture(q).sf(value)
-            law = f"mixture of chi2({q}) and chi2({q - 1})"
-        return RestrictionTest(name, _NULL, value, float(pvalue), q, law, *[self.irregular] * 2)
+            distribution = f"mixture of chi2({q}) and chi2({q - 1})"
+        return RestrictionTest(
+            name, _NULL, value, float(pvalue), q, distribution, *[self.irregular] * 2
+        )
 
     def gradient_test(self) -> RestrictionTest:
         """Proposition 3.2, as a difference of projections, which needs no pseudo-inverse."""
@@ -131,8 +133,8 @@ class Restriction:
         values, vectors = np.linalg.eigh(errors.covariance(both, resid))
         root = (vectors * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0))) @ vectors.T
         noise = root @ rng.standard_normal((2 * rank, draws))
-        bend = basis.residual(second)
-        square = np.maximum(-2 * bend @ noise[:rank] / (bend @ bend), 0)
+        curvature = basis.residual(second)
+        square = np.maximum(-2 * curvature @ noise[:rank] / (curvature @ curvature), 0)
         shifted = noise[:rank] + np.outer(second, square) / 2
         tilt = np.sum(
             basis.residual(shifted) * (noise[rank:] + np.outer(third, square) / 6), axis=0

@@ -26,8 +26,8 @@ def as_text(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
         spanning = [" " * size[0]]
         first = 1
         for text, count in table.spans():
-            room = sum(size[first : first + count]) + gap * (count - 1)
-            spanning.append(f" {plain(text)} ".center(room, "-") if text else " " * room)
+            spanned = sum(size[first : first + count]) + gap * (count - 1)
+            spanning.append(f" {plain(text)} ".center(spanned, "-") if text else " " * spanned)
             first += count
         lines += [(" " * gap).join(spanning).rstrip()] * bool(table.groups)
         for i, row in enumerate(rows):

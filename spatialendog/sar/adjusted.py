@@ -78,14 +78,16 @@ class AdjustedSearch:
         furthest = _FURTHEST * max(1 / self._operator.growth, start.rho)
         for _ in range(_MOST_STEPS):
             rho = centre.logdet.rho
-            side = 1 if self._share * profile.pull(rho) > centre.trace else -1
+            side = 1 if self._share * profile.ssr_score(rho) > centre.trace else -1
             low, high = (rho, high) if side > 0 else (low, rho)
             target = self._model_root(centre, side)
-            room = min(abs(self._pole(rho, 1 if rho >= 0 else -1) - rho), 1 / self._operator.growth)
+            to_pole = min(
+                abs(self._pole(rho, 1 if rho >= 0 else -1) - rho), 1 / self._operator.growth
+            )
             # What a step leaves is of the order of its square.
-            if abs(target - rho) < (1e-6 if self._is_precise(centre) else 3e-3) * room:
+            if abs(target - rho) < (1e-6 if self._is_precise(centre) else 3e-3) * to_pole:
                 return self._finished(centre, target)
-            if room < 1e-12 / self._operator.growth or target > furthest:
+            if to_pole < 1e-12 / self._operator.growth or target > furthest:
                 break
             point = self._off_the_root(target if low < target < high else (low + high) / 2, side)
             if not low < point < high:  # the crossing is within the gap around an absorbed root
@@ -186,7 +188,7 @@ class AdjustedSearch:
 
         def score(step: float) -> float:
             trace = centre.trace + centre.slope * step / (1 - step / reach)
-            return self._share * float(self._profile.pull(rho + step)) - trace
+            return self._share * float(self._profile.ssr_score(rho + step)) - trace
 
         # Short steps, so that the first crossing is found and not a later one.
         end = side * min(0.95 * abs(reach), 0.5 * max(scale, abs(rho)))

@@ -69,14 +69,16 @@ class Profile:
         """The residual sum of squares."""
         return np.asarray(self.floor + self.curvature * (rho - self.centre) ** 2)
 
-    def pull(self, rho: Array | float) -> Array:
+    def ssr_score(self, rho: Array | float) -> Array:
         """The derivative of -n/2 log(ssr). The score is this less tr G."""
         return -len(self.y) * self.curvature * (rho - self.centre) / self.ssr(rho)
+
+    pull = ssr_score  # its name in release 0.1
 
     def information(self, at: LogDet) -> float:
         """Minus the second derivative of the concentrated log-likelihood."""
         n = len(self.y)
-        own = n * self.curvature / self.ssr(at.rho) - 2 * self.pull(at.rho) ** 2 / n
+        own = n * self.curvature / self.ssr(at.rho) - 2 * self.ssr_score(at.rho) ** 2 / n
         return float(own + at.trace_square)
 
     def tolerance(self, at: LogDet) -> float:
@@ -116,7 +118,9 @@ def _scan(profile: Profile, operator: LagOperator) -> float:
     roots = operator.eigenvalues
 
     def score(rho: Array | float) -> Array:
-        return profile.pull(rho) - (roots / (1 - np.multiply.outer(rho, roots))).real.sum(axis=-1)
+        return profile.ssr_score(rho) - (roots / (1 - np.multiply.outer(rho, roots))).real.sum(
+            axis=-1
+        )
 
     rising = score(grid) > 0
     peaks = [
@@ -137,17 +141,17 @@ def _climb(profile: Profile, operator: LagOperator, at: LogDet, tolerance: float
     low = -np.inf
     high = np.inf
     for _ in range(_MOST_STEPS):
-        side = 1 if profile.pull(at.rho) > at.trace else -1
+        side = 1 if profile.ssr_score(at.rho) > at.trace else -1
         low, high = (at.rho, high) if side > 0 else (low, at.rho)
         pole = operator.pole(at.rho, side)
         target = _model_root(profile, at, pole, side, operator.growth)
         own = 1 if at.rho >= 0 else -1
-        room = min(abs(operator.pole(at.rho, own) - at.rho), 1 / operator.growth)
-        if abs(target - at.rho) < 3e-4 * room:  # what is left is of the order of its square
+        to_pole = min(abs(operator.pole(at.rho, own) - at.rho), 1 / operator.growth)
+        if abs(target - at.rho) < 3e-4 * to_pole:  # what is left is of the order of its square
             return at.moved(target)
-        if high - low < 3e-4 * room and at.error:  # a series jumps where its length changes
+        if high - low < 3e-4 * to_pole and at.error:  # a series jumps where its length changes
             return at
-        if room < 1e-12 / operator.growth:
+        if to_pole < 1e-12 / operator.growth:
             break
         at = operator.logdet(target if low < target < high else (low + high) / 2, tolerance)
     raise _no_maximum()
@@ -159,7 +163,9 @@ def _model_root(profile: Profile, at: LogDet, pole: float, side: int, growth: fl
     reach = pole - at.rho
 
     def score(step: float) -> float:
-        return float(profile.pull(at.rho + step)) - at.trace - slope * step / (1 - step / reach)
+        return (
+            float(profile.ssr_score(at.rho + step)) - at.trace - slope * step / (1 - step / reach)
+        )
 
     end = 0.99 * reach if np.isfinite(pole) else side * (abs(profile.centre - at.rho) + 1 / growth)
     return at.rho + (end if side * score(end) > 0 else optimize.brentq(score, 0, end, **_ROOT))

@@ -100,7 +100,7 @@ def newton_step(
     at = operator.logdet(start, tolerance)
     if (information := profile.information(at)) <= 0:
         return None
-    step = float(profile.pull(start) - at.trace) / information
+    step = float(profile.ssr_score(start) - at.trace) / information
     ssr = float(profile.ssr(start)) + 2 * profile.curvature * (start - profile.centre) * step
     if ssr <= 0 or not operator.admits(start + step):
         return None

@@ -23,7 +23,10 @@ from spatialendog.sar.profile import Profile
 from spatialendog.sar.qmle import LagLikelihood
 
 _TOLERANCE = 0.005  # of the score's standard deviation
-_SECANTS = (1e-4, 3e-3)  # the shortest and longest that give the slope, as shares of rho's room
+_SECANTS = (
+    1e-4,
+    3e-3,
+)  # the shortest and longest that give the slope, as shares of the distance to the pole
 _LONGEST_CORRECTED = 0.05  # the same, where the sum of the slopes is known
 _VARIANCE_TOLERANCE = 0.005  # for two standard errors of rho's variance, as a share of it
 _MOST_BLOCKS = 128  # of eight probes
@@ -37,7 +40,7 @@ class Centre(adjusted.Centre):
     shifts: Array  #: the diagonal of D
     drift: Array  #: its derivative in rho
     squares: Array  #: e², scaled to sum to m
-    bend: Array  #: the derivative of those in rho
+    square_slopes: Array  #: the derivative of those in rho
     error: float  #: two standard errors of ``trace``; 0 if no probe was needed
 
     @property
@@ -48,7 +51,7 @@ class Centre(adjusted.Centre):
     @property
     def slope(self) -> float:
         """Its derivative."""
-        return float(self.drift @ self.squares + self.shifts @ self.bend)
+        return float(self.drift @ self.squares + self.shifts @ self.square_slopes)
 
 
 class HeteroskedasticSearch(adjusted.AdjustedSearch):
@@ -71,7 +74,7 @@ class HeteroskedasticSearch(adjusted.AdjustedSearch):
         ).T
         unit = basis.df / (resid @ resid)
         squares = unit * resid**2
-        bend = 2 * unit * resid * (resid * (resid @ lagged) / (resid @ resid) - lagged)
+        square_slopes = 2 * unit * resid * (resid * (resid @ lagged) / (resid @ resid) - lagged)
         # About the score's standard deviation. It is the sum of e_i times Wy_i less its fit on e_i.
         deviation = unit * np.linalg.norm(resid * (lagged - plain.trace / basis.df * resid))
         work = self._diagonal.work
@@ -79,7 +82,7 @@ class HeteroskedasticSearch(adjusted.AdjustedSearch):
         drift = np.zeros(self._operator.n)
         if last is not None:  # a secant, unless the step is so short that it would see only noise
             step = rho - last.logdet.rho
-            length = abs(step) / self._operator.room(rho)
+            length = abs(step) / self._operator.pole_distance(rho)
             drift = last.drift
             if work != self._diagonal.work:
                 self._has_slope = False
@@ -89,7 +92,13 @@ class HeteroskedasticSearch(adjusted.AdjustedSearch):
                     _LONGEST_CORRECTED if self._traces.exact else _SECANTS[1]
                 )
         self._last = Centre(
-            logdet, plain.removed, shifts, self._summing(drift, plain), squares, bend, error
+            logdet,
+            plain.removed,
+            shifts,
+            self._summing(drift, plain),
+            squares,
+            square_slopes,
+            error,
         )
         return self._last
 
@@ -118,14 +127,14 @@ class HeteroskedasticSearch(adjusted.AdjustedSearch):
         assert isinstance(centre, Centre)
         if not self._has_slope:
             here = centre.logdet.rho
-            step = -np.copysign(10 * _SECANTS[0] * self._operator.room(here), here)
+            step = -np.copysign(10 * _SECANTS[0] * self._operator.pole_distance(here), here)
             logdet = centre.logdet.moved(here + step)
             removed = self._removed(logdet, np.inf) if self._traces.exact else centre.removed
             near = self._shifts(adjusted.Centre(logdet, removed), centre.squares, np.inf)[0]
             self._has_slope = True
             plain = adjusted.Centre(centre.logdet, centre.removed)
             centre = replace(centre, drift=self._summing((near - centre.shifts) / step, plain))
-            side = 1 if self._share * self._profile.pull(here) > centre.trace else -1
+            side = 1 if self._share * self._profile.ssr_score(here) > centre.trace else -1
             rho = self._model_root(centre, side)
         return self._moved(centre, rho)
 

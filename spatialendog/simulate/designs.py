@@ -155,11 +155,11 @@ def lin_song(
     correlation : float
         Of v with z's normal score; with two z, half of it with each.
     regressor : {"gamma", "exponential"}, optional
-        Make z a regressor too, with slope -1, and give x2 this law (Table 4).
+        Make z a regressor too, with slope -1, and give x2 this distribution (Table 4).
     two_z : bool
         Build W from z1 and z2, both correlated with x1 and x2 (Table 2).
     errors : {"normal", "uniform", "beta", "wishart", "t", "mixture"}
-        Non-normal laws of v (Table 6), or for the last three of v and z together (Table 7).
+        Non-normal errors v (Table 6), or for the last three of v and z together (Table 7).
     """
     rng = generator(rng)
     n = side**2

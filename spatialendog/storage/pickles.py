@@ -31,9 +31,11 @@ def write(results: Any, fname: Any, base: type, version: int) -> None:
     An empty object of the class ``base`` comes first, with the format number alone. A release
     that is too old thus says so, before it meets a class that it lacks.
     """
-    herald = _Call(object.__new__, (base,), {"format_version": version})
+    format_marker = _Call(object.__new__, (base,), {"format_version": version})
     content = io.BytesIO()
-    portable.Pickler(content, protocol=5).dump(_Call(operator.getitem, ((herald, results), 1)))
+    portable.Pickler(content, protocol=5).dump(
+        _Call(operator.getitem, ((format_marker, results), 1))
+    )
     write_file(fname, content.getbuffer())
 
 

@@ -121,8 +121,8 @@ def _derivatives(means: Array, cov: Array, b: Array) -> tuple[Array, Array, Arra
     weights = np.linalg.solve(omega, g[..., None])[..., 0]
     pulled = np.einsum("nackl,nl->nack", cov, weights)
     pulled = pulled + np.swapaxes(pulled, 1, 2)
-    bend = np.einsum("nack,nk->nac", pulled, weights) / 2
-    slope = np.einsum("nsk,nk->ns", means, weights) - np.einsum("nac,nc->na", bend, b)
+    curvature = np.einsum("nack,nk->nac", pulled, weights) / 2
+    slope = np.einsum("nsk,nk->ns", means, weights) - np.einsum("nac,nc->na", curvature, b)
     moved = means - np.einsum("nack,nc->nak", pulled, b)
-    hessian = moved @ np.linalg.solve(omega, np.swapaxes(moved, 1, 2)) - bend
+    hessian = moved @ np.linalg.solve(omega, np.swapaxes(moved, 1, 2)) - curvature
     return np.sum(g * weights, axis=1), 2 * slope, 2 * hessian

@@ -177,7 +177,7 @@ def _simulate(
     draws: int,
     rng: Seed,
 ) -> tuple[Array, Note]:
-    """Effects at parameters drawn from their normal law: kinds x draws x regressors."""
+    """Effects at parameters drawn from their normal distribution: kinds x draws x regressors."""
     sd = np.sqrt(np.diag(cov))
     unit = np.where(sd > 0, sd, 1.0)
     values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))

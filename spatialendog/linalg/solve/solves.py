@@ -46,7 +46,11 @@ def _without_factorising(
     if held == rho:
         if weights is None or factors.kind(definite).solve * width < len(weights) * step:
             return None
-    elif weights is None and np.isfinite(held) and abs(held - rho) < _NEAR * operator.room(rho):
+    elif (
+        weights is None
+        and np.isfinite(held)
+        and abs(held - rho) < _NEAR * operator.pole_distance(rho)
+    ):
         found = _refined(operator, rho, held, block, transpose, tolerance)
         if found is not None:
             return found

@@ -40,7 +40,7 @@ def spectrum_ends(matrix: Sparse, ends: tuple[int, int]) -> tuple[Array, Array]:
             if not count:
                 continue
             inverting = kind.seconds + _SOLVES * count * kind.solve
-            step = cost.product_seconds(n, matrix.nnz, 1) + 7e-10 * n * _room(count)
+            step = cost.product_seconds(n, matrix.nnz, 1) + 7e-10 * n * _basis_size(count)
             dear = not fitting or inverting > max(_PRODUCTS * count * step, _QUICK_SECONDS)
             pairs = lanczos.by_products(count + 1, which) if dear else None
             if pairs is None and not fitting:
@@ -76,7 +76,7 @@ class _Lanczos:
             lambda vector: factors.solve(1 / shift, True, vector.reshape(-1, 1), False).ravel(),
             count,
             which,
-            room=max(2 * count + 1, 20),
+            basis_size=max(2 * count + 1, 20),
         )
 
     def by_products(self, count: int, which: str) -> tuple[Array, Array] | None:
@@ -84,11 +84,14 @@ class _Lanczos:
         shift = extremes.radius_bound(self._matrix) * (1 if which == "largest" else -1)
         applied = fastest_form(self._matrix)
         return self._end(
-            lambda vector: vector + applied @ vector / shift, count, which, room=_room(count)
+            lambda vector: vector + applied @ vector / shift,
+            count,
+            which,
+            basis_size=_basis_size(count),
         )
 
     def _end(
-        self, product: Callable[[Array], Array], count: int, which: str, room: int
+        self, product: Callable[[Array], Array], count: int, which: str, basis_size: int
     ) -> tuple[Array, Array] | None:
         """The ``count`` pairs at one end, with every copy; None if ARPACK fails throughout.
 
@@ -102,7 +105,9 @@ class _Lanczos:
         vectors = np.empty((self._matrix.shape[0], 0))
         batch = count
         while True:
-            new = self._leading(product, vectors, batch, room if batch == count else _room(batch))
+            new = self._leading(
+                product, vectors, batch, basis_size if batch == count else _basis_size(batch)
+            )
             if new is None:
                 if batch == 1:
                     return None
@@ -121,7 +126,7 @@ class _Lanczos:
             batch = min(wanted, count)
 
     def _leading(
-        self, product: Callable[[Array], Array], known: Array, count: int, room: int
+        self, product: Callable[[Array], Array], known: Array, count: int, basis_size: int
     ) -> Array | None:
         """The leading eigenvectors among those orthogonal to the ``known`` ones."""
 
@@ -137,12 +142,14 @@ class _Lanczos:
         operator = LinearOperator((n, n), step, dtype=float)
         tolerance = _TOLERANCE if known.size else 0
         try:
-            found = eigsh(operator, count, which="LA", v0=start, ncv=min(room, n), tol=tolerance)
+            found = eigsh(
+                operator, count, which="LA", v0=start, ncv=min(basis_size, n), tol=tolerance
+            )
         except ArpackError:
             return None
         return deflated(found[1])
 
 
-def _room(count: int) -> int:
+def _basis_size(count: int) -> int:
     """The length of Lanczos's basis."""
     return 2 * count + 40

@@ -216,7 +216,7 @@ class _Part:
         product = cost.product_seconds(operator.n, operator.matrix.nnz, _WIDTH) / _WIDTH
         if not rho:
             return product
-        iterating = 12 * product / np.sqrt(operator.room(rho) * operator.growth)
+        iterating = 12 * product / np.sqrt(operator.pole_distance(rho) * operator.growth)
         whole = operator.block or operator
         if not whole.cheap:
             return float(iterating)

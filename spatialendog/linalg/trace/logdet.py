@@ -66,8 +66,9 @@ class Determinants:
             return self.at(rho, 0.0, 1).value
         if tolerance and not operator.cheap and operator.converges(rho):
             allowed = tolerance / self._copies
-            # What the slabs leave out of tr G is over 2 / room times what they leave of the value.
-            in_trace = 2 * allowed / operator.room(rho)
+            # What the slabs leave out of tr G is what they leave of the value, times more than
+            # 2 over the distance to the pole.
+            in_trace = 2 * allowed / operator.pole_distance(rho)
             budget = self._budget(rho, in_trace, 1, 1.0)
             if budget.covers(2 * cost.EXACT_SECONDS):
                 sampler = operator.expansion.sampler
@@ -95,7 +96,8 @@ class Determinants:
         in_slabs = min(allowed[1], for_impacts) / 2
         anchor = operator.anchor
         if anchor is not None and (
-            abs(anchor.rho - rho) > _NEAR * operator.room(rho) or anchor.error > 0.8 * allowed[1]
+            abs(anchor.rho - rho) > _NEAR * operator.pole_distance(rho)
+            or anchor.error > 0.8 * allowed[1]
         ):
             anchor = None
         budget = self._budget(rho, in_slabs, 3, 1.0 if anchor else _SERIES_SHARE)
@@ -116,7 +118,7 @@ class Determinants:
         """
         operator = self._operator
         definite = self._operator.definite(rho)
-        step = _STEP * operator.room(rho)
+        step = _STEP * operator.pole_distance(rho)
         rhos = [rho - step, rho + step, rho] if rest is None else [rho - step, rho]
 
         def error_in_trace(left: Array) -> float:
@@ -167,7 +169,7 @@ class Determinants:
         definite = self._operator.definite(rho)
         if not tolerance or not operator.slabs or not (definite or abs(rho) * operator.growth < 1):
             return None
-        gap = operator.room(rho) * operator.growth
+        gap = operator.pole_distance(rho) * operator.growth
         # The solves that follow a log-determinant must iterate, as no factor is left in hand.
         solves = _SOLVES * gap**-0.5 * operator.expansion.sampler.step_seconds
         limit = operator.factors.seconds(count, definite) - solves
@@ -219,14 +221,14 @@ class Determinants:
         step = rho - anchor.rho
         definite = operator.definite(rho)
         in_hand = _SLABS not in anchor.method and np.isfinite(operator.factors.held_at(definite))
-        if not in_hand or abs(step) < _STEP * operator.room(rho):
+        if not in_hand or abs(step) < _STEP * operator.pole_distance(rho):
             return None
 
-        def bend(x: Array) -> Array:
+        def curvature(x: Array) -> Array:
             before = _integrand(1, anchor.rho, None, x)
             return _integrand(1, rho, None, x) + before + 2 * np.log1p(-step * before) / step
 
-        functions: list[Function] = [bend, partial(_integrand, 2, rho, anchor.rho)]
+        functions: list[Function] = [curvature, partial(_integrand, 2, rho, anchor.rho)]
         tolerances = [allowed[1] - anchor.error, _square_tolerance(allowed[2], anchor)]
         found = operator.expansion.sampler.estimate(functions, tolerances, budget, strict=True)
         if found is None:
@@ -269,7 +271,7 @@ class Determinants:
 
     def _control(self, rho: float) -> float:
         """The c for which c G is nearest to G² on a map. The probes' variance falls eightfold."""
-        return float(np.copysign(0.7 / self._operator.room(rho), rho))
+        return float(np.copysign(0.7 / self._operator.pole_distance(rho), rho))
 
 
 def _square_tolerance(allowed: float, anchor: LogDet) -> float:

@@ -65,9 +65,9 @@ def gram_trace(
     def skew_at(value: float) -> tuple[float, bool] | None:
         return skew_norm(operator, value, accuracy, lambda skew: tolerance(trace_square + skew))
 
-    # At the rho of the factor in hand, solves need no refinement. The norm grows like room⁻².
+    # At the rho of the factor in hand, solves need no refinement. The norm grows like distance⁻².
     held = np.nan if operator.cheap else whole.factors.held_at(operator.definite(rho))
-    change = 2 * abs(held - rho) / operator.room(rho) if np.isfinite(held) else np.inf
+    change = 2 * abs(held - rho) / operator.pole_distance(rho) if np.isfinite(held) else np.inf
     found = skew_at(held) if change < _NEAR_FACTOR else None
     if found is None or change * found[0] > tolerance(trace_square + found[0]) / 8:
         found = skew_at(rho)
