@@ -1,4 +1,4 @@
-"""What all eight models share: construction from a formula or from arrays."""
+"""What all the models share: construction from a formula or from arrays."""
 
 import copy
 import inspect

@@ -1,4 +1,4 @@
-"""What the results of all eight models share."""
+"""What the results of all the models share."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence

@@ -7,7 +7,7 @@ import pytest
 pytest_plugins = ["pytester"]
 
 CONFTEST = """
-from tests import budget
+from tests.support import budget
 
 def pytest_addoption(parser):
     budget.add_options(parser)

@@ -1,4 +1,4 @@
-"""Rows meet the right rows of W, in all eight models, or the call says why they cannot."""
+"""Rows meet the right rows of W, in every model, or the call says why they cannot."""
 
 from functools import cache
 
@@ -106,7 +106,7 @@ def test_rows_left_out_are_cut_from_w(name, how):
             ids="id",
             subset=subsets.get(how),
         )
-    assert len(caught) == 1 and caught[0].filename.endswith("eight.py")
+    assert len(caught) == 1 and caught[0].filename.endswith("models.py")
     assert_same(res, expected)
     assert res.resid.index.equals(data.index[KEEP])
 
