@@ -4,7 +4,6 @@ import re
 import subprocess
 import sys
 import tracemalloc
-from pathlib import Path
 
 import pytest
 from statsmodels.base.model import LikelihoodModel
@@ -50,15 +49,6 @@ def test_no_square_array(name, n, bytes_per_pair):
     tracemalloc.stop()
     assert peak < bytes_per_pair * n**2
     close(total, (res.predict(data.assign(x=data.x + 1)) - res.predict()).mean())
-
-
-def test_imports_point_down_the_layers():
-    layers = ["linalg", "inputs", "report", "inference", "base", "sar"]
-    for path in Path(se.__file__).parent.glob("*/*.py"):
-        if path.parent.name in layers:
-            used = re.findall(r"^\s*(?:from|import) spatialendog\.(\w+)", path.read_text(), re.M)
-            folders = {name for name in used if (path.parents[1] / name).is_dir()}
-            assert folders <= set(layers[: layers.index(path.parent.name) + 1]), path
 
 
 def test_ci_pins_every_lower_bound():

@@ -12,7 +12,13 @@ import pandas as pd
 
 import spatialendog as se
 from spatialendog.error.likelihood_results import SEMResults
+from spatialendog.inference.anderson_rubin import AndersonRubinSet
+from spatialendog.inference.delta import DeltaResults
+from spatialendog.inference.impacts import Impacts
+from spatialendog.inference.iv_tests import FirstStage
+from spatialendog.inference.lagrange import LMTests
 from spatialendog.mess.iv_results import MESSIVResults
+from spatialendog.report.comparison import Comparison
 from spatialendog.sar.iv_model import SARIVResults
 
 data, w = se.datasets.columbus()
@@ -37,3 +43,12 @@ model.fit(covtype="HC1")  # type: ignore
 se.SAR.from_formula("CRIME ~ INC", data, w, transform="rows")  # type: ignore
 se.SAR.from_formula("CRIME ~ INC", data, w).fit(method="2sls")  # type: ignore
 res.predict(kind="best")  # type: ignore
+
+# These classes have moved, and keep the paths by which they were released.
+moved = model.fit()
+assert_type(moved.anderson_rubin("HOVAL"), AndersonRubinSet)
+assert_type(moved.delta_method("rho"), DeltaResults)
+assert_type(moved.impacts(), Impacts)
+assert_type(moved.first_stage, FirstStage)
+assert_type(se.lm_tests(moved, w), LMTests)
+assert_type(se.summary_col([moved]), Comparison)
