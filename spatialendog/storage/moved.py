@@ -61,7 +61,7 @@ MOVED = {
     "inputs.labels": "inputs.columns.labels",
     "inputs.matching": "inputs.rows.matching inputs.rows.ids",
     "inputs.matrices": "inputs.weights.forms",
-    "inputs.new_data": "inputs.new_data.places",
+    "inputs.new_data": "inputs.new_data.fitted_map",
     "inputs.new_terms": "inputs.new_data.terms",
     "inputs.ols": "inputs.rows.ols",
     "inputs.order": "inputs.rows.order inputs.columns.labels",

@@ -20,14 +20,14 @@ from spatialendog.exceptions import (
 from spatialendog.inference.prediction.conditioning import least_squares
 from spatialendog.inputs.columns.frames import as_vector, collected
 from spatialendog.inputs.columns.labels import as_frame
-from spatialendog.inputs.new_data.other_map import is_other_map, other_places, response_on
-from spatialendog.inputs.new_data.places import (
+from spatialendog.inputs.new_data.fitted_map import (
     Places,
     check_new_labels,
     has_every_unit,
     other_map_advice,
     places,
 )
+from spatialendog.inputs.new_data.other_map import is_other_map, other_places, response_on
 from spatialendog.inputs.new_data.same_rows import has_fitted_response, shares_a_regressor
 from spatialendog.inputs.new_data.terms import regressors_on
 from spatialendog.inputs.new_data.trend_rows import units_of

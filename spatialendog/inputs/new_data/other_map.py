@@ -10,8 +10,8 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, MatchingError, issue
 from spatialendog.inputs.columns.labels import as_frame, canonical
 from spatialendog.inputs.formula.design import Design
+from spatialendog.inputs.new_data.fitted_map import Places, on_fitted_scale, one_for_each, with_lags
 from spatialendog.inputs.new_data.panel_rows import panel_of
-from spatialendog.inputs.new_data.places import Places, on_fitted_scale, one_for_each, with_lags
 from spatialendog.inputs.new_data.terms import regressors_on
 from spatialendog.inputs.rows.effects import find_labels
 from spatialendog.inputs.rows.ids import match_labels, row_labels
