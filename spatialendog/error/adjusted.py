@@ -21,8 +21,8 @@ from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.logdet import LogDet
+from spatialendog.linalg.trace.probing import Block, average
 from spatialendog.linalg.trace.residual_traces import ResidualTraces
-from spatialendog.progress import steps_of_long_job
 
 _MOST_STEPS = 80
 _MOST_BLOCKS = 64
@@ -74,19 +74,25 @@ class Removal:
     def _filtering(self, lam: float, kernel: Kernel, tolerance: float) -> float:
         """What filtering the dummies adds. It is small, and the same probes see both sides."""
         effects = self._effects
-        draws = np.empty(0)
-        for count in steps_of_long_job(range(1, _MOST_BLOCKS + 1), 0.0, "Probing the effects"):
-            signs = effects.probes(count)
+
+        def difference(signs: Array) -> Block:
             after, before = (
                 _quadratic(signs - projection.residual(signs), kernel)
                 for projection in (effects.at(lam, rough=True), effects.projection)
             )
-            draws = np.append(draws, after - before)
-            self._filtering_error = 2 * draws.std(ddof=1) / len(draws) ** 0.5
-            if count >= self._blocks and self._filtering_error <= tolerance:
-                break
-        self._blocks = count  # it never falls, or the score would jump back and forth
-        return float(draws.mean())
+            return Block(after - before)
+
+        draws = average(
+            difference,
+            effects.probes,
+            lambda draws: bool(draws.error <= tolerance),
+            most=_MOST_BLOCKS,
+            least=self._blocks,
+            label="Probing the effects",
+        )
+        self._blocks = draws.blocks
+        self._filtering_error = float(draws.error)
+        return float(draws.mean)
 
 
 def _quadratic(block: Array, kernel: Kernel) -> Array:

@@ -15,7 +15,7 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.error.gram import FilteredGram
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
-from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.probing import Signs
 
 _FEW_LEVELS = 64
 _DENSE_LEVELS = 1500
@@ -127,9 +127,10 @@ class Effects:
         for start in range(0, self.rank, width):
             yield self.combine(lam, weights[:, start : start + width])
 
-    def probes(self, number: int) -> Array:
-        """A block of random signs, for sums over effects that are not ``few``."""
-        return traces.probes(self.operator, 60_000 + number)
+    @property
+    def probes(self) -> Signs:
+        """Blocks of random signs, for sums over effects that are not ``few``."""
+        return Signs(self.operator, 60_001)
 
     @cached_property
     def _gram(self) -> FilteredGram:

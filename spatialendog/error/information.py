@@ -14,8 +14,7 @@ from spatialendog._typing import Array
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.iv import equilibrated_inverse
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.trace import traces
-from spatialendog.progress import steps_of_long_job
+from spatialendog.linalg.trace.probing import WIDTH, Block, Draws, Signs, average
 
 Kernel = Callable[[Array, bool], Array]  #: K @ block, or K' @ block if the flag is set
 
@@ -117,20 +116,29 @@ class Scores:
         Without any, the error is None if the first probes show that too many would be needed.
         """
         known = self._products(leading).sum(axis=-1) if leading.size else 0.0
-        total: Array | float = 0.0
-        for count in steps_of_long_job(range(1, _MOST_BLOCKS + 1), 0.0, "Probing W"):
-            block = traces.probes(self.operator, count)
-            total = total + self._products(block - leading @ (leading.T @ block))
-            value = function(*self._moments(known + np.mean(total, axis=-1) / count))
-            # The jackknife over the eight columns of the blocks.
-            others = (np.sum(total, axis=-1, keepdims=True) - total) / (7 * count)
-            left_out = [np.diag(function(*self._moments(known + others[..., j]))) for j in range(8)]
-            error = float(np.max(np.sqrt(7) * np.std(left_out, axis=0) / np.abs(np.diag(value))))
-            if error * (1 + 1 / count) <= _TOLERANCE:
-                break
-            if not leading.size and count * (error / _TOLERANCE) ** 2 > _MOST_BLOCKS:
-                return value, None
-        return value, error
+
+        def statistic(signs: Array) -> Block:
+            return Block(self._products(signs - leading @ (leading.T @ signs)))
+
+        def estimate(draws: Draws) -> tuple[Array, float]:
+            """The matrix, and its error by the jackknife over the columns of the blocks."""
+            value = function(*self._moments(known + draws.mean))
+            columns = np.arange(draws.count) % WIDTH
+            others = (draws.values[..., columns != j].mean(axis=-1) for j in range(WIDTH))
+            left_out = [np.diag(function(*self._moments(known + each))) for each in others]
+            errors = np.sqrt(WIDTH - 1) * np.std(left_out, axis=0)
+            return value, float(np.max(errors / np.abs(np.diag(value))))
+
+        def is_hopeless(blocks: int, error: float) -> bool:
+            return not leading.size and blocks * (error / _TOLERANCE) ** 2 > _MOST_BLOCKS
+
+        def is_enough(draws: Draws) -> bool:
+            error = estimate(draws)[1]
+            return error * (1 + 1 / draws.blocks) <= _TOLERANCE or is_hopeless(draws.blocks, error)
+
+        draws = average(statistic, Signs(self.operator, 1), is_enough, most=_MOST_BLOCKS)
+        value, error = estimate(draws)
+        return value, None if is_hopeless(draws.blocks, error) else error
 
     def _identity(self) -> Iterator[Array]:
         n = self.operator.n

@@ -1,6 +1,6 @@
 """The two quadratic moments of one fit's residuals u, as functions of lambda."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from spatialendog.error.quadratic import Quadratics
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg import graph
 from spatialendog.linalg.trace import traces
-from spatialendog.progress import steps_of_long_job
+from spatialendog.linalg.trace.probing import Block, Draws, Signs, average
 
 _STEP = 1e-5  # of a forward difference, as a share of lambda's range
 _PROBE_ERROR = 0.04  # in standard deviations of a moment
@@ -152,26 +152,30 @@ class Centring:
         return free, diagonals
 
     def _probed(self, lam: float) -> tuple[Array, Array]:
+        """diag N, of shape (n,), and each moment's d, of shape (2, n), from probes."""
         effects = self.effects
-        n = self.effects.operator.n
-        sizes = np.zeros((2, n))
-        diagonals = np.zeros((2, n, 8))
-        draws = []
+        n = effects.operator.n
         # A share of the second moment's own variance.
         allowed = _PROBE_ERROR**2 * self.quadratics.second_variance * (1 - effects.rank / n)
-        for count in steps_of_long_job(
-            range(1, (self._blocks or _MOST_BLOCKS) + 1), 0.0, "Probing the effects"
-        ):
-            signs = effects.probes(count)
+
+        def statistic(signs: Array) -> Block:
             outside = effects.at(lam, rough=True).residual(signs)
-            sizes += [np.einsum("ij,ij->i", each, each) for each in (outside, signs - outside)]
-            shares = self._shares(lam, signs - outside)
-            diagonals += shares
-            draws += list(shares[1].sum(axis=0))
-            if not self._blocks and count > 1 and np.var(draws, ddof=1) <= allowed * len(draws):
-                break
-        self._blocks = count  # the same probes at every lambda keep the moments smooth
-        self._replicates = diagonals / count
+            inside = signs - outside
+            sizes = np.array([np.einsum("ij,ij->i", each, each) for each in (outside, inside)])
+            shares = self._shares(lam, inside)
+            return Block(shares[1].sum(axis=0), (sizes, shares))
+
+        draws = average(
+            statistic,
+            effects.probes,
+            lambda draws: bool(draws.variance <= allowed * draws.count),
+            most=self._blocks or _MOST_BLOCKS,
+            least=self._blocks or 2,
+            label="Probing the effects",
+        )
+        self._blocks = draws.blocks  # the same probes at every lambda keep the moments smooth
+        sizes, shares = draws.totals
+        self._replicates = shares / draws.blocks
         diagonals = self._replicates.mean(axis=2)
         if effects.invariant:
             return np.asarray(1 - effects.projection.leverage), diagonals
@@ -243,23 +247,35 @@ class CentredMoments:
             known += forms(block[:, part].toarray(), variances + light) @ variances[heavy[part]]
         # Without the projection the sums are known, which reveals most of the probes' error.
         unprojected = np.diag(quadratics.variance_forms(light[:, None])[:, :, 0, 0])
-        draws = np.empty((2, 2, 0))
-        plain = np.empty((2, 0))
-        for number in steps_of_long_job(range(_MOST_BLOCKS), 0.0, "Weighting the moments"):
-            signs = np.sqrt(light)[:, None] * operator.probes(number)
-            draws = np.concatenate([draws, forms(signs, light)], axis=2)
-            plain = np.hstack([plain, 2 * light @ quadratics.apply(signs) ** 2])
-            own = np.einsum("rrc->rc", draws)
-            means = plain.mean(axis=1)
+
+        def statistic(signs: Array) -> Block:
+            """Two rows of the projected forms, and a third of the unprojected ones."""
+            block = np.sqrt(light)[:, None] * signs
+            plain = 2 * light @ quadratics.apply(block) ** 2
+            return Block(np.concatenate([forms(block, light), plain[None]]))
+
+        def estimate(draws: Draws) -> tuple[Array, float]:
+            """The covariance, and the larger relative error in its diagonal."""
+            own = np.einsum("rrc->rc", draws.values[:2])
+            plain = draws.values[2]
+            means = draws.mean[2]
             usable = means > 1e-12 * means.max()  # in pairs the first moment is zero
             means = np.where(usable, means, 1.0)
             ratios = np.sqrt(np.where(usable, np.abs(unprojected) / means, 1.0))
-            cov = known + draws.mean(axis=2) * np.outer(ratios, ratios)
-            left = own - (own.mean(axis=1) / means)[:, None] * plain
-            errors = 2 * left.std(axis=1, ddof=1) / np.sqrt(left.shape[1])
-            error = np.max(errors[usable] / np.maximum(np.diag(cov)[usable], 1e-300), initial=0.0)
-            if number and error <= 0.7 * _VARIANCE_ERROR:
-                break
+            cov = known + draws.mean[:2] * np.outer(ratios, ratios)
+            left = replace(draws, values=own - (own.mean(axis=1) / means)[:, None] * plain)
+            errors = left.error[usable] / np.maximum(np.diag(cov)[usable], 1e-300)
+            return cov, float(np.max(errors, initial=0.0))
+
+        draws = average(
+            statistic,
+            Signs(operator),
+            lambda draws: estimate(draws)[1] <= 0.7 * _VARIANCE_ERROR,
+            most=_MOST_BLOCKS,
+            least=2,
+            label="Weighting the moments",
+        )
+        cov, error = estimate(draws)
         return cov, bool(error <= _VARIANCE_ERROR)
 
     def _innovations(self, lam: float) -> Array:

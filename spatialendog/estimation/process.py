@@ -12,10 +12,11 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.probing import Block, Draws, Signs, average
 from spatialendog.progress import steps_of_long_job
 
 _ENTRIES_AT_ONCE = 4e6
+_WIDTH = 16  # probes in a block
 _PRODUCTS = 16  # with W, in a typical filter that fills in
 _TOLERANCE = 0.005  # the standard error of a squared norm, as a share of it
 
@@ -114,38 +115,51 @@ def squared_norms(process: Process) -> Array:
 
 
 def _probed(process: Process, most: int, each: float) -> Array | None:
-    """Entry i is the mean of (F'z)_i². The probes see only what a linear T in W leaves of F."""
+    """diag(F'F) from at most ``most`` probes of ``each`` seconds, or None if they are too few.
+
+    Entry i is the mean of (F'z)_i². The probes see only what a linear T in W leaves of F.
+    """
+    if most < _WIDTH:
+        return None
     n = process.n
-    operator = process.operators[0]
     parts = [
         sparse.identity(n, format="csr"),
         *(w.matrix for w in dict.fromkeys(process.operators)),
     ]
-    sums = np.zeros(n)
-    squares = np.zeros(n)
-    linear = None
+    linear = None  # T', which is fitted on the first block
     known = np.zeros(n)
-    for number in steps_of_long_job(range(most // 16), 0.0, "Predicting"):
-        block = traces.probes(operator, 60_000 + number, 16)
-        count = 16 * (number + 1)
-        image = backward(process, block)
+
+    def statistic(signs: Array) -> Block:
+        nonlocal linear, known
+        image = backward(process, signs)
         if linear is None:
-            columns = np.column_stack([np.ravel(part.T @ block) for part in parts])
+            columns = np.column_stack([np.ravel(part.T @ signs) for part in parts])
             shares = np.linalg.lstsq(columns, image.ravel(), rcond=None)[0]
             linear = sparse.csr_array(sum(a * b.T for a, b in zip(shares, parts, strict=True)))
             known = linear.power(2) @ np.ones(n)
-        draws = image**2 - (linear @ block) ** 2
-        sums = sums + draws.sum(axis=1)
-        squares = squares + np.sum(draws**2, axis=1)
-        norms = known + sums / count
-        # How many probes each entry needs. One that needs many, as a hub does, is found exactly.
-        needed = np.maximum(squares / count - (sums / count) ** 2, 0) / (_TOLERANCE * norms) ** 2
-        if len(late := np.flatnonzero(needed > count)) <= count:
-            norms[late] = _by_products(process, late, each)
-            return norms
-        if np.median(needed) > most:
-            break
-    return None
+        values = image**2 - (linear @ signs) ** 2
+        # With n statistics for each probe, only their first two moments are kept.
+        return Block(np.empty((0, _WIDTH)), (values.sum(axis=1), np.sum(values**2, axis=1)))
+
+    def estimate(draws: Draws) -> tuple[Array, Array]:
+        """The entries, and how many probes each needs."""
+        mean, mean_square = (total / draws.count for total in draws.totals)
+        norms = known + mean
+        return norms, np.maximum(mean_square - mean**2, 0) / (_TOLERANCE * norms) ** 2
+
+    def is_enough(draws: Draws) -> bool:
+        needed = estimate(draws)[1]
+        return bool(np.sum(needed > draws.count) <= draws.count or np.median(needed) > most)
+
+    signs = Signs(process.operators[0], 60_000, _WIDTH)
+    draws = average(statistic, signs, is_enough, most=most // _WIDTH, label="Predicting")
+    norms, needed = estimate(draws)
+    # An entry that needs many probes, as a hub's does, is found exactly.
+    late = np.flatnonzero(needed > draws.count)
+    if len(late) > draws.count:
+        return None
+    norms[late] = _by_products(process, late, each)
+    return norms
 
 
 def _by_products(process: Process, positions: Array, each: float) -> Array:

@@ -11,7 +11,8 @@ scores is added to the centre. That difference is linearised at a first estimate
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ from spatialendog.exceptions import InferenceWarning, Note
 from spatialendog.inputs.rows.unobserved import PartialWeights
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.probing import WIDTH, Block, Draws, Signs, average
 
 Found = TypeVar("Found")
 
@@ -132,20 +134,33 @@ class _Shocks:
         """The offset around ``theta``, and the probes' error in each estimate, in its S.E."""
         steps = np.diag(100 * _STEP / self.growths)
         points = [self._point(each) for each in (theta, *(theta + steps))]
-        sums: list[Array] = []  # points x (errors, missed, errors on the observed links) x ...
-        error = np.zeros(len(theta))
-        for errors, missed in self._draws(self._loadings(params)):
-            sums.append(np.array([self._sums(point, errors, missed) for point in points]))
-            if not self._exact and len(sums) > 1:
-                each = np.concatenate(sums, axis=-1)[0]
-                draws = self._gap(each, self._own_variance(each.mean(axis=-1), scale))
-                moved = cov @ draws / np.sqrt(np.abs(np.diag(cov)))[:, None]
-                error = 2 * moved.std(axis=1, ddof=1) / np.sqrt(draws.shape[1])
-                if len(sums) == self._blocks or (not self._blocks and error.max() < _ACCURACY):
-                    break
-        self._blocks = len(sums)
-        columns = np.concatenate(sums, axis=-1)
-        totals = columns.sum(axis=-1) if self._exact else columns.mean(axis=-1)
+        loadings = self._loadings(params)
+
+        def statistic(shocks: tuple[Array, Array]) -> Block:
+            """The ``_sums`` at each point, stacked along a first axis."""
+            return Block(np.array([self._sums(point, *shocks) for point in points]))
+
+        def errors(draws: Draws) -> Array:
+            gaps = self._gap(draws.values[0], self._own_variance(draws.mean[0], scale))
+            moved = cov @ gaps / np.sqrt(np.abs(np.diag(cov)))[:, None]
+            return replace(draws, values=moved).error
+
+        if self._exact:
+            sums = [statistic(each).values.sum(axis=-1) for each in self._all(loadings)]
+            totals = np.sum(sums, axis=0)
+            error = np.zeros(len(theta))
+        else:
+            draws = average(
+                statistic,
+                partial(self._random, loadings),
+                lambda draws: errors(draws).max() < _ACCURACY,
+                most=self._blocks or int(np.clip(_PROBE_ENTRIES / (WIDTH * self._size), 2, 64)),
+                least=self._blocks or 2,
+                label="Probing the unobserved rows",
+            )
+            self._blocks = draws.blocks
+            totals = draws.mean
+            error = errors(draws)
         variance = self._own_variance(totals[0], scale)
         values = np.array([self._gap(each, variance) for each in totals])
         slope = (values[1:] - values[0]).T / np.diag(steps)
@@ -175,30 +190,32 @@ class _Shocks:
         kept = values > 1e-12 * values[-1]
         return vectors[:, kept] * np.sqrt(values[kept])
 
-    def _draws(self, loadings: Array) -> Iterator[tuple[Array, Array]]:
-        """Blocks of errors on all rows, and of what the unobserved regressors add to the trend."""
-        n = self._n
+    def _all(self, loadings: Array) -> Iterator[tuple[Array, Array]]:
+        """Every unit shock, in blocks: the errors, and what unobserved regressors add to the trend.
+
+        Both have a row for each row of the whole W, and one of the two has no columns.
+        """
         size = self._size
+        for block in traces.identity_blocks(size):
+            yield block, np.empty((size, 0))
+        for loading in loadings.T:
+            for start in range(self._n, size, 500):
+                block = np.eye(size, min(500, size - start), -start)
+                yield np.empty((size, 0)), self._missed(loading, block)
 
-        def through(loading: Array, shocks: Array) -> Array:
-            shocks[:n] = 0
-            return loading[0] * shocks + loading[1] * (self._whole.matrix @ shocks)
+    def _random(self, loadings: Array, number: int) -> tuple[Array, Array]:
+        """The same pair from random signs, which are independent for each source of noise."""
+        signs = Signs(self._whole.operator, 70_000 + 3 * number)
+        errors = signs(0)
+        missed = np.zeros(errors.shape)
+        for j, loading in enumerate(loadings.T, 1):
+            missed += self._missed(loading, signs(j))
+        return errors, missed
 
-        if self._exact:
-            for block in traces.identity_blocks(size):
-                yield block, np.empty((size, 0))
-            for loading in loadings.T:
-                for start in range(n, size, 500):
-                    block = np.eye(size, min(500, size - start), -start)
-                    yield np.empty((size, 0)), through(loading, block)
-            return
-        operator = self._whole.operator
-        for number in range(int(np.clip(_PROBE_ENTRIES / (8 * size), 2, 64))):
-            errors = traces.probes(operator, 70_000 + 3 * number)
-            missed = np.zeros(errors.shape)
-            for j, loading in enumerate(loadings.T, 1):
-                missed += through(loading, traces.probes(operator, 70_000 + 3 * number + j))
-            yield errors, missed
+    def _missed(self, loading: Array, shocks: Array) -> Array:
+        """What ``shocks`` to the unobserved rows add to the trend. It zeroes the other rows."""
+        shocks[: self._n] = 0
+        return loading[0] * shocks + loading[1] * (self._whole.matrix @ shocks)
 
     def _point(self, theta: Array) -> tuple[Array, Basis]:
         """``theta``, and a basis of the regressors after the errors' filter there."""

@@ -17,7 +17,7 @@ from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.logdet import LogDet
-from spatialendog.progress import steps_of_long_job
+from spatialendog.linalg.trace.probing import Block, Draws, Signs, average
 from spatialendog.sar import adjusted
 from spatialendog.sar.profile import Profile
 from spatialendog.sar.qmle import LagLikelihood
@@ -223,22 +223,37 @@ def _cross_term(
         return float(columns @ variances), True
     light = variances
     known = 0.0
-    draws = np.empty(0)
-    for number in steps_of_long_job(range(_MOST_BLOCKS), 0.0, "Probing W"):
-        draws = np.append(draws, sums(np.sqrt(light)[:, None] * operator.probes(number), light))
-        total = known + float(draws.mean())
-        variance = draws.var(ddof=1) * (1 + 16 / len(draws))  # the margin allows for so few
-        needed = 4 * variance / (_VARIANCE_TOLERANCE * (rest + max(total, -rest / 2))) ** 2
-        if needed <= len(draws):
+
+    def statistic(signs: Array) -> Block:
+        return Block(sums(np.sqrt(light)[:, None] * signs, light))
+
+    def probes_needed(draws: Draws) -> float:
+        variance_of_score = rest + max(known + float(draws.mean), -rest / 2)
+        return float(4 * draws.cautious_variance / (_VARIANCE_TOLERANCE * variance_of_score) ** 2)
+
+    def is_enough(draws: Draws) -> bool:
+        """Whether the sum is precise, or the first block shows that heavy rows spoil it."""
+        needed = probes_needed(draws)
+        if draws.blocks == 1 and needed > 100:
+            return len(traces.split_heavy_rows(light, 0.1)[1]) > 0
+        return needed <= draws.count
+
+    used = 0
+    while True:
+        draws = average(statistic, Signs(operator, used), is_enough, most=_MOST_BLOCKS - used)
+        used += draws.blocks
+        total = known + float(draws.mean)
+        needed = probes_needed(draws)
+        if needed <= draws.count:
             return total, True
-        if len(draws) == 8 and needed > 100:
-            before = light
-            light, heavy, block = traces.split_heavy_rows(before, 0.1)
-            for start in range(0, len(heavy), 8):
-                part = slice(start, start + 8)
-                known += float(sums(block[:, part].toarray(), before + light) @ before[heavy[part]])
-            draws = draws[:0] if len(heavy) else draws
+        if used == _MOST_BLOCKS:
+            break
+        before = light
+        light, heavy, block = traces.split_heavy_rows(before, 0.1)
+        for start in range(0, len(heavy), 8):
+            part = slice(start, start + 8)
+            known += float(sums(block[:, part].toarray(), before + light) @ before[heavy[part]])
     if n <= traces.EXACT_ON_REQUEST_ROWS:  # all the columns cost little more than those probes did
         return _cross_term(profile, operator, centre, variances, rest, True)
     # The standard error has half the variance's relative error, and 0.5% is promised.
-    return total, bool(needed <= 4 * len(draws))
+    return total, bool(needed <= 4 * draws.count)

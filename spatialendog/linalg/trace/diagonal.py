@@ -20,9 +20,9 @@ from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.solve.factorisations import fits
 from spatialendog.linalg.solve.selected_inverse import SelectedInverse
 from spatialendog.linalg.trace import traces
+from spatialendog.linalg.trace.probing import WIDTH, Block, Signs, average, leading_rows
 from spatialendog.progress import steps_of_long_job
 
-_WIDTH = 8  # probes in a block
 _DEGREES = (2, 4, 6, 8, 10, 12)
 _FITTED_ROWS = 2000  # the polynomial is fitted on about so many
 _EVALUATIONS = 3  # values of rho in a typical search
@@ -103,6 +103,7 @@ class _Part:
     """
 
     _first_probe = 0
+    _leaders: Array | None = None  # the rows whose signs make z, if not all
 
     def __init__(self, operator: LagOperator, columns: int) -> None:
         self._operator = operator
@@ -127,19 +128,18 @@ class _Part:
         fits = self._fits(*first[1:])
         if not self._degree:
             self._degree = _DEGREES[0]
-            noise = self._draws(first, fits[self._degree][0], weights)[1]
-            self._plan(rho, fits, noise / tolerance**2)
+            noise = self._statistic(fits[self._degree][0], weights, first).totals[1]
+            self._plan(rho, fits, float(noise) / tolerance**2)
         while not self._is_exact:
             polynomial = fits[self._degree][0]
-            total = np.zeros(self._operator.n)
-            noise = 0.0
-            for number in steps_of_long_job(range(self._blocks), 0.0, "Probing W"):
-                probe = self._probe(rho, number) if number else first
-                mean, square = self._draws(probe, polynomial, weights)
-                total += mean / self._blocks
-                noise += square / self._blocks
+            draws = average(
+                partial(self._statistic, polynomial, weights),
+                lambda number: self._probe(rho, number) if number else first,
+                most=self._blocks,
+            )
+            total, noise = (each / draws.blocks for each in draws.totals)
             error = float(np.sqrt(noise / self._blocks))
-            if error <= 1.25 * tolerance or not self._plan(rho, fits, noise / tolerance**2):
+            if error <= 1.25 * tolerance or not self._plan(rho, fits, float(noise) / tolerance**2):
                 return total + self._moments(self._degree) @ polynomial, error
         return self._exact(rho), 0.0
 
@@ -168,7 +168,7 @@ class _Part:
 
     def _probe(self, rho: float, number: int) -> tuple[Array, Array, Array]:
         """z, Bz and G'Bz."""
-        signs = self._signs(traces.probes(self._operator, self._first_probe + number, _WIDTH))
+        signs = Signs(self._operator, self._first_probe, rows=self._leaders)(number)
         block = self._spread(signs)
         return signs, block, _transposed(self._operator, rho, block, _SOLVE_TOLERANCE)
 
@@ -190,10 +190,10 @@ class _Part:
             fits[degree] = polynomial, float(np.sum((triangle[:, -1] - design @ polynomial) ** 2))
         return fits
 
-    def _draws(
-        self, probe: tuple[Array, Array, Array], polynomial: Array, weights: Array
-    ) -> tuple[Array, float]:
-        """One block's estimate of what the polynomial leaves, and its squared error in the sum."""
+    def _statistic(
+        self, polynomial: Array, weights: Array, probe: tuple[Array, Array, Array]
+    ) -> Block:
+        """As totals: what the polynomial leaves of the diagonal, and the sum's squared error."""
         signs, block, image = probe
         fitted = polynomial[-1] * block
         for coefficient in polynomial[-2::-1]:
@@ -201,19 +201,20 @@ class _Part:
         left = image - fitted
         # z'Az varies by at most twice the squares of A off its diagonal, which these terms sum.
         terms = signs * self._gathered(weights[:, None] * left)
-        variance = 2 * terms.var(axis=1, ddof=1).sum() / _WIDTH
-        return np.einsum("ij,ij->i", block, left) / _WIDTH, float(4 * variance)
+        variance = 2 * terms.var(axis=1, ddof=1).sum() / WIDTH
+        diagonal = np.einsum("ij,ij->i", block, left) / WIDTH
+        return Block(np.empty((0, WIDTH)), (diagonal, 4 * variance))
 
     def _block_seconds(self, rho: float) -> float:
         """The predicted time of a block of probes."""
         operator = self._operator
-        product = cost.product_seconds(operator.n, operator.matrix.nnz, _WIDTH)
-        return self._solve_seconds(rho) * _WIDTH + 10 * product
+        product = cost.product_seconds(operator.n, operator.matrix.nnz, WIDTH)
+        return self._solve_seconds(rho) * WIDTH + 10 * product
 
     def _solve_seconds(self, rho: float) -> float:
         """The same for one column of G'."""
         operator = self._operator
-        product = cost.product_seconds(operator.n, operator.matrix.nnz, _WIDTH) / _WIDTH
+        product = cost.product_seconds(operator.n, operator.matrix.nnz, WIDTH) / WIDTH
         if not rho:
             return product
         iterating = 12 * product / np.sqrt(operator.pole_distance(rho) * operator.growth)
@@ -231,14 +232,10 @@ class _Part:
 
     def _exact_blocks(self) -> Iterator[Array]:
         """The columns of B, a few at a time."""
-        width = int(np.clip(1e6 // self._operator.n, _WIDTH, 256))
+        width = int(np.clip(1e6 // self._operator.n, WIDTH, 256))
         starts = range(0, self._columns, width)
         for start in steps_of_long_job(starts, 0.0, "Summing over W"):
             yield self._spread(np.eye(self._columns, min(width, self._columns - start), -start))
-
-    def _signs(self, signs: Array) -> Array:
-        """z, from a sign for each row."""
-        return signs
 
     def _spread(self, values: Array) -> Array:
         """B @ values."""
@@ -328,13 +325,9 @@ class _Levels(_Part):
         super().__init__(operator, max(effects.sizes))
         self._basis = effects.largest_basis()
         self._codes = effects.largest
-        order = np.argsort(operator.units)
-        self._leaders = order[np.unique(self._codes[order], return_index=True)[1]]
+        self._leaders: Array = leading_rows(operator, self._codes)
         self._lagged: Sparse = self._basis.T.tocsr()
         self._diagonals: list[Array] = [1 / np.bincount(self._codes)[self._codes]]
-
-    def _signs(self, signs: Array) -> Array:
-        return signs[self._leaders]
 
     def _spread(self, values: Array) -> Array:
         return self._basis @ values
@@ -396,7 +389,7 @@ class _OtherFactors(_Part):
     def _exact_blocks(self) -> Iterator[Array]:
         if not self._effects.direct:
             return super()._exact_blocks()
-        return self._effects.other_basis(int(np.clip(1e6 // self._operator.n, _WIDTH, 256)))
+        return self._effects.other_basis(int(np.clip(1e6 // self._operator.n, WIDTH, 256)))
 
     def _solve_seconds(self, rho: float) -> float:
         projecting = self._operator.n * (2e-8 if self._effects.direct else 5e-7)

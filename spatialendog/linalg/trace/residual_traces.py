@@ -14,8 +14,7 @@ import numpy as np
 from spatialendog._typing import Array
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.trace import traces
-from spatialendog.progress import steps_of_long_job
+from spatialendog.linalg.trace.probing import Block, Signs, average
 
 Product = Callable[[Array, bool], Array]  #: G @ block, or G' @ block if the flag is set
 
@@ -129,14 +128,14 @@ class ResidualTraces:
     def _probe(
         self, product: Product, tolerance: float, variance_tolerance: float = np.inf
     ) -> tuple[Array, Array, Array]:
+        """The three ``_sums`` over the probed effects, their diagonal, and the sums' errors."""
         lag = self._operator.product
         effects = self._effects
         moments = self._moments
-        draws = []
-        diagonal = np.zeros(self._operator.n)
-        weights = None
-        for number in steps_of_long_job(range(_MOST_BLOCKS), 0.0, "Probing the effects"):
-            signs = traces.probes(self._operator, 50_000 + number)
+        weights = None  # of the polynomial in W, which is fitted on the first block
+
+        def statistic(signs: Array) -> Block:
+            nonlocal weights
             powers = [effects.means(signs)]
             block = powers[0] if self._others_exact else signs - effects.residual(signs)
             forward = product(block, False)
@@ -148,19 +147,20 @@ class ResidualTraces:
             sums = self._sums(block, forward, backward)
             own = np.array([np.einsum("ij,ij->j", powers[0], power) for power in powers])
             sums[0] += weights @ (moments[:, None] - own)
-            draws.append(sums)
-            diagonal += np.einsum("ij,ij->i", block, backward)
+            diagonal = np.einsum("ij,ij->i", block, backward)
             diagonal -= np.einsum("ij,ij->i", powers[0], lag(powers[0], True))
-            table = np.hstack(draws)
-            errors = 2 * table.std(axis=1, ddof=1) / np.sqrt(table.shape[1])
-            if (
-                len(draws) >= self._blocks
-                and errors[0] <= tolerance
-                and errors[2] <= variance_tolerance
-            ):
-                break
-        self._blocks = len(draws)
-        return table.mean(axis=1), diagonal / table.shape[1] + self._first_diagonal, errors
+            return Block(sums, (diagonal,))
+
+        draws = average(
+            statistic,
+            Signs(self._operator, 50_000),
+            lambda draws: draws.error[0] <= tolerance and draws.error[2] <= variance_tolerance,
+            most=_MOST_BLOCKS,
+            least=self._blocks,
+            label="Probing the effects",
+        )
+        self._blocks = draws.blocks
+        return draws.mean, draws.totals[0] / draws.count + self._first_diagonal, draws.error
 
     @cached_property
     def _first_diagonal(self) -> Array:

@@ -6,13 +6,14 @@ linear in W has a known norm, and near a pole K's few large directions are summe
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Literal
 
 import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.trace.probing import Block, Draws, Signs, average
 from spatialendog.linalg.trace.sampling import probe_width
-from spatialendog.progress import steps_of_long_job
 
 _MOST_PROBES = 2048
 _FEWEST_DRAWS = 4  # from which a variance is estimated
@@ -31,37 +32,55 @@ def skew_norm(
     n = operator.n
     worst = 2 * _squared_norm_bound(operator, rho)
     width = probe_width(n)
-    draws = np.empty(0)
     ranks = list(_RANKS)
     if operator.cheap:  # the savings are small there, and published results must not move
         worst = np.inf
         skew.share = 0.0
         ranks = ranks[-1:]
     width = int(np.clip(_BLOCK_ENTRIES // n, 1, width)) if worst < np.inf else width
-    for number in steps_of_long_job(range(_MOST_PROBES // width), 0.0, "Probing W"):
-        draws = np.append(draws, skew.draws(number, width))
-        estimate = skew.known + float(draws.mean())
+
+    def probes_needed(draws: Draws) -> float:
+        estimate = skew.known + float(draws.mean)
         # |Kz|² has a variance of at most twice its mean times K's squared spectral norm.
         variance = np.inf if skew.share else 2 * worst * (estimate + 4 * worst)
-        if len(draws) >= _FEWEST_DRAWS:  # the margin allows for so few
-            variance = min(variance, draws.var(ddof=1) * (1 + 16 / len(draws)))
-        if (needed := variance / tolerance(estimate) ** 2) <= len(draws):
-            return estimate, True
-        if len(draws) < _FEWEST_DRAWS:
-            continue
-        if skew.share is None and needed > 4 * len(draws):
-            skew.fit_linear()
-            draws = np.empty(0)
-        elif ranks and needed > max(4 * ranks[0], 32):
-            skew.deflate(ranks.pop(0))
-            draws = np.empty(0)
-        elif len(draws) > n / 4:
+        if draws.count >= _FEWEST_DRAWS:
+            variance = min(variance, float(draws.cautious_variance))
+        return variance / tolerance(estimate) ** 2
+
+    def remedy(draws: Draws) -> Literal["linear", "deflate", "columns"] | None:
+        """What would be quicker than more of the same probes, if anything."""
+        if draws.count < _FEWEST_DRAWS:
             return None
+        needed = probes_needed(draws)
+        if skew.share is None and needed > 4 * draws.count:
+            return "linear"
+        if ranks and needed > max(4 * ranks[0], 32):
+            return "deflate"
+        return "columns" if draws.count > n / 4 else None
+
+    def is_enough(draws: Draws) -> bool:
+        return probes_needed(draws) <= draws.count or remedy(draws) is not None
+
+    most = _MOST_PROBES // width
+    used = 0
+    while used < most:  # a remedy changes the statistic, so its average starts afresh
+        draws = average(skew.statistic, Signs(operator, used, width), is_enough, most=most - used)
+        used += draws.blocks
+        estimate = skew.known + float(draws.mean)
+        if probes_needed(draws) <= draws.count:
+            return estimate, True
+        match remedy(draws):
+            case "linear":
+                skew.fit_linear()
+            case "deflate":
+                skew.deflate(ranks.pop(0))
+            case "columns":
+                return None
     return estimate, False
 
 
 class _Skew:
-    """‖K‖² is ``known`` plus the mean of the ``draws``."""
+    """‖K‖² is ``known`` plus the mean of the ``statistic``."""
 
     def __init__(self, operator: LagOperator, rho: float, accuracy: float) -> None:
         self._operator = operator
@@ -79,13 +98,13 @@ class _Skew:
             return self._on_dominant
         return self._on_dominant + self.share * (self._linear_norm - self._linear_on_dominant)
 
-    def draws(self, number: int, width: int) -> Array:
-        block = self._operator.probes(number, width)
+    def statistic(self, block: Array) -> Block:
+        """|Kz|² for each column z, less what is known of it. ``block`` is overwritten."""
         if self._dominant.size:
             block -= self._dominant @ (self._dominant.T @ block)
         self._last = block, self._apply(block)
         draws = _squares(self._last[1])
-        return draws - self.share * _squares(self._linear(block)) if self.share else draws
+        return Block(draws - self.share * _squares(self._linear(block)) if self.share else draws)
 
     def fit_linear(self) -> None:
         """Choose ``share`` on the last block, which later draws do not reuse."""
