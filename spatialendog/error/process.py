@@ -41,6 +41,9 @@ class ErrorProcess(Process):
     def unfilter(self, values: Array) -> Array:
         return values if self.lag is None else self.lag.unfilter(values)
 
+    def spatial_terms(self, values: Array) -> Array:
+        return np.empty((len(values), 0)) if self.lag is None else self.lag.spatial_terms(values)
+
     def whiten(self, values: Array, transpose: bool = False) -> Array:
         return self.error.filter(values, transpose)
 

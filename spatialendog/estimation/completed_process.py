@@ -22,6 +22,8 @@ class CompletedProcess(Process):
         self._whole = kind([w.whole.operator for w in weights], theta)
         self._completing = kind([w.lag_operator for w in weights], theta)
         self._weights = weights[0]
+        self.sign = kind.sign
+        self.has_pole = kind.has_pole
 
     @property
     def observed(self) -> Process:
@@ -52,6 +54,9 @@ class CompletedProcess(Process):
 
     def unfilter(self, values: Array) -> Array:
         return self._whole.unfilter(self._weights.completed(values))[: self.n]
+
+    def spatial_terms(self, values: Array) -> Array:
+        return self._completing.spatial_terms(values)
 
     def whiten(self, values: Array, transpose: bool = False) -> Array:
         return self._observed.whiten(values, transpose)

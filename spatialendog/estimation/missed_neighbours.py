@@ -54,8 +54,8 @@ def _root_of_covariance(model: Any, params: Array) -> Sparse:
     n = model.nobs
     k = model.exog.shape[1]
     lagged = np.zeros((n, len(sample.weights)))  # by W, the variable whose lag is in the equation
-    sign = -1 if model._spatial_parameter == "alpha" else 1
-    lagged[:, : model._k_lags] = sign * np.outer(sample.y, params[k : k + model._k_lags])
+    process = model._process(params)
+    lagged[:, : model._k_lags] = process.sign * np.outer(sample.y, params[k : k + model._k_lags])
     for position, lag in enumerate(sample.lags, sample.k_formula):
         if lag.column != NO_COLUMN:
             lagged[:, lag.weights] += params[position] * sample.regressors.values[:, lag.column]
@@ -69,7 +69,7 @@ def _root_of_covariance(model: Any, params: Array) -> Sparse:
     if not parts:
         return sparse.csr_array((n, 0))
     root = sparse.csr_array(sparse.hstack(parts))
-    return sparse.csr_array(model._process(params).whiten(root))
+    return sparse.csr_array(process.whiten(root))
 
 
 def _slopes(model: Any, fit: Any, free: Array) -> tuple[Array, Array]:
@@ -77,12 +77,8 @@ def _slopes(model: Any, fit: Any, free: Array) -> tuple[Array, Array]:
     params = fit.params
     k = model.exog.shape[1]
     process = model._process(params)
-    columns = [model.exog]
-    if model._spatial_parameter == "alpha":
-        columns.append(-model.weights.lag(process.filter(model.sample.y)))
-    elif model._k_lags:
-        columns += [weights.lag(model.sample.y) for weights in model.sample.weights]
-    slopes = process.whiten(model._without_effects(params, np.column_stack(columns)[:, free]))
+    columns = np.column_stack([model.exog, process.spatial_terms(model.sample.y)])
+    slopes = process.whiten(model._without_effects(params, columns[:, free]))
     if hasattr(model, "_instruments"):
         basis = model._instruments.basis.q
         slopes = basis @ (basis.T @ slopes)

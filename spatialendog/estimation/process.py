@@ -19,12 +19,17 @@ _ENTRIES_AT_ONCE = 4e6
 _WIDTH = 16  # probes in a block
 _PRODUCTS = 16  # with W, in a typical filter that fills in
 _TOLERANCE = 0.005  # the standard error of a squared norm, as a share of it
+_STEP = 1e-5  # of a central difference, over the growth of W's powers
 
 
 class Process(ABC):
     """S for given weights and spatial parameters ``theta``."""
 
     accuracy = 1e-14  #: of ``unfilter`` and ``unwhiten``, where they are series
+    #: To first order S is I - ``sign`` theta W, so theta has this sign where neighbours are alike.
+    sign = 1
+    #: Whether S⁻¹ grows without bound at a finite theta, as (I - rho W)⁻¹ does.
+    has_pole = True
 
     def __init__(self, operators: Sequence[LagOperator], theta: Array) -> None:
         self.operators = operators
@@ -64,6 +69,20 @@ class Process(ABC):
     @abstractmethod
     def unfilter(self, values: Array) -> Array:
         """S⁻¹ @ values."""
+
+    def spatial_terms(self, values: Array) -> Array:
+        """Minus the derivative of S @ values in each parameter of S: Wy, for a spatial lag.
+
+        ``values`` has shape (n,), and the result a column for each parameter. By default the
+        derivative is numerical.
+        """
+        steps = np.eye(len(self.theta)) * _STEP / self.operators[0].growth
+        columns = [
+            type(self)(self.operators, self.theta - step).filter(values)
+            - type(self)(self.operators, self.theta + step).filter(values)
+            for step in steps
+        ]
+        return np.column_stack(columns) / (2 * steps.diagonal())
 
     def whiten(self, values: Array, transpose: bool = False) -> Array:
         """B @ values or B' @ values, where B turns the errors into uncorrelated innovations."""

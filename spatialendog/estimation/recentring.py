@@ -122,7 +122,7 @@ class _Shocks:
 
     def inside_limits(self, theta: Array) -> Array:
         """``theta``, or a point just inside the range in which the whole model has a solution."""
-        if self._model._spatial_parameter == "alpha":
+        if not self._model._process_class.has_pole:
             return theta
         inside = theta.copy()
         for j, operator in enumerate(self._operators):

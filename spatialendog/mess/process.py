@@ -12,11 +12,17 @@ from spatialendog.linalg.exponential import expm_action, expm_columns
 class ExponentialProcess(Process):
     """S for the matrix exponential models. It is invertible at every alpha."""
 
+    sign = -1
+    has_pole = False
+
     def filter(self, values: Array, transpose: bool = False) -> Array:
         return expm_action(self.operators[0], self.theta[0], values, transpose)
 
     def unfilter(self, values: Array) -> Array:
         return expm_action(self.operators[0], -self.theta[0], values, False, self.accuracy / 100)
+
+    def spatial_terms(self, values: Array) -> Array:
+        return -self.operators[0].product(self.filter(values))[:, None]
 
     def columns(self, positions: Array) -> Sparse:
         return expm_columns(self.operators[0], self.theta[0], positions)

@@ -45,6 +45,9 @@ class LagProcess(Process):
         operator, rho = self._single
         return operator.solve(rho, values, tolerance=self.accuracy)
 
+    def spatial_terms(self, values: Array) -> Array:
+        return np.column_stack([operator.product(values) for operator in self.operators])
+
     def columns(self, positions: Array) -> Sparse:
         return self._by_column[:, positions]
 

@@ -151,7 +151,7 @@ def _short_interval_notes(results: Any, method: str, multiplier: float, slope: A
     cov = results.cov_params().to_numpy()[-model.k_spatial :, -model.k_spatial :]
     noise = np.sqrt(max(slope @ cov @ slope, 0)) / multiplier
     # The second derivative over the first is twice as large for 1/(1 - rho) as for exp(-alpha).
-    curvature = noise if model._spatial_parameter == "alpha" else 2 * noise
+    curvature = 2 * noise if results._fitted_process().has_pole else noise
     # The intervals that miss are those of low estimates, so a noisy one counts at its upper end.
     upper = multiplier * np.exp(2 * min(noise, 1)) if noise > _NOISY else multiplier
     if not (curvature > _CURVED and upper > _STRONG):
