@@ -290,7 +290,10 @@ class SpatialModel(WithoutRowScores, Model):
 
     def _process(self, params: Any, weights: Sequence[Weights] | None = None) -> Process:
         """The spatial filter S at ``params``, on the model's weights or on others."""
-        assert self._process_class is not None
+        if self._process_class is None:
+            raise NotImplementedError(
+                f"{type(self).__name__} has no _process_class, which impacts and predictions need."
+            )
         weights = weights or self._all_weights
         theta = np.asarray(params, dtype=float)[-self.k_spatial :]
         if isinstance(weights[0], PartialWeights):

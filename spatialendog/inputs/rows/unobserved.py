@@ -18,7 +18,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from spatialendog._typing import Array
-from spatialendog.exceptions import InferenceWarning, Note
+from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note
 from spatialendog.inputs.rows.effects import Factor
 from spatialendog.inputs.rows.imputation import Imputation, Predictors
 from spatialendog.inputs.rows.panel import Panel
@@ -142,3 +142,9 @@ class _CompletingOperator:
     def product(self, values: Array, transpose: bool = False) -> Array:
         assert not transpose
         return self._weights.lag(values)
+
+    def solve(self, *args: Any, **kwargs: Any) -> Array:
+        raise NotApplicableError(
+            "This model's filter solves with W, which cannot fill in the units that a period "
+            'lacks. Pass absent="gone", or use a balanced panel.'
+        )

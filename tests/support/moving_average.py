@@ -1,0 +1,62 @@
+"""A small model that the package lacks, written by the architecture page's recipe.
+
+It is the spatial moving average y = (I + theta W)(X beta + e), whose spillovers stop at the
+first neighbours.
+"""
+
+import numpy as np
+from scipy import optimize, sparse
+from statsmodels.tools.numdiff import approx_hess
+
+from spatialendog.base.likelihood import LikelihoodResults, SpatialLikelihoodModel
+from spatialendog.base.results import Fit
+from spatialendog.estimation.process import Process
+
+
+class MovingAverageProcess(Process):
+    """S = (I + theta W)⁻¹."""
+
+    has_pole = False
+
+    def filter(self, values, transpose=False):
+        return self.operators[0].solve(-self.theta[0], values, transpose)
+
+    def unfilter(self, values):
+        return values + self.theta[0] * self.operators[0].product(values)
+
+    def columns(self, positions):
+        return sparse.csc_array(self.filter(np.eye(self.n)[:, positions]))
+
+    def averages(self, repeats=1):
+        w = self.operators[0].matrix
+        square = w @ w
+        powers = np.array([[self.n, 0, square.trace()], [self.n, w.sum(), square.sum()]]) / self.n
+        return powers[:, :2] + self.theta[0] * powers[:, 1:], powers[:, 1:, None]
+
+
+class MovingAverage(SpatialLikelihoodModel):
+    _spatial_parameter = "theta"
+    _process_class = MovingAverageProcess
+
+    def _prepare(self, limit=0.9):
+        self.limit = limit
+
+    def _log_jacobian(self, params):
+        return -self._operator.exact_logdet(-params[-1])
+
+    def _given(self, theta):
+        """All the parameters, with the best beta for this theta."""
+        filtered = self._process([theta]).filter(self.endog)
+        return np.append(self._basis().coefficients(filtered), theta)
+
+    def fit(self):
+        found = optimize.minimize_scalar(
+            lambda theta: -self.loglike(self._given(theta)),
+            bounds=(-self.limit, self.limit),
+            options={"xatol": 1e-9},
+        )
+        params = self._given(found.x)
+        resid = self._errors(params)
+        cov = np.linalg.inv(-approx_hess(params, self.loglike))
+        fit = Fit(params, cov, resid, resid @ resid / self.nobs, "QMLE", "nonrobust")
+        return LikelihoodResults(self, fit, -found.fun)
