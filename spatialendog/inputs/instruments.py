@@ -80,9 +80,21 @@ def spatial_instruments(
 ) -> Instruments:
     """Lag C = [included, excluded] by every product of up to ``lags`` of the weights.
 
-    Only the ``terms`` are lagged, all by default, and not the columns at the positions
-    ``unlagged``. Where the errors have weights M of their own, M times each lagged column is
-    added. The ``effects`` are removed last.
+    Parameters
+    ----------
+    included, excluded : Block
+        The exogenous regressors, and the instruments that are no regressors.
+    weights : sequence of Weights
+    lags : int
+        The highest order of the products.
+    of_errors : Weights, optional
+        The errors' own weights M. M times each lagged column is added.
+    effects : Projection
+        The absorbed effects, which are removed last.
+    terms : list of str, optional
+        The terms to lag; all by default.
+    unlagged : sequence of int
+        The positions in C of columns that are never lagged.
     """
     base = Block.join(included, excluded)
     n, k = base.values.shape

@@ -84,8 +84,24 @@ def durbin_lags(
 ) -> tuple[Block, list[Lag]]:
     """Every lag that ``durbin`` asks for, before any is left out.
 
-    ``intercept`` names a constant that the effects have absorbed. Where W's row sums differ, they
-    need not absorb its lag, and without that lag the fit would depend on each regressor's origin.
+    Parameters
+    ----------
+    columns : Block
+        The formula's columns, of which the first ``k_exog`` are exogenous.
+    k_exog : int
+    durbin : bool or list of str
+        The user's option.
+    weights : sequence of Weights
+    intercept : str, optional
+        The name of a constant that the effects have absorbed. Where W's row sums differ, they need
+        not absorb its lag, and without that lag the fit would depend on each regressor's origin.
+
+    Returns
+    -------
+    values : Block
+        The lagged columns, for each W in turn.
+    lags : list of Lag
+        The column and the W behind each.
     """
     n = len(columns.values)
     origins = list(range(len(columns)))
@@ -151,7 +167,24 @@ def named_columns(columns: Block, terms: Any, option: str) -> list[int]:
 def check_regressors(
     response: Block, columns: Block, lags: Block, effects: Projection = NO_EFFECTS
 ) -> Array:
-    """Refuse collinear regressors and a y with nothing to explain; return the lags to keep."""
+    """Refuse collinear regressors, and a y with nothing left to explain.
+
+    Parameters
+    ----------
+    response : Block
+        y, as one column.
+    columns : Block
+        The formula's columns. One that depends on others is an error.
+    lags : Block
+        The columns that the model adds. One that depends on others is left out.
+    effects : Projection
+        The absorbed effects.
+
+    Returns
+    -------
+    array
+        The positions of the ``lags`` to keep.
+    """
     n, k = columns.values.shape
     name = response.names[0]
     if effects.rank and n < k + 3 + effects.rank:
@@ -213,7 +246,20 @@ def _refuse_spanned(demeaned: Array, columns: Block, response: str) -> None:
 def collinearity_error(
     values: Array, names: Sequence[str], kept: Array, j: int, absorbed: bool = False
 ) -> IdentificationError:
-    """The error that names column j and the earlier columns that it depends on."""
+    """The error that names column j and the earlier columns that it depends on.
+
+    Parameters
+    ----------
+    values : array of shape (m, k)
+        The columns, or any matrix with their cross products, such as their triangular factor.
+    names : sequence of str
+    kept : array
+        The positions of the independent columns.
+    j : int
+        The position of a dependent one.
+    absorbed : bool
+        Whether effects were removed from the columns.
+    """
     lengths = np.linalg.norm(values, axis=0)
     before = kept[kept < j]
     if lengths[j] == 0:

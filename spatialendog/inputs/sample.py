@@ -222,6 +222,23 @@ def _build(
     absent: Any = "unobserved",
     islands: Any = None,
 ) -> Sample:
+    """Drop the incomplete rows, match the rest to W, and build their columns.
+
+    Parameters
+    ----------
+    design : Design or ArrayDesign
+        What makes the columns of the ``variables``.
+    variables : DataFrame
+        Those that the model reads, on all the data's rows.
+    frame : DataFrame
+        The user's data, in which ``ids``, ``time`` and ``absorb`` name columns.
+    labelled : bool
+        Whether the data came with an index. That of arrays and polars frames only counts the rows.
+    keep : array of bool
+        The rows that ``subset`` selects.
+    weights, ids, transform, durbin, missing, absorb, time, absent, islands
+        As in ``from_formula``.
+    """
     missing = check_choice("missing", missing, ["drop", "raise"])
     absent = check_choice("absent", absent, ["unobserved", "gone"])
     islands = check_choice("islands", islands, [None, "intercept"])
@@ -299,6 +316,22 @@ def _assemble(
     weights: list[Weights],
     notes: list[Note],
 ) -> Sample:
+    """Add the Durbin terms and the islands' intercept, and check the regressors.
+
+    Parameters
+    ----------
+    source : Source
+        What the sample is made from.
+    blocks : dict of Block
+        The columns of each role: the response, the exogenous terms, the instruments and so on.
+    projection : Projection
+        The absorbed effects.
+    weights : list of Weights
+        On the rows in use.
+    notes : list of Note
+        Those so far.
+    """
+
     def candidates(blocks: Mapping[str, Block]) -> Candidates:
         return Candidates.of(blocks, source, weights)
 

@@ -30,6 +30,15 @@ def write(results: Any, fname: Any, base: type, version: int) -> None:
 
     An empty object of the class ``base`` comes first, with the format number alone. A release
     that is too old thus says so, before it meets a class that it lacks.
+
+    Parameters
+    ----------
+    results : SpatialResults
+    fname : str, path or file
+    base : type
+        The class of the empty object.
+    version : int
+        The format number.
     """
     format_marker = _Call(object.__new__, (base,), {"format_version": version})
     content = io.BytesIO()

@@ -177,7 +177,27 @@ def _simulate(
     draws: int,
     rng: Seed,
 ) -> tuple[Array, Note]:
-    """Effects at parameters drawn from their normal distribution: kinds x draws x regressors."""
+    """Effects at parameters drawn from their normal distribution.
+
+    Parameters
+    ----------
+    model : SpatialModel
+    params : array of shape (p,)
+    cov : array of shape (p, p)
+    selector : array of shape (regressors, 1 + number of W, p)
+        Picks each regressor's own coefficient, and those of its lags, from ``params``.
+    variation : Variation or None
+        The part of the effects that comes from slopes that differ between units.
+    draws, rng
+        The number of draws and their seed.
+
+    Returns
+    -------
+    effects : array of shape (3, admissible draws, regressors)
+        The direct, indirect and total effects.
+    note : Note
+        How many draws were used.
+    """
     sd = np.sqrt(np.diag(cov))
     unit = np.where(sd > 0, sd, 1.0)
     values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))

@@ -100,7 +100,19 @@ def locate(labels: pd.Index, among: pd.Index, strict: bool = True) -> Array:
 
 
 def along_rows(values: Any, index: pd.Index, labelled: bool, name: str) -> Any:
-    """One value for each row of the data. pandas objects are aligned if the data have labels."""
+    """One value for each row of the data. pandas objects are aligned if the data have labels.
+
+    Parameters
+    ----------
+    values : array, Series, DataFrame or list
+        What the user passed beside the data.
+    index : Index
+        The data's rows.
+    labelled : bool
+        Whether the data came with an index. That of arrays and polars frames only counts the rows.
+    name : str
+        The argument, for messages.
+    """
     if isinstance(values, pd.Series | pd.DataFrame) and labelled and not values.index.equals(index):
         if not values.index.is_unique or not index.isin(values.index).all():
             raise DataError(

@@ -34,7 +34,20 @@ def numeric_terms(terms: list, data: dict, n: int) -> Block:
 
 
 def evaluate(info: Any, terms: list, data: dict, n: int, patsy_order: bool) -> Block:
-    """The columns of ``terms``: in patsy's order, as statsmodels has them, or as written."""
+    """The columns of some terms of a formula.
+
+    Parameters
+    ----------
+    info : patsy.DesignInfo
+        The design of all the formula's terms.
+    terms : list of patsy.Term
+        Those to evaluate.
+    data : dict of Series
+        The variables, on the n rows in use.
+    n : int
+    patsy_order : bool
+        Whether to sort the terms as patsy and statsmodels do, or leave them as written.
+    """
     if not terms:
         return Block(np.empty((n, 0)), (), ())
     part = info.subset([t for t in info.terms if t in terms] if patsy_order else terms)

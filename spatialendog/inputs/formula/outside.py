@@ -23,7 +23,26 @@ _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp
 def hold_outside_parts(
     code: str, namespace: Mapping[str, Any], columns: Collection[str], index: pd.Index
 ) -> tuple[str, dict[str, Any]]:
-    """``code`` with each such part replaced by a look-up in ``HELD``, and their values."""
+    """Evaluate once the parts of a factor that read the caller's objects and no column.
+
+    Parameters
+    ----------
+    code : str
+        One factor of a formula.
+    namespace : mapping
+        The caller's names.
+    columns : collection of str
+        The names that are columns of the data.
+    index : Index
+        The data's rows.
+
+    Returns
+    -------
+    code : str
+        The factor, with each such part replaced by a look-up in ``HELD``.
+    values : dict
+        The value of each part, by its text.
+    """
     objects = {
         name
         for name, value in namespace.items()

@@ -64,7 +64,19 @@ def check_new_labels(sample: Sample, exog: Any, ids: Any) -> None:
 
 
 def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
-    """Read the arguments of ``predict``."""
+    """The regressors and weights of a prediction on the fitted map, or on an extension of it.
+
+    Parameters
+    ----------
+    sample : Sample
+        The fit's.
+    exog : frame or None
+        New values for fitted places, and with ``weights`` for new places too.
+    weights : weights or None
+        Over the fitted places and the new ones.
+    ids : str, array, False or None
+        What identifies the rows of ``exog``; by default the fit's column.
+    """
     n = len(sample.y)
     factors = sample.source.factors
     panel = sample.panel
@@ -251,7 +263,22 @@ def _new_weights(
     levels: Sequence[Array],
     columns: Array,
 ) -> tuple[Weights, ...]:
-    """The new weights on the old units followed by the new, on the scale of the fit."""
+    """The new weights on the old units followed by the new, on the scale of the fit.
+
+    Parameters
+    ----------
+    sample : Sample
+        The fit's.
+    given : weights, or a list with one for each of the fit's
+    new_ids : Index
+        The places that the fit lacks.
+    panel : Panel or None
+        Of the fitted rows followed by the new ones.
+    levels : sequence of arrays
+        For each absorbed factor, the level of those rows.
+    columns : array of shape (rows, k_formula)
+        The formula's columns on those rows. They and ``levels`` help to predict unobserved rows.
+    """
     pairs = zip(one_for_each(sample, given), sample.weights, strict=True)
     read = [_read(sample, *pair, new_ids, panel) for pair in pairs]
     keys = np.empty(0, dtype=int)

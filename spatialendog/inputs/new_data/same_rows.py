@@ -48,7 +48,21 @@ def shares_a_regressor(sample: Sample, columns: Array, positions: Array) -> bool
 def require_fitted_order(
     sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any, positions: Array
 ) -> None:
-    """Refuse rows that were matched by position, if their ids or other columns contradict that."""
+    """Refuse rows that were matched by position, if their ids or other columns contradict that.
+
+    Parameters
+    ----------
+    sample : Sample
+        The fit's.
+    frame : DataFrame
+        The new data.
+    labelled : bool
+        Whether the data came with an index. That of arrays and polars frames only counts the rows.
+    ids : str, array or None
+        As ``predict`` got it.
+    positions : array
+        For each row of ``frame`` its place in the sample, or -1 if the fit left it out.
+    """
     used = positions >= 0
     moved = _other_keys(sample, frame, labelled, ids, used)
     if moved is None and not has_fitted_response(sample, frame, positions):

@@ -54,8 +54,28 @@ def match_weights(
 ) -> tuple[list[Weights], list[Note]]:
     """Copy each W, put it in the order of the rows in use, and say what was cut from it.
 
-    ``predictors`` is as in ``cut_to_rows``. ``beside`` is the model's W, if these are further
-    weights.
+    Parameters
+    ----------
+    weights : weights, a list of them, or a dict by period
+        As the user gave them.
+    rows : Rows
+        The data's rows, with their ids and which are in use.
+    frame : DataFrame
+        The data, whose columns may show that a match by position is wrong.
+    transform : str or None
+        The user's option.
+    reasons : sequence of str
+        Why rows were left out, for the warning.
+    predictors : Predictors, optional
+        As in ``cut_to_rows``.
+    beside : Weights, optional
+        The model's W, if these are further weights.
+
+    Returns
+    -------
+    weights : list of Weights
+    notes : list of Note
+        What was assumed in reading and matching them, and what was cut.
     """
     transform = check_transform(transform)
     panel = rows.panel
@@ -132,7 +152,21 @@ def cut_again(
     panel: Panel | None,
     predictors: Predictors | None,
 ) -> tuple[list[Weights], Note]:
-    """A sample's ``weights`` on its rows at ``positions``, and a warning with the reason."""
+    """Cut further rows from a sample's weights, as when some have no cluster.
+
+    Parameters
+    ----------
+    weights : sequence of Weights
+        The sample's.
+    positions : array
+        The rows of the sample that stay.
+    reason : str
+        Why the others go, for the warning.
+    panel : Panel or None
+        Of the rows that stay.
+    predictors : Predictors or None
+        As in ``cut_to_rows``.
+    """
     matched = [
         Matched(
             w.matrix, w.ids, positions, w.matched, w.transform, w.operator.units, w.counted_from

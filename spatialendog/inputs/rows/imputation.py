@@ -99,7 +99,18 @@ class Imputation:
 
     @staticmethod
     def of(panel: Panel, keys: Array, predictors: Predictors, matrix: Sparse) -> "Imputation":
-        """The fit for the rows with these ``keys``, which come last in the weights ``matrix``."""
+        """Fit the prediction of the unobserved rows, from the effects and the lags of the regressors.
+
+        Parameters
+        ----------
+        panel : Panel
+            Of the n observed rows.
+        keys : array of shape (m,)
+            The unobserved rows, as ``Panel.keys`` numbers them.
+        predictors : Predictors
+        matrix : sparse array of shape (n + m, n + m)
+            W, with the unobserved rows last.
+        """
         n = len(panel.units)
         effects = FittedEffects.of(panel, keys, predictors.factors)
         periods, units = np.divmod(keys, len(panel.unit_labels))
@@ -159,6 +170,15 @@ def _unobserved_levels(codes: Array, panel: Panel, units: Array, periods: Array)
     A factor such as region by year, or unit by era, crosses groups of units with groups of
     periods, and other rows show the level. If each level is a spell of one unit, it is that of
     the unit's nearest row.
+
+    Parameters
+    ----------
+    codes : array
+        A factor's level in each observed row.
+    panel : Panel
+        Of the observed rows.
+    units, periods : arrays
+        The codes of the unit and the period of each unobserved row.
     """
     unit_groups = _linked_by(codes, panel.units)
     period_groups = _linked_by(codes, panel.periods)

@@ -39,7 +39,17 @@ class Panel:
 
     @staticmethod
     def of(units: pd.Index, periods: Any, time: str | None, source: str) -> "Panel":
-        """The panel of these labels, in which each pair must occur once."""
+        """The panel of these labels, in which each pair must occur once.
+
+        Parameters
+        ----------
+        units, periods : Index or Series
+            The labels of each row.
+        time : str or None
+            The name of the column of periods.
+        source : str
+            Where the ids came from, for messages.
+        """
         if units.hasnans:
             match_labels(units, units[:0], source)  # says how many rows have no id
         spellings, distinct = pd.factorize(units)

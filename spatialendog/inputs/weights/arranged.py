@@ -147,8 +147,22 @@ def arrange(
 ) -> Weights:
     """Cut and reorder a matrix to ``positions``, then normalise it.
 
-    ``units`` ranks the matrix's rows in the user's original W, if it has been reordered before.
-    Unless ``rescale`` is False, row-standardised weights are standardised again after a cut.
+    Parameters
+    ----------
+    matrix : csr_array of shape (m, m)
+        W as it was read.
+    ids : Index
+        The ids of its m rows.
+    positions : array of shape (n,)
+        For each row of the sample, its row of ``matrix``.
+    matched : str
+        How they were matched, for the summary.
+    transform : str or None
+        The normalisation to apply.
+    units : array of shape (m,), optional
+        The rank of each row in the user's own W, if ``matrix`` has been reordered before.
+    rescale : bool
+        Whether row-standardised weights are standardised again after a cut.
     """
     cut = len(positions) < matrix.shape[0]
     rounding = None if transform == "r" else rounding_of(matrix)
