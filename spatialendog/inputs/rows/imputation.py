@@ -99,7 +99,7 @@ class Imputation:
 
     @staticmethod
     def of(panel: Panel, keys: Array, predictors: Predictors, matrix: Sparse) -> "Imputation":
-        """Fit the prediction of the unobserved rows, from the effects and the lags of the regressors.
+        """Fit the unobserved rows from the effects and from the lags of the regressors.
 
         Parameters
         ----------
