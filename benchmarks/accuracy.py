@@ -11,7 +11,7 @@ import pandas as pd
 
 import spatialendog as se
 from benchmarks.data import FORMULA, Data
-from spatialendog.linalg import cost
+from spatialendog.linalg.tolerances import accuracy
 
 N, ORDERS = 2_000, 5
 KINDS = ["network", "directed", "hubs", "band", "20-nearest", "dense"]
@@ -69,13 +69,14 @@ def beside_exact(data: Data) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", se.exceptions.NearUnitRootWarning)
     large = [beside_exact(data) for data in LARGE]
-    cost.EXACT_SECONDS = 0.0  # dense algebra needs a size at which some of these would be exact
-    print("| W | rho | fits by a series | rho | its standard error | a direct effect |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for kind in KINDS:
-        for rho in (0.5, 0.95):
-            table = errors(Data(N, kind, rho))
-            worst = " | ".join(f"{value:.2%}" for value in table.iloc[:, 1:].max())
-            print(f"| {kind} | {rho} | {table['series'].sum()} | {worst} |", flush=True)
+    # Dense algebra needs a size at which some of these would be exact.
+    with accuracy(exact_seconds=0.0):
+        print("| W | rho | fits by a series | rho | its standard error | a direct effect |")
+        print("|---|--:|--:|--:|--:|--:|")
+        for kind in KINDS:
+            for rho in (0.5, 0.95):
+                table = errors(Data(N, kind, rho))
+                worst = " | ".join(f"{value:.2%}" for value in table.iloc[:, 1:].max())
+                print(f"| {kind} | {rho} | {table['series'].sum()} | {worst} |", flush=True)
     print("\n| map | method | rho | its standard error | a direct effect |")
     print("|---|---|--:|--:|--:|", *large, sep="\n")

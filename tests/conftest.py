@@ -1,8 +1,11 @@
+from contextlib import ExitStack
+
 import matplotlib
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from spatialendog.linalg.tolerances import accuracy
 from tests.support import budget
 
 matplotlib.use("Agg")
@@ -22,6 +25,13 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Selection leaves only")
     # Many tests have islands under a shared intercept, as R and spreg do.
     config.addinivalue_line("filterwarnings", "ignore::spatialendog.exceptions.IslandWarning")
+
+
+@pytest.fixture
+def set_accuracy():
+    """A call that enters ``accuracy(...)`` for the rest of the test."""
+    with ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(accuracy(**changes))
 
 
 @pytest.fixture(autouse=True)

@@ -19,13 +19,13 @@ from spatialendog.estimation.recentring import Offset
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.logdet import LogDet
 from spatialendog.linalg.trace.probing import Block, average
 from spatialendog.linalg.trace.residual_traces import ResidualTraces
 
 _MOST_STEPS = 80
-_MOST_BLOCKS = 64
 _EDGE = 1e-4  # the search stops this near a limit at which the centred score has no pole
 
 
@@ -86,7 +86,7 @@ class Removal:
             difference,
             effects.probes,
             lambda draws: bool(draws.error <= tolerance),
-            most=_MOST_BLOCKS,
+            most=wanted().blocks,
             least=self._blocks,
             label="Probing the effects",
         )
@@ -127,9 +127,9 @@ class ErrorSearch:
         self._growths = np.array([operator.growth for operator in operators])
         self._df = operators[0].n - squares.k - squares.effects.rank
         self._share = self._df / operators[0].n
-        # The information is about the sum of the squared weights or more; 1% of its root.
+        # The information is about the sum of the squared weights or more.
         norms = np.array([np.linalg.norm(operator.matrix.data) for operator in operators])
-        self._tolerances = 0.01 * norms * self._share**0.5
+        self._tolerances = wanted().score * norms * self._share**0.5
 
     def run(self, peaks: Sequence[Peak]) -> list[Root]:
         """The roots that the likelihood's ``peaks`` lead to, highest first."""

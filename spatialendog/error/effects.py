@@ -15,12 +15,9 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.error.gram import FilteredGram
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.probing import Signs
 
-_FEW_LEVELS = 64
-_DENSE_LEVELS = 1500
-_EXACT_ENTRIES = 2_000_000  # of a basis of the effects, which is built a few columns at a time
-_EXACT_ON_REQUEST_ENTRIES = 25_000_000
 _ROUGH = 1e-5
 
 
@@ -34,9 +31,10 @@ class Effects:
         self.projection = projection
         self.operator = operator
         self.rank = projection.rank
+        entries = self.rank * operator.n
         #: Whether sums over a whole basis of the effects are affordable.
-        self.few = self.rank <= _FEW_LEVELS or self.rank * operator.n <= _EXACT_ENTRIES
-        if exact and self.rank * operator.n <= _EXACT_ON_REQUEST_ENTRIES:
+        self.few = self.rank <= wanted().exact_levels or entries <= wanted().exact_entries
+        if exact and entries <= wanted().exact_entries_on_request:
             # Unit effects in a balanced panel have exact traces at no cost.
             self.few |= not (self.invariant and operator.repeats)
 
@@ -53,8 +51,8 @@ class Effects:
     @property
     def has_basis(self) -> bool:
         """Whether ``basis`` is affordable at a few values of lambda, if not at every step."""
-        feasible = self.rank * self.operator.n <= _EXACT_ON_REQUEST_ENTRIES
-        return self.few or (feasible and self.rank <= _DENSE_LEVELS)
+        feasible = self.rank * self.operator.n <= wanted().exact_entries_on_request
+        return self.few or (feasible and self.rank <= wanted().dense_levels)
 
     @cached_property
     def dummies(self) -> Sparse:
@@ -134,7 +132,8 @@ class Effects:
 
     @cached_property
     def _gram(self) -> FilteredGram:
-        return FilteredGram(self.dummies, self.lagged, self.few or self.rank <= _DENSE_LEVELS)
+        dense = self.few or self.rank <= wanted().dense_levels
+        return FilteredGram(self.dummies, self.lagged, dense)
 
 
 class _Filtered(Projection):

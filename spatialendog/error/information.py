@@ -14,12 +14,11 @@ from spatialendog._typing import Array
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.iv import equilibrated_inverse
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.probing import WIDTH, Block, Draws, Signs, average
 
 Kernel = Callable[[Array, bool], Array]  #: K @ block, or K' @ block if the flag is set
 
-_MOST_BLOCKS = 64
-_TOLERANCE = 4e-3
 _RANK = 32  # a dense W, or a network near a unit root, has a few directions that dominate
 
 
@@ -115,6 +114,8 @@ class Scores:
 
         Without any, the error is None if the first probes show that too many would be needed.
         """
+        tolerance = wanted().information
+        most = wanted().blocks
         known = self._products(leading).sum(axis=-1) if leading.size else 0.0
 
         def statistic(signs: Array) -> Block:
@@ -130,13 +131,13 @@ class Scores:
             return value, float(np.max(errors / np.abs(np.diag(value))))
 
         def is_hopeless(blocks: int, error: float) -> bool:
-            return not leading.size and blocks * (error / _TOLERANCE) ** 2 > _MOST_BLOCKS
+            return not leading.size and blocks * (error / tolerance) ** 2 > most
 
         def is_enough(draws: Draws) -> bool:
             error = estimate(draws)[1]
-            return error * (1 + 1 / draws.blocks) <= _TOLERANCE or is_hopeless(draws.blocks, error)
+            return error * (1 + 1 / draws.blocks) <= tolerance or is_hopeless(draws.blocks, error)
 
-        draws = average(statistic, Signs(self.operator, 1), is_enough, most=_MOST_BLOCKS)
+        draws = average(statistic, Signs(self.operator, 1), is_enough, most=most)
         value, error = estimate(draws)
         return value, None if is_hopeless(draws.blocks, error) else error
 

@@ -29,6 +29,7 @@ from spatialendog.estimation.recentring import Offset, recentred
 from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note, OptionError
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.sar.profile import Profile
 
@@ -86,7 +87,7 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
             Profile.of(y, self.exog, self._operator, effects.projection, outcomes[:, 0])
         squares = Squares(self.exog, outcomes, effects)
         peaks: Sequence[Peak] = find_peaks(squares, operators, asked if method == "qmle" else None)
-        affordable = self.nobs <= traces.EXACT_ON_REQUEST_ROWS
+        affordable = self.nobs <= wanted().exact_rows_on_request
         exact = traces.is_exact(operators[0]) or (asked and affordable)
         notes: list[Note] = []
         if method == "adjusted":

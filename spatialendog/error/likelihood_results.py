@@ -27,6 +27,7 @@ from spatialendog.exceptions import (
 from spatialendog.inference.diagnostics import incidental
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import Basis, orthonormal_basis
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.sar.lag import LagResults
 from spatialendog.sar.limits import explosion_notes
@@ -117,7 +118,8 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         centre = 0.0
         if own.squares is None:
             removal = Removal(self.model._effects(), self.model.exog, operators[-1])
-            centre = -removal(self.params.iloc[-1], lag, 0.01 * float(np.linalg.norm(matrix.data)))
+            tolerance = wanted().score * float(np.linalg.norm(matrix.data))
+            centre = -removal(self.params.iloc[-1], lag, tolerance)
         scores = own.with_form(lag, centre, traces.square_diagonal(matrix).sum())
         left, total = np.diag(scores.summarise(_left_and_total)[0])
         self._release()

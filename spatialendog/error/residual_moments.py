@@ -10,13 +10,11 @@ from spatialendog.error.effects import Effects
 from spatialendog.error.quadratic import Quadratics
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg import graph
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.probing import Block, Draws, Signs, average
 
 _STEP = 1e-5  # of a forward difference, as a share of lambda's range
-_PROBE_ERROR = 0.04  # in standard deviations of a moment
-_MOST_BLOCKS = 64
-_VARIANCE_ERROR = 0.01  # in a moment's variance, and so 0.5% in a standard error
 _LINEAR = 0.05  # of the distance to the pole
 _ALONE = 1e-8  # a row with so little of diag N is alone in its level
 
@@ -78,7 +76,7 @@ class Centring:
     def __init__(self, quadratics: Quadratics, effects: Effects, thorough: bool = False) -> None:
         self.quadratics = quadratics
         self.effects = effects
-        self._blocks = _MOST_BLOCKS if thorough else 0
+        self._blocks = wanted().blocks if thorough else 0
         self._replicates: Array | None = None  # d, from each of the eight columns of the probes
         self._anchor = np.nan
         self._values = np.empty(0)
@@ -156,7 +154,7 @@ class Centring:
         effects = self.effects
         n = effects.operator.n
         # A share of the second moment's own variance.
-        allowed = _PROBE_ERROR**2 * self.quadratics.second_variance * (1 - effects.rank / n)
+        allowed = wanted().moment ** 2 * self.quadratics.second_variance * (1 - effects.rank / n)
 
         def statistic(signs: Array) -> Block:
             outside = effects.at(lam, rough=True).residual(signs)
@@ -169,7 +167,7 @@ class Centring:
             statistic,
             effects.probes,
             lambda draws: bool(draws.variance <= allowed * draws.count),
-            most=self._blocks or _MOST_BLOCKS,
+            most=self._blocks or wanted().blocks,
             least=self._blocks or 2,
             label="Probing the effects",
         )
@@ -270,13 +268,13 @@ class CentredMoments:
         draws = average(
             statistic,
             Signs(operator),
-            lambda draws: estimate(draws)[1] <= 0.7 * _VARIANCE_ERROR,
-            most=_MOST_BLOCKS,
+            lambda draws: estimate(draws)[1] <= 0.7 * wanted().moment_variance,
+            most=wanted().blocks,
             least=2,
             label="Weighting the moments",
         )
         cov, error = estimate(draws)
-        return cov, bool(error <= _VARIANCE_ERROR)
+        return cov, bool(error <= wanted().moment_variance)
 
     def _innovations(self, lam: float) -> Array:
         return self._effects.at(lam).residual(self._pair @ [1, -lam])

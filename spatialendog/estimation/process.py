@@ -12,13 +12,13 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.probing import Block, Draws, Signs, average
 from spatialendog.progress import steps_of_long_job
 
 _ENTRIES_AT_ONCE = 4e6
 _WIDTH = 16  # probes in a block
 _PRODUCTS = 16  # with W, in a typical filter that fills in
-_TOLERANCE = 0.005  # the standard error of a squared norm, as a share of it
 _STEP = 1e-5  # of a central difference, over the growth of W's powers
 
 
@@ -122,7 +122,7 @@ def squared_norms(process: Process) -> Array:
         seconds = 3e-8 * entries * operator.matrix.nnz
     each = _PRODUCTS * cost.product_seconds(n, operator.matrix.nnz, 32) / 32
     budget = min(seconds, each * n)
-    if budget > cost.EXACT_SECONDS and not operator.small:
+    if budget > wanted().exact_seconds and not operator.small:
         found = _probed(process, int(budget / each / 2), each)
         if found is not None:
             return found
@@ -164,7 +164,8 @@ def _probed(process: Process, most: int, each: float) -> Array | None:
         """The entries, and how many probes each needs."""
         mean, mean_square = (total / draws.count for total in draws.totals)
         norms = known + mean
-        return norms, np.maximum(mean_square - mean**2, 0) / (_TOLERANCE * norms) ** 2
+        variances = np.maximum(mean_square - mean**2, 0)
+        return norms, variances / (wanted().conditional_variance * norms) ** 2
 
     def is_enough(draws: Draws) -> bool:
         needed = estimate(draws)[1]

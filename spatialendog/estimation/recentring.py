@@ -22,6 +22,7 @@ from spatialendog.estimation.accuracy import centring_notes
 from spatialendog.exceptions import InferenceWarning, Note
 from spatialendog.inputs.rows.unobserved import PartialWeights
 from spatialendog.linalg.basis import Basis, orthonormal_basis
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.probing import WIDTH, Block, Draws, Signs, average
 
@@ -31,7 +32,6 @@ _NEGLIGIBLE = 0.04  # the unobserved share of W times rho, in standard errors of
 _LINEAR = 0.05  # a step in rho over which the offset is as good as linear
 _MOST_PASSES = 4
 _STEP = 1e-4  # in rho, for derivatives
-_ACCURACY = 0.1  # two standard errors of the probes, as a share of the estimate's
 _PROBE_ENTRIES = 2e7
 
 
@@ -84,7 +84,7 @@ def recentred(
             break
     name = model._spatial_names()[int(np.argmax(error))]
     subject = "The offset for unobserved neighbours"
-    return found, centring_notes(name, float(error.max()), "", 2 * _ACCURACY, subject)
+    return found, centring_notes(name, float(error.max()), "", 2 * wanted().offset, subject)
 
 
 def uncorrected_notes(weights: Any, value: float, deviation: float) -> list[Note]:
@@ -113,7 +113,7 @@ class _Shocks:
         self._n = model.nobs
         self._df = model.nobs - model.exog.shape[1] - model.sample.projection.rank
         self._size = len(self._whole.ids)
-        limit = traces.EXACT_ON_REQUEST_ROWS if exact else traces.EXACT_ROWS
+        limit = wanted().exact_rows_on_request if exact else wanted().exact_rows
         self._exact = self._n <= limit
         self._blocks = 0  # of probes; fixed by the first pass, so that the passes converge
         own = [model._all_weights[0], model._all_weights[-1]][-model.k_spatial :]
@@ -150,11 +150,12 @@ class _Shocks:
             totals = np.sum(sums, axis=0)
             error = np.zeros(len(theta))
         else:
+            affordable = np.clip(_PROBE_ENTRIES / (WIDTH * self._size), 2, wanted().blocks)
             draws = average(
                 statistic,
                 partial(self._random, loadings),
-                lambda draws: errors(draws).max() < _ACCURACY,
-                most=self._blocks or int(np.clip(_PROBE_ENTRIES / (WIDTH * self._size), 2, 64)),
+                lambda draws: errors(draws).max() < wanted().offset,
+                most=self._blocks or int(affordable),
                 least=self._blocks or 2,
                 label="Probing the unobserved rows",
             )

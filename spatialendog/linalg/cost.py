@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from spatialendog.linalg.solve.fill import Fill
 
-EXACT_SECONDS = 0.6  #: a log-determinant that is predicted to take less is always exact
 DENSE_SHARE = 0.3  #: beyond this share of entries, BLAS multiplies faster than a sparse format
 
 

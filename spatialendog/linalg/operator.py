@@ -6,6 +6,7 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import WeightsError
 from spatialendog.linalg import cost
 from spatialendog.linalg.solve import solves
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.expansion import Function
 from spatialendog.linalg.trace.logdet import LogDetOperator
 
@@ -47,11 +48,11 @@ class LagOperator(LogDetOperator):
         sampler = self.expansion.sampler
         size = slack * np.sqrt(np.abs(function(np.array([-self.growth, self.growth]))).prod())
         if self.cheap:  # as good as exact, if that is quick too
-            budget = cost.Budget(cost.EXACT_SECONDS / 3)
+            budget = cost.Budget(wanted().exact_seconds / 3)
             found = sampler.estimate([function], [1e-7 * self.n * size], budget)
             if found and found[0][0].error <= self.effect_tolerance * size:
                 return found[0][0].value
-        budget = cost.Budget(max(cost.EXACT_SECONDS, 2000 * sampler.step_seconds))
+        budget = cost.Budget(max(wanted().exact_seconds, 2000 * sampler.step_seconds))
         found = sampler.estimate([function], [self.effect_tolerance * size], budget)
         if found is None:
             raise WeightsError(

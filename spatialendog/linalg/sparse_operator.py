@@ -6,18 +6,15 @@ from typing import Self
 import numpy as np
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.linalg import cost
 from spatialendog.linalg.blocks import Repeats, fastest_form, find_repeats
 from spatialendog.linalg.entries import common_row_sum
 from spatialendog.linalg.graph import closed_classes, cyclic_part, is_connected
 from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.linalg.spectrum import extremes
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.expansion import Expansion
 from spatialendog.linalg.trace.sampling import probe_block
 
-EXACT_ROWS = 1000  #: up to here nothing is estimated from probes
-EXACT_LOGDET_ROWS = 50_000  #: beyond this a series is several times cheaper, however small the fill
-_DENSE_SYMMETRIC_ROWS = 1700  # the eigenvalues and inverse of a filled W take EXACT_SECONDS
 _NEAR_LIMIT = 0.9  # as a share of the limit
 _WIDEST_SCAN = 20.0  # over the growth of W's powers
 
@@ -40,22 +37,24 @@ class SparseOperator:
     @cached_property
     def dense(self) -> bool:
         """Whether all of W's eigenvalues are the cheapest way to exact values, and affordable."""
-        if not self._filled and extremes.DENSE_ROWS < self.n <= EXACT_ROWS:
+        if not self._filled and extremes.DENSE_ROWS < self.n <= wanted().exact_rows:
             # The eigenvalues of a symmetric matrix take as long as four of LAPACK's factors.
             return bool(self.similar) and self.factors.kind(True).name == "dense"
         if not self._filled:
-            return self.n <= extremes.DENSE_ROWS
-        return self.n <= EXACT_ROWS or (self.n <= _DENSE_SYMMETRIC_ROWS and bool(self.similar))
+            return self.n <= min(extremes.DENSE_ROWS, wanted().exact_rows)
+        if self.n <= wanted().exact_rows:
+            return True
+        return self.n <= wanted().exact_filled_rows and bool(self.similar)
 
     @property
     def small(self) -> bool:
         """Whether the whole inverse of I - rho W is affordable."""
-        return self.n <= EXACT_ROWS or self.dense
+        return self.n <= wanted().exact_rows or self.dense
 
     @cached_property
     def repeats(self) -> Repeats | None:
         """How a large W repeats one block, if it does."""
-        return None if self.n <= EXACT_ROWS else find_repeats(self.matrix, self.units)
+        return None if self.n <= wanted().exact_rows else find_repeats(self.matrix, self.units)
 
     @cached_property
     def block(self) -> Self | None:
@@ -71,9 +70,10 @@ class SparseOperator:
         """Whether exact log-determinants at so many values of rho are that quick."""
         if self.block:
             return self.block.affords(repeats)
-        if self.small or self.n > EXACT_LOGDET_ROWS:
+        if self.small or self.n > wanted().exact_logdet_rows:
             return self.small
-        return not self.factors.budget(3 * repeats, bool(self.similar)).covers(cost.EXACT_SECONDS)
+        factorising = self.factors.budget(3 * repeats, bool(self.similar))
+        return not factorising.covers(wanted().exact_seconds)
 
     @cached_property
     def factors(self) -> Factors:
@@ -241,8 +241,8 @@ class SparseOperator:
     @property
     def effect_tolerance(self) -> float:
         """The error allowed in the trace of an effect matrix whose diagonal is about 1."""
-        # A hundredth of sqrt(n) is that share of the sampling error of a direct effect.
-        return 1e-2 * self.n**0.5
+        # A share of sqrt(n) is that share of the sampling error of a direct effect.
+        return wanted().direct_effect * self.n**0.5
 
     @property
     def trace_tolerance(self) -> float:

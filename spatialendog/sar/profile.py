@@ -10,6 +10,7 @@ from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.logdet import LogDet
 from spatialendog.linalg.trace.traces import is_exact
 
@@ -83,7 +84,7 @@ class Profile:
 
     def tolerance(self, at: LogDet) -> float:
         """The error in tr G that moves rho by 1% of its standard error."""
-        return 0.01 * max(self.information(at), 0.0) ** 0.5
+        return wanted().score * max(self.information(at), 0.0) ** 0.5
 
 
 def maximise(profile: Profile, operator: LagOperator, exact: bool) -> LogDet:

@@ -15,6 +15,7 @@ from spatialendog._typing import Array
 from spatialendog.base.likelihood import gaussian_loglike
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.logdet import LogDet
 from spatialendog.linalg.trace.probing import Block, Draws, Signs, average
@@ -22,14 +23,11 @@ from spatialendog.sar import adjusted
 from spatialendog.sar.profile import Profile
 from spatialendog.sar.qmle import LagLikelihood
 
-_TOLERANCE = 0.005  # of the score's standard deviation
 _SECANTS = (
     1e-4,
     3e-3,
 )  # the shortest and longest that give the slope, as shares of the distance to the pole
 _LONGEST_CORRECTED = 0.05  # the same, where the sum of the slopes is known
-_VARIANCE_TOLERANCE = 0.005  # for two standard errors of rho's variance, as a share of it
-_MOST_BLOCKS = 128  # of eight probes
 _ALONE = 1e-8  # a row with so little of M_ii is fitted exactly, and tells nothing
 
 
@@ -78,7 +76,7 @@ class HeteroskedasticSearch(adjusted.AdjustedSearch):
         # About the score's standard deviation. It is the sum of e_i times Wy_i less its fit on e_i.
         deviation = unit * np.linalg.norm(resid * (lagged - plain.trace / basis.df * resid))
         work = self._diagonal.work
-        shifts, error = self._shifts(plain, squares, _TOLERANCE * deviation)
+        shifts, error = self._shifts(plain, squares, wanted().robust_score * deviation)
         drift = np.zeros(self._operator.n)
         if last is not None:  # a secant, unless the step is so short that it would see only noise
             step = rho - last.logdet.rho
@@ -171,7 +169,7 @@ def estimate(
     linear = stack_columns(basis.q, (lagged - basis.residual(shifted)) / slope)
     cov = np.zeros((k + 2, k + 2))
     cov[:-1, :-1] = (linear.T * variances) @ linear
-    exact = traces.is_exact(operator) or (exact and operator.n <= traces.EXACT_ON_REQUEST_ROWS)
+    exact = traces.is_exact(operator) or (exact and operator.n <= wanted().exact_rows_on_request)
     cross, precise = _cross_term(profile, operator, centre, variances, cov[k, k] * slope**2, exact)
     # Bound the cross term below, so that the variance of rho stays positive.
     cov[k, k] += max(cross / slope**2, -cov[k, k] / 2)
@@ -229,7 +227,8 @@ def _cross_term(
 
     def probes_needed(draws: Draws) -> float:
         variance_of_score = rest + max(known + float(draws.mean), -rest / 2)
-        return float(4 * draws.cautious_variance / (_VARIANCE_TOLERANCE * variance_of_score) ** 2)
+        tolerance = wanted().robust_variance * variance_of_score
+        return float(4 * draws.cautious_variance / tolerance**2)
 
     def is_enough(draws: Draws) -> bool:
         """Whether the sum is precise, or the first block shows that heavy rows spoil it."""
@@ -238,22 +237,23 @@ def _cross_term(
             return len(traces.split_heavy_rows(light, 0.1)[1]) > 0
         return needed <= draws.count
 
+    most = wanted().robust_variance_blocks
     used = 0
     while True:
-        draws = average(statistic, Signs(operator, used), is_enough, most=_MOST_BLOCKS - used)
+        draws = average(statistic, Signs(operator, used), is_enough, most=most - used)
         used += draws.blocks
         total = known + float(draws.mean)
         needed = probes_needed(draws)
         if needed <= draws.count:
             return total, True
-        if used == _MOST_BLOCKS:
+        if used == most:
             break
         before = light
         light, heavy, block = traces.split_heavy_rows(before, 0.1)
         for start in range(0, len(heavy), 8):
             part = slice(start, start + 8)
             known += float(sums(block[:, part].toarray(), before + light) @ before[heavy[part]])
-    if n <= traces.EXACT_ON_REQUEST_ROWS:  # all the columns cost little more than those probes did
+    if n <= wanted().exact_rows_on_request:  # all columns cost little more than those probes did
         return _cross_term(profile, operator, centre, variances, rest, True)
     # The standard error has half the variance's relative error, and 0.5% is promised.
     return total, bool(needed <= 4 * draws.count)

@@ -7,7 +7,6 @@ from scipy import linalg, optimize, sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.linalg.trace import residual_traces
 from tests.support.basics import close, columbus, graph, numerical_jacobian, projection
 from tests.support.effects import (
     DESIGNS,
@@ -99,10 +98,9 @@ def test_adjusted_score_is_the_default_and_equals_its_dense_form(design, model):
 
 @models
 @pytest.mark.parametrize("design", ["two factors, directed", "unbalanced"])
-def test_probes_reach_the_exact_adjustment(model, design, monkeypatch):
+def test_probes_reach_the_exact_adjustment(model, design, set_accuracy):
     exact = both(model, design)[0].fit()
-    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
-    monkeypatch.setattr(residual_traces, "_FEW_LEVELS", 8)
+    set_accuracy(exact_entries=0, exact_levels=8)
     res = both(model, design)[0].fit()
     close((res.params - exact.params) / exact.bse, 0 * res.params, atol=0.02)
     close(res.bse, exact.bse, 0.005)

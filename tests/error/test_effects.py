@@ -9,8 +9,6 @@ from scipy import linalg, optimize, sparse
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.error import effects
-from spatialendog.linalg.trace import residual_traces
 from tests.support.basics import close, columbus, graph, numerical_jacobian, projection
 from tests.support.effects import DESIGNS, dummies, panel
 from tests.support.errors import PEERS
@@ -199,12 +197,9 @@ def test_moments_with_effects(design):
 
 @pytest.mark.parametrize("design", ["regions", "balanced", "unbalanced"])
 @pytest.mark.parametrize("model", [se.SARAR, se.SEMIV])
-def test_many_levels_take_probes_and_a_sparse_factor(model, design, monkeypatch):
+def test_many_levels_take_probes_and_a_sparse_factor(model, design, set_accuracy):
     exact = absorbed(model, design).fit()
-    for module in (effects, residual_traces):
-        monkeypatch.setattr(module, "_EXACT_ENTRIES", 0)
-        monkeypatch.setattr(module, "_FEW_LEVELS", 4)
-    monkeypatch.setattr(effects, "_DENSE_LEVELS", 4)
+    set_accuracy(exact_entries=0, exact_levels=4, dense_levels=4)
     res = absorbed(model, design).fit()
     gap = np.abs((res.params - exact.params) / exact.bse).max()
     # The moments of a balanced panel are centred exactly, however many its units.

@@ -15,7 +15,8 @@ from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.solve.selected_inverse import SelectedInverse
-from spatialendog.linalg.trace import diagonal, residual_traces, traces
+from spatialendog.linalg.tolerances import accuracy
+from spatialendog.linalg.trace import diagonal
 from tests.support.basics import close, graph
 
 N = 1100
@@ -67,11 +68,11 @@ def dense_robust_fit(kind, absorb):
 
 
 @pytest.fixture
-def probed(monkeypatch):
+def probed(monkeypatch, set_accuracy):
     """As in a large sample, where nothing exact is affordable."""
     for part in diagonal._Rows, diagonal._Levels, diagonal._OtherFactors:
         monkeypatch.setattr(part, "_exact_seconds", lambda self, rho: np.inf)
-    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
+    set_accuracy(exact_entries=0)
 
 
 def robust_fit(kind, absorb, **options):
@@ -111,44 +112,40 @@ def test_the_default_on_a_map():
 
 
 @pytest.mark.slow
-def test_a_variance_that_probes_cannot_find_is_summed_exactly(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr("spatialendog.sar.robust._VARIANCE_TOLERANCE", 1e-9)
-        patch.setattr("spatialendog.sar.robust._MOST_BLOCKS", 1)
+def test_a_variance_that_probes_cannot_find_is_summed_exactly():
+    with accuracy(robust_variance=1e-9, robust_variance_blocks=1):
         res = robust_fit("knn", None)
-        patch.setattr(traces, "EXACT_ON_REQUEST_ROWS", 0)
-        with pytest.warns(ConvergenceWarning, match="missed its tolerance"):
+        warns = pytest.warns(ConvergenceWarning, match="missed its tolerance")
+        with accuracy(exact_rows_on_request=0), warns:
             robust_fit("knn", None)
     close(res.bse["rho"], dense_robust_fit("knn", None)[1], 0.005)
 
 
-def test_a_missed_accuracy_warns(probed, monkeypatch):
+def test_a_missed_accuracy_warns(probed, monkeypatch, set_accuracy):
     monkeypatch.setattr(diagonal, "_DEGREES", (2,))
-    monkeypatch.setattr(diagonal, "_MOST_SECONDS", 0)
-    monkeypatch.setattr(diagonal, "_MOST_BLOCKS", 2)
+    set_accuracy(diagonal_seconds=0, diagonal_blocks=2)
     with pytest.warns(ConvergenceWarning, match='above the usual 1%. logdet="exact"'):
         robust_fit("knn", None)
 
 
 @pytest.mark.parametrize("model", [se.SAR, se.SEM, se.SARAR])
-def test_exact_adjusted_fits_use_no_probes(model, monkeypatch):
+def test_exact_adjusted_fits_use_no_probes(model, set_accuracy):
     w = graph("delaunay", 300)
     x, e = np.random.default_rng(0).standard_normal((2, 300))
     data = pd.DataFrame({"y": inverse(w, 0.5) @ (x + e), "x": x, "g": np.arange(300) % 80})
     expected = model.from_formula("y ~ x", data, w, absorb="g").fit()
-    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
-    monkeypatch.setattr("spatialendog.error.effects._EXACT_ENTRIES", 0)
+    set_accuracy(exact_entries=0)
     res = model.from_formula("y ~ x", data, w, absorb="g").fit(logdet="exact")
     close(res.params, expected.params, 1e-6)
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
-def test_mess_with_two_large_factors(cov_type, monkeypatch):
+def test_mess_with_two_large_factors(cov_type, set_accuracy):
     data, w = sample("knn")
     data = data.assign(other=np.arange(N) % 150)
     model = se.MESS.from_formula("y ~ x", data, w, absorb=["region", "other"])
     expected = model.fit(cov_type)
-    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
+    set_accuracy(exact_entries=0)
     res = model.fit(cov_type)
     assert abs(res.params["alpha"] - expected.params["alpha"]) < 0.01 * res.bse["alpha"]
     close(res.bse, expected.bse, 0.005)
@@ -166,13 +163,12 @@ def error_panel(missing):
 
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.MissingRowsWarning")
 @pytest.mark.parametrize("missing", [0, pytest.param(60, marks=pytest.mark.slow)])
-def test_the_moments_of_a_panel_are_centred_without_probes(missing, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(traces, "is_exact", lambda operator: True)
+def test_the_moments_of_a_panel_are_centred_without_probes(missing, set_accuracy):
+    with accuracy(exact_rows=1200):
         expected = error_panel(missing).fit()
-    monkeypatch.setattr("spatialendog.error.effects._EXACT_ENTRIES", 0)
+    set_accuracy(exact_entries=0)
     if not missing:
-        monkeypatch.setattr("spatialendog.error.effects._EXACT_ON_REQUEST_ENTRIES", 0)
+        set_accuracy(exact_entries_on_request=0)
     res = error_panel(missing).fit()
     assert np.abs((res.params - expected.params) / expected.bse).max() < 0.01
     close(res.bse, expected.bse, 0.005)
@@ -180,10 +176,9 @@ def test_the_moments_of_a_panel_are_centred_without_probes(missing, monkeypatch)
 
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.MissingRowsWarning")
 @pytest.mark.slow
-def test_probed_moments_state_their_error(monkeypatch):
+def test_probed_moments_state_their_error(set_accuracy):
     expected = error_panel(60).fit()
-    monkeypatch.setattr("spatialendog.error.effects._EXACT_ENTRIES", 0)
-    monkeypatch.setattr("spatialendog.error.effects._EXACT_ON_REQUEST_ENTRIES", 0)
+    set_accuracy(exact_entries=0, exact_entries_on_request=0)
     res = error_panel(60).fit()
     (note,) = [note.text for note in res.notes if "estimated from probes" in note.text]
     stated = float(re.search(r"about ([\d.]+)%", note)[1]) / 100

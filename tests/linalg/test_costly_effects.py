@@ -37,16 +37,15 @@ def effects_of(kind, units):
     return model._effects()
 
 
-def force(monkeypatch, method):
-    monkeypatch.setattr(effects, "_EXACT_ENTRIES", 0)
-    monkeypatch.setattr(effects, "_DENSE_LEVELS", 4)
+def force(monkeypatch, set_accuracy, method):
+    set_accuracy(exact_entries=0, dense_levels=4)
     monkeypatch.setattr(gram.FilteredGram, "_quickest", lambda _: method)
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse", "banded", "iterative"])
 @pytest.mark.parametrize("kind", ["hubs", "directed"])
-def test_every_way_to_project_off_the_filtered_dummies(monkeypatch, kind, method):
-    force(monkeypatch, method)
+def test_every_way_to_project_off_the_filtered_dummies(monkeypatch, set_accuracy, kind, method):
+    force(monkeypatch, set_accuracy, method)
     found = effects_of(kind, 130)
     m, d = found.operator.matrix.toarray(), found.dummies.toarray()
     block = np.random.default_rng(1).normal(size=(len(m), 2))
@@ -75,22 +74,22 @@ def test_unit_effects_are_factorised_only_where_the_factor_stays_sparse(kind, me
     "name",  # one fit by likelihood and one by moments reach every solve
     grid(["SEM", "SEMIV", "SARAR", "SARARIV"], quick=lambda name: name in ("SARAR", "SEMIV")),
 )
-def test_fits_by_iteration_agree_with_those_by_a_factor(monkeypatch, name):
+def test_fits_by_iteration_agree_with_those_by_a_factor(monkeypatch, set_accuracy, name):
     def fit():
         data, w = panel("network", 150, False)
         return getattr(se, name).from_formula("y ~ x", data, w, **PANEL).fit()
 
-    force(monkeypatch, "sparse")
+    force(monkeypatch, set_accuracy, "sparse")
     exact = fit()
-    force(monkeypatch, "iterative")
+    force(monkeypatch, set_accuracy, "iterative")
     monkeypatch.setattr(gram.FilteredGram, "factor", lambda *_: pytest.fail("it was factorised"))
     quick = fit()
     assert (np.abs(quick.params - exact.params) < 0.05 * exact.bse).all()
     close(quick.bse, exact.bse, 5e-3)
 
 
-def test_when_iteration_fails_the_factor_is_used_or_refused(monkeypatch):
-    force(monkeypatch, "iterative")
+def test_when_iteration_fails_the_factor_is_used_or_refused(monkeypatch, set_accuracy):
+    force(monkeypatch, set_accuracy, "iterative")
     found = effects_of("network", 130)
     block = np.ones((found.rank, 2))
     expected = found.solve(0.5, block)
@@ -102,8 +101,8 @@ def test_when_iteration_fails_the_factor_is_used_or_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("levels", ["units", "pairs of units"])
-def test_unit_effects_in_a_balanced_panel_remove_a_known_share_of_a_trace(monkeypatch, levels):
-    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
+def test_unit_effects_in_a_balanced_panel_remove_a_known_share_of_a_trace(set_accuracy, levels):
+    set_accuracy(exact_entries=0)
     w = sparse.csr_array(sparse.block_diag([weights("directed", 300)] * 4))
     unit, g = np.arange(1200) % 300, np.linalg.solve(np.eye(1200) - 0.8 * w, w.toarray())
     codes = unit if levels == "units" else unit // 2

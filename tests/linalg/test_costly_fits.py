@@ -12,7 +12,6 @@ from spatialendog import progress
 from spatialendog.error.process import ErrorProcess
 from spatialendog.estimation.process import _by_products, _probed
 from spatialendog.inference.prediction import conditioning
-from spatialendog.linalg import cost
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.mess.process import ExponentialProcess
@@ -33,13 +32,13 @@ def data_on(w, rho):
 @pytest.mark.parametrize(
     "kind, rho", [("network", 0.99), ("directed", 0.5), ("hubs", 0.5), ("dense", 0.8)]
 )
-def test_sar_agrees_with_the_exact_path(monkeypatch, kind, rho):
+def test_sar_agrees_with_the_exact_path(monkeypatch, set_accuracy, kind, rho):
     w = weights(kind)
     data = data_on(w, rho)
     exact = se.SAR.from_formula(FORMULA, data, w).fit(cov_type="sandwich")
     effects, moran, parts = exact.impacts(), exact.moran_test(), exact.decompose()
-    forbid_factors(monkeypatch)
-    monkeypatch.setattr("spatialendog.linalg.trace.traces._PRODUCT_TERMS", 0)
+    forbid_factors(monkeypatch, set_accuracy)
+    set_accuracy(exact_product_terms=0)
     quick = se.SAR.from_formula(FORMULA, data, w).fit(cov_type="sandwich")
     assert "Approximate log-determinant (" in str(quick.summary())
     agree(quick, exact)
@@ -50,15 +49,15 @@ def test_sar_agrees_with_the_exact_path(monkeypatch, kind, rho):
 
 
 @pytest.mark.parametrize("name", ["SEM", "SARAR"])
-def test_error_models_inherit_the_choice(monkeypatch, name):
+def test_error_models_inherit_the_choice(monkeypatch, set_accuracy, name):
     w = weights("network")
     data = data_on(w, 0.5)
     exact = getattr(se, name).from_formula(FORMULA, data, w).fit()
-    forbid_factors(monkeypatch)
+    forbid_factors(monkeypatch, set_accuracy)
     agree(getattr(se, name).from_formula(FORMULA, data, w).fit(), exact)
 
 
-def test_nothing_after_an_iv_fit_factorises(monkeypatch):
+def test_nothing_after_an_iv_fit_factorises(monkeypatch, set_accuracy):
     w = weights("directed")
     data, formula = data_on(w, 0.8), "y ~ x + [p ~ z1 + z2]"
 
@@ -68,15 +67,15 @@ def test_nothing_after_an_iv_fit_factorises(monkeypatch):
         return res, model.fit("c2sls"), res.impacts().direct, res.predict()
 
     *exact, predicted = everything()
-    forbid_factors(monkeypatch)
+    forbid_factors(monkeypatch, set_accuracy)
     *quick, found = everything()
     for pair in zip(quick, exact, strict=True):
         agree(*pair)
     close(found, predicted, 1e-8, 1e-8)
 
 
-def test_shuffled_rows_change_neither_the_choice_nor_the_series(monkeypatch):
-    monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+def test_shuffled_rows_change_neither_the_choice_nor_the_series(set_accuracy):
+    set_accuracy(exact_seconds=0.0)
     w = weights("20-nearest", 2000)
     data = lag_data(w, 0.5)
     shuffled = data.sample(frac=1, random_state=0)
@@ -87,11 +86,11 @@ def test_shuffled_rows_change_neither_the_choice_nor_the_series(monkeypatch):
     close([*one.params, *one.bse, one.llf], [*two.params, *two.bse, two.llf], 1e-9)
 
 
-def test_near_a_unit_root_on_a_map_a_series_moves_one_exact_value(monkeypatch):
+def test_near_a_unit_root_on_a_map_a_series_moves_one_exact_value(monkeypatch, set_accuracy):
     w = graph("delaunay", 5000)
     data = lag_data(w, 0.99)
     exact = se.SAR.from_formula(FORMULA, data, w).fit()
-    monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+    set_accuracy(exact_seconds=0.0)
     rhos, logdets = [], Factors.logdets
     monkeypatch.setattr(Factors, "logdets", lambda f, at, d: rhos.extend(at) or logdets(f, at, d))
     quick = se.SAR.from_formula(FORMULA, data, w).fit()
@@ -104,8 +103,10 @@ def test_near_a_unit_root_on_a_map_a_series_moves_one_exact_value(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["Delaunay", "6-nearest"])
 @pytest.mark.parametrize("step", [-2e-4, 3e-5])
-def test_a_move_too_noisy_for_impacts_takes_one_more_factorisation(monkeypatch, kind, step):
-    monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+def test_a_move_too_noisy_for_impacts_takes_one_more_factorisation(
+    monkeypatch, set_accuracy, kind, step
+):
+    set_accuracy(exact_seconds=0.0)
     operator, rho = LagOperator(weights(kind, 3000)), 0.99 + step
     exact = LagOperator(operator.matrix).logdet(rho)
     assert operator.logdet(0.99, 1.0).error == 0

@@ -18,8 +18,8 @@ KINDS = ["network", "directed", "hubs", "band", "20-nearest", "dense"]
 
 
 @pytest.fixture
-def dear(monkeypatch):
-    forbid_factors(monkeypatch)
+def dear(monkeypatch, set_accuracy):
+    forbid_factors(monkeypatch, set_accuracy)
 
 
 @pytest.mark.parametrize("rho", [-0.7, 0.5, 0.9])
@@ -104,7 +104,7 @@ def test_a_tree_and_a_map_with_a_hub_are_not_taken_for_networks():
 
 
 @pytest.mark.parametrize("kind", ["network", "dense", "directed", "symmetric", "one link off"])
-def test_guessed_scalings_are_checked(monkeypatch, kind):
+def test_guessed_scalings_are_checked(kind):
     w = weights(kind if kind in KINDS else "dense", 200).copy()
     if kind == "symmetric":
         w = sparse.csr_array(w + w.T)

@@ -54,10 +54,9 @@ def test_nested_rank_counts_only_factors_within_the_groups():
 @pytest.mark.parametrize("name", ["one", "balanced", "three"])
 @pytest.mark.parametrize("kind", ["delaunay", "knn"])
 @pytest.mark.parametrize("exact", [True, False])
-def test_traces_between_projections(name, kind, exact, monkeypatch):
+def test_traces_between_projections(name, kind, exact, set_accuracy):
     if not exact:
-        monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
-        monkeypatch.setattr(residual_traces, "_FEW_LEVELS", 8)
+        set_accuracy(exact_entries=0, exact_levels=8)
     w, x = graph(kind, N), np.random.default_rng(1).normal(size=(N, 2))
     g = w @ np.linalg.inv(np.eye(N) - 0.6 * w.toarray())
     pg = projection(np.hstack([x, dense(FACTORS[name])])) @ g

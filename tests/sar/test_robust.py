@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
-from spatialendog.linalg.trace import diagonal, residual_traces, traces
+from spatialendog.linalg.trace import diagonal
 from tests.support.basics import CRIME, close, columbus, graph, lag_data, projection
 from tests.support.effects import DESIGNS, dummies
 
@@ -70,11 +70,9 @@ def test_consistent_where_the_likelihood_is_not():
 
 
 @pytest.mark.parametrize("design", ["regions", "unbalanced"])
-def test_probes_agree_with_exact_diagonals(design, monkeypatch):
+def test_probes_agree_with_exact_diagonals(design, monkeypatch, set_accuracy):
     exact = built(design)[0].fit(cov_type="HC0")
-    monkeypatch.setattr(traces, "is_exact", lambda operator: False)
-    monkeypatch.setattr(residual_traces, "_EXACT_ENTRIES", 0)
-    monkeypatch.setattr(residual_traces, "_FEW_LEVELS", 4)
+    set_accuracy(exact_rows=0, exact_entries=0, exact_levels=4)
     for part in diagonal._Rows, diagonal._Levels:
         monkeypatch.setattr(part, "_exact_seconds", lambda self, rho: np.inf)
     res = built(design)[0].fit(cov_type="HC0")

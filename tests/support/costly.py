@@ -28,14 +28,9 @@ def roots(kind):
     return np.linalg.eigvalsh(np.sqrt(w * w.T))
 
 
-def forbid_factors(monkeypatch):
+def forbid_factors(monkeypatch, set_accuracy):
     """Treat a small W, whose exact values a test can afford, like one that cannot be factorised."""
-    for name in (
-        "sparse_operator._DENSE_SYMMETRIC_ROWS",
-        "sparse_operator.EXACT_ROWS",
-        "trace.traces.EXACT_ROWS",
-    ):
-        monkeypatch.setattr(f"spatialendog.linalg.{name}", 0)
+    set_accuracy(exact_rows=0, exact_filled_rows=0)
     monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
     monkeypatch.setattr(Factors, "_build", lambda *_: pytest.fail("W was factorised"))
 

@@ -6,6 +6,7 @@ from spatialendog._typing import Array
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.moran import symmetric_part
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.residual_traces import Product, ResidualTraces
 
@@ -58,5 +59,5 @@ def moran_moments_at_root(
 
 
 def _mean(operator: LagOperator, basis: Basis) -> float:
-    tolerance = 0.01 * float(np.linalg.norm(operator.matrix.data))
+    tolerance = wanted().score * float(np.linalg.norm(operator.matrix.data))
     return -ResidualTraces(operator, basis).of_weights(tolerance).first

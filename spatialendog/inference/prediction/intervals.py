@@ -15,11 +15,10 @@ from spatialendog.exceptions import NotApplicableError, Note, issue
 from spatialendog.inference.effect_noise import EffectNoise, short_hac_notes, thin_coefficient_notes
 from spatialendog.inference.prediction.predictors import Predictor
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.trace import traces
+from spatialendog.linalg.tolerances import wanted
+from spatialendog.linalg.trace.probing import WIDTH, Signs
 from spatialendog.progress import steps_of_long_job
 
-_EXACT_ROWS = 2000
-_PROBE_BLOCKS = 64  # of eight: a variance is then off by 6% at most, in root mean square
 _WIDE_ROWS = 20_000  # up to here, wide blocks stay in the cache and multiply faster
 _STEP = 1e-4  # in standard errors
 
@@ -77,7 +76,8 @@ class PredictionResults:
                 'interval for an observation. Use kind="reduced" or "blp".'
             )
         operator = self._process.operators[0]
-        process = self._process if operator.n <= _EXACT_ROWS else self._process.rough()
+        exact = operator.n <= wanted().exact_prediction_rows
+        process = self._process if exact else self._process.rough()
         squares = (np.sum(self._missed(process, z) ** 2, axis=1) for z in _blocks(operator))
         variance = self._scale * sum(squares)
         self._results._release()
@@ -142,7 +142,7 @@ class PredictionResults:
         projection = results.model.sample.projection
         operator = results.model._operator
         process = self._process
-        if process is not None and operator.n > _EXACT_ROWS:
+        if process is not None and operator.n > wanted().exact_prediction_rows:
             process = process.rough()
         in_effects = results._errors_in_effects()
 
@@ -177,11 +177,13 @@ class PredictionResults:
 
 def _blocks(operator: LagOperator) -> Iterator[Array]:
     """Blocks Z whose sum of ZZ' is the identity: exactly for small n, and on average beyond."""
-    if (n := operator.n) <= _EXACT_ROWS:
+    if (n := operator.n) <= wanted().exact_prediction_rows:
         for start in range(0, n, 250):
             yield np.eye(n, min(250, n - start), -start)
         return
     size = 8 if n <= _WIDE_ROWS else 2
-    for start in steps_of_long_job(range(0, _PROBE_BLOCKS, size), 0.0, "Predicting"):
-        probes = [traces.probes(operator, start + j) for j in range(size)]
-        yield np.hstack(probes) / np.sqrt(8 * _PROBE_BLOCKS)
+    count = wanted().prediction_blocks
+    signs = Signs(operator)
+    for start in steps_of_long_job(range(0, count, size), 0.0, "Predicting"):
+        probes = [signs(number) for number in range(start, min(start + size, count))]
+        yield np.hstack(probes) / np.sqrt(WIDTH * count)

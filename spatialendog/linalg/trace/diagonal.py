@@ -19,6 +19,7 @@ from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.solve.factorisations import fits
 from spatialendog.linalg.solve.selected_inverse import SelectedInverse
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.probing import WIDTH, Block, Signs, average, leading_rows
 from spatialendog.progress import steps_of_long_job
@@ -26,9 +27,6 @@ from spatialendog.progress import steps_of_long_job
 _DEGREES = (2, 4, 6, 8, 10, 12)
 _FITTED_ROWS = 2000  # the polynomial is fitted on about so many
 _EVALUATIONS = 3  # values of rho in a typical search
-_QUICK_SECONDS = 0.05  # an exact part that takes less is never probed
-_MOST_SECONDS = 20.0  # for all evaluations, or the time of so many blocks of probes:
-_MOST_BLOCKS = 48
 _LEVEL_ENTRIES = 2e7  # of the levels' dummies times a power of W
 _SOLVE_TOLERANCE = 1e-6
 
@@ -121,7 +119,8 @@ class _Part:
         """The diagonal and the error of its weighted sum. A ``tolerance`` of 0 means exact."""
         if not (self._is_exact or self._degree):
             seconds = self._exact_seconds(rho) if tolerance else 0.0
-            self._is_exact = seconds < _QUICK_SECONDS or seconds < 2 * self._block_seconds(rho)
+            quick = seconds < wanted().exact_diagonal_seconds
+            self._is_exact = quick or seconds < 2 * self._block_seconds(rho)
         if self._is_exact:
             return self._exact(rho), 0.0
         first = self._probe(rho, 0)
@@ -149,16 +148,16 @@ class _Part:
         Failing that, choose the best that is affordable. The result says if anything changed.
         """
         block = _EVALUATIONS * self._block_seconds(rho)
-        budget = max(_MOST_SECONDS, _MOST_BLOCKS * block)
+        budget = max(wanted().diagonal_seconds, wanted().diagonal_blocks * block)
         exact = _EVALUATIONS * self._exact_seconds(rho)
         options: list[tuple[float, float, int, int]] = []  # excess, seconds, degree and blocks
         for degree in (each for each in _DEGREES if each >= self._degree):
             moments = self._moment_seconds(degree) if degree > self._degree else 0.0
             if moments > min([budget, exact] + [each[1] for each in options if each[0] <= 1]):
                 break
-            wanted = needed * fits[degree][1] / max(fits[self._degree][1], 1e-300)
-            blocks = max(int(np.ceil(min(wanted, budget / block))), self._blocks)
-            options.append((max(wanted / blocks, 1), moments + blocks * block, degree, blocks))
+            required = needed * fits[degree][1] / max(fits[self._degree][1], 1e-300)
+            blocks = max(int(np.ceil(min(required, budget / block))), self._blocks)
+            options.append((max(required / blocks, 1), moments + blocks * block, degree, blocks))
         excess, seconds, degree, blocks = min(options)
         self._is_exact = exact < (seconds if excess <= 1 else 2 * budget)
         changed = self._is_exact or (degree, blocks) != (self._degree, self._blocks)

@@ -9,6 +9,7 @@ import numpy as np
 from spatialendog._typing import Array
 from spatialendog.linalg import cost
 from spatialendog.linalg.sparse_operator import SparseOperator
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.quadrature import Function
 from spatialendog.linalg.trace.slabs import Cuts, Slabs
 
@@ -17,7 +18,6 @@ _STEP = 2e-4  # of the same distance; differences then leave about 1e-8 of each 
 _SERIES_SHARE = 0.6  # of factorising's time, since that also spares the impacts a finer series
 _SOLVES = 20  # products with a block of probes, times the root of the gap to the pole
 _SLABS = "overlapping slabs of W"
-_VALUE_TOLERANCE = 0.005  # in a log-likelihood
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Determinants:
             # 2 over the distance to the pole.
             in_trace = 2 * allowed / operator.pole_distance(rho)
             budget = self._budget(rho, in_trace, 1, 1.0)
-            if budget.covers(2 * cost.EXACT_SECONDS):
+            if budget.covers(2 * wanted().exact_seconds):
                 sampler = operator.expansion.sampler
                 log = partial(_integrand, 0, rho, None)
                 if found := sampler.estimate([log], [allowed], budget, strict=True):
@@ -86,11 +86,12 @@ class Determinants:
             g = operator.eigenvalues / shifted
             value = float(np.log(np.abs(shifted)).sum())
             return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
-        wanted = tolerance == np.inf or (tolerance > 0 and not operator.affords(repeats))
-        if not (wanted and operator.converges(rho)):
+        may_probe = tolerance == np.inf or (tolerance > 0 and not operator.affords(repeats))
+        if not (may_probe and operator.converges(rho)):
             return self._factorised(rho, None, 0.0)
-        # A tolerance is 1% of the root of the information; tr G² may be off by 0.35% of the latter.
-        allowed = np.array([np.inf, tolerance, 0.0035 * (100 * tolerance) ** 2]) / self._copies
+        # tr G² may be off by 0.35% of the information, of whose root the tolerance is a share.
+        information = (tolerance / wanted().score) ** 2
+        allowed = np.array([np.inf, tolerance, 0.0035 * information]) / self._copies
         # Half is left for the series that moves it, and impacts need no second factorisation.
         for_impacts = operator.effect_tolerance * operator.growth / self._copies**0.5
         in_slabs = min(allowed[1], for_impacts) / 2
@@ -312,7 +313,7 @@ class LogDetOperator(SparseOperator):
 
     def precise_logdet(self, rho: float) -> float:
         """log|I - rho W| alone: exact if that is quick, and otherwise to within 0.005."""
-        return self._determinants.value(rho, _VALUE_TOLERANCE)
+        return self._determinants.value(rho, wanted().loglike)
 
     @property
     def _determinants(self) -> Determinants:

@@ -14,13 +14,11 @@ import numpy as np
 from spatialendog._typing import Array
 from spatialendog.linalg.basis import Basis
 from spatialendog.linalg.operator import LagOperator
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.probing import Block, Signs, average
 
 Product = Callable[[Array, bool], Array]  #: G @ block, or G' @ block if the flag is set
 
-_EXACT_ENTRIES = 2_000_000  # of a basis of the effects, which is built a few columns at a time
-_FEW_LEVELS = 64
-_MOST_BLOCKS = 32  # of eight probes
 _WORK_PER_ROW = 2000  # multiplications allowed for the exact third and fourth moments
 _SMALL_WORK = 2e6
 
@@ -51,9 +49,9 @@ class ResidualTraces:
         rank = basis.effects.rank
         others = rank - max(basis.effects.sizes, default=0)
         self._others_exact = basis.effects.direct and (
-            exact or others <= _FEW_LEVELS or n * others <= 5 * _EXACT_ENTRIES
+            exact or others <= wanted().exact_levels or n * others <= 5 * wanted().exact_entries
         )
-        few = rank <= _FEW_LEVELS or n * rank <= _EXACT_ENTRIES
+        few = rank <= wanted().exact_levels or n * rank <= wanted().exact_entries
         self.exact = self._others_exact and (few or exact)
         self.error = 0.0  #: two standard errors of the last result of ``first``
         self._width = int(np.clip(4e5 // n, 8, 256))
@@ -155,7 +153,7 @@ class ResidualTraces:
             statistic,
             Signs(self._operator, 50_000),
             lambda draws: draws.error[0] <= tolerance and draws.error[2] <= variance_tolerance,
-            most=_MOST_BLOCKS,
+            most=wanted().effect_blocks,
             least=self._blocks,
             label="Probing the effects",
         )

@@ -12,10 +12,10 @@ import numpy as np
 
 from spatialendog._typing import Array
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.trace.probing import Block, Draws, Signs, average
+from spatialendog.linalg.tolerances import wanted
+from spatialendog.linalg.trace.probing import WIDTH, Block, Draws, Signs, average
 from spatialendog.linalg.trace.sampling import probe_width
 
-_MOST_PROBES = 2048
 _FEWEST_DRAWS = 4  # from which a variance is estimated
 _BLOCK_ENTRIES = 800_000  # where a bound on the variance may stop after one block
 _RANKS = (4, 32)
@@ -61,7 +61,7 @@ def skew_norm(
     def is_enough(draws: Draws) -> bool:
         return probes_needed(draws) <= draws.count or remedy(draws) is not None
 
-    most = _MOST_PROBES // width
+    most = WIDTH * wanted().skew_blocks // width
     used = 0
     while used < most:  # a remedy changes the statistic, so its average starts afresh
         draws = average(skew.statistic, Signs(operator, used, width), is_enough, most=most - used)

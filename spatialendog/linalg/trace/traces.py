@@ -1,6 +1,6 @@
 """Traces of G = W (I - rho W)⁻¹ that the log-determinant does not give.
 
-They are exact up to ``EXACT_ROWS`` rows and estimated from fixed probes beyond.
+They are exact up to ``wanted().exact_rows`` rows and estimated from fixed probes beyond.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,11 +11,9 @@ from scipy import sparse
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.blocks import fastest_form
 from spatialendog.linalg.operator import LagOperator
-from spatialendog.linalg.sparse_operator import EXACT_ROWS
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.skew import skew_norm
 
-EXACT_ON_REQUEST_ROWS = 5000  #: up to here logdet="exact" makes the standard errors exact too
-_PRODUCT_TERMS = 3e7  # multiplications in a product of sparse matrices
 _SOLVE_TOLERANCE = 1e-6  # far below the noise of any probe
 _HEAVY_ROWS = 32
 _NEAR_FACTOR = 4e-3
@@ -24,7 +22,7 @@ _SKEW_TOLERANCE = 3e-5  # enough where the log-determinant is a series as well
 
 def is_exact(operator: LagOperator) -> bool:
     """Whether this module's results carry no sampling error for this W."""
-    return operator.dense or operator.n <= EXACT_ROWS
+    return operator.dense or operator.n <= wanted().exact_rows
 
 
 def probes(operator: LagOperator, number: int, width: int = 8) -> Array:
@@ -122,7 +120,7 @@ def multiplier_trace(operator: LagOperator, rho: float, other: Sparse) -> float:
     """tr(other @ G), without the product of ``other`` and W wherever that would fill in."""
     matrix = operator.matrix
     terms = np.diff(matrix.indptr)[other.indices].sum(dtype=float)
-    if terms <= max(_PRODUCT_TERMS, 20 * other.nnz):
+    if terms <= max(wanted().exact_product_terms, 20 * other.nnz):
         return resolvent_trace(operator, rho, other @ matrix)
     total = other.multiply(matrix.T).sum()
     applied = fastest_form(other)

@@ -12,6 +12,7 @@ import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.inference.impacts.identified import unidentified
 from spatialendog.inputs.new_data.changes import variables
+from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from tests.support.basics import close, graph, lag_data, numerical_jacobian
 from tests.support.effects import PANEL, panel
@@ -144,13 +145,13 @@ def test_logarithms_of_a_very_skewed_variable_and_integers():
 
 
 @pytest.mark.slow
-def test_probes_are_close_to_the_exact_diagonals(monkeypatch):
-    w = graph("knn", traces.EXACT_ROWS + 1)
+def test_probes_are_close_to_the_exact_diagonals(set_accuracy):
+    w = graph("knn", wanted().exact_rows + 1)
     data = lag_data(w, 0.8)
     res = se.SARIV.from_formula("y ~ x + p + I(p**2)", data, w, durbin=["I(p**2)"]).fit()
     probed = res.impacts(by="variable")
     assert not traces.is_exact(res.model._operator)
-    monkeypatch.setattr(traces, "is_exact", lambda operator: True)
+    set_accuracy(exact_rows=len(data))
     exact = res.impacts(by="variable")
     assert 0 < abs(row(probed, "p") - row(exact, "p"))[0] < 0.01 * row(exact, "p", "std_err")[0]
     close(row(probed, "p", "std_err"), row(exact, "p", "std_err"), 5e-3)

@@ -147,7 +147,7 @@ def robust_case(kind):
 
 
 @pytest.mark.parametrize("kind", ["HC1", "cluster", "cluster, two ways", "HAC"])
-def test_the_noise_of_effects_follows_the_covariance_type(kind, monkeypatch):
+def test_the_noise_of_effects_follows_the_covariance_type(kind, set_accuracy):
     res, pairs = robust_case(kind)
     means = np.kron(np.eye(4), np.full((30, 30), 1 / 30))
     parts = 1 / np.diag(means @ pairs @ means)
@@ -159,8 +159,7 @@ def test_the_noise_of_effects_follows_the_covariance_type(kind, monkeypatch):
     reach = np.sqrt(stats.norm.isf(0.025) ** 2 * own + stats.t.isf(0.025, parts - 1) ** 2 * added)
     close(found.conf_int()[:, 1] - found.predicted_mean, reach, 1e-5)
     assert ("too short" in repr(found)) == ("too short" in repr(res.impacts())) == (kind == "HAC")
-    monkeypatch.setattr(intervals, "_EXACT_ROWS", 0)
-    monkeypatch.setattr(intervals, "_PROBE_BLOCKS", 256)
+    set_accuracy(exact_prediction_rows=0, prediction_blocks=256)
     close(res.get_prediction().var_pred_mean - own, added, 0.1)  # three times the probes' error
 
 
@@ -200,9 +199,9 @@ def test_without_a_filter_the_trend_is_that_of_least_squares():
     assert list(clean("SAR").get_prediction().summary_frame()) == list(ols.summary_frame())
 
 
-def test_probes_are_close_to_the_exact_variances(monkeypatch):
+def test_probes_are_close_to_the_exact_variances(set_accuracy):
     exact = clean("SAR").get_prediction().var_resid
-    monkeypatch.setattr(intervals, "_EXACT_ROWS", 0)
+    set_accuracy(exact_prediction_rows=0)
     errors = clean("SAR").get_prediction().var_resid / exact - 1
     assert 0 < np.sqrt(np.mean(errors**2)) < 0.063 and abs(errors.mean()) < 0.02
 

@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import spatialendog as se
-from spatialendog.linalg import cost
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.solve.factorisations import Factors
 from spatialendog.linalg.trace import logdet
@@ -43,11 +42,11 @@ def by_lu(w, rho):
 
 
 @pytest.fixture
-def sliced(monkeypatch):
+def sliced(monkeypatch, set_accuracy):
     """Treat a small map like one on which slabs beat both the series and a whole factor."""
 
     def start():
-        monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+        set_accuracy(exact_seconds=0.0)
         monkeypatch.setattr(logdet, "_SERIES_SHARE", 0.0)
         monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
         monkeypatch.setattr(Factors, "_build", lambda *_: pytest.fail("W was factorised whole"))
@@ -131,9 +130,9 @@ def test_shuffled_rows_give_the_same_slabs(sliced):
     close([*one.params, *one.bse, one.llf], [*two.params, *two.bse, two.llf], 1e-7)
 
 
-def test_the_exact_option_overrides_slabs(monkeypatch):
+def test_the_exact_option_overrides_slabs(monkeypatch, set_accuracy):
     w = a_map("Delaunay")
-    monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+    set_accuracy(exact_seconds=0.0)
     monkeypatch.setattr(logdet, "_SERIES_SHARE", 0.0)
     monkeypatch.setattr(Factors, "seconds", lambda *_: np.inf)
     model = se.SAR.from_formula(FORMULA, lag_data(w, 0.9), w)
@@ -141,10 +140,10 @@ def test_the_exact_option_overrides_slabs(monkeypatch):
     assert model.fit(logdet="exact").logdet_method == "exact (sparse factorisation)"
 
 
-def test_a_map_whose_factor_cannot_fit_is_sliced_and_not_refused(monkeypatch):
+def test_a_map_whose_factor_cannot_fit_is_sliced_and_not_refused(monkeypatch, set_accuracy):
     w = a_map("rook")
     whole = LagOperator(w).factors.kind(True).bytes
-    monkeypatch.setattr(cost, "EXACT_SECONDS", 0.0)
+    set_accuracy(exact_seconds=0.0)
     monkeypatch.setattr(se.options, "max_array_bytes", int(0.8 * whole / 4))
     assert "slabs" in LagOperator(w).logdet(0.95, 0.3).method
 
