@@ -35,7 +35,7 @@ CopulaCovariance: TypeAlias = Literal["nonrobust", "paper"]
 CopulaIVCovariance: TypeAlias = Literal[MESSCovariance, "paper"]
 ESFIVCovariance: TypeAlias = Literal["bootstrap", "paper", "nonrobust", "HC1"]
 ESFCovariance: TypeAlias = Literal[ESFIVCovariance, "sandwich"]
-Covariance: TypeAlias = Literal[SARIVCovariance, ESFCovariance]
+CovarianceName: TypeAlias = Literal[SARIVCovariance, ESFCovariance]
 
 InstrumentChoice: TypeAlias = Literal["mse", "donald-newey"]
 Weighting: TypeAlias = Literal["auto", "efficient", "first-step"]

@@ -13,7 +13,8 @@ from spatialendog.base.refusals import refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.base.robust import InvertedTests
 from spatialendog.checks import check_count, check_flag, known_options
-from spatialendog.covariance.structure import ErrorStructure, read_error_structure
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.options import read_options
 from spatialendog.exceptions import (
     NotApplicableError,
     Note,
@@ -153,14 +154,9 @@ class SpatialIVModel(SpatialModel, GMM):
         """statsmodels' numerical minimiser of the GMM criterion, silenced. ``fit`` needs none."""
         return super().fitgmm(start, weights, optim_method, {"disp": 0, **(optim_args or {})})
 
-    def _error_structure(
-        self, kind: str, groups: Any, kernel: Any, cov_kwds: Any, *conley: Any
-    ) -> tuple[ErrorStructure, Any]:
-        """The covariance options, and the model on the rows that have a cluster or a place.
-
-        ``conley`` is ``coords``, ``cutoff`` and ``distance``.
-        """
-        errors, sample = read_error_structure(self.sample, kind, groups, kernel, cov_kwds, *conley)
+    def _with_options(self, covariance: Covariance, **options: Any) -> tuple[Covariance, Any]:
+        """The covariance with its ``options``, and the model on the rows that it has them for."""
+        errors, sample = read_options(self.sample, covariance, **options)
         if sample is self.sample:
             return errors, self
         return errors, type(self).__new__(type(self))._start(sample, self._options)
@@ -179,7 +175,7 @@ class IVResults(InvertedTests):
         The instruments that the fit used.
     """
 
-    _row_attributes = (*SpatialResults._row_attributes, "_instruments", "_errors")
+    _row_attributes = (*SpatialResults._row_attributes, "_instruments")
     lr_test = refusal("An IV fit has no likelihood. Use wald_test.")
 
     def __init__(
@@ -187,19 +183,24 @@ class IVResults(InvertedTests):
         model: Any,
         fit: Fit,
         instruments: Instruments,
-        errors: ErrorStructure,
+        errors: Covariance,
         use_t: bool = False,
     ) -> None:
         super().__init__(model, fit, use_t)
         self._instruments = instruments
-        self._errors = errors
-        if errors.groups is not None:
-            self.df_resid_inference = int(errors.groups.max())  # the clusters less one
+        self._covariance = errors
+        if errors.clusterings:
+            self.df_resid_inference = int(errors.clusterings[0].max())  # the clusters less one
         self.instrument_names = instruments.names
         self._add_notes([*errors.notes, *self._borrowed_strength()])
         if not fit.method.startswith("C2SLS"):  # which corrects for many instruments
             excluded = self.instrument_names[instruments.k_included :]
             self._add_notes(incidental.instrument_notes(model.sample.regressors, excluded))
+
+    @property
+    def _diagnostic_covariance(self) -> Covariance:
+        """What the tests of the instruments assume of the errors."""
+        return self._covariance
 
     def _borrowed_strength(self) -> list[Note]:
         """A warning for each of the formula's endogenous regressors that rests on the lags."""
@@ -214,7 +215,7 @@ class IVResults(InvertedTests):
             model._demeaned(terms.values),
             instruments.basis.q,
             k,
-            self._errors,
+            self._diagnostic_covariance,
             model.sample.projection.rank,
         )
         return strength.borrowed_strength(form, sources, terms.names)
@@ -232,7 +233,7 @@ class IVResults(InvertedTests):
             regressors,
             endogenous,
             self._instruments.basis.q,
-            self._errors,
+            self._diagnostic_covariance,
             model.sample.projection.rank,
         )
 
@@ -294,7 +295,7 @@ class IVResults(InvertedTests):
         return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric, moments)
 
     def _diagnostics(self) -> dict[str, Any]:
-        return tabled_diagnostics(self, self._errors)
+        return tabled_diagnostics(self, self._covariance)
 
     def _details(self) -> list[str]:
         return super()._details() + self._instrument_lines()

@@ -15,7 +15,6 @@ from spatialendog.exceptions import (
     InferenceWarning,
     NotApplicableError,
     Note,
-    OptionError,
     WeakIdentificationWarning,
     warn,
 )
@@ -26,6 +25,11 @@ from spatialendog.linalg.basis import Basis, in_span, orthonormal_basis, stack_c
 from spatialendog.linalg.moran import square_trace
 
 ADJUSTED = "Adjusted score"  #: the method's name in results
+#: Why a likelihood model refuses a covariance.
+INCONSISTENT = (
+    "with errors of that kind its likelihood estimates are inconsistent, so no covariance can "
+    "repair them."
+)
 _BARELY_IDENTIFIED = 0.25  # a standard error whose interval is as wide as rho's positive range
 _CANCELLED = 0.05  # the share of Moran's variance under which it is not taken as a difference
 _OTHER_FAMILY = (
@@ -156,13 +160,6 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
         """The observed information: minus the Hessian."""
         return -self.hessian(params)
 
-    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
-        raise OptionError(
-            f"cov_type={cov_type!r} is not valid for {type(self).__name__}: with errors of that "
-            "kind its likelihood estimates are inconsistent, so no covariance can repair them. "
-            f"Use {self._iv_counterpart}. Here, choose from {', '.join(map(repr, choices))}."
-        )
-
 
 class WithoutInstruments:
     """The IV diagnostics, on a model that has no instruments."""
@@ -233,7 +230,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         model = self.model
         estimate = (self.params.index[-1], float(self.bse.iloc[-1]))
         weak = not estimate[1] * model._operator.growth <= _BARELY_IDENTIFIED
-        robust_and_weak = weak and self.cov_type.startswith("HC")
+        robust_and_weak = weak and not self._covariance.equal_variances
         if robust_and_weak and incidental.links_whole_groups(
             model.weights.matrix, model.sample.projection
         ):

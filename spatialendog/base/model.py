@@ -15,7 +15,9 @@ from spatialendog._typing import Absent, Array, Islands, Missing, Transform
 from spatialendog.base.compat import attach_data
 from spatialendog.base.refit import FIT_METHODS, recorded
 from spatialendog.base.refusals import WithoutRowScores
-from spatialendog.checks import check_choice, check_names, known_options
+from spatialendog.checks import check_names, known_options
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.estimation.completed_process import CompletedProcess
 from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
@@ -41,8 +43,6 @@ from spatialendog.linalg.basis import in_span
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.memory import check_memory, explains_memory
 
-_ROBUST_COVARIANCES = ["hc0", "hc1", "hc2", "hc3", "robust", "cluster", "clustered", "hac"]
-
 
 class SpatialModel(WithoutRowScores, Model):
     """Base class of the models.
@@ -62,6 +62,8 @@ class SpatialModel(WithoutRowScores, Model):
     #: By the name of a method, the call whose intervals cover better with few rows.
     _for_few_rows: ClassVar[dict[str, str]] = {}
     _iv_counterpart: ClassVar[str] = ""  #: where to send users who need instruments
+    #: The covariances that ``fit`` takes, and why it refuses the rest.
+    _covariances: ClassVar[CovarianceTable] = CovarianceTable(takes=["nonrobust"])
     _takes_brackets: ClassVar[bool] = False
     _takes_several_weights: ClassVar[bool] = False
     _why_no_panels: ClassVar[str] = ""
@@ -331,16 +333,9 @@ class SpatialModel(WithoutRowScores, Model):
         filtered = self._process(params).filter(y) if self.k_spatial else y
         return filtered - self.exog @ params[:k]
 
-    def _check_cov_type(self, cov_type: Any, choices: list[str]) -> Any:
-        """Read ``cov_type``; say why a robust covariance that is not a choice would be invalid."""
-        spelled = "cluster" if cov_type == "clustered" else cov_type
-        wanted = str(spelled).lower()
-        if wanted in _ROBUST_COVARIANCES and wanted not in map(str.lower, choices):
-            self._refuse_covariance(cov_type, choices)
-        return check_choice("cov_type", spelled, choices)
-
-    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
-        """Raise an ``OptionError`` here, if there is more to say than a list of choices."""
+    def _read_covariance(self, cov_type: Any, debiased: Any = False) -> Covariance:
+        """The covariance that ``cov_type`` names, if the model's table allows these options."""
+        return self._covariances.read(type(self).__name__, cov_type, debiased)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The reduced form at ``params``, from a full design matrix; in ESF, X beta alone.

@@ -8,11 +8,13 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from spatialendog._typing import Array, Covariance, PredictionKind, Seed
+from spatialendog._typing import Array, CovarianceName, PredictionKind, Seed
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.refit import with_covariance
 from spatialendog.base.refusals import WithoutLeastSquares
 from spatialendog.checks import check_flag, known_options
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.names import COVARIANCES
 from spatialendog.estimation.missed_neighbours import with_missed_neighbours
 from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
@@ -31,6 +33,7 @@ from spatialendog.report import plots, tables
 from spatialendog.report.comparison.compare import MODEL_INFO
 from spatialendog.report.names import Patterns
 from spatialendog.storage import pickles
+from spatialendog.storage.old_covariances import with_covariance_object
 
 #: Raise this, and migrate in ``__setstate__``, whenever what a saved result holds changes.
 FORMAT_VERSION = 2
@@ -46,9 +49,13 @@ class Fit:
     resid: Array
     scale: float
     method: str  #: the estimator, in the summary's words
-    cov_type: str
+    cov_type: Covariance  #: what the fit assumed of its errors; a name stands for its covariance
     notes: Sequence[Note] = field(default_factory=tuple)
     k_hidden: int = 0  #: estimated coefficients that are not in ``params``, less those fixed
+
+    def __post_init__(self) -> None:
+        if isinstance(self.cov_type, str):
+            object.__setattr__(self, "cov_type", COVARIANCES[self.cov_type])
 
 
 class SpatialResults(WithoutLeastSquares, Estimates):
@@ -90,7 +97,8 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         self.df_model = k - model.k_constant
         self.scale = float(fit.scale)
         self.method = fit.method
-        self.cov_type = fit.cov_type
+        self._covariance = fit.cov_type
+        self.cov_type = fit.cov_type.label
         self.normalized_cov_params = self.cov_params_default / self.scale
         self.use_t = check_flag("use_t", use_t)
         fitted = sample.y - fit.resid
@@ -247,7 +255,7 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         return lambda innovations: innovations
 
     def get_robustcov_results(
-        self, cov_type: Covariance = "HC1", use_t: bool | None = None, **options: Any
+        self, cov_type: CovarianceName = "HC1", use_t: bool | None = None, **options: Any
     ) -> Self:
         """The same fit with another covariance. These results stay as they are.
 
@@ -324,7 +332,7 @@ class SpatialResults(WithoutLeastSquares, Estimates):
 
     def _has_adjusted_fit(self) -> bool:
         """Whether this is a plain QMLE, whose bias ``method="adjusted"`` would remove."""
-        return self.method == "QMLE" and self.cov_type == "nonrobust"
+        return self.method == "QMLE" and self._covariance.classical
 
     def _impact_notes(self) -> list[Note]:
         return []
@@ -405,6 +413,7 @@ class SpatialResults(WithoutLeastSquares, Estimates):
             self._frozen_details = self._details()
             self.model = self.model._without_data()
             self._call = None
+            self._covariance = COVARIANCES[self._covariance.label]  # the kind, without its rows
             for name in self._row_attributes:
                 setattr(self, name, None)
 
@@ -433,7 +442,7 @@ class SpatialResults(WithoutLeastSquares, Estimates):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         pickles.check_format(state["format_version"], FORMAT_VERSION)
-        self.__dict__.update(state)
+        self.__dict__.update(with_covariance_object(state))
 
 
 load = SpatialResults.load

@@ -9,7 +9,6 @@ import pandas as pd
 from spatialendog._typing import Array, IntervalMethod
 from spatialendog.base.results import SpatialResults
 from spatialendog.checks import check_choice, check_level, known_options
-from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, OptionError, listing, warn
 from spatialendog.inference.anderson_rubin.score_intervals import score_reach
 from spatialendog.inference.anderson_rubin.sets import AndersonRubinSet, LinearProfile, Setting
@@ -25,7 +24,6 @@ class InvertedTests(SpatialResults):
     """Confidence sets made of the values that a test does not reject."""
 
     model: Any
-    _errors: ErrorStructure
     _closed_form = False  #: whether a set under equal variances needs no search
     _search_cost = 1  #: relative to that of a linear model
 
@@ -90,7 +88,7 @@ class InvertedTests(SpatialResults):
     def _setting(self) -> Setting:
         instruments = self.model._instruments  # all of them: a selected set depends on the errors
         absorbed = self.model.sample.projection.rank
-        return Setting(instruments.basis.q, instruments.k_included, self._errors, absorbed)
+        return Setting(instruments.basis.q, instruments.k_included, self._covariance, absorbed)
 
     def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
         """The set of the j-th endogenous coefficient."""
@@ -107,7 +105,7 @@ class InvertedTests(SpatialResults):
             return
         setting = self._setting()
         count = len(self._instrumented)
-        linear = self._errors.kind == "nonrobust" and self._closed_form
+        linear = self._covariance.equal_variances and self._closed_form
         circles = max(count * (count - 1) // 2, 1)
         moments = setting.basis.shape[1] - setting.k
         work = self._search_cost * count * circles * (moments**2 + 50)
@@ -148,7 +146,7 @@ class InvertedTests(SpatialResults):
         reach = np.zeros((len(self.params), 2))
         chosen = np.flatnonzero(np.isin(free, wanted))
         parts = self._influence(system), system.regressors.values, self.resid.to_numpy()
-        reach[free[chosen]] = score_reach(*parts, self._errors, critical, chosen)
+        reach[free[chosen]] = score_reach(*parts, self._covariance, critical, chosen)
         if (loose := ~np.isfinite(reach).all(axis=1)).any():
             warn(
                 f"The score intervals of {listing(self.params.index[loose])} are unbounded or "

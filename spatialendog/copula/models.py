@@ -19,14 +19,14 @@ from spatialendog._typing import (
     Scores,
     Transform,
 )
-from spatialendog.base.likelihood import ADJUSTED
+from spatialendog.base.likelihood import ADJUSTED, INCONSISTENT
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_flag, known_options
 from spatialendog.copula import covariance
 from spatialendog.copula.controls import build_controls, dependent_columns
 from spatialendog.copula.results import CopulaSARIVResults, CopulaSARResults
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.exceptions import Note, OptionError
 from spatialendog.inputs.instruments import Instruments, spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
@@ -35,6 +35,10 @@ from spatialendog.sar import qmle
 from spatialendog.sar.iv_model import LagIVModel
 from spatialendog.sar.likelihood_model import LagLikelihoodModel
 from spatialendog.sar.profile import maximise
+
+_NEEDS_INDEPENDENT_ROWS = (
+    "its correction for the earlier stages needs independent rows. Use SARIV with instruments."
+)
 
 
 class CopulaModel(SpatialModel):
@@ -115,6 +119,14 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
     ['Intercept', 'x1', 'x2', 'control_z', 'rho']
     """
 
+    _covariances = CovarianceTable(
+        takes=["nonrobust", "paper"],
+        refuses={
+            ("HC0", "HC1"): f"{INCONSISTENT} Use CopulaSARIV.",
+            ("cluster", "HAC"): _NEEDS_INDEPENDENT_ROWS,
+        },
+    )
+
     @known_options
     def __init__(
         self,
@@ -179,11 +191,11 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         equation (21) of Lin and Song (2023) reduces. It assumes independent rows of (x, z) and
         errors e of constant variance.
         """
-        cov_type = self._check_cov_type(cov_type, ["nonrobust", "paper"])
-        method, use_t = self._read_method(
-            method or ("qmle" if cov_type == "paper" else None), use_t
-        )
-        if method == "adjusted" and cov_type == "paper":
+        errors = self._read_covariance(cov_type)
+        if method is None and errors.is_paper:
+            method = "qmle"
+        method, use_t = self._read_method(method, use_t)
+        if method == "adjusted" and errors.is_paper:
             raise OptionError('The paper\'s covariance is for method="qmle". Drop one of the two.')
         operator = self._operator
         stages = self._stages
@@ -191,11 +203,11 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         exact = self._wants_exact(logdet)
         notes = list[Note]()
         if method == "adjusted":
-            found, notes = self._adjusted(profile, exact)
+            found, notes = self._adjusted(profile, exact, errors)
         else:
             found = qmle.estimate(profile, operator, maximise(profile, operator, exact))
         k = len(found.params)
-        if cov_type == "paper":
+        if errors.is_paper:
             cov = covariance.paper_ml(
                 stages, self.sample.regressors.values, found, operator, self.sample.projection
             )
@@ -206,7 +218,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
             g = self._control_coefficients(found.params)
             cov = covariance.three_stage(stages, g, found.cov, influence)
         name = ADJUSTED if method == "adjusted" else "3SPML"
-        fit = Fit(found.params, cov[:k, :k], found.resid, found.scale, name, cov_type, notes)
+        fit = Fit(found.params, cov[:k, :k], found.resid, found.scale, name, errors, notes)
         results = CopulaSARResults(self, fit, found, cov[: k + 1, : k + 1], use_t)
         results._finish(found.cov, cov)
         return results
@@ -236,6 +248,10 @@ class CopulaSARIV(CopulaModel, LagIVModel):
     True
     """
 
+    _covariances = CovarianceTable(
+        takes=["nonrobust", "HC0", "HC1", "paper"],
+        refuses={("cluster", "HAC"): _NEEDS_INDEPENDENT_ROWS},
+    )
     _no_inverted_tests = (
         "The test would ignore the noise of the estimated controls, which are instruments too. "
         "With excluded instruments and an exogenous W, fit SARIV."
@@ -301,13 +317,6 @@ class CopulaSARIV(CopulaModel, LagIVModel):
     def _spatial_basis(self) -> Array:
         return self._instruments.basis.q
 
-    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
-        raise OptionError(
-            f"cov_type={cov_type!r} does not exist for CopulaSARIV, whose correction for the "
-            f"earlier stages needs independent rows. Choose from {', '.join(choices)}, or use "
-            "SARIV with instruments."
-        )
-
     @known_options
     def fit(
         self,
@@ -332,23 +341,19 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         -----
         Stage three is 2SLS of y on [R, U, Wy], where U holds the controls.
         """
-        cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1", "paper"])
         best = check_choice("method", method, ["2sls", "best"]) == "best"
         effects = self.sample.projection
-        errors = ErrorStructure.independent(
-            "nonrobust" if cov_type == "paper" else cov_type, effects
-        )
+        errors = self._read_covariance(cov_type, debiased).after(effects)
         found = self._two_stage(self._instruments, best)
         z = self._design()
-        (n, k) = z.shape
-        debiased = check_flag("debiased", debiased)
-        naive, influence = covariance.iv_naive(found, z, errors.kind != "nonrobust", effects)
+        n, k = z.shape
+        naive, influence = covariance.iv_naive(found, z, not errors.equal_variances, effects)
         naive *= errors.inflation(n) * errors.correction(n, k, debiased)
-        formula = covariance.paper_iv if cov_type == "paper" else covariance.three_stage
+        formula = covariance.paper_iv if errors.is_paper else covariance.three_stage
         cov = formula(self._stages, self._control_coefficients(found.params), naive, influence)
         scale = found.resid @ found.resid / (n - errors.absorbed - k * debiased)
         name = "Best 3SIV" if best else "3SIV"
-        fit = Fit(found.params, cov[:k, :k], found.resid, scale, name, cov_type)
+        fit = Fit(found.params, cov[:k, :k], found.resid, scale, name, errors)
         results = CopulaSARIVResults(self, fit, self._instruments, errors, use_t)
         results._finish(naive, cov)
         return results

@@ -56,7 +56,7 @@ class CopulaResults(LagResults):
         self.copula_params = Estimates(labels, values, spread, self.df_resid).summary_frame()
         self.identification = controls.identification
         notes = [self.identification.note()]
-        if self.cov_type == "paper":
+        if self._covariance.is_paper:
             text = "The paper's covariance omits noise of the earlier stages and is too small."
             notes.append(Note(text, InferenceWarning))
         else:
@@ -115,7 +115,9 @@ class CopulaResults(LagResults):
         The noise of the earlier stages vanishes under the null, and is left out. When z is a
         regressor the test has little power, so a high p-value says little.
         """
-        robust = self.cov_type.startswith("HC") if robust is None else check_flag("robust", robust)
+        if robust is None:
+            robust = not self._covariance.equal_variances
+        robust = check_flag("robust", robust)
         g, cov = self._robust_controls() if robust else (self.params[self._names], self._naive)
         name = "Robust endogeneity test" if robust else "Endogeneity test"
         null = f"{listing(self._variables)} is exogenous: the controls have no effect"

@@ -10,8 +10,8 @@ import numpy as np
 from spatialendog._typing import Absent, Array, ErrorIVCovariance, Islands, Missing, Transform
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
-from spatialendog.checks import check_count, check_flag, known_options
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.checks import check_count, known_options
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
 from spatialendog.error.gs2sls import Instruments, Moments, generalised_two_stage
@@ -22,7 +22,6 @@ from spatialendog.exceptions import (
     ConvergenceWarning,
     NotApplicableError,
     Note,
-    OptionError,
 )
 from spatialendog.inference.anderson_rubin.sets import AndersonRubinSet
 from spatialendog.inference.diagnostics import iv_tests
@@ -40,6 +39,16 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
 
     _no_inverted_tests = ""
     _design_copies = 9
+    _covariances = CovarianceTable(
+        takes=["HC0", "HC1", "nonrobust"],
+        refuses={
+            ("cluster", "HAC"): (
+                "the moments for lambda need uncorrelated innovations. To leave the errors' "
+                "correlation unmodelled, use it in SARIV, or in least squares if there is no lag "
+                "of y."
+            )
+        },
+    )
 
     def _choose_instruments(self, lags: int, terms: Any) -> None:
         self.lags = check_count("lags", lags, 0)
@@ -60,26 +69,15 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         exogenous = np.append(~self._endogenous, np.zeros(self._k_lags, dtype=bool))
         return Instruments(self._instruments.basis.q, exogenous)
 
-    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
-        if cov_type.lower() not in ("hc2", "hc3"):
-            raise OptionError(
-                f"cov_type={cov_type!r} is not valid for {type(self).__name__}: the moments for "
-                "lambda need uncorrelated innovations. To leave the errors' correlation "
-                "unmodelled, use it in SARIV, or in least squares if there is no lag of y. Here, "
-                f"choose from {', '.join(map(repr, choices))}."
-            )
-
     def _estimate(self, cov_type: str, debiased: bool) -> tuple[Fit, Moments]:
-        kinds = ["HC0", "HC1", "nonrobust"]
-        cov_type = self._check_cov_type("HC0" if cov_type == "robust" else cov_type, kinds)
-        debiased = check_flag("debiased", debiased)
+        covariance = self._read_covariance(cov_type, debiased).after(self.sample.projection)
         estimate = partial(
             generalised_two_stage,
             self.sample.y,
             stack_columns(self.exog, self._spatial_terms().values),
             self._split_instruments() if self._instrumented else None,
             self._effects(),
-            robust=cov_type != "nonrobust",
+            robust=not covariance.equal_variances,
         )
         found = estimate()
         if found.error > _CENTRING_ERROR:
@@ -111,9 +109,9 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
                 text += ", but lambda did not settle. Compare the likelihood estimate."
                 notes.append(Note(text, ConvergenceWarning))
         scale = found.resid @ found.resid / (n - k * debiased)
-        cov = found.cov * ErrorStructure(cov_type).correction(n, k, debiased)
+        cov = found.cov * covariance.correction(self.nobs, k, debiased)
         method = "GS2SLS" if self._instrumented else "GM and FGLS"
-        return Fit(found.params, cov, found.resid, scale, method, cov_type, notes), found
+        return Fit(found.params, cov, found.resid, scale, method, covariance, notes), found
 
 
 class SEMIV(ErrorIVModel):
@@ -280,8 +278,7 @@ class SEMIVResults(ErrorResults, IVResults):
     _search_cost = 3
 
     def __init__(self, model: Any, fit: Fit, found: Moments, use_t: bool) -> None:
-        errors = ErrorStructure.independent(fit.cov_type, model.sample.projection)
-        super().__init__(model, fit, model._instruments, errors, use_t)
+        super().__init__(model, fit, model._instruments, fit.cov_type, use_t)
         self._criterion = found.criterion
         self._check_lambda()
 
@@ -304,7 +301,7 @@ class SEMIVResults(ErrorResults, IVResults):
             replace(regressors, values=values),
             ~instruments.exogenous,
             instruments.filtered(values, projection),
-            self._errors,
+            self._covariance,
             effects.rank,
         )
 

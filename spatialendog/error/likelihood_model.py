@@ -19,6 +19,7 @@ from spatialendog._typing import (
 from spatialendog.base.likelihood import ADJUSTED, SpatialLikelihoodModel, gaussian_derivatives
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, known_options
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.error import adjusted, qmle
 from spatialendog.error.base import ErrorModel
 from spatialendog.error.likelihood_results import SARARResults, SEMResults
@@ -26,12 +27,30 @@ from spatialendog.error.search import Peak, find_peaks
 from spatialendog.error.squares import Squares
 from spatialendog.estimation.accuracy import centring_notes
 from spatialendog.estimation.recentring import Offset, recentred
-from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note, OptionError
+from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note
 from spatialendog.inputs.sample import sample_from_arrays
 from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
 from spatialendog.sar.profile import Profile
+
+_INCONSISTENT = (
+    "with errors of that kind its estimate of lambda is inconsistent, so no covariance can "
+    "repair it."
+)
+
+
+def _covariance_table(counterpart: str) -> CovarianceTable:
+    """What SEM and SARAR take. ``counterpart`` names the same model by moments."""
+    return CovarianceTable(
+        takes=["nonrobust"],
+        refuses={
+            ("HC0", "HC1"): f"{_INCONSISTENT} For unequal variances use {counterpart}.",
+            ("cluster", "HAC"): (
+                f"{_INCONSISTENT} Leave the errors unmodelled, in SARIV or least squares."
+            ),
+        },
+    )
 
 
 class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
@@ -66,18 +85,10 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
         y = self.sample.y
         return stack_columns(self.weights.lag(y), y) if self._has_lag else y[:, None]
 
-    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
-        raise OptionError(
-            f"cov_type={cov_type!r} is not valid for {type(self).__name__}: with errors of that "
-            "kind its estimate of lambda is inconsistent, so no covariance can repair it. For "
-            f"unequal variances use {self._iv_counterpart}. For clusters or HAC leave the errors "
-            "unmodelled, in SARIV or least squares."
-        )
-
     def _estimate(
         self, method: str, cov_type: str, logdet: str
     ) -> tuple[Fit, qmle.ErrorLikelihood, Sequence[Peak]]:
-        cov_type = self._check_cov_type(cov_type, ["nonrobust"])
+        covariance = self._read_covariance(cov_type)
         asked = check_choice("logdet", logdet, ["auto", "exact"]) == "exact"
         y = self.sample.y
         operators = self._operators
@@ -101,7 +112,7 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
                 f"W and the rows' order, or fit {self._iv_counterpart}."
             )
         name = ADJUSTED if method == "adjusted" else "QMLE"
-        fit = Fit(found.params, found.cov, found.resid, found.scale, name, cov_type, notes)
+        fit = Fit(found.params, found.cov, found.resid, found.scale, name, covariance, notes)
         return fit, found, peaks
 
     def _adjusted(
@@ -171,6 +182,7 @@ class SEM(ErrorLikelihoodModel):
     """
 
     _iv_counterpart = "SEMIV"
+    _covariances = _covariance_table(_iv_counterpart)
     _design_copies = 3.5
 
     def _obstacle_to(self, larger: SpatialLikelihoodModel) -> str | None:
@@ -244,6 +256,7 @@ class SARAR(ErrorLikelihoodModel):
     """
 
     _iv_counterpart = "SARARIV"
+    _covariances = _covariance_table(_iv_counterpart)
     _design_copies = 3.5
     _has_lag = True
 

@@ -11,6 +11,7 @@ from spatialendog._typing import Array, Seed, Sparse
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_positive
+from spatialendog.covariance.base import Covariance
 from spatialendog.esf import lasso, spread
 from spatialendog.esf.eigenbasis import Eigenbasis, check_memory, read_ends
 from spatialendog.esf.refit import resampled
@@ -22,6 +23,10 @@ from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.memory import check_array
 
 _HEAVY_TAIL_DRAWS = 3000  # holds a winsorised spread to about 3% from seed to seed
+#: Why the filters refuse clusters and kernels.
+FILTERS_INSTEAD = (
+    "the filter is what deals with spatial correlation. For clustered and HAC errors use SARIV."
+)
 IGNORES_SELECTION = Note(
     "These standard errors ignore the selection of eigenvectors and are too small. The default "
     "covariance allows for it."
@@ -142,13 +147,6 @@ class FilterModel(SpatialModel):
         spreads = lasso.spreads(rotation.sums, 1.0, self.nobs, self.basis._candidates)
         return (self.nobs + k - self.k_constant) * spreads
 
-    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
-        raise OptionError(
-            f"cov_type={cov_type!r} does not exist for {type(self).__name__}, where the filter is "
-            f"what deals with spatial correlation. Choose from {', '.join(map(repr, choices))}, or "
-            "use SARIV for clustered and HAC errors."
-        )
-
     def _bootstrap(
         self,
         estimate: Callable[[Array, Array], Array],
@@ -200,11 +198,12 @@ class FilterModel(SpatialModel):
         cov: Array,
         resid: Array,
         count: int,
-        words: tuple[str, str],
+        method: str,
+        covariance: Covariance,
         notes: list,
         exponent: float | None,
     ) -> Fit:
-        """The fit with ``count`` eigenvectors; ``words`` name the method and the covariance.
+        """The fit with ``count`` eigenvectors, by the ``method`` that the summary names.
 
         ``exponent`` is None if it played no part in the selection.
         """
@@ -226,4 +225,5 @@ class FilterModel(SpatialModel):
             )
             notes.append(Note(text, InferenceWarning))
         k = len(self.exog_names)
-        return Fit(params[:k], cov[:k, :k], resid, resid @ resid / max(df, 1), *words, notes, count)
+        scale = resid @ resid / max(df, 1)
+        return Fit(params[:k], cov[:k, :k], resid, scale, method, covariance, notes, count)

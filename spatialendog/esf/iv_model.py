@@ -20,7 +20,8 @@ from spatialendog._typing import (
 )
 from spatialendog.base.iv import SpatialIVModel
 from spatialendog.checks import check_choice, known_options
-from spatialendog.esf.base import IGNORES_SELECTION, FilterModel, Penalty
+from spatialendog.covariance.names import CovarianceTable
+from spatialendog.esf.base import FILTERS_INSTEAD, IGNORES_SELECTION, FilterModel, Penalty
 from spatialendog.esf.results import ESFIVResults
 from spatialendog.esf.rotation import Rotation
 from spatialendog.esf.two_stage import Stages
@@ -56,7 +57,11 @@ class ESFIV(FilterModel, SpatialIVModel):
     """
 
     _usual_draws = 500
-
+    _covariances = CovarianceTable(
+        takes=["bootstrap", "paper", "HC1"],
+        synonyms={"nonrobust": "paper"},
+        refuses={("cluster", "HAC"): FILTERS_INSTEAD},
+    )
     _design_copies = 12
     _no_inverted_tests = (
         "The eigenvectors were selected on the errors, which the test would ignore. With weak "
@@ -162,8 +167,7 @@ class ESFIV(FilterModel, SpatialIVModel):
         Algorithm 3 of Cherodian (2023): a Mi-Lasso of each endogenous regressor on the
         instruments (3.7), one of y on the fitted regressors (3.8), and 2SLS given the union.
         """
-        spelled = "paper" if cov_type == "nonrobust" else cov_type
-        cov_type = self._check_cov_type(spelled, ["bootstrap", "paper", "HC1"])
+        covariance = self._read_covariance(cov_type)
         post = check_choice("first_stage", first_stage, ["lasso", "post"]) == "post"
         penalty = Penalty.read(exponent, penalty_scale)
         rotation = self._rotation()
@@ -186,24 +190,25 @@ class ESFIV(FilterModel, SpatialIVModel):
 
         stages = Stages(x, self._instrumented, instruments, first, post)
         wide, selections = stages.estimate(y, second)
-        (z, size) = sizes[-1]
+        z, size = sizes[-1]
         params = wide.fit.params
         chosen = np.flatnonzero(wide.selected)
-        if cov_type == "bootstrap":
+        if covariance.is_bootstrap:
             estimate = partial(stages.resampled, unit * size)
             cov, note = self._bootstrap(estimate, y, instruments, draws, rng, n_jobs)
             cov, widened = widen(cov, rotation, *wide.by_unit(rotation), self._slopes)
             notes = [note, *widened]
         else:
-            cov = wide.naive_covariance(rotation, cov_type == "HC1", self._singletons)
+            cov = wide.naive_covariance(rotation, not covariance.equal_variances, self._singletons)
             notes = [IGNORES_SELECTION]
         if penalty.exponent > 1:
             notes.append(
                 Note("With an exponent above 1 Mi-2SL is biased, and covers far too rarely.")
             )
         record, resid = self._complete(rotation, params, wide.filter, chosen, z)
-        words = "Mi-2SL", cov_type
-        fit = self._record(params, cov, resid, len(chosen), words, notes, penalty.exponent)
+        fit = self._record(
+            params, cov, resid, len(chosen), "Mi-2SL", covariance, notes, penalty.exponent
+        )
         table = pd.DataFrame(sizes, [*terms.names, self.sample.y_name], ["moran_z", "penalty"])
         table["n_selected"] = [int(each.sum()) for each in selections]
         table["selected"] = [np.flatnonzero(each).tolist() for each in selections]

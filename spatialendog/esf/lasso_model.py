@@ -21,8 +21,10 @@ from spatialendog._typing import (
 )
 from spatialendog.base.likelihood import SpatialLikelihoodModel
 from spatialendog.checks import check_choice, check_count, check_flag, check_positive, known_options
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.esf import lasso
-from spatialendog.esf.base import IGNORES_SELECTION, FilterModel, Penalty
+from spatialendog.esf.base import FILTERS_INSTEAD, IGNORES_SELECTION, FilterModel, Penalty
 from spatialendog.esf.crossvalidation import assign_folds, check_folds, prediction_errors
 from spatialendog.esf.refit import refit, rotated_hc3
 from spatialendog.esf.results import ESFResults
@@ -61,6 +63,12 @@ class ESF(FilterModel, SpatialLikelihoodModel):
     >>> round(res.moran_z, 2), len(res.selected)
     (3.2, 20)
     """
+
+    _covariances = CovarianceTable(
+        takes=["sandwich", "bootstrap", "paper", "HC1"],
+        synonyms={"nonrobust": "paper"},
+        refuses={("cluster", "HAC"): FILTERS_INSTEAD},
+    )
 
     @known_options
     def __init__(
@@ -162,7 +170,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         post = check_flag("post", post)
         projected = stepwise and variant == "projected"
         shrunken = not (stepwise or post)
-        cov_type = self._read_cov_type(cov_type, shrunken or projected)
+        covariance = self._covariance_for(cov_type, shrunken or projected)
         if stepwise and self._ends and self.basis.truncated:
             raise OptionError('select="stepwise" needs every eigenvector. Drop n_vectors.')
 
@@ -201,35 +209,42 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         )
 
         widened: list[Note] = []
-        if cov_type == "bootstrap":
+        if covariance.is_bootstrap:
             estimate = partial(_estimate, choose, x)
             cov, note = self._bootstrap(estimate, y, x, draws, rng, n_jobs)
             cov, widened = widen(cov, rotation, *wide.by_unit(rotation), self._slopes)
-        elif cov_type == "sandwich" and projected:
+        elif covariance.is_sandwich and projected:
             plain = self._rotation()
             basis = orthonormal_basis(exog)
             cov = rotated_hc3(plain.rows[:, 0], plain.rows[:, 1:])
             note = _LEAST_SQUARES
             by_unit = basis.q @ basis.r_inverse.T, basis.residual(self.sample.y)
             cov, widened = widen(cov, plain, *by_unit, self._slopes)
-        elif cov_type == "sandwich":
+        elif covariance.is_sandwich:
             cov = lasso.sandwich(found, exog, resid, rotation, self._singletons)
             note = _SANDWICH
         else:
             wide = refit(y, x, _mask(chosen, self.nobs))
-            cov = wide.naive_covariance(rotation, cov_type == "HC1", self._singletons)
+            cov = wide.naive_covariance(rotation, not covariance.equal_variances, self._singletons)
             note = IGNORES_SELECTION
         name = {"moran": "Mi-", "cv": "CV-"}.get(select, "") + "p" * post + "Lasso"
-        words = f"Stepwise ({variant})" if stepwise else name, cov_type
+        name = f"Stepwise ({variant})" if stepwise else name
         power = penalty.exponent if select == "moran" else None
-        fit = self._record(params, cov, resid, len(chosen), words, [note, *widened], power)
+        notes = [note, *widened]
+        fit = self._record(params, cov, resid, len(chosen), name, covariance, notes, power)
         return ESFResults(self, fit, record, None if stepwise else size, errors, use_t)
 
-    def _read_cov_type(self, cov_type: Any, has_sandwich: bool) -> ESFCovariance:
-        if cov_type is None:
-            return "sandwich" if has_sandwich else "bootstrap"
-        choices = ["sandwich" if has_sandwich else "bootstrap", "paper", "HC1"]
-        return self._check_cov_type("paper" if cov_type == "nonrobust" else cov_type, choices)
+    def _covariance_for(self, cov_type: Any, has_sandwich: bool) -> Covariance:
+        """Each way to select has a sandwich or a bootstrap, never both, and that is its default."""
+        own = "sandwich" if has_sandwich else "bootstrap"
+        covariance = self._read_covariance(own if cov_type is None else cov_type)
+        if covariance.is_bootstrap if has_sandwich else covariance.is_sandwich:
+            raise OptionError(
+                f"cov_type={cov_type!r} is not valid for this filter: the sandwich is derived for "
+                "the Lasso and the projected stepwise filter, and the bootstrap for the other "
+                f"fits. Use {own!r}, which is the default here."
+            )
+        return covariance
 
     def _stepwise_rule(self, rotation: Rotation, variant: str, tolerance: float) -> Any:
         x = rotation.rows[:, 1:]

@@ -13,7 +13,9 @@ from spatialendog.base.likelihood import WithoutInstruments
 from spatialendog.base.refusals import refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.checks import check_choice
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.names import COVARIANCES
+from spatialendog.covariance.uncorrelated import Independent
 from spatialendog.esf.base import Filter
 from spatialendog.esf.coefficients import given_selection
 from spatialendog.exceptions import DataError, NotApplicableError
@@ -124,7 +126,8 @@ class FilterResults(SpatialResults):
         return HypothesisTest(name, null, f, float(stats.f.sf(f, *df)), df, f"F{df}")
 
     def _given_selection(self, cov_type: str) -> Estimates:
-        robust = check_choice("cov_type", cov_type, ["nonrobust", "paper", "HC1"]) == "HC1"
+        name = check_choice("cov_type", cov_type, ["nonrobust", "paper", "HC1"])
+        robust = not COVARIANCES[name].equal_variances
         model = self.model
         k = len(model.sample.regressors) + model.sample.projection.rank
         if not len(self.selected):
@@ -221,10 +224,15 @@ class ESFIVResults(FilterResults, IVResults):
     def __init__(
         self, model: Any, fit: Fit, record: Filter, stages: pd.DataFrame, rows: Array, use_t: bool
     ) -> None:
-        super().__init__(model, fit, model._instruments, ErrorStructure(), use_t)
+        super().__init__(model, fit, model._instruments, fit.cov_type, use_t)
         self._take_filter(record)
         self.stages = stages
         self._rows = rows
+
+    @property
+    def _diagnostic_covariance(self) -> Covariance:
+        """The rotated rows are not the units, so no robust form applies to them."""
+        return Independent()
 
     def _system(self) -> iv_tests.System:
         """The regression with the selected vectors partialled out, in the rows left."""
@@ -233,7 +241,7 @@ class ESFIVResults(FilterResults, IVResults):
         regressors = replace(model._unpenalised, values=self._rows[:, 1 : k + 1])
         basis = orthonormal_basis(self._rows[:, k + 1 :]).q
         return iv_tests.System(
-            self._rows[:, 0], regressors, model._instrumented, basis, self._errors
+            self._rows[:, 0], regressors, model._instrumented, basis, self._diagnostic_covariance
         )
 
     @property

@@ -38,8 +38,8 @@ def with_missed_neighbours(model: Any, fit: Any) -> tuple[Array, list[Note]]:
         return fit.cov, []
     slopes, information = _slopes(model, fit, np.flatnonzero(free))
     variances = root.power(2) @ np.ones(root.shape[1])
-    robust = fit.cov_type not in ("nonrobust", "sandwich", "paper")
-    counted = variances if robust else np.full(len(variances), variances.mean())
+    pooled = fit.cov_type.equal_variances
+    counted = np.full(len(variances), variances.mean()) if pooled else variances
     shared = root.T @ slopes
     bread = equilibrated_inverse(information)
     added = bread @ (shared.T @ shared - (slopes.T * counted) @ slopes) @ bread

@@ -10,15 +10,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from spatialendog._typing import Array
-from spatialendog.covariance.structure import ErrorStructure
 from spatialendog.exceptions import InferenceWarning, Note, listing
 from spatialendog.inference.diagnostics.thin_clusters import thin_cluster_lines
 
 _FEWEST_PARTS = 2.5  # two parts leave one degree of freedom, and an interval of no use
-_PARTS = {"cluster": "clusters", "HAC": "independent areas"}
 
 
 class EffectNoise:
@@ -29,12 +26,12 @@ class EffectNoise:
         self._scale = scale
         self._projection = sample.projection
         self._names = [factor.name for factor in sample.source.factors]
-        self._errors = _error_structure(results)
+        self._errors = results._covariance
         self._parts: list[Array] = []
         self._pooled = np.ones(len(sample.y), dtype=bool)
-        if self._errors is None:
+        if self._errors.equal_variances:
             return
-        self._parts = [independent_parts(self._errors, codes) for codes in sample.projection.codes]
+        self._parts = [self._errors.independent_parts(codes) for codes in sample.projection.codes]
         parts = self._parts_at(sample.projection.codes)
         self._pooled = parts.min(axis=0) < _FEWEST_PARTS
         # Each effect takes one part in so many from the residuals' variance, as in HC2.
@@ -53,9 +50,9 @@ class EffectNoise:
         for block in blocks:
             if self._pooled.any():
                 pooled += self._scale * np.sum(moved(block * self._pooled[:, None]) ** 2, axis=1)
-            if errors is None or self._pooled.all():
+            if self._pooled.all():
                 continue
-            if errors.kind not in _PARTS:
+            if not errors.correlated:
                 robust += np.sum(moved(block * self._resid) ** 2, axis=1)
                 continue
             # Only the part inside the effects matters, and without the rest probes are steadier.
@@ -72,12 +69,12 @@ class EffectNoise:
 
     def notes(self, levels: Sequence[Array]) -> list[Note]:
         """A warning if predictions at these levels have effects with no robust variance."""
-        if self._errors is None or not (thin := self._parts_at(levels) < _FEWEST_PARTS).any():
+        if not self._parts or not (thin := self._parts_at(levels) < _FEWEST_PARTS).any():
             return []
         names = [name for name, own in zip(self._names, thin, strict=True) if own.any()]
         text = (
             f"In {thin.any(axis=0).sum()} of {thin.shape[1]} predictions the effect of "
-            f"{listing(names)} rests on one or two {_PARTS.get(self._errors.kind, 'rows')}, "
+            f"{listing(names)} rests on one or two {self._errors.parts_name}, "
             "so no robust variance of it exists. Its noise is taken as that of independent errors "
             "of equal variance, and if they are not, the intervals can be far too short. "
             "impacts() does not involve the effects."
@@ -88,31 +85,9 @@ class EffectNoise:
         return np.array([parts[codes] for parts, codes in zip(self._parts, levels, strict=True)])
 
 
-def independent_parts(errors: ErrorStructure, codes: Array) -> Array:
-    """For each level, its rows squared over its pairs of rows that may be correlated."""
-    rows = np.bincount(codes).astype(float)
-
-    def pairs_within(groups: Array) -> Array:
-        counts = sparse.csr_array((np.ones(len(codes)), (codes, groups)))
-        return counts.power(2) @ np.ones(counts.shape[1])
-
-    pairs = rows
-    if errors.kernel is not None:
-        links = errors.kernel.tocoo()
-        pairs = np.bincount(codes[links.row], links.data * (codes[links.row] == codes[links.col]))
-        if errors.units is not None:
-            pairs = pairs + pairs_within(errors.units) - rows
-    elif errors.groups is not None:
-        pairs = pairs_within(errors.groups)
-        if errors.crossed is not None and errors.cells is not None:
-            pairs = pairs + pairs_within(errors.crossed) - pairs_within(errors.cells)
-    return rows**2 / pairs
-
-
 def thin_coefficient_notes(results: Any) -> list[Note]:
     """The same warning for effects that are dummies in the formula of a clustered fit."""
-    errors = _error_structure(results)
-    if errors is None or errors.groups is None:
+    if not results._covariance.clusterings:
         return []
     return [
         Note(f"{line} So can those of the predictions that involve them.", InferenceWarning)
@@ -126,12 +101,4 @@ def short_hac_notes(results: Any) -> list[Note]:
         "HAC intervals of predictions and impacts tend to be too short, and no call corrects "
         "them. Where the errors fall into many separate clusters, clustered ones hold."
     )
-    return [Note(text)] if results.cov_type == "HAC" else []
-
-
-def _error_structure(results: Any) -> ErrorStructure | None:
-    """What the fit allows of its errors; None if they are independent with one variance."""
-    errors = getattr(results, "_errors", None)
-    if errors is not None and errors.kind in _PARTS:
-        return errors
-    return ErrorStructure("HC0") if results.cov_type.startswith("HC") else None
+    return [Note(text)] if results._covariance.tends_short else []

@@ -9,7 +9,8 @@ from spatialendog._typing import Array, Distance, IVCovariance, Norm, Weighting
 from spatialendog.base.iv import SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, check_positive, known_options
-from spatialendog.covariance.structure import REPAIRED, ErrorStructure
+from spatialendog.covariance.base import REPAIRED, Covariance
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.exceptions import (
     InferenceWarning,
     NotApplicableError,
@@ -28,7 +29,8 @@ from spatialendog.mess.restriction import Restriction
 
 # The share of surplus moments among the independent sums up to which two-step intervals cover about
 # 0.92. Clusters and kernels lose some coverage by themselves, and so allow fewer.
-_MOST_SURPLUS = {"HC0": 0.1, "HC1": 0.1, "cluster": 0.05, "HAC": 0.05}
+_MOST_SURPLUS = 0.1
+_MOST_SURPLUS_IF_CORRELATED = 0.05
 
 
 class MESSIV(SpatialIVModel):
@@ -60,6 +62,7 @@ class MESSIV(SpatialIVModel):
     _spatial_parameter = "alpha"
     _process_class = ExponentialProcess
     _no_inverted_tests = ""
+    _covariances = CovarianceTable(takes=["HC0", "HC1", "nonrobust", "cluster", "HAC"])
     _for_few_rows: ClassVar[dict[str, str]] = {"N2SLS": 'conf_int(method="score")'}
 
     def _spatial_terms(self, params: Array) -> Block:
@@ -110,8 +113,9 @@ class MESSIV(SpatialIVModel):
         Minimises e'F Pi⁻¹ F'e, equation (13) of Jin and Lee (2018), globally in alpha. F holds
         the instruments, and Pi estimates the covariance of F'e from a first step with Pi = F'F.
         """
-        covariance = groups, kernel, cov_kwds, coords, cutoff, distance
-        run = _Run(self, cov_type, weighting, bounds, covariance, use_t)
+        options = {"groups": groups, "kernel": kernel, "cov_kwds": cov_kwds}
+        options |= {"coords": coords, "cutoff": cutoff, "distance": distance}
+        run = _Run(self, cov_type, weighting, bounds, options, use_t)
         return run.results(run.unrestricted(), "N2SLS")
 
     @known_options
@@ -133,8 +137,9 @@ class MESSIV(SpatialIVModel):
 
         The Durbin and endogenous coefficients stay in ``params``, fixed at zero.
         """
-        covariance = groups, kernel, cov_kwds, coords, cutoff, distance
-        run = _Run(self, cov_type, weighting, bounds, covariance, use_t)
+        options = {"groups": groups, "kernel": kernel, "cov_kwds": cov_kwds}
+        options |= {"coords": coords, "cutoff": cutoff, "distance": distance}
+        run = _Run(self, cov_type, weighting, bounds, options, use_t)
         return run.results(run.restricted(), "Restricted N2SLS")
 
     @known_options
@@ -189,8 +194,9 @@ class MESSIV(SpatialIVModel):
         power = check_positive("power", power)
         if (rate := check_positive("rate", rate)) > 1:
             raise OptionError(f"rate={rate:g} is not allowed. Give one above 0 and at most 1.")
-        covariance = groups, kernel, cov_kwds, coords, cutoff, distance
-        run = _Run(self, cov_type, weighting, bounds, covariance, use_t)
+        options = {"groups": groups, "kernel": kernel, "cov_kwds": cov_kwds}
+        options |= {"coords": coords, "cutoff": cutoff, "distance": distance}
+        run = _Run(self, cov_type, weighting, bounds, options, use_t)
         null = run.required()
         n = run.model.nobs
         if penalty is None:
@@ -213,7 +219,7 @@ class MESSIV(SpatialIVModel):
 
 
 class _Run:
-    """What the three kinds of fit share."""
+    """What the three kinds of fit share. ``options`` are those of the clusters or the kernel."""
 
     def __init__(
         self,
@@ -221,13 +227,12 @@ class _Run:
         cov_type: str,
         weighting: str,
         bounds: Any,
-        covariance: tuple[Any, ...],
+        options: Mapping[str, Any],
         use_t: bool,
     ) -> None:
-        spelled = "HC0" if cov_type == "robust" else cov_type
-        kind = model._check_cov_type(spelled, ["HC0", "HC1", "nonrobust", "cluster", "HAC"])
-        self.errors: ErrorStructure
-        self.errors, self.model = model._error_structure(kind, *covariance)
+        covariance = model._read_covariance(cov_type)
+        self.errors: Covariance
+        self.errors, self.model = model._with_options(covariance, **options)
         model = self.model
         self.use_t = use_t
         self.weighting = check_choice("weighting", weighting, ["auto", "efficient", "first-step"])
@@ -288,7 +293,7 @@ class _Run:
         return self._solve(~self.model._zeta)
 
     def _solve(self, free: Array) -> Solution:
-        efficient = self.weighting == "efficient" or self.errors.kind == "nonrobust"
+        efficient = self.weighting == "efficient" or self.errors.equal_variances
         if self.weighting == "auto" and not efficient:
             efficient = not self._crowded(free)
         return self.problem.two_step(free) if efficient else self.problem.first_step(free)
@@ -298,17 +303,17 @@ class _Run:
         sums = self.errors.independent_sums(self.model.nobs)
         moments = self.model.nmoms
         surplus = moments - free.sum() - 1
-        return bool(surplus > _MOST_SURPLUS[self.errors.kind] * sums or moments >= sums)
+        share = _MOST_SURPLUS_IF_CORRELATED if self.errors.correlated else _MOST_SURPLUS
+        return bool(surplus > share * sums or moments >= sums)
 
     def _weighting_notes(self, solution: Solution) -> list[Note]:
         moments = self.model.nmoms
         sums = self.errors.independent_sums(self.model.nobs)
-        unit = {"cluster": "clusters", "HAC": "effective clusters"}.get(self.errors.kind, "rows")
-        sizes = f"{moments} moments, {sums:.0f} {unit}"
+        sizes = f"{moments} moments, {sums:.0f} {self.errors.sums_name}"
         if solution.criterion.meat is not None:
-            kind = "sandwich" if self.errors.groups is None else "cluster-jackknife"
+            kind = "cluster-jackknife" if self.errors.clusterings else "sandwich"
             return [Note(f"First-step weights, with a {kind} covariance ({sizes}).")]
-        if self.errors.kind == "nonrobust":
+        if self.errors.equal_variances:
             return []
         if not self._crowded(solution.free):
             return [Note(f"Efficient two-step weights ({sizes}).")]
@@ -333,5 +338,5 @@ class _Run:
         cov = solution.cov * self.errors.correction(model.nobs, k, False)
         hidden = k - len(solution.params)
         scale = resid @ resid / (model.nobs - model.sample.projection.rank)
-        fit = Fit(solution.params, cov, resid, scale, method, self.errors.kind, notes, hidden)
+        fit = Fit(solution.params, cov, resid, scale, method, self.errors, notes, hidden)
         return MESSIVResults(model, fit, self.errors, self.use_t, solution, self.restriction)

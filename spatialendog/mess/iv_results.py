@@ -16,7 +16,7 @@ from spatialendog.checks import (
     check_positive,
     known_options,
 )
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
 from spatialendog.exceptions import (
     BoundaryWarning,
     InferenceWarning,
@@ -53,7 +53,7 @@ class MESSIVResults(IVResults):
         self,
         model: Any,
         fit: Fit,
-        errors: ErrorStructure,
+        errors: Covariance,
         use_t: bool,
         solution: Solution,
         restriction: Restriction | str,
@@ -219,7 +219,9 @@ class MESSIVResults(IVResults):
         basis = self._instruments.basis.q
         if self.weighting == "first-step":
             null = null.weighted_as(self._solution.criterion)
-        return null.limit_draws(trend, resid, matrix, basis, self._errors, draws, generator(rng))
+        return null.limit_draws(
+            trend, resid, matrix, basis, self._covariance, draws, generator(rng)
+        )
 
     def _system(self) -> iv_tests.System:
         system = super()._system()

@@ -9,6 +9,7 @@ from scipy import linalg
 from spatialendog._typing import Array, LikelihoodMethod, MESSCovariance, Sparse
 from spatialendog.base.likelihood import (
     ADJUSTED,
+    INCONSISTENT,
     LikelihoodResults,
     SpatialLikelihoodModel,
     gaussian_derivatives,
@@ -16,6 +17,7 @@ from spatialendog.base.likelihood import (
 )
 from spatialendog.base.results import Fit
 from spatialendog.checks import known_options
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.estimation.accuracy import centring_notes
 from spatialendog.estimation.recentring import recentred
 from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns, triangular_factor
@@ -50,6 +52,10 @@ class MESS(SpatialLikelihoodModel):
     _spatial_parameter = "alpha"
     _process_class = ExponentialProcess
     _iv_counterpart = "MESSIV"
+    _covariances = CovarianceTable(
+        takes=["nonrobust", "HC0", "HC1"],
+        refuses={("cluster", "HAC"): f"{INCONSISTENT} Use MESSIV."},
+    )
     _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
@@ -57,10 +63,6 @@ class MESS(SpatialLikelihoodModel):
         second = self.weights.lag(first)
         slopes = self._demeaned(stack_columns(self.exog, -first))
         return gaussian_derivatives(resid, slopes, scale, float(resid @ second))
-
-    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
-        if cov_type.lower() in ("cluster", "clustered", "hac"):
-            super()._refuse_covariance(cov_type, choices)
 
     @known_options
     def fit(
@@ -95,21 +97,22 @@ class MESS(SpatialLikelihoodModel):
         the cell of alpha. With M the projection off the regressors and effects, m its rank and
         u = exp(alpha W) y, the adjusted score is m (Wu)'Mu / u'Mu - tr(MW).
         """
-        cov_type = self._check_cov_type(cov_type, ["nonrobust", "HC0", "HC1"])
+        covariance = self._read_covariance(cov_type)
+        robust = not covariance.equal_variances
         method, use_t = self._read_method(method, use_t)
         operator = self._operator
         basis = self._basis()
         bounds = search.read_bounds(bounds, self.weights.lag_operator.growth)
         series = Curve.exponential(self.weights.lag_operator, self.sample.y, bounds)
         if method == "adjusted":
-            estimate = partial(adjusted.estimate, series, basis, operator, cov_type != "nonrobust")
+            estimate = partial(adjusted.estimate, series, basis, operator, robust)
             found, notes = recentred(self, estimate)
             notes += found.minima.edge_notes()
             cov = found.cov
-            cov = cov * (basis.df / (basis.df - 1) if cov_type == "HC1" else 1)
+            cov = cov * (basis.df / (basis.df - 1) if covariance.debiased else 1)
             notes += centring_notes("alpha", found.error / cov[-1, -1] ** 0.5)
             notes += self._identification_notes(cov[-1, -1] ** 0.5)
-            fit = Fit(found.params, cov, found.resid, found.scale, ADJUSTED, cov_type, notes)
+            fit = Fit(found.params, cov, found.resid, found.scale, ADJUSTED, covariance, notes)
             return MESSResults(self, fit, found.minima, use_t)
         short = series.map(lambda terms: triangular_factor(basis.residual(terms)))
         minima = search.find_minima(search.squared_length(short), search.grid_over(short))
@@ -117,12 +120,12 @@ class MESS(SpatialLikelihoodModel):
         resid = basis.residual(filtered)
         n = self.nobs
         scale = resid @ resid / n
-        variances = None if cov_type == "nonrobust" else resid**2
+        variances = resid**2 if robust else None
         signal = series(minima.best, slope=True) - operator.matrix @ resid
         cov = _covariance(basis, operator.matrix, signal, scale, variances)
-        cov *= (n - len(basis.effects.singletons)) / (basis.df - 1) if cov_type == "HC1" else 1
+        cov *= (n - len(basis.effects.singletons)) / (basis.df - 1) if covariance.debiased else 1
         params = np.append(basis.coefficients(filtered), minima.best)
-        fit = Fit(params, cov, resid, scale, "QMLE", cov_type, minima.edge_notes())
+        fit = Fit(params, cov, resid, scale, "QMLE", covariance, minima.edge_notes())
         return MESSResults(self, fit, minima, use_t)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from spatialendog._typing import Array
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
 from spatialendog.exceptions import IdentificationError
 from spatialendog.inference.diagnostics.iv_tests import whitener
 from spatialendog.linalg.basis import Basis, orthonormal_basis
@@ -100,7 +100,7 @@ class Problem:
     """The data of one fit, with exp(alpha W) y expanded once for every step and test."""
 
     def __init__(
-        self, series: Curve, regressors: Array, instruments: Array, errors: ErrorStructure
+        self, series: Curve, regressors: Array, instruments: Array, errors: Covariance
     ) -> None:
         self._series = series
         self._regressors = regressors
@@ -129,11 +129,10 @@ class Problem:
         """
         first = self._plain.minimise(free)
         resid = self.resid(first.params)
-        groups = self._errors.groups
         white = self._plain.white / np.sqrt(np.mean(resid**2))
-        if groups is not None:
+        if self._errors.clusterings:
             fitted = self._instruments @ orthonormal_basis(first.slopes).q
-            resid = jackknife_residuals(resid, fitted, groups)
+            resid = jackknife_residuals(resid, fitted, self._errors.clusterings[0])
         meat = white @ self._errors.covariance(self._instruments, resid) @ white
         repaired = False
         if self._errors.subtracts:  # only the directions that move the estimates matter

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
 from spatialendog.exceptions import NotApplicableError
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import orthonormal_basis, stack_columns
@@ -118,7 +118,7 @@ class Restriction:
         resid: Array,
         matrix: Sparse,
         instruments: Array,
-        errors: ErrorStructure,
+        errors: Covariance,
         draws: int,
         rng: np.random.Generator,
     ) -> Array:

@@ -10,7 +10,8 @@ from spatialendog._typing import Array, Distance, InstrumentChoice, SARIVCovaria
 from spatialendog.base.iv import IVResults, SpatialIVModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, known_options
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.exceptions import (
     BoundaryWarning,
     InferenceWarning,
@@ -90,6 +91,7 @@ class SARIV(LagIVModel):
     """
 
     _takes_several_weights = True
+    _covariances = CovarianceTable(takes=["nonrobust", "HC0", "HC1", "cluster", "HAC", "paper"])
     _no_inverted_tests = ""
 
     @known_options
@@ -161,14 +163,19 @@ class SARIV(LagIVModel):
         """
         method = check_choice("method", method, _METHODS)
         select = check_choice("select", select, [None, "mse", "donald-newey"])
-        kinds = ["nonrobust", "HC0", "HC1", "cluster", "HAC", "paper"]
-        cov_type = self._check_cov_type("HC0" if cov_type == "robust" else cov_type, kinds)
-        debiased = check_flag("debiased", debiased)
+        covariance = self._read_covariance(cov_type, debiased)
         corrected = method.startswith("c2sls")
-        self._check_combination(method, cov_type, select, xi is not None or candidates is not None)
-        kind = "nonrobust" if cov_type == "paper" else cov_type
-        conley = coords, cutoff, distance
-        errors, model = self._error_structure(kind, groups, kernel, cov_kwds, *conley)
+        tuned = xi is not None or candidates is not None
+        self._check_combination(method, covariance, select, tuned)
+        errors, model = self._with_options(
+            covariance,
+            groups=groups,
+            kernel=kernel,
+            coords=coords,
+            cutoff=cutoff,
+            distance=distance,
+            cov_kwds=cov_kwds,
+        )
         instruments = model._instruments
         selection = None
         notes = []
@@ -176,28 +183,30 @@ class SARIV(LagIVModel):
         if select:
             criterion = select if select != "mse" else "c2sls" if corrected else "2sls"
             selection, instruments, notes = model._select(criterion, xi, candidates, included)
-            if kind != "nonrobust":
+            if not errors.equal_variances:
                 notes.append(Note("The choice of instruments assumed errors of constant variance."))
         if corrected:
-            found, name, more = model._correct(method, instruments, cov_type == "paper", included)
+            found, name, more = model._correct(method, instruments, errors.is_paper, included)
             cov = found.cov
             notes = notes + more
         else:
             found = model._two_stage(instruments, method == "best")
             name = _METHODS[method]
-            cov, more = errors.sandwich_with_notes(found)
+            cov, more = errors.sandwich(found)
             notes += more
         n = model.nobs
         k = len(found.params)
         scale = found.resid @ found.resid / (n - model.sample.projection.rank - k * debiased)
         counted = included * corrected  # the corrected covariances already divide by n less these
         cov = cov * errors.correction(n - counted, k - counted, debiased)
-        fit = Fit(found.params, cov, found.resid, scale, name, cov_type, notes)
+        fit = Fit(found.params, cov, found.resid, scale, name, errors, notes)
         results = SARIVResults(model, fit, instruments, errors, use_t, selection)
         results._included = included
         return results
 
-    def _check_combination(self, method: str, cov_type: str, select: Any, tuned: bool) -> None:
+    def _check_combination(
+        self, method: str, covariance: Covariance, select: Any, tuned: bool
+    ) -> None:
         corrected = method.startswith("c2sls")
         sample = self.sample
         if tuned and not select:
@@ -208,12 +217,13 @@ class SARIV(LagIVModel):
             raise OptionError('With several weights use method="2sls" and no select.')
         if select and method == "best":
             raise OptionError('Best 2SLS builds its own instruments. Drop select or method="best".')
-        if corrected and cov_type not in ("nonrobust", "paper"):
+        if corrected and not covariance.equal_variances:
             raise OptionError(
                 f"The bias correction assumes independent errors of constant variance, so "
-                f'cov_type={cov_type!r} is not valid for it. Use method="2sls" with fewer lags.'
+                f'cov_type={covariance.label!r} is not valid for it. Use method="2sls" with fewer '
+                "lags."
             )
-        if method == "c2sls-root" and cov_type == "paper":
+        if method == "c2sls-root" and covariance.is_paper:
             raise OptionError('"c2sls-root" is not in the paper. Leave cov_type at its default.')
         if (corrected or select == "mse") and sample.endogenous[sample.k_formula :].any():
             raise OptionError(
@@ -306,7 +316,7 @@ class SARIVResults(LagResults, IVResults):
         model: Any,
         fit: Fit,
         instruments: Instruments,
-        errors: ErrorStructure,
+        errors: Covariance,
         use_t: bool,
         selection: Selection | None = None,
     ) -> None:

@@ -8,12 +8,15 @@ import pandas as pd
 from spatialendog._typing import Array, LogDetChoice, SARCovariance, SARMethod
 from spatialendog.base.likelihood import (
     ADJUSTED,
+    INCONSISTENT,
     LikelihoodResults,
     SpatialLikelihoodModel,
     gaussian_derivatives,
 )
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_level, check_positive, known_options
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.names import CovarianceTable
 from spatialendog.estimation.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.estimation.process import Process
 from spatialendog.estimation.recentring import Offset, recentred
@@ -38,8 +41,6 @@ from spatialendog.sar.lag import LagResults
 from spatialendog.sar.limits import explosion_notes
 from spatialendog.sar.process import LagProcess
 from spatialendog.sar.profile import Profile, maximise
-
-_ROBUST = ("HC0", "HC1")
 
 
 class LagLikelihoodModel(SpatialLikelihoodModel):
@@ -69,7 +70,7 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
         return Profile.of(y, self.exog, self._operator, self.sample.projection, self.weights.lag(y))
 
     def _adjusted(
-        self, profile: Profile, exact: bool, cov_type: str = "nonrobust"
+        self, profile: Profile, exact: bool, covariance: Covariance
     ) -> tuple[qmle.LagLikelihood, list[Note]]:
         """The fit by the adjusted score, and what the summary must say of it."""
         operator = self._operator
@@ -78,20 +79,20 @@ class LagLikelihoodModel(SpatialLikelihoodModel):
 
         def estimate(offset: Offset) -> qmle.LagLikelihood:
             nonlocal share
-            if cov_type in _ROBUST:
+            if not covariance.equal_variances:
                 centre = robust.HeteroskedasticSearch(profile, operator, exact, offset).run()
-                factor = (basis.df + basis.rank) / (basis.df - 1) if cov_type == "HC1" else 1.0
+                factor = (basis.df + basis.rank) / (basis.df - 1) if covariance.debiased else 1.0
                 assert isinstance(centre, robust.Centre)
                 found = robust.estimate(profile, operator, centre, factor, exact)
                 share = robust.error_in_rho(profile, centre) / found.cov[-2, -2] ** 0.5
             else:
                 centre = adjusted.AdjustedSearch(profile, operator, exact, offset).run()
-                found = adjusted.estimate(profile, operator, centre, cov_type == "sandwich")
+                found = adjusted.estimate(profile, operator, centre, covariance.is_sandwich)
                 share = centre.removed.error * found.cov[-2, -2] ** 0.5
             return found
 
         found, notes = recentred(self, estimate, exact)
-        if cov_type in _ROBUST:
+        if not covariance.equal_variances:
             notes.append(Note("The score is centred row by row, to allow for unequal variances."))
         notes += centring_notes("rho", share, 'logdet="exact" avoids it.')
         return found, notes + self._identification_notes(found.cov[-2, -2] ** 0.5)
@@ -117,6 +118,10 @@ class SAR(LagLikelihoodModel):
     """
 
     _iv_counterpart = "SARIV"
+    _covariances = CovarianceTable(
+        takes=["nonrobust", "sandwich", "HC0", "HC1"],
+        refuses={("cluster", "HAC"): f"{INCONSISTENT} Use SARIV."},
+    )
     _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
 
     @known_options
@@ -156,10 +161,11 @@ class SAR(LagLikelihoodModel):
         (Martellosio and Hillier, 2020). Under unequal variances it is (Wy)'Me - e'MDMe, where D
         is diagonal with D_ii = (MG)_ii / M_ii, after Liu and Yang (2015).
         """
-        cov_type = self._check_cov_type(cov_type, ["nonrobust", "sandwich", *_ROBUST])
-        method = "adjusted" if method is None and cov_type in _ROBUST else method
+        covariance = self._read_covariance(cov_type)
+        if method is None and not covariance.equal_variances:
+            method = "adjusted"
         method, use_t = self._read_method(method, use_t, "linearized")
-        if cov_type in _ROBUST and method != "adjusted":
+        if not covariance.equal_variances and method != "adjusted":
             raise OptionError(
                 f"Under unequal variances method={method!r} is inconsistent, so no covariance can "
                 f"repair it. With cov_type={cov_type!r}, leave method out, or use SARIV."
@@ -167,30 +173,25 @@ class SAR(LagLikelihoodModel):
         operator = self._operator
         exact = self._wants_exact(logdet)
         profile = self._profile()
-        sandwich = cov_type == "sandwich"
         step = self._newton_step(profile, exact) if method == "linearized" else None
         notes = []
         if method == "linearized" and step is None:
             text = "The linearized step has no valid start or result here, so this is the QMLE."
             notes.append(Note(text, ConvergenceWarning))
         if method == "adjusted":
-            found, notes = self._adjusted(profile, exact, cov_type)
+            found, notes = self._adjusted(profile, exact, covariance)
         else:
             at, scale = step or (maximise(profile, operator, exact), None)
-            found = qmle.estimate(profile, operator, at, sandwich, scale)
+            found = qmle.estimate(profile, operator, at, covariance.is_sandwich, scale)
         if step and operator.near_root(at.rho):
             text = "Near a unit root the linearized intervals for rho cover too rarely; use QMLE."
             notes.append(Note(text, InferenceWarning))
-        notes += _heavy_tails(found.resid, cov_type)
+        notes += _heavy_tails(found.resid, covariance)
         name = "Linearized QMLE" if step else ADJUSTED if method == "adjusted" else "QMLE"
         fit = Fit(
-            found.params, found.cov[:-1, :-1], found.resid, found.scale, name, cov_type, notes
+            found.params, found.cov[:-1, :-1], found.resid, found.scale, name, covariance, notes
         )
         return SARResults(self, fit, found, found.cov, use_t)
-
-    def _refuse_covariance(self, cov_type: str, choices: list[str]) -> None:
-        if cov_type.lower() in ("cluster", "clustered", "hac"):
-            super()._refuse_covariance(cov_type, choices)
 
     def _newton_step(self, profile: Profile, exact: bool) -> tuple[LogDet, float] | None:
         columns = self._regressors
@@ -210,14 +211,14 @@ class SAR(LagLikelihoodModel):
         return qmle.newton_step(profile, self._operator, start.params[-1], error, exact)
 
 
-def _heavy_tails(resid: Array, cov_type: str) -> list[Note]:
+def _heavy_tails(resid: Array, covariance: Covariance) -> list[Note]:
     """A remark if the residuals' excess kurtosis is both sizeable and significant."""
     squares = resid**2
     excess = len(resid) * (squares @ squares) / squares.sum() ** 2 - 3
-    if cov_type in _ROBUST or excess < max(0.5, 2 * np.sqrt(24 / len(resid))):
+    if not covariance.equal_variances or excess < max(0.5, 2 * np.sqrt(24 / len(resid))):
         return []
     text = "The residuals have heavy tails, so the variance's S.E. and joint tests of it are "
-    if cov_type == "sandwich":
+    if covariance.is_sandwich:
         return [Note(text + "somewhat optimistic, even with the sandwich.")]
     return [Note(text + 'too optimistic; cov_type="sandwich" helps.')]
 
@@ -284,7 +285,7 @@ class SARResults(LagResults, LikelihoodResults):
 
         It assumes constant variance, so after a robust fit it warns and uses the plain estimate.
         """
-        if self.cov_type not in _ROBUST:
+        if self._covariance.equal_variances:
             return super().moran_test()
         text = "Moran's test assumes constant variance. SARARIV's lambda tests the same without."
         warn(text, InferenceWarning)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialendog._typing import Array
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
 from spatialendog.inference.anderson_rubin.sphere import lowest
 from spatialendog.linalg.iv import without_negatives
 
@@ -31,11 +31,11 @@ class Moments:
 
     @staticmethod
     def of(
-        columns: Array, excluded: Array, errors: ErrorStructure, df_resid: int, factor: float
+        columns: Array, excluded: Array, errors: Covariance, df_resid: int, factor: float
     ) -> tuple["Moments", Array]:
         """The moments of an orthonormal basis of ``columns``, and the columns' coordinates."""
         q, r = linalg.qr(columns, mode="economic", check_finite=False)
-        cov = None if errors.kind == "nonrobust" else factor * _covariances(q, excluded, errors)
+        cov = None if errors.equal_variances else factor * _covariances(q, excluded, errors)
         return Moments(q.T @ excluded, cov, df_resid), r
 
     def within(self, frames: Array) -> "Moments":
@@ -79,7 +79,7 @@ class Moments:
         )
 
 
-def _covariances(columns: Array, excluded: Array, errors: ErrorStructure) -> Array:
+def _covariances(columns: Array, excluded: Array, errors: Covariance) -> Array:
     """The covariance of H'v with H'w for every two of the ``columns``, about zero."""
     (n, k) = excluded.shape
     m = columns.shape[1]

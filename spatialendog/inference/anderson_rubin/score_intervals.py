@@ -3,7 +3,7 @@
 import numpy as np
 
 from spatialendog._typing import Array
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
 from spatialendog.inference.anderson_rubin.level_sets import quadratic_set
 
 
@@ -11,7 +11,7 @@ def score_reach(
     influence: Array,
     regressors: Array,
     resid: Array,
-    errors: ErrorStructure,
+    errors: Covariance,
     critical: float,
     chosen: Array,
 ) -> Array:
@@ -29,7 +29,7 @@ def score_reach(
         a = influence[:, j] / length
         d = regressors @ (r.T @ r[:, j]) / length
         both = np.column_stack([resid, d])
-        if errors.kind == "nonrobust":
+        if errors.equal_variances:
             cov = both.T @ both / len(a)
             lost = (len(r) - 1) / (len(a) - errors.absorbed)
         else:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from spatialendog._typing import Array
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
 from spatialendog.exceptions import OptionError
 from spatialendog.inference.anderson_rubin.criterion import Moments
 from spatialendog.inference.anderson_rubin.level_sets import Intervals, level_set, quadratic_set
@@ -126,7 +126,7 @@ class Setting:
 
     basis: Array  #: orthonormal, and starting with the exogenous regressors
     k: int  #: the number of those
-    errors: ErrorStructure
+    errors: Covariance
     absorbed: int = 0
 
     @property
@@ -159,7 +159,7 @@ class Setting:
     ) -> AndersonRubinSet:
         """The set from a ``profile`` that was minimised over so many ``others``."""
         count = self.basis.shape[1] - self.k
-        if self.errors.kind == "nonrobust":
+        if self.errors.equal_variances:
             return AndersonRubinSet(name, alpha, profile, count - others, self.df_resid, notes)
         clusters = self.errors.independent_sums(len(self.basis))
         if clusters < _CLUSTERS_PER_MOMENT * count:

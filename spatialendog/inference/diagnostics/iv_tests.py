@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import linalg, stats
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.uncorrelated import Independent
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, warn
 from spatialendog.inference.diagnostics import strength
 from spatialendog.inference.hypothesis import HypothesisTest
@@ -28,7 +29,7 @@ class System:
     regressors: Block
     endogenous: Array  #: a mask on the regressors, which includes the spatial term
     instruments: Array  #: an orthonormal basis that starts with the exogenous regressors
-    errors: ErrorStructure
+    errors: Covariance
     absorbed: int = 0  #: the rank of the effects that were removed from these arrays
 
 
@@ -110,8 +111,8 @@ def first_stage(
     if sources is not None:
         formula = np.flatnonzero(system.endogenous) < k_formula
         table["own_f"], table["lags_f"] = form.by_source(sources, formula).T
-    robust = None if system.errors.kind == "nonrobust" else form.rank_f()
-    cragg_donald = replace(form, errors=ErrorStructure()).rank_f()
+    robust = None if system.errors.equal_variances else form.rank_f()
+    cragg_donald = replace(form, errors=Independent()).rank_f()
     return FirstStage(pd.DataFrame(table, list(terms.names)), cragg_donald, df, robust)
 
 
@@ -153,7 +154,7 @@ def overidentification_test(system: System, statistic: float | None = None) -> H
     if statistic is None:
         resid = two_stage(system.y, system.regressors.values, basis).resid
         statistic = minimum(system, basis, system.errors.weighting(basis, resid))
-    name = "Sargan's test" if system.errors.kind == "nonrobust" else "Hansen's J test"
+    name = "Sargan's test" if system.errors.equal_variances else "Hansen's J test"
     return HypothesisTest.chi2(name, "all instruments are exogenous", statistic, df)
 
 

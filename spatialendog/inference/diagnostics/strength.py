@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from spatialendog._typing import Array
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
 from spatialendog.exceptions import Note, WeakIdentificationWarning
 from spatialendog.inputs.instruments import Instruments
 from spatialendog.linalg.basis import orthonormal_basis
@@ -46,7 +46,7 @@ class ReducedForm:
     excluded: Array  #: an orthonormal basis of the excluded instruments, given the regressors
     explained: Array  #: the terms' coordinates in it
     resid: Array
-    errors: ErrorStructure
+    errors: Covariance
     df_resid: int
     factor: float  #: the small-sample factor of a robust covariance
 
@@ -62,7 +62,7 @@ class ReducedForm:
         count = directions.shape[1]
         if not count:
             return np.nan
-        if self.errors.kind == "nonrobust":
+        if self.errors.equal_variances:
             return float(gap @ gap / (mix @ self.within @ mix) * self.df_resid / (df or count))
         cov = self.errors.weighting(self.excluded @ directions, self.resid @ mix) * self.factor
         values, vectors = np.linalg.eigh(cov)
@@ -104,7 +104,7 @@ class ReducedForm:
 
 
 def reduced_form(
-    terms: Array, basis: Array, k: int, errors: ErrorStructure, absorbed: int = 0
+    terms: Array, basis: Array, k: int, errors: Covariance, absorbed: int = 0
 ) -> ReducedForm:
     """Regress ``terms`` on an orthonormal ``basis`` that starts with k exogenous regressors."""
     (n, rank) = basis.shape

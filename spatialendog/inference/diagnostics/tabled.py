@@ -3,14 +3,14 @@
 from contextlib import suppress
 from typing import Any
 
-from spatialendog.covariance.structure import ErrorStructure
+from spatialendog.covariance.base import Covariance
 from spatialendog.exceptions import NotApplicableError
 
 
-def tabled_diagnostics(results: Any, errors: ErrorStructure) -> dict[str, Any]:
+def tabled_diagnostics(results: Any, errors: Covariance) -> dict[str, Any]:
     """The clusters, the first stage's joint F and the test of the instruments, by row label."""
     found: dict[str, Any] = {}
-    if errors.groups is not None:
+    if errors.clusterings:
         found["Clusters"] = tuple(int(codes.max()) + 1 for codes in errors.clusterings)
     with suppress(NotApplicableError):
         stage = results.first_stage  # each term's own F can be large while the set is weak

@@ -22,8 +22,9 @@ def thin_cluster_lines(system: System) -> list[str]:
     The residuals are orthogonal to each column, so the scores of a column that lives in one or
     two clusters cancel: a dummy for a cluster, or the lag of a dummy along a short border.
     """
-    if (groups := system.errors.groups) is None:
+    if not system.errors.clusterings:
         return []
+    groups = system.errors.clusterings[0]
     fit = two_stage(system.y, system.regressors.values, system.instruments)
     thin = effective_clusters(fit.influence, groups) < min(_FEWEST, (groups.max() + 1) / 4)
     if not thin.any():

@@ -1,0 +1,86 @@
+"""The covariances of releases 0.1 and 0.2, which kept every kind of error in one class.
+
+Their saved results hold an ``ErrorStructure``, or only the label ``cov_type``.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from spatialendog._typing import Array, Sparse
+from spatialendog.covariance.base import Covariance
+from spatialendog.covariance.names import COVARIANCES
+from spatialendog.covariance.options import read_options
+from spatialendog.exceptions import Note
+from spatialendog.inputs.sample import Sample
+from spatialendog.linalg.iv import TwoStage
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorStructure:
+    """The old fields. Everything else is answered by the ``Covariance`` that they describe."""
+
+    kind: str = "nonrobust"
+    groups: Array | None = None
+    kernel: Sparse | None = None
+    notes: tuple[Note, ...] = ()
+    crossed: Array | None = None
+    cells: Array | None = None
+    absorbed: int = 0
+    nested: bool = False
+    units: Array | None = None
+    singletons: int = 0
+
+    def converted(self) -> Covariance:
+        """The same errors, in the class of their kind."""
+        named = COVARIANCES[self.kind]
+        if not named.equal_variances:  # the arrays outranked the name
+            if self.kernel is not None:
+                named = COVARIANCES["HAC"]
+            elif self.groups is not None:
+                named = COVARIANCES["cluster"]
+        return replace(named, **_shared_fields(self, named))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self.converted(), name)
+
+    def covariance(self, columns: Array, resid: Array) -> Array:
+        """The covariance of ``columns.T @ errors``."""
+        return self.converted().covariance(columns, resid)
+
+    def sandwich(self, fit: TwoStage) -> Array:
+        """The covariance of a 2SLS estimate, with no small-sample factor."""
+        return self.converted().sandwich(fit)[0]
+
+    def correction(self, n: int, k: int, debiased: bool) -> float:
+        """The small-sample factor for n rows and k parameters."""
+        return self.converted().correction(n, k, debiased)
+
+
+def read_error_structure(
+    sample: Sample, kind: str, groups: Any, kernel: Any, cov_kwds: Mapping[str, Any] | None
+) -> tuple[ErrorStructure, Sample]:
+    """``read_options``, as release 0.1 spelled it."""
+    found, sample = read_options(sample, COVARIANCES[kind], cov_kwds, groups=groups, kernel=kernel)
+    return ErrorStructure(kind, **_shared_fields(found, ErrorStructure)), sample
+
+
+def with_covariance_object(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of saved results, with the ``_covariance`` that earlier releases lacked."""
+    if "_covariance" in state or "cov_type" not in state:  # a file's format marker has neither
+        return state
+    state = dict(state)
+    covariance = COVARIANCES[state["cov_type"]]
+    errors = state.pop("_errors", None)  # only the IV fits had it, and only with their data
+    # ESFIV kept the errors of its diagnostics there, which are independent whatever the label.
+    if errors is not None and errors.equal_variances == covariance.equal_variances:
+        covariance = replace(covariance, **_shared_fields(errors, covariance))
+    return state | {"_covariance": covariance}
+
+
+def _shared_fields(source: Any, target: Any) -> dict[str, Any]:
+    """The values in one dataclass of the fields that another has too."""
+    names = {each.name for each in fields(source)} & {each.name for each in fields(target)}
+    return {name: getattr(source, name) for name in names}
