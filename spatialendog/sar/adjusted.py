@@ -18,7 +18,7 @@ from spatialendog.linalg.basis import stack_columns
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.diagonal import ResidualDiagonal
-from spatialendog.linalg.trace.logdet import LogDet
+from spatialendog.linalg.trace.logdet import LogDet, from_eigenvalues
 from spatialendog.linalg.trace.residual_traces import Removed, ResidualTraces
 from spatialendog.sar.lag import absorbs_unit_roots
 from spatialendog.sar.profile import Profile, maximise
@@ -151,10 +151,7 @@ class AdjustedSearch:
     def _logdet(self, rho: float, tolerance: float) -> LogDet:
         if not self._passes(rho):
             return self._operator.logdet(rho, 0.0 if self._exact else tolerance)
-        values = self._operator.eigenvalues
-        g = values / (1 - rho * values)
-        value = np.log(np.abs(1 - rho * values)).sum()
-        return LogDet(rho, float(value), g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
+        return from_eigenvalues(rho, self._operator.eigenvalues)
 
     def _passes(self, rho: float) -> bool:
         """Whether rho is near or beyond a limit at which the adjusted score has no pole."""

@@ -1,8 +1,9 @@
 """log|I - rho W| and its derivatives: from eigenvalues, a series or factorisations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +18,24 @@ _NEAR = 0.2  # of the distance to the pole: so far a series may move an exact va
 _STEP = 2e-4  # of the same distance; differences then leave about 1e-8 of each derivative
 _SERIES_SHARE = 0.6  # of factorising's time, since that also spares the impacts a finer series
 _SOLVES = 20  # products with a block of probes, times the root of the gap to the pole
-_SLABS = "overlapping slabs of W"
 
 
 @dataclass(frozen=True)
 class LogDet:
     """log|I - rho W| at one rho, with tr G and tr G², its first two derivatives negated.
 
-    G = W (I - rho W)⁻¹. ``error`` is the estimated error of ``trace``, 0 if it is exact.
+    G = W (I - rho W)⁻¹.
+
+    Attributes
+    ----------
+    method : str
+        How it was computed, in the summary's words. Code reads the flags instead.
+    error : float
+        The estimated error of ``trace``; 0 if it is exact.
+    exact : bool
+        Whether ``value`` comes from W's eigenvalues, its lack of cycles or a factor of all of it.
+    from_slabs : bool
+        Whether it rests on factors of overlapping slabs, none of which stays in hand.
     """
 
     rho: float
@@ -33,13 +44,29 @@ class LogDet:
     trace_square: float
     method: str
     error: float = 0.0
+    exact: bool = False
+    from_slabs: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Releases 0.1 and 0.2 saved no flags, and these were the words of their labels.
+        label = state["method"]
+        flags = {"exact": label.startswith("exact"), "from_slabs": "overlapping slabs" in label}
+        vars(self).update(flags | state)
 
     def moved(self, rho: float) -> "LogDet":
         """The same quantities at a very close rho, by Taylor's formula."""
         step = rho - self.rho
         value = self.value - step * (self.trace + step * self.trace_square / 2)
         trace = self.trace + step * self.trace_square
-        return LogDet(rho, value, trace, self.trace_square, self.method, self.error)
+        return replace(self, rho=rho, value=value, trace=trace)
+
+
+def from_eigenvalues(rho: float, eigenvalues: Array) -> LogDet:
+    """The exact values at any rho, from all n eigenvalues of W."""
+    shifted = 1 - rho * eigenvalues
+    g = eigenvalues / shifted
+    value = float(np.log(np.abs(shifted)).sum())
+    return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)", exact=True)
 
 
 class Determinants:
@@ -52,12 +79,16 @@ class Determinants:
     def at(self, rho: float, tolerance: float, repeats: int) -> LogDet:
         """See ``LogDetOperator.logdet``."""
         if self._operator.acyclic:
-            return LogDet(rho, 0.0, 0.0, 0.0, "exact (W has no cycles)")
+            return LogDet(rho, 0.0, 0.0, 0.0, "exact (W has no cycles)", exact=True)
         one = self._one(rho, tolerance, repeats)
         copies = self._copies
-        sums = (copies * each for each in (one.value, one.trace, one.trace_square))
-        value, trace, square = sums
-        return LogDet(rho, value, trace, square, one.method, copies * one.error)
+        return replace(
+            one,
+            value=copies * one.value,
+            trace=copies * one.trace,
+            trace_square=copies * one.trace_square,
+            error=copies * one.error,
+        )
 
     def value(self, rho: float, tolerance: float) -> float:
         """The value alone: exact if that is quick, and otherwise to within ``tolerance``."""
@@ -82,10 +113,7 @@ class Determinants:
     def _one(self, rho: float, tolerance: float, repeats: int) -> LogDet:
         operator = self._operator
         if operator.dense:
-            shifted = 1 - rho * operator.eigenvalues
-            g = operator.eigenvalues / shifted
-            value = float(np.log(np.abs(shifted)).sum())
-            return LogDet(rho, value, g.sum().real, (g * g).sum().real, "exact (eigenvalues)")
+            return from_eigenvalues(rho, operator.eigenvalues)
         may_probe = tolerance == np.inf or (tolerance > 0 and not operator.affords(repeats))
         if not (may_probe and operator.converges(rho)):
             return self._factorised(rho, None, 0.0)
@@ -128,7 +156,7 @@ class Determinants:
         if sliced := self._sliced(rhos, in_slabs, lambda left: error_in_trace(left) / in_slabs):
             values = sliced[0]
             error = error_in_trace(sliced[1])
-            method = f"factorisations of {sliced[2]} {_SLABS}"
+            method = f"factorisations of {sliced[2]} overlapping slabs of W"
         else:
             values = np.array(operator.factors.logdets(rhos, definite))
             error = 0.0
@@ -145,7 +173,9 @@ class Determinants:
             share = self._control(rho)
             square = (rest + share * secant) / (1 - share * step / 2)
             trace = secant + step * square / 2
-        return LogDet(rho, value, trace, square, method, error)
+        return LogDet(
+            rho, value, trace, square, method, error, exact=not sliced, from_slabs=bool(sliced)
+        )
 
     def _sliced(
         self, rhos: list[float], tolerance: float, excess: Callable[[Array], float]
@@ -208,6 +238,7 @@ class Determinants:
             base.trace_square + second.value,
             self._series_name(first.terms, anchor),
             base.error + first.error,
+            from_slabs=base.from_slabs,
         )
 
     def _stepped(
@@ -221,7 +252,7 @@ class Determinants:
         operator = self._operator
         step = rho - anchor.rho
         definite = operator.definite(rho)
-        in_hand = _SLABS not in anchor.method and np.isfinite(operator.factors.held_at(definite))
+        in_hand = not anchor.from_slabs and np.isfinite(operator.factors.held_at(definite))
         if not in_hand or abs(step) < _STEP * operator.pole_distance(rho):
             return None
 
@@ -246,7 +277,7 @@ class Determinants:
         name = f"{'Lanczos' if self._operator.similar else 'Arnoldi'} series, {terms} terms"
         if anchor is None:
             return name
-        origin = anchor.method if _SLABS in anchor.method else "a factorisation"
+        origin = anchor.method if anchor.from_slabs else "a factorisation"
         return f"{name}, from {origin} nearby"
 
     def _sampled_square(self, rho: float, allowed: float, in_slabs: float) -> float | None:

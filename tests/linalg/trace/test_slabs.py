@@ -151,3 +151,13 @@ def test_a_map_whose_factor_cannot_fit_is_sliced_and_not_refused(monkeypatch, se
 @pytest.mark.parametrize("kind", ["network", "hubs", "dense"])
 def test_only_a_map_has_slabs(kind):
     assert LagOperator(weights(kind, 1100)).slabs is None
+
+
+def test_slabs_are_flagged_and_so_is_a_series_that_starts_from_them(sliced):
+    sliced()
+    operator = LagOperator(a_map("rook"))
+    first = operator.logdet(0.95, 0.3)
+    nearby = operator.logdet(0.9501, 0.3)
+    assert "series" in nearby.method
+    assert first.from_slabs and nearby.from_slabs
+    assert not (first.exact or nearby.exact)
