@@ -50,7 +50,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         self._point = found.point
         logdets = found.point.at
         self.logdet_method = "; ".join(dict.fromkeys(at.method for at in logdets))
-        if not all(at.method.startswith("exact") for at in logdets):
+        if not all(at.exact for at in logdets):
             cov = found.cov[-model.k_spatial :, -model.k_spatial :]
             share = np.max(np.abs(cov) @ [at.error for at in logdets] / np.sqrt(np.diag(cov)))
             text = (
@@ -135,7 +135,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         pairs = [
             (operator, at)
             for j, at in enumerate(self._point.at)
-            if not at.method.startswith("exact")
+            if not at.exact
             for operator in [self.model._operators[j]]
         ]
         correction = sum(operator.precise_logdet(at.rho) - at.value for operator, at in pairs)

@@ -61,7 +61,7 @@ def find_peaks(
 def _refine(
     squares: Squares, operators: Sequence[LagOperator], peak: Peak, exact: bool
 ) -> Peak | None:
-    if all(at.method.startswith("exact") for at in peak.at):
+    if all(at.exact for at in peak.at):
         return peak
     # An error in a trace of this size moves no estimate by over 1% of its standard error.
     variances = np.abs(np.diag(np.linalg.pinv(peak.information)))

@@ -245,7 +245,7 @@ class SARResults(LagResults, LikelihoodResults):
         self.scale_bse = float(np.sqrt(joint[-1, -1]))
         self._logdet = found.logdet
         self.logdet_method = found.logdet.method
-        if not self.logdet_method.startswith("exact"):
+        if not found.logdet.exact:
             share = found.logdet.error * np.sqrt(found.cov[-2, -2])
             text = (
                 f"Approximate log-determinant ({self.logdet_method}); its estimated error in rho "
@@ -300,7 +300,7 @@ class SARResults(LagResults, LikelihoodResults):
         return process
 
     def _llf_correction(self) -> float:
-        if self._logdet is None or self.logdet_method.startswith("exact"):
+        if self._logdet is None or self._logdet.exact:
             return 0.0
         operator = self.model._operator
         exact = operator.precise_logdet(self._logdet.rho)

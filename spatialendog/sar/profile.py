@@ -95,7 +95,7 @@ def maximise(profile: Profile, operator: LagOperator, exact: bool) -> LogDet:
     # A rough series first, which costs next to nothing.
     at = _climb(profile, operator, operator.logdet(0.0, np.inf), np.inf)
     tolerance = 0.0 if exact else profile.tolerance(at)
-    if not at.method.startswith("exact") and (exact or at.error > 0):
+    if not at.exact and (exact or at.error > 0):
         at = _climb(profile, operator, operator.logdet(at.rho, tolerance), tolerance)
     return operator.logdet(at.rho) if is_exact(operator) else at
 
