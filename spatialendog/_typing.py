@@ -25,15 +25,15 @@ SARMethod: TypeAlias = Literal[LikelihoodMethod, "linearized"]
 CopulaIVMethod: TypeAlias = Literal["2sls", "best"]
 SARIVMethod: TypeAlias = Literal[CopulaIVMethod, "c2sls", "c2sls-root"]
 
-MESSCovariance: TypeAlias = Literal["nonrobust", "HC0", "HC1"]
+MESSCovariance: TypeAlias = Literal["nonrobust", "HC0", "HC1", "robust"]
 SARCovariance: TypeAlias = Literal[MESSCovariance, "sandwich"]
 ErrorCovariance: TypeAlias = Literal["nonrobust"]
-ErrorIVCovariance: TypeAlias = Literal[MESSCovariance, "robust"]
+ErrorIVCovariance: TypeAlias = MESSCovariance
 IVCovariance: TypeAlias = Literal[ErrorIVCovariance, "cluster", "clustered", "HAC"]
 SARIVCovariance: TypeAlias = Literal[IVCovariance, "paper"]
 CopulaCovariance: TypeAlias = Literal["nonrobust", "paper"]
 CopulaIVCovariance: TypeAlias = Literal[MESSCovariance, "paper"]
-ESFIVCovariance: TypeAlias = Literal["bootstrap", "paper", "nonrobust", "HC1"]
+ESFIVCovariance: TypeAlias = Literal[MESSCovariance, "bootstrap", "paper"]
 ESFCovariance: TypeAlias = Literal[ESFIVCovariance, "sandwich"]
 CovarianceName: TypeAlias = Literal[SARIVCovariance, ESFCovariance]
 

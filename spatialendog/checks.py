@@ -13,8 +13,6 @@ from spatialendog.exceptions import OptionError, UnknownOptionError
 from spatialendog.memory import explains_memory
 
 F = TypeVar("F", bound=Callable[..., Any])
-_COVARIANCES = {"hc0", "hc1", "hc2", "hc3", "hac", "robust", "nonrobust", "sandwich", "paper"}
-_COVARIANCES |= {"cluster", "clustered"}
 
 
 def check_names(call: str, given: Iterable[str], known: Iterable[str]) -> None:
@@ -71,11 +69,6 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> Any:
                 return choice
         elif value is choice:
             return choice
-    if name in ("method", "select") and str(value).lower() in _COVARIANCES:
-        raise OptionError(
-            f"{name}={value!r} is not known: that is a covariance type. The first argument is "
-            f"{name}, one of {', '.join(map(repr, choices))}, so write fit(cov_type={value!r})."
-        )
     raise OptionError(
         f"{name}={value!r} is not known. Choose from {', '.join(map(repr, choices))}."
     )

@@ -30,6 +30,11 @@ INCONSISTENT = (
     "with errors of that kind its likelihood estimates are inconsistent, so no covariance can "
     "repair them."
 )
+#: Why its covariance under equal variances takes no ``debiased=True``.
+VARIANCE_IS_ESTIMATED = (
+    "the error variance is a parameter of the likelihood, and a factor would leave the bias of the "
+    'spatial parameter. method="adjusted" corrects both for the degrees of freedom, by itself.'
+)
 _BARELY_IDENTIFIED = 0.25  # a standard error whose interval is as wide as rho's positive range
 _CANCELLED = 0.05  # the share of Moran's variance under which it is not taken as a difference
 _OTHER_FAMILY = (

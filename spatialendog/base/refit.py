@@ -8,26 +8,33 @@ from typing import Any
 
 import numpy as np
 
+from spatialendog.base.fit_options import refuse_by_table, with_first_named
 from spatialendog.base.islands import island_notes
 from spatialendog.checks import check_names
+from spatialendog.covariance.options import OPTIONS
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, OptionError
 
 FIT_METHODS = ("fit", "fit_restricted", "fit_regularized")
 #: Options that belong to one covariance type, and so do not carry over to another.
-_OF_ONE_TYPE = ("groups", "kernel", "coords", "cutoff", "distance", "cov_kwds")
-_OF_ANY_TYPE = ("debiased", "draws", "rng", "n_jobs")
+_OF_ONE_TYPE = (*OPTIONS, "cov_kwds")
+_OF_ANY_TYPE = ("draws", "rng", "n_jobs")
 
 
 def recorded(fit: Callable[..., Any]) -> Callable[..., Any]:
     """A fitting method that leaves its name and the options given to it on its results.
 
-    It also checks the islands, which may take a second fit with the same options.
+    It also reads the first argument, gives the reason for a refused option, and checks the
+    islands, which may take a second fit with the same options.
     """
     positions = list(inspect.signature(fit).parameters)[1:]
 
     @functools.wraps(fit)
     def recording(model: Any, *args: Any, **kwargs: Any) -> Any:
+        args, kwargs = with_first_named(positions, args, kwargs)
         given = dict(zip(positions, args, strict=False)) | kwargs
+        refuse_by_table(model, positions, given)
+        if "debiased" not in positions and not kwargs.get("debiased", True):
+            del kwargs["debiased"]  # False asks for nothing, so every model takes it
         kept = {name: value for name, value in given.items() if name not in _OF_ONE_TYPE}
         try:  # before the fit, which advances a generator of random numbers
             reusable = not any(isinstance(value, Iterator) for value in kept.values())
@@ -51,16 +58,18 @@ def with_covariance(results: Any, cov_type: Any, use_t: Any, options: Mapping[st
     model.sample  # noqa: B018  (after remove_data this says what is wrong)
     name, given = results._call or ("fit", {})
     fit = getattr(model, name)
-    accepted = inspect.signature(fit).parameters
+    accepted = list(inspect.signature(fit).parameters)
     options = dict(options)
-    known = [n for n in _OF_ONE_TYPE + _OF_ANY_TYPE if n in accepted]
-    if "use_correction" in options and "debiased" in accepted:  # statsmodels' name for it
-        options.setdefault("debiased", options.pop("use_correction"))
-    if "groups" not in known and str(cov_type).lower() in ("cluster", "clustered", "hac"):
-        options = {}  # so that fit says why this model has no such type
-    check_names(f"get_robustcov_results of {type(model).__name__}", options, known + ["use_t"])
     if not isinstance(cov_type, str):
         raise OptionError(f'cov_type={cov_type!r} is not allowed. Give a name such as "HC1".')
+    if "use_correction" in options:  # statsmodels' name for it
+        options.setdefault("debiased", options.pop("use_correction"))
+    refuse_by_table(model, accepted, options | {"cov_type": cov_type})
+    known = [option for option in _OF_ONE_TYPE + _OF_ANY_TYPE if option in accepted]
+    known += ["debiased", "use_t"]
+    check_names(f"get_robustcov_results of {type(model).__name__}", options, known)
+    if model._covariances.reason_against_debiased(model._read_covariance(cov_type).label):
+        given = {option: value for option, value in given.items() if option != "debiased"}
     # A default for use_t follows the estimator, so only the user's own choice carries over.
     if use_t is None and (results._call is None or _use_t_was_set(results)):
         use_t = results.use_t

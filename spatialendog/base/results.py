@@ -12,13 +12,14 @@ from spatialendog._typing import Array, CovarianceName, PredictionKind, Seed
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.refit import with_covariance
 from spatialendog.base.refusals import WithoutLeastSquares
-from spatialendog.checks import check_flag, known_options
+from spatialendog.checks import check_choice, check_flag, known_options
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.names import COVARIANCES
 from spatialendog.estimation.missed_neighbours import with_missed_neighbours
 from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
     InferenceWarning,
+    NotApplicableError,
     Note,
     OptionError,
     issue,
@@ -253,6 +254,23 @@ class SpatialResults(WithoutLeastSquares, Estimates):
     def _errors_in_effects(self) -> Callable[[Array], Array]:
         """From a block of innovations to what they add to ``_sum_of_effects``."""
         return lambda innovations: innovations
+
+    @known_options
+    def conf_int(
+        self, alpha: float = 0.05, cols: Any = None, *, method: Literal["wald"] = "wald"
+    ) -> pd.DataFrame:
+        """Wald intervals at level ``1 - alpha``, in columns 0 and 1.
+
+        ``method`` has further values in the models that have instruments.
+        """
+        if str(method).lower() == "score":
+            raise NotApplicableError(
+                f"This {type(self.model).__name__} fit has no score intervals. They invert a test "
+                "on the instruments' moments, and it has no instruments. Use conf_int(), or fit "
+                "SARIV or MESSIV."
+            )
+        check_choice("method", method, ["wald"])
+        return super().conf_int(alpha, cols)
 
     def get_robustcov_results(
         self, cov_type: CovarianceName = "HC1", use_t: bool | None = None, **options: Any

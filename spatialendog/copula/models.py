@@ -19,7 +19,7 @@ from spatialendog._typing import (
     Scores,
     Transform,
 )
-from spatialendog.base.likelihood import ADJUSTED, INCONSISTENT
+from spatialendog.base.likelihood import ADJUSTED, INCONSISTENT, VARIANCE_IS_ESTIMATED
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_flag, known_options
@@ -125,6 +125,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
             ("HC0", "HC1"): f"{INCONSISTENT} Use CopulaSARIV.",
             ("cluster", "HAC"): _NEEDS_INDEPENDENT_ROWS,
         },
+        refuses_debiased={("nonrobust", "paper"): VARIANCE_IS_ESTIMATED},
     )
 
     @known_options
@@ -168,7 +169,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
     @known_options
     def fit(
         self,
-        cov_type: CopulaCovariance = "nonrobust",
+        cov_type: CopulaCovariance | LikelihoodMethod = "nonrobust",
         *,
         method: LikelihoodMethod | None = None,
         logdet: LogDetChoice = "auto",
@@ -182,6 +183,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
             The default counts the noise of the ranks and of stage two. The paper's (A.1) does
             not, and its intervals are too short.
         method : {"qmle", "adjusted"}, optional
+            A first argument may name the method or the covariance type.
         logdet, use_t
             As in ``SAR.fit``.
 
@@ -320,7 +322,7 @@ class CopulaSARIV(CopulaModel, LagIVModel):
     @known_options
     def fit(
         self,
-        cov_type: CopulaIVCovariance = "nonrobust",
+        cov_type: CopulaIVCovariance | CopulaIVMethod = "nonrobust",
         *,
         method: CopulaIVMethod = "2sls",
         debiased: bool = False,
@@ -334,6 +336,7 @@ class CopulaSARIV(CopulaModel, LagIVModel):
             All but the paper's (Lemma 4) count the noise of the ranks and of stage two, which
             assumes independent rows of (x, z); so there is no clustered or HAC form.
         method : {"2sls", "best"}
+            A first argument may name the method or the covariance type.
         debiased, use_t
             As in ``SARIV.fit``.
 

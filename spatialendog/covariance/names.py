@@ -32,7 +32,7 @@ _BY_LEVERAGE = "the corrections by leverage are derived for least squares, and n
 _USUAL_REASONS = {
     "sandwich": "that names SAR's correction for errors that are not normal, and ESF's sandwich.",
     "bootstrap": "only ESF and ESFIV resample, to allow for their selection of eigenvectors.",
-    "paper": "that names a published formula which the default improves on, and it has none.",
+    "paper": "that names a paper's formula where it differs from ours, and here none does.",
     "HC2": _BY_LEVERAGE,
     "HC3": _BY_LEVERAGE,
 }

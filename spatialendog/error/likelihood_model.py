@@ -16,7 +16,12 @@ from spatialendog._typing import (
     Sparse,
     Transform,
 )
-from spatialendog.base.likelihood import ADJUSTED, SpatialLikelihoodModel, gaussian_derivatives
+from spatialendog.base.likelihood import (
+    ADJUSTED,
+    VARIANCE_IS_ESTIMATED,
+    SpatialLikelihoodModel,
+    gaussian_derivatives,
+)
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, known_options
 from spatialendog.covariance.names import CovarianceTable
@@ -50,6 +55,7 @@ def _covariance_table(counterpart: str) -> CovarianceTable:
                 f"{_INCONSISTENT} Leave the errors unmodelled, in SARIV or least squares."
             ),
         },
+        refuses_debiased={("nonrobust",): VARIANCE_IS_ESTIMATED},
     )
 
 
@@ -200,7 +206,7 @@ class SEM(ErrorLikelihoodModel):
     @known_options
     def fit(
         self,
-        method: LikelihoodMethod | None = None,
+        method: LikelihoodMethod | ErrorCovariance | None = None,
         cov_type: ErrorCovariance = "nonrobust",
         *,
         logdet: LogDetChoice = "auto",
@@ -214,6 +220,7 @@ class SEM(ErrorLikelihoodModel):
             The maximum, or the root of the score centred for the regressors and fixed effects,
             which here is restricted maximum likelihood. The default is ``"adjusted"`` if effects
             are absorbed; ``"qmle"`` then equals the fit with dummies.
+            A first argument may name the method or the covariance type.
         cov_type : {"nonrobust"}
             The inverse of the expected information. For unequal variances use ``SEMIV``.
         logdet : {"auto", "exact"}
@@ -227,8 +234,8 @@ class SEM(ErrorLikelihoodModel):
         Maximises log|B| - n/2 log(2 pi s²) - e'e/(2 s²), with B = I - lambda W and
         e = B(y - X beta), over the interval around 0 in which B is invertible (Ord, 1975).
         """
-        method, use_t = self._read_method(method, use_t)
-        fit, found, _ = self._estimate(method, cov_type, logdet)
+        chosen, use_t = self._read_method(method, use_t)
+        fit, found, _ = self._estimate(chosen, cov_type, logdet)
         return SEMResults(self, fit, found, use_t)
 
 
@@ -289,7 +296,7 @@ class SARAR(ErrorLikelihoodModel):
     @known_options
     def fit(
         self,
-        method: LikelihoodMethod | None = None,
+        method: LikelihoodMethod | ErrorCovariance | None = None,
         cov_type: ErrorCovariance = "nonrobust",
         *,
         logdet: LogDetChoice = "auto",
@@ -310,6 +317,6 @@ class SARAR(ErrorLikelihoodModel):
         scans the whole range, takes the highest peak, lists all in ``peaks``, and warns if
         another is close.
         """
-        method, use_t = self._read_method(method, use_t)
-        fit, found, peaks = self._estimate(method, cov_type, logdet)
+        chosen, use_t = self._read_method(method, use_t)
+        fit, found, peaks = self._estimate(chosen, cov_type, logdet)
         return SARARResults(self, fit, found, use_t, peaks)

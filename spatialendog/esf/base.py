@@ -14,7 +14,7 @@ from spatialendog.checks import check_choice, check_count, check_positive
 from spatialendog.covariance.base import Covariance
 from spatialendog.esf import lasso, spread
 from spatialendog.esf.eigenbasis import Eigenbasis, check_memory, read_ends
-from spatialendog.esf.refit import resampled
+from spatialendog.esf.refit import Refit, resampled
 from spatialendog.esf.rotation import Rotation
 from spatialendog.exceptions import InferenceWarning, Note, OptionError
 from spatialendog.inputs.columns.blocks import Block
@@ -26,6 +26,11 @@ _HEAVY_TAIL_DRAWS = 3000  # holds a winsorised spread to about 3% from seed to s
 #: Why the filters refuse clusters and kernels.
 FILTERS_INSTEAD = (
     "the filter is what deals with spatial correlation. For clustered and HAC errors use SARIV."
+)
+#: Why their own covariances take no ``debiased=True``.
+NO_FACTOR = (
+    "the covariances that allow for selection have no factor n / (n - k) to switch on. That "
+    'belongs to those that take the eigenvectors as given: "HC1" and "paper".'
 )
 IGNORES_SELECTION = Note(
     "These standard errors ignore the selection of eigenvectors and are too small. The default "
@@ -146,6 +151,16 @@ class FilterModel(SpatialModel):
         """The thresholds at glmnet's lambda = 1, beside k unpenalised columns."""
         spreads = lasso.spreads(rotation.sums, 1.0, self.nobs, self.basis._candidates)
         return (self.nobs + k - self.k_constant) * spreads
+
+    def _ignoring_selection(
+        self, wide: Refit, rotation: Rotation, covariance: Covariance, debiased: bool
+    ) -> Array:
+        """The classical, HC0 or HC1 covariance of the regression on X and the selected vectors."""
+        cov = wide.naive_covariance(rotation, not covariance.equal_variances, self._singletons)
+        if covariance.equal_variances or covariance.debiased or debiased:
+            return cov
+        # HC0 gives up the factor for the regressors, and keeps that for the absorbed effects.
+        return cov * wide.df / (self.nobs - self.sample.projection.rank)
 
     def _bootstrap(
         self,

@@ -21,7 +21,13 @@ from spatialendog._typing import (
 from spatialendog.base.iv import SpatialIVModel
 from spatialendog.checks import check_choice, known_options
 from spatialendog.covariance.names import CovarianceTable
-from spatialendog.esf.base import FILTERS_INSTEAD, IGNORES_SELECTION, FilterModel, Penalty
+from spatialendog.esf.base import (
+    FILTERS_INSTEAD,
+    IGNORES_SELECTION,
+    NO_FACTOR,
+    FilterModel,
+    Penalty,
+)
 from spatialendog.esf.results import ESFIVResults
 from spatialendog.esf.rotation import Rotation
 from spatialendog.esf.two_stage import Stages
@@ -58,9 +64,10 @@ class ESFIV(FilterModel, SpatialIVModel):
 
     _usual_draws = 500
     _covariances = CovarianceTable(
-        takes=["bootstrap", "paper", "HC1"],
+        takes=["bootstrap", "paper", "HC0", "HC1"],
         synonyms={"nonrobust": "paper"},
         refuses={("cluster", "HAC"): FILTERS_INSTEAD},
+        refuses_debiased={("bootstrap",): NO_FACTOR},
     )
     _design_copies = 12
     _no_inverted_tests = (
@@ -144,14 +151,15 @@ class ESFIV(FilterModel, SpatialIVModel):
         draws: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
+        debiased: bool = False,
         use_t: bool = False,
     ) -> ESFIVResults:
         """Select eigenvectors in both stages, then estimate by 2SLS with them as controls.
 
         Parameters
         ----------
-        cov_type : {"bootstrap", "paper", "HC1"}
-            ``"paper"`` (classical) and ``"HC1"`` ignore selection.
+        cov_type : {"bootstrap", "paper", "HC0", "HC1"}
+            ``"paper"`` (classical), ``"HC0"`` and ``"HC1"`` ignore selection.
         exponent : float
             The power a in lambda = 1/abs(z)^a. Above 1 the estimates are biased towards OLS.
         first_stage : {"lasso", "post"}
@@ -159,7 +167,7 @@ class ESFIV(FilterModel, SpatialIVModel):
         draws : int, optional
             The bootstrap's resamples: by default 500, or 3,000 if the estimates have heavy tails,
             as with weak instruments. Their spread is then winsorised, since it has no variance.
-        penalty_scale, rng, n_jobs, use_t
+        penalty_scale, rng, n_jobs, debiased, use_t
             As in ``ESF.fit``.
 
         Notes
@@ -167,7 +175,7 @@ class ESFIV(FilterModel, SpatialIVModel):
         Algorithm 3 of Cherodian (2023): a Mi-Lasso of each endogenous regressor on the
         instruments (3.7), one of y on the fitted regressors (3.8), and 2SLS given the union.
         """
-        covariance = self._read_covariance(cov_type)
+        covariance = self._read_covariance(cov_type, debiased)
         post = check_choice("first_stage", first_stage, ["lasso", "post"]) == "post"
         penalty = Penalty.read(exponent, penalty_scale)
         rotation = self._rotation()
@@ -199,7 +207,7 @@ class ESFIV(FilterModel, SpatialIVModel):
             cov, widened = widen(cov, rotation, *wide.by_unit(rotation), self._slopes)
             notes = [note, *widened]
         else:
-            cov = wide.naive_covariance(rotation, not covariance.equal_variances, self._singletons)
+            cov = self._ignoring_selection(wide, rotation, covariance, debiased)
             notes = [IGNORES_SELECTION]
         if penalty.exponent > 1:
             notes.append(

@@ -24,7 +24,13 @@ from spatialendog.checks import check_choice, check_count, check_flag, check_pos
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.names import CovarianceTable
 from spatialendog.esf import lasso
-from spatialendog.esf.base import FILTERS_INSTEAD, IGNORES_SELECTION, FilterModel, Penalty
+from spatialendog.esf.base import (
+    FILTERS_INSTEAD,
+    IGNORES_SELECTION,
+    NO_FACTOR,
+    FilterModel,
+    Penalty,
+)
 from spatialendog.esf.crossvalidation import assign_folds, check_folds, prediction_errors
 from spatialendog.esf.refit import refit, rotated_hc3
 from spatialendog.esf.results import ESFResults
@@ -65,9 +71,10 @@ class ESF(FilterModel, SpatialLikelihoodModel):
     """
 
     _covariances = CovarianceTable(
-        takes=["sandwich", "bootstrap", "paper", "HC1"],
+        takes=["sandwich", "bootstrap", "paper", "HC0", "HC1"],
         synonyms={"nonrobust": "paper"},
         refuses={("cluster", "HAC"): FILTERS_INSTEAD},
+        refuses_debiased={("sandwich", "bootstrap"): NO_FACTOR},
     )
 
     @known_options
@@ -111,7 +118,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
     @known_options
     def fit(
         self,
-        select: VectorChoice = "moran",
+        select: VectorChoice | ESFCovariance = "moran",
         cov_type: ESFCovariance | None = None,
         *,
         exponent: float = 2,
@@ -123,6 +130,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         draws: int | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
+        debiased: bool = False,
         use_t: bool = False,
     ) -> ESFResults:
         """Select eigenvectors and estimate the model.
@@ -131,10 +139,11 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         ----------
         select : {"moran", "cv", "stepwise"}
             The Lasso with its penalty from Moran's z or from cross-validation, or forward
-            selection until Moran's z is small.
-        cov_type : {"sandwich", "bootstrap", "paper", "HC1"}, optional
+            selection until Moran's z is small. A first argument may name the covariance type.
+        cov_type : {"sandwich", "bootstrap", "paper", "HC0", "HC1"}, optional
             The Lasso and the projected stepwise filter have the sandwich, and the other fits the
-            bootstrap; that is the default. ``"paper"`` (classical) and ``"HC1"`` ignore selection.
+            bootstrap; that is the default. ``"paper"`` (classical), ``"HC0"`` and ``"HC1"``
+            ignore selection.
         exponent : float
             The power a in lambda = 1/abs(z)^a. A higher one selects more. The fit warns once
             half the vectors are taken; then use 1.
@@ -154,6 +163,8 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             The bootstrap's resamples: by default 200, or 3,000 if the estimates have heavy tails.
         rng, n_jobs
             The bootstrap's seed and workers. ``rng`` also draws the folds.
+        debiased : bool
+            Give ``"HC0"`` the factor n / (n - k), which ``"HC1"`` and ``"paper"`` have already.
         use_t : bool
             Use Student's t for intervals and tests.
 
@@ -170,7 +181,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         post = check_flag("post", post)
         projected = stepwise and variant == "projected"
         shrunken = not (stepwise or post)
-        covariance = self._covariance_for(cov_type, shrunken or projected)
+        covariance = self._covariance_for(cov_type, debiased, shrunken or projected)
         if stepwise and self._ends and self.basis.truncated:
             raise OptionError('select="stepwise" needs every eigenvector. Drop n_vectors.')
 
@@ -225,7 +236,7 @@ class ESF(FilterModel, SpatialLikelihoodModel):
             note = _SANDWICH
         else:
             wide = refit(y, x, _mask(chosen, self.nobs))
-            cov = wide.naive_covariance(rotation, not covariance.equal_variances, self._singletons)
+            cov = self._ignoring_selection(wide, rotation, covariance, debiased)
             note = IGNORES_SELECTION
         name = {"moran": "Mi-", "cv": "CV-"}.get(select, "") + "p" * post + "Lasso"
         name = f"Stepwise ({variant})" if stepwise else name
@@ -234,10 +245,10 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         fit = self._record(params, cov, resid, len(chosen), name, covariance, notes, power)
         return ESFResults(self, fit, record, None if stepwise else size, errors, use_t)
 
-    def _covariance_for(self, cov_type: Any, has_sandwich: bool) -> Covariance:
+    def _covariance_for(self, cov_type: Any, debiased: Any, has_sandwich: bool) -> Covariance:
         """Each way to select has a sandwich or a bootstrap, never both, and that is its default."""
         own = "sandwich" if has_sandwich else "bootstrap"
-        covariance = self._read_covariance(own if cov_type is None else cov_type)
+        covariance = self._read_covariance(own if cov_type is None else cov_type, debiased)
         if covariance.is_bootstrap if has_sandwich else covariance.is_sandwich:
             raise OptionError(
                 f"cov_type={cov_type!r} is not valid for this filter: the sandwich is derived for "

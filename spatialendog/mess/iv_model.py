@@ -90,13 +90,14 @@ class MESSIV(SpatialIVModel):
         cutoff: float | None = None,
         distance: Distance | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        debiased: bool = False,
         use_t: bool = False,
     ) -> MESSIVResults:
         """Estimate the model by feasible two-step N2SLS.
 
         Parameters
         ----------
-        cov_type : {"HC0", "nonrobust", "cluster", "HAC"}
+        cov_type : {"HC0", "HC1", "nonrobust", "cluster", "HAC"}
             What is assumed of the errors.
         weighting : {"auto", "efficient", "first-step"}
             Weight the moments by their estimated covariance, or as if the errors were independent,
@@ -105,7 +106,7 @@ class MESSIV(SpatialIVModel):
         bounds : pair of float, optional
             The range of alpha to search; by default ±4 over the rate at which the powers of W
             grow, which for most weights is the spectral radius.
-        groups, kernel, coords, cutoff, distance, cov_kwds, use_t
+        groups, kernel, coords, cutoff, distance, cov_kwds, debiased, use_t
             As in ``SARIV.fit``.
 
         Notes
@@ -115,7 +116,7 @@ class MESSIV(SpatialIVModel):
         """
         options = {"groups": groups, "kernel": kernel, "cov_kwds": cov_kwds}
         options |= {"coords": coords, "cutoff": cutoff, "distance": distance}
-        run = _Run(self, cov_type, weighting, bounds, options, use_t)
+        run = _Run(self, cov_type, weighting, bounds, options, debiased, use_t)
         return run.results(run.unrestricted(), "N2SLS")
 
     @known_options
@@ -131,6 +132,7 @@ class MESSIV(SpatialIVModel):
         cutoff: float | None = None,
         distance: Distance | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        debiased: bool = False,
         use_t: bool = False,
     ) -> MESSIVResults:
         """Estimate with zeta = 0 imposed, and with the same instruments and options as ``fit``.
@@ -139,7 +141,7 @@ class MESSIV(SpatialIVModel):
         """
         options = {"groups": groups, "kernel": kernel, "cov_kwds": cov_kwds}
         options |= {"coords": coords, "cutoff": cutoff, "distance": distance}
-        run = _Run(self, cov_type, weighting, bounds, options, use_t)
+        run = _Run(self, cov_type, weighting, bounds, options, debiased, use_t)
         return run.results(run.restricted(), "Restricted N2SLS")
 
     @known_options
@@ -161,6 +163,7 @@ class MESSIV(SpatialIVModel):
         cutoff: float | None = None,
         distance: Distance | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        debiased: bool = False,
         use_t: bool = False,
     ) -> MESSIVResults:
         """Estimate by the adaptive group LASSO, which sets all of zeta to zero or none of it.
@@ -180,7 +183,9 @@ class MESSIV(SpatialIVModel):
         norm : {"standardized", "raw"}
             For a fixed penalty, measure zeta by its effect on the criterion, which is free of
             units, or by its Euclidean length as the paper does.
-        cov_type, weighting, bounds, groups, kernel, coords, cutoff, distance, cov_kwds, use_t
+        cov_type, weighting, bounds, groups, kernel, coords, cutoff, distance, cov_kwds
+            As in ``fit``.
+        debiased, use_t
             As in ``fit``.
 
         Notes
@@ -196,7 +201,7 @@ class MESSIV(SpatialIVModel):
             raise OptionError(f"rate={rate:g} is not allowed. Give one above 0 and at most 1.")
         options = {"groups": groups, "kernel": kernel, "cov_kwds": cov_kwds}
         options |= {"coords": coords, "cutoff": cutoff, "distance": distance}
-        run = _Run(self, cov_type, weighting, bounds, options, use_t)
+        run = _Run(self, cov_type, weighting, bounds, options, debiased, use_t)
         null = run.required()
         n = run.model.nobs
         if penalty is None:
@@ -228,12 +233,14 @@ class _Run:
         weighting: str,
         bounds: Any,
         options: Mapping[str, Any],
+        debiased: bool,
         use_t: bool,
     ) -> None:
-        covariance = model._read_covariance(cov_type)
+        covariance = model._read_covariance(cov_type, debiased)
         self.errors: Covariance
         self.errors, self.model = model._with_options(covariance, **options)
         model = self.model
+        self.debiased = debiased
         self.use_t = use_t
         self.weighting = check_choice("weighting", weighting, ["auto", "efficient", "first-step"])
         operator = model.weights.lag_operator
@@ -335,8 +342,8 @@ class _Run:
             )
             notes.append(Note(text, WeakIdentificationWarning))
         notes += self._weighting_notes(solution) + [REPAIRED] * solution.criterion.repaired
-        cov = solution.cov * self.errors.correction(model.nobs, k, False)
+        cov = solution.cov * self.errors.correction(model.nobs, k, self.debiased)
         hidden = k - len(solution.params)
-        scale = resid @ resid / (model.nobs - model.sample.projection.rank)
+        scale = resid @ resid / (model.nobs - model.sample.projection.rank - k * self.debiased)
         fit = Fit(solution.params, cov, resid, scale, method, self.errors, notes, hidden)
         return MESSIVResults(model, fit, self.errors, self.use_t, solution, self.restriction)

@@ -10,6 +10,7 @@ from spatialendog._typing import Array, LikelihoodMethod, MESSCovariance, Sparse
 from spatialendog.base.likelihood import (
     ADJUSTED,
     INCONSISTENT,
+    VARIANCE_IS_ESTIMATED,
     LikelihoodResults,
     SpatialLikelihoodModel,
     gaussian_derivatives,
@@ -55,6 +56,7 @@ class MESS(SpatialLikelihoodModel):
     _covariances = CovarianceTable(
         takes=["nonrobust", "HC0", "HC1"],
         refuses={("cluster", "HAC"): f"{INCONSISTENT} Use MESSIV."},
+        refuses_debiased={("nonrobust",): VARIANCE_IS_ESTIMATED},
     )
     _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
 
@@ -67,10 +69,11 @@ class MESS(SpatialLikelihoodModel):
     @known_options
     def fit(
         self,
-        cov_type: MESSCovariance = "nonrobust",
+        cov_type: MESSCovariance | LikelihoodMethod = "nonrobust",
         *,
         method: LikelihoodMethod | None = None,
         bounds: tuple[float, float] | None = None,
+        debiased: bool = False,
         use_t: bool | None = None,
     ) -> "MESSResults":
         """Estimate the model.
@@ -79,6 +82,7 @@ class MESS(SpatialLikelihoodModel):
         ----------
         cov_type : {"nonrobust", "HC0", "HC1"}
             Unlike SAR's, these estimates stay consistent under heteroskedasticity.
+            A first argument may name the method or the covariance type.
         method : {"qmle", "adjusted"}, optional
             The maximum, or the root of the score, centred for the regressors and fixed effects.
             The default is ``"adjusted"`` if effects are absorbed. Under a robust covariance it
@@ -86,6 +90,8 @@ class MESS(SpatialLikelihoodModel):
         bounds : pair of float, optional
             The range of alpha to search; by default ±4 over the rate at which the powers of W
             grow, which for most weights is the spectral radius.
+        debiased : bool
+            Give ``"HC0"`` the factor of ``"HC1"``. Under equal variances use ``"adjusted"``.
         use_t : bool, optional
             Use Student's t for intervals and tests; by default, with the adjusted score.
 
@@ -97,7 +103,8 @@ class MESS(SpatialLikelihoodModel):
         the cell of alpha. With M the projection off the regressors and effects, m its rank and
         u = exp(alpha W) y, the adjusted score is m (Wu)'Mu / u'Mu - tr(MW).
         """
-        covariance = self._read_covariance(cov_type)
+        covariance = self._read_covariance(cov_type, debiased)
+        debiased = debiased or covariance.debiased
         robust = not covariance.equal_variances
         method, use_t = self._read_method(method, use_t)
         operator = self._operator
@@ -109,7 +116,7 @@ class MESS(SpatialLikelihoodModel):
             found, notes = recentred(self, estimate)
             notes += found.minima.edge_notes()
             cov = found.cov
-            cov = cov * (basis.df / (basis.df - 1) if covariance.debiased else 1)
+            cov = cov * (basis.df / (basis.df - 1) if debiased else 1)
             notes += centring_notes("alpha", found.error / cov[-1, -1] ** 0.5)
             notes += self._identification_notes(cov[-1, -1] ** 0.5)
             fit = Fit(found.params, cov, found.resid, found.scale, ADJUSTED, covariance, notes)
@@ -123,7 +130,7 @@ class MESS(SpatialLikelihoodModel):
         variances = resid**2 if robust else None
         signal = series(minima.best, slope=True) - operator.matrix @ resid
         cov = _covariance(basis, operator.matrix, signal, scale, variances)
-        cov *= (n - len(basis.effects.singletons)) / (basis.df - 1) if covariance.debiased else 1
+        cov *= (n - len(basis.effects.singletons)) / (basis.df - 1) if debiased else 1
         params = np.append(basis.coefficients(filtered), minima.best)
         fit = Fit(params, cov, resid, scale, "QMLE", covariance, minima.edge_notes())
         return MESSResults(self, fit, minima, use_t)

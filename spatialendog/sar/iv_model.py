@@ -97,7 +97,7 @@ class SARIV(LagIVModel):
     @known_options
     def fit(
         self,
-        method: SARIVMethod = "2sls",
+        method: SARIVMethod | SARIVCovariance = "2sls",
         cov_type: SARIVCovariance = "nonrobust",
         *,
         select: InstrumentChoice | None = None,
@@ -120,6 +120,7 @@ class SARIV(LagIVModel):
         method : {"2sls", "best", "c2sls", "c2sls-root"}
             2SLS; Lee and Yu's best 2SLS; Liu and Lee's bias-corrected 2SLS for many instruments;
             or this package's self-consistent form of that correction, which is more precise.
+            A first argument may name the method or the covariance type.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "paper"}
             The corrected estimators assume constant variance, and take only ``"nonrobust"`` or,
             for ``"c2sls"``, ``"paper"``, whose intervals are much too short.

@@ -1,5 +1,6 @@
 """The spatial-lag model by quasi-maximum likelihood."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from spatialendog._typing import Array, LogDetChoice, SARCovariance, SARMethod
 from spatialendog.base.likelihood import (
     ADJUSTED,
     INCONSISTENT,
+    VARIANCE_IS_ESTIMATED,
     LikelihoodResults,
     SpatialLikelihoodModel,
     gaussian_derivatives,
@@ -121,16 +123,18 @@ class SAR(LagLikelihoodModel):
     _covariances = CovarianceTable(
         takes=["nonrobust", "sandwich", "HC0", "HC1"],
         refuses={("cluster", "HAC"): f"{INCONSISTENT} Use SARIV."},
+        refuses_debiased={("nonrobust", "sandwich"): VARIANCE_IS_ESTIMATED},
     )
     _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
 
     @known_options
     def fit(
         self,
-        method: SARMethod | None = None,
+        method: SARMethod | SARCovariance | None = None,
         cov_type: SARCovariance = "nonrobust",
         *,
         logdet: LogDetChoice = "auto",
+        debiased: bool = False,
         use_t: bool | None = None,
     ) -> "SARResults":
         """Estimate the model.
@@ -141,6 +145,7 @@ class SAR(LagLikelihoodModel):
             The maximum; the root of the score, centred for the regressors and fixed effects; or
             one Newton step towards the maximum from 2SLS. The default is ``"adjusted"`` if
             effects are absorbed or variances may differ, and else ``"qmle"``.
+            A first argument may name the method or the covariance type.
         cov_type : {"nonrobust", "sandwich", "HC0", "HC1"}
             The inverse information, or its correction for skewed and heavy-tailed errors; both
             assume constant variance. ``"HC0"`` allows unequal variances, and for that changes
@@ -149,6 +154,8 @@ class SAR(LagLikelihoodModel):
             Where an exact log|I - rho W| would take over about a second, ``"auto"`` allows a
             series whose estimated error in rho is under 1% of a standard error. It
             holds the centring of the adjusted score to the same, and ``"exact"`` makes both exact.
+        debiased : bool
+            Give ``"HC0"`` the factor of ``"HC1"``. Under equal variances use ``"adjusted"``.
         use_t : bool, optional
             Use Student's t for intervals and tests; by default, with the adjusted score.
 
@@ -161,7 +168,9 @@ class SAR(LagLikelihoodModel):
         (Martellosio and Hillier, 2020). Under unequal variances it is (Wy)'Me - e'MDMe, where D
         is diagonal with D_ii = (MG)_ii / M_ii, after Liu and Yang (2015).
         """
-        covariance = self._read_covariance(cov_type)
+        covariance = self._read_covariance(cov_type, debiased)
+        if debiased:
+            covariance = replace(covariance, debiased=True)
         if method is None and not covariance.equal_variances:
             method = "adjusted"
         method, use_t = self._read_method(method, use_t, "linearized")

@@ -32,10 +32,13 @@ def test_the_options_of_fit(name):
     model = build(name, *problem())
     typed = dict(literals(model.fit))
     assert "cov_type" in typed
+    first = next(iter(typed))
     for option, values in typed.items():
         choices = offered(model.fit, option, **CONTEXT.get(option, {}))
-        if (name, option) == ("ESF", "cov_type"):  # they depend on the selection
-            choices |= offered(model.fit, option, post=True)
+        if option == first:  # which may name a method or a covariance type
+            other = "method" if first == "cov_type" else "cov_type"
+            assert typed.get(other, set()) <= values
+            values = values - typed.get(other, set())
         assert choices <= values <= choices | SYNONYMS, option
 
 

@@ -125,15 +125,6 @@ def test_errors_name_absorb(model, terms, argument):
         model.from_formula(f"y ~ {terms}", *people())
 
 
-@pytest.mark.parametrize("name, wanted", [("SAR", "sandwich"), ("SARIV", "HC1"), ("ESF", "HC1")])
-def test_covariance_as_the_first_argument(name, wanted):
-    model = build(name, *problem())
-    with pytest.raises(ex.OptionError, match="covariance type.*first argument") as error:
-        model.fit(wanted)
-    res = eval("model." + re.search(r"fit\(.*\)", str(error.value))[0])
-    close(res.bse, model.fit(cov_type=wanted).bse)
-
-
 @all_models
 def test_tests_take_terms_as_they_were_typed(name):
     res = fit(name, *people(), x='x + I(age**2) + I(x*age/10) + Q("net pay")')
