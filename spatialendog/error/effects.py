@@ -120,7 +120,7 @@ class Effects:
 
     def basis(self, lam: float) -> Iterator[Array]:
         """An orthonormal basis of BD, a few columns at a time. See ``has_basis``."""
-        weights = linalg.lapack.dtrtri(self._gram.factor(lam))[0]
+        weights = linalg.lapack.dtrtri(self._gram.factor(lam).upper)[0]
         width = int(np.clip(4e5 // self.operator.n, 8, 256))
         for start in range(0, self.rank, width):
             yield self.combine(lam, weights[:, start : start + width])

@@ -8,25 +8,28 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost
-from spatialendog.linalg.solve.banded import Band, BandCholesky
-from spatialendog.linalg.solve.fill import predict_fill
+from spatialendog.linalg.solve.factorisations import (
+    build_definite,
+    check_definite_memory,
+    quickest_definite,
+)
 from spatialendog.linalg.solve.iterative import krylov_solve
-from spatialendog.memory import check_memory, has_memory
 
 _RIDGE = 1e-13  # keeps the pivots positive where B all but annihilates a constant
 _PRODUCTS = 150  # with BD on eight columns, in the solves of a typical value of lambda
 _MOST_PRODUCTS = 3000
-_LEAST_ENTRY_BYTES = 16  # in qdldl's factor: a value and its row
-_DENSE_COPIES = 5  # three terms in lambda, their sum, and the factor before it
 
 
 class FilteredGram:
-    """``dummies`` is D and ``lagged`` is MD. With ``dense`` the factor is always LAPACK's."""
+    """D'B'BD at any lambda, from the ``dummies`` D and the ``lagged`` MD, both (n, levels).
+
+    With ``dense`` the factor is always LAPACK's.
+    """
 
     def __init__(self, dummies: Sparse, lagged: Sparse, dense: bool) -> None:
         self._dummies = dummies
@@ -36,8 +39,8 @@ class FilteredGram:
         self._factor_at = np.nan
         self._last: tuple[float, tuple[Sparse, Sparse]] | None = None
         self._filled = lagged.nnz > 0.1 * lagged.shape[0] * self._rank
-        #: "dense", "sparse", "banded" or "iterative".
-        self.method = "dense" if dense else self._quickest()
+        #: The name of the kind that ``quickest_definite`` chose.
+        self.method = "dense" if dense else self._choice().name
 
     def filtered(self, lam: float) -> tuple[Sparse, Sparse]:
         """BD and its transpose."""
@@ -54,74 +57,32 @@ class FilteredGram:
             if (found := self._iterate(lam, columns, tolerance)) is not None:
                 return found.reshape(values.shape)
             self._refuse_if_huge()
-        factor = self.factor(lam)
-        if isinstance(factor, np.ndarray):
-            return linalg.cho_solve((factor, False), values, check_finite=False)
-        if isinstance(factor, BandCholesky):
-            return factor.solve(columns).reshape(values.shape)
-        solved = [factor.solve(column) for column in np.ascontiguousarray(columns.T)]
-        return np.array(solved).T.reshape(values.shape)
+        return self.factor(lam).solve(columns).reshape(values.shape)
 
     def logdet(self, lam: float) -> float:
         """log|D'B'BD|."""
-        factor = self.factor(lam)
-        if isinstance(factor, BandCholesky):
-            return factor.logdet()
-        pivots = factor.diagonal() ** 2 if isinstance(factor, np.ndarray) else factor.factors()[1]
-        return float(np.log(pivots).sum())
+        return self.factor(lam).logdet()
 
     def factor(self, lam: float) -> Any:
-        """The upper Cholesky factor if the method is dense, and otherwise a solver."""
+        """Its Cholesky factor. Where iteration was chosen and has failed, that is a sparse one."""
         if lam != self._factor_at:
             self._factor_at = np.nan
             dense = self.method == "dense"
-            terms = self._dense_terms if dense else self._sparse_terms[1]
-            values = terms[0] + lam * (terms[1] + lam * terms[2])
-            if dense:
-                self._factor = linalg.cholesky(values, overwrite_a=True, check_finite=False)
-            elif self.method == "banded":
-                self._factor = self._factor or BandCholesky(self._band, self._sparse_terms[0])
-                self._factor.factorize(values)
-            else:
-                self._factorise_sparse(values)
+            upper, terms = (None, self._dense_terms) if dense else self._sparse_terms
+            factor = self._factor or build_definite(self.method, upper)
+            factor.factorize(terms[0] + lam * (terms[1] + lam * terms[2]))
+            self._factor = factor
             self._factor_at = lam
         return self._factor
 
-    def _factorise_sparse(self, values: Array) -> None:
-        import qdldl
-
-        gram = self._sparse_terms[0]
-        gram.data = values
-        if self._factor is None:
-            self._factor = qdldl.Solver(gram, upper=True)
-        else:
-            self._factor.update(gram, upper=True)
-
-    def _quickest(self) -> str:
-        (n, rank) = self._lagged.shape
-        links = self._lagged.nnz
-        iterating = _PRODUCTS * cost.product_seconds(n, links + self._dummies.nnz, 8)
-        seconds = {"iterative": iterating, "dense": cost.dense_lu(rank).seconds / 2}
+    def _choice(self) -> cost.Factorisation:
+        """Offer iteration, and the sparse factors unless their pattern is too dear to form."""
+        links = self._lagged.nnz + self._dummies.nnz
+        iterating = _PRODUCTS * cost.product_seconds(self._lagged.shape[0], links, 8)
         lengths = np.diff(self._lagged.indptr).astype(float)
-        if not self._filled and 1e-8 * (lengths @ lengths) < 5 * iterating:
-            pattern = self._pattern()
-            fill = predict_fill(pattern, np.arange(rank), True)
-            sparse_factor = cost.sparse_ldl(rank, pattern.nnz, fill)
-            if has_memory(sparse_factor.bytes):
-                seconds["sparse"] = sparse_factor.seconds
-            if self._band.bytes <= options.max_array_bytes and has_memory(self._band.bytes):
-                seconds["banded"] = self._band.seconds
-        if 8 * rank**2 > options.max_array_bytes or not has_memory(_DENSE_COPIES * 8 * rank**2):
-            del seconds["dense"]
-        return min(seconds, key=seconds.__getitem__)
-
-    def _pattern(self) -> Sparse:
-        upper = sparse.triu(self._sparse_terms[0], 1)
-        return sparse.csr_array(upper + upper.T)
-
-    @cached_property
-    def _band(self) -> Band:
-        return Band(self._pattern())
+        affordable = not self._filled and 1e-8 * (lengths @ lengths) < 5 * iterating
+        upper = self._sparse_terms[0] if affordable else None
+        return quickest_definite(self._rank, upper, iterating)
 
     def _iterate(self, lam: float, columns: Array, tolerance: float) -> Array | None:
         scale = self._scale[:, None]
@@ -136,8 +97,7 @@ class FilteredGram:
         )
         options.check_size(self._rank, self._rank, "The effects' Gram matrix", remedy)
         if self._factor is None:
-            fill = predict_fill(self._pattern(), np.arange(self._rank), True)
-            check_memory(_LEAST_ENTRY_BYTES * fill.entries, "The effects' Gram matrix", remedy)
+            check_definite_memory(self._sparse_terms[0], "The effects' Gram matrix", remedy)
 
     @cached_property
     def _scale(self) -> Array:

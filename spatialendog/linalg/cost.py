@@ -10,7 +10,7 @@ DENSE_SHARE = 0.3  #: beyond this share of entries, BLAS multiplies faster than 
 
 @dataclass(frozen=True)
 class Factorisation:
-    """What one way of factorising I - rho W takes."""
+    """What one way of factorising a matrix, such as I - rho W, takes."""
 
     name: str
     ordering: float  #: seconds, once for each W
@@ -48,6 +48,15 @@ def arnoldi_seconds(entries: int, steps: int) -> float:
 def dense_lu(n: int) -> Factorisation:
     """LAPACK's LU."""
     return Factorisation("dense", 0.0, 1.4e-11 * n**3 + 1e-8 * n**2, 2e-10 * n**2, 8.0 * n**2)
+
+
+def dense_cholesky(n: int) -> Factorisation:
+    """LAPACK's Cholesky factor of a quadratic in lambda.
+
+    It holds five arrays: the three terms, their sum, and the factor before it.
+    """
+    lu = dense_lu(n)
+    return Factorisation("dense", 0.0, lu.seconds / 2, lu.solve, 5 * lu.bytes)
 
 
 def inverse_seconds(n: int) -> float:

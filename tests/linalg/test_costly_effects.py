@@ -10,6 +10,7 @@ from scipy import sparse
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.error import effects, gram, information
+from spatialendog.linalg import cost
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
@@ -39,10 +40,11 @@ def effects_of(kind, units):
 
 def force(monkeypatch, set_accuracy, method):
     set_accuracy(exact_entries=0, dense_levels=4)
-    monkeypatch.setattr(gram.FilteredGram, "_quickest", lambda _: method)
+    kind = cost.Factorisation(method, 0.0, 0.0, 0.0, 0.0)
+    monkeypatch.setattr(gram, "quickest_definite", lambda *_: kind)
 
 
-@pytest.mark.parametrize("method", ["dense", "sparse", "banded", "iterative"])
+@pytest.mark.parametrize("method", ["dense", "LDL", "banded", "iterative"])
 @pytest.mark.parametrize("kind", ["hubs", "directed"])
 def test_every_way_to_project_off_the_filtered_dummies(monkeypatch, set_accuracy, kind, method):
     force(monkeypatch, set_accuracy, method)
@@ -60,7 +62,7 @@ def test_every_way_to_project_off_the_filtered_dummies(monkeypatch, set_accuracy
 
 @pytest.mark.parametrize(
     "kind, method",
-    [("Delaunay", "sparse"), ("band", "banded"), ("network", "iterative"), ("hubs", "iterative")],
+    [("Delaunay", "LDL"), ("band", "banded"), ("network", "iterative"), ("hubs", "iterative")],
 )
 def test_unit_effects_are_factorised_only_where_the_factor_stays_sparse(kind, method):
     w = weights(kind, 5000)
@@ -68,6 +70,14 @@ def test_unit_effects_are_factorised_only_where_the_factor_stays_sparse(kind, me
     stacked = sparse.csr_array(sparse.block_diag([w, w]))[kept][:, kept]
     codes = np.unique(kept % 5000, return_inverse=True)[1]
     assert effects.Effects(Projection([codes]), LagOperator(stacked))._gram.method == method
+
+
+def test_a_factor_beyond_the_size_limit_gives_way_to_iteration(monkeypatch, set_accuracy):
+    set_accuracy(exact_entries=0, dense_levels=4)
+    assert effects_of("Delaunay", 130)._gram.method != "iterative"
+    found = effects_of("Delaunay", 130)
+    monkeypatch.setattr(se.options, "max_array_bytes", 1000)
+    assert found._gram.method == "iterative"
 
 
 @pytest.mark.parametrize(
@@ -79,7 +89,7 @@ def test_fits_by_iteration_agree_with_those_by_a_factor(monkeypatch, set_accurac
         data, w = panel("network", 150, False)
         return getattr(se, name).from_formula("y ~ x", data, w, **PANEL).fit()
 
-    force(monkeypatch, set_accuracy, "sparse")
+    force(monkeypatch, set_accuracy, "LDL")
     exact = fit()
     force(monkeypatch, set_accuracy, "iterative")
     monkeypatch.setattr(gram.FilteredGram, "factor", lambda *_: pytest.fail("it was factorised"))

@@ -90,7 +90,7 @@ def test_predicted_fill_is_near_that_of_a_factorisation(kind, n):
     operator = LagOperator(w)
     solver = factors.SparseLDL(*operator.similar)
     solver.factorize(0.5)
-    counts = np.diff(solver._solver.factors()[0].indptr).astype(float)
+    counts = np.diff(solver._factor._solver.factors()[0].indptr).astype(float)
     assert 1 / 4 < operator.factors.fill.flops / (counts @ counts) < 4
     assert 1 / 3 < operator.factors.fill.entries / counts.sum() < 3
 

@@ -1,4 +1,7 @@
-"""The factorisation of I - rho W: which kind is cheapest, what it costs, and the one in hand."""
+"""Which way of solving is cheapest, what it costs, and the factor of I - rho W that is in hand.
+
+``cheapest`` makes the choice, for I - rho W and for any other positive definite matrix.
+"""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -6,12 +9,14 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from spatialendog import options
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import TooLargeError
 from spatialendog.linalg import cost, graph
-from spatialendog.linalg.solve.banded import Band
+from spatialendog.linalg.solve.banded import Band, BandCholesky
+from spatialendog.linalg.solve.cholesky import DenseCholesky, SparseCholesky
 from spatialendog.linalg.solve.factors import (
     Banded,
     Cholmod,
@@ -31,6 +36,7 @@ _WORTH_BLOCKS = 0.1  # seconds
 _BAND_DEGREE = 20  # with fewer neighbours a sparse factor is far smaller than the band
 _PEAK_ARRAYS = 4  # a factor may take as much as a fit's peak: this many of the largest arrays
 _LEAST_SHARE = 0.6  # of the bytes that are predicted for a sparse factor; in less, none was made
+_LEAST_ENTRY_BYTES = 16  # in qdldl's factor: a value and its row
 _CHOLMOD_BUFFERS = 2**28  # bytes. Its own BLAS ends the process if it cannot have them
 _WITHOUT_FACTOR = (
     'Unless rho is near its limit, logdet="auto" needs no factorisation, and the estimates of '
@@ -190,13 +196,65 @@ def build_factor(
     return Reordered(symmetric(graph.permuted(matrix, order), scale[order]), order)
 
 
-def quickest(n: int, links: int, fill: Fill, definite: bool) -> cost.Factorisation:
-    """The quickest way that fits in memory, or else the smallest."""
-    kinds = _kinds(n, links, fill, definite)
-    for kind in sorted(kinds, key=lambda kind: kind.ordering + 3 * kind.seconds):
+def build_definite(kind: str, upper: Sparse | None) -> Any:
+    """A factor of the ``kind`` that ``quickest_definite`` named; a dense one needs no ``upper``."""
+    if kind == "dense":
+        return DenseCholesky()
+    if kind == "banded":
+        return BandCholesky(Band(_links(upper)), upper)
+    return SparseCholesky(upper)
+
+
+def cheapest(kinds: Sequence[cost.Factorisation], count: float) -> cost.Factorisation:
+    """The quickest kind that fits in memory, or else the smallest.
+
+    ``count`` is the number of factorisations that share one ordering.
+    """
+    for kind in sorted(kinds, key=lambda kind: kind.ordering / count + kind.seconds):
         if fits(kind):
             return kind
     return min(kinds, key=lambda kind: kind.bytes)
+
+
+def quickest(n: int, links: int, fill: Fill, definite: bool) -> cost.Factorisation:
+    """The way to factorise I - rho W at the three values of rho that a log-determinant takes."""
+    return cheapest(_kinds(n, links, fill, definite), 3)
+
+
+def quickest_definite(n: int, upper: Sparse | None, iterating: float) -> cost.Factorisation:
+    """The way to solve with a positive definite n × n matrix that changes at each step of a search.
+
+    Parameters
+    ----------
+    upper : sparse matrix or None
+        The pattern of its upper triangle; None rules out the sparse factors.
+    iterating : float
+        The seconds that one step's solves would take without any factor.
+
+    Returns
+    -------
+    Factorisation
+        Its name is "iterative", "dense", "LDL" or "banded".
+    """
+    kinds = [cost.Factorisation("iterative", 0.0, iterating, 0.0, 0.0), cost.dense_cholesky(n)]
+    if upper is not None:
+        links = _links(upper)
+        band = Band(links)
+        kinds.append(cost.sparse_ldl(n, links.nnz, predict_fill(links, np.arange(n), True)))
+        kinds.append(cost.Factorisation("banded", 0.0, band.seconds, 0.0, band.bytes))
+    return cheapest(kinds, np.inf)
+
+
+def check_definite_memory(upper: Sparse, name: str, remedy: str) -> None:
+    """Refuse a sparse factor of this pattern, by that ``name``, if it cannot be held."""
+    fill = predict_fill(_links(upper), np.arange(upper.shape[0]), True)
+    check_memory(_LEAST_ENTRY_BYTES * fill.entries, name, remedy)
+
+
+def _links(upper: Sparse) -> Sparse:
+    """Both triangles, without the diagonal."""
+    strict = sparse.triu(upper, 1)
+    return sparse.csr_array(strict + strict.T)
 
 
 def fits(kind: cost.Factorisation) -> bool:

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import IdentificationError
 from spatialendog.linalg.solve.banded import Band, BandCholesky
+from spatialendog.linalg.solve.cholesky import SparseCholesky
 
 _OPTIONS_LOCK = threading.Lock()
 
@@ -94,36 +95,24 @@ class SparseLDL:
     """
 
     def __init__(self, symmetric: Sparse, scale: Array) -> None:
-        upper = sparse.triu(symmetric, 1) + sparse.identity(len(scale))
-        self._upper = sparse.csc_matrix(upper)
-        self._upper.sort_indices()
-        self._links = self._upper.data.copy()
+        upper = sparse.csc_matrix(sparse.triu(symmetric, 1) + sparse.identity(len(scale)))
+        upper.sort_indices()
+        self._links = upper.data.copy()
+        self._diagonal = upper.indptr[1:] - 1
+        self._factor = SparseCholesky(upper)
         self._scale = scale[:, None]
-        self._solver = None
 
     def factorize(self, rho: float) -> None:
-        import qdldl
-
-        self._upper.data = -rho * self._links
-        self._upper.data[self._upper.indptr[1:] - 1] = 1.0
-        if self._solver is None:
-            self._solver = qdldl.Solver(self._upper, upper=True)
-        else:
-            self._solver.update(self._upper, upper=True)
+        values = -rho * self._links
+        values[self._diagonal] = 1.0
+        self._factor.factorize(values)
 
     def logdet(self) -> float:
-        assert self._solver is not None
-        try:
-            pivots = self._solver.factors()[1]
-        except RuntimeError as error:  # qdldl copies the whole factor, and so reports a failure
-            raise MemoryError("the sparse factorisation of I - rho W") from error
-        return float(np.log(np.abs(pivots)).sum())
+        return float(np.log(np.abs(self._factor.pivots())).sum())
 
     def solve(self, block: Array, transpose: bool) -> Array:
-        assert self._solver is not None
         scale = 1 / self._scale if transpose else self._scale
-        columns = np.ascontiguousarray((block * scale).T)
-        return np.array([self._solver.solve(column) for column in columns]).T / scale
+        return self._factor.solve(block * scale) / scale
 
 
 class Banded:
