@@ -193,7 +193,7 @@ class IVResults(InvertedTests):
             self.df_resid_inference = int(errors.clusterings[0].max())  # the clusters less one
         self.instrument_names = instruments.names
         self._add_notes([*errors.notes, *self._borrowed_strength()])
-        if not fit.method.startswith("C2SLS"):  # which corrects for many instruments
+        if not fit.method.corrected:  # for many instruments
             excluded = self.instrument_names[instruments.k_included :]
             self._add_notes(incidental.instrument_notes(model.sample.regressors, excluded))
 

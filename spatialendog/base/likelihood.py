@@ -24,7 +24,6 @@ from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import Basis, in_span, orthonormal_basis, stack_columns
 from spatialendog.linalg.moran import square_trace
 
-ADJUSTED = "Adjusted score"  #: the method's name in results
 #: Why a likelihood model refuses a covariance.
 INCONSISTENT = (
     "with errors of that kind its likelihood estimates are inconsistent, so no covariance can "
@@ -205,11 +204,11 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
     @property
     def _maximised(self) -> bool:
         """Whether ``llf`` is a maximum. Any other value can fall under a nested model's."""
-        return self.method not in (ADJUSTED, "Linearized QMLE")
+        return not (self._estimator.adjusted or self._estimator.linearized)
 
     def _size(self) -> float:
         """The number of parameters over which the likelihood was maximised."""
-        if self.method == ADJUSTED:
+        if self._estimator.adjusted:
             raise NotApplicableError(
                 "The adjusted score does not maximise the likelihood, so information criteria do "
                 'not apply. Compare models by wald_test, or fit them with method="qmle".'
@@ -244,7 +243,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
                 "and with unequal variances no interval holds. Absorb coarser effects, or use "
                 "weights that vary within the groups."
             )
-        if self.method != ADJUSTED:
+        if not self._estimator.adjusted:
             given = model.sample.regressors, model.sample.projection, model._operator
             self._add_notes(incidental.likelihood_notes(*given, self._multiply, trace, estimate))
 
@@ -259,11 +258,11 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         that demeaning brings.
         """
         model: Any = self.model
-        if self.absorbed and self.method != ADJUSTED:
+        if self.absorbed and not self._estimator.adjusted:
             return model.fit(method="adjusted").moran_test()
         matrix = model.weights.matrix
         resid = self.resid.to_numpy()
-        if self.method == ADJUSTED:
+        if self._estimator.adjusted:
             mean, total, left = self._moran_moments(model._basis())
         else:
             cross, variance = self._spatial_information()
@@ -306,11 +305,12 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         """
         model = self.model
         null = "the restricted model holds"
-        if "Linearized QMLE" in (self.method, getattr(restricted, "method", "")):
+        estimators = [fit._estimator for fit in (self, restricted) if hasattr(fit, "_estimator")]
+        if any(each.linearized for each in estimators):
             raise NotApplicableError(
                 "The linearized estimate does not maximise the likelihood. Use wald_test, or QMLE."
             )
-        if ADJUSTED in (self.method, getattr(restricted, "method", "")):
+        if any(each.adjusted for each in estimators):
             raise NotApplicableError(
                 "The adjusted score does not maximise the likelihood, so its likelihood ratio has "
                 "no known distribution. Use wald_test or t_test."

@@ -19,6 +19,7 @@ from spatialendog.checks import check_names, known_options
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.names import CovarianceTable
 from spatialendog.estimation.completed_process import CompletedProcess
+from spatialendog.estimation.estimators import Estimator
 from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
     DataError,
@@ -59,8 +60,8 @@ class SpatialModel(WithoutRowScores, Model):
 
     _spatial_parameter: ClassVar[str | None] = None
     _process_class: ClassVar[type[Process] | None] = None
-    #: By the name of a method, the call whose intervals cover better with few rows.
-    _for_few_rows: ClassVar[dict[str, str]] = {}
+    #: For an estimator, the call whose intervals cover better with few rows.
+    _for_few_rows: ClassVar[dict[Estimator, str]] = {}
     _iv_counterpart: ClassVar[str] = ""  #: where to send users who need instruments
     #: The covariances that ``fit`` takes, and why it refuses the rest.
     _covariances: ClassVar[CovarianceTable] = CovarianceTable(takes=["nonrobust"])

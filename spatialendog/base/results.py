@@ -15,6 +15,7 @@ from spatialendog.base.refusals import WithoutLeastSquares
 from spatialendog.checks import check_choice, check_flag, known_options
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.names import COVARIANCES
+from spatialendog.estimation.estimators import Estimator, from_label
 from spatialendog.estimation.missed_neighbours import with_missed_neighbours
 from spatialendog.estimation.process import Process
 from spatialendog.exceptions import (
@@ -34,7 +35,7 @@ from spatialendog.report import plots, tables
 from spatialendog.report.comparison.compare import MODEL_INFO
 from spatialendog.report.names import Patterns
 from spatialendog.storage import pickles
-from spatialendog.storage.old_covariances import with_covariance_object
+from spatialendog.storage.old_results import upgraded
 
 #: Raise this, and migrate in ``__setstate__``, whenever what a saved result holds changes.
 FORMAT_VERSION = 2
@@ -43,18 +44,20 @@ _SMALL_SAMPLE = 100
 
 @dataclass(frozen=True)
 class Fit:
-    """What an estimator hands to the results."""
+    """What an estimator hands to the results. A label may stand for ``method`` or ``cov_type``."""
 
     params: Array
     cov: Array
     resid: Array
     scale: float
-    method: str  #: the estimator, in the summary's words
-    cov_type: Covariance  #: what the fit assumed of its errors; a name stands for its covariance
+    method: Estimator
+    cov_type: Covariance  #: what the fit assumed of its errors
     notes: Sequence[Note] = field(default_factory=tuple)
     k_hidden: int = 0  #: estimated coefficients that are not in ``params``, less those fixed
 
     def __post_init__(self) -> None:
+        if isinstance(self.method, str):
+            object.__setattr__(self, "method", from_label(self.method))
         if isinstance(self.cov_type, str):
             object.__setattr__(self, "cov_type", COVARIANCES[self.cov_type])
 
@@ -97,7 +100,8 @@ class SpatialResults(WithoutLeastSquares, Estimates):
         self.nobs = len(sample.y)
         self.df_model = k - model.k_constant
         self.scale = float(fit.scale)
-        self.method = fit.method
+        self._estimator = fit.method
+        self.method = fit.method.label
         self._covariance = fit.cov_type
         self.cov_type = fit.cov_type.label
         self.normalized_cov_params = self.cov_params_default / self.scale
@@ -350,7 +354,9 @@ class SpatialResults(WithoutLeastSquares, Estimates):
 
     def _has_adjusted_fit(self) -> bool:
         """Whether this is a plain QMLE, whose bias ``method="adjusted"`` would remove."""
-        return self.method == "QMLE" and self._covariance.classical
+        estimator = self._estimator
+        plain = estimator.uncentred and not (estimator.linearized or estimator.pseudo)
+        return plain and self._covariance.classical
 
     def _impact_notes(self) -> list[Note]:
         return []
@@ -460,7 +466,7 @@ class SpatialResults(WithoutLeastSquares, Estimates):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         pickles.check_format(state["format_version"], FORMAT_VERSION)
-        self.__dict__.update(with_covariance_object(state))
+        self.__dict__.update(upgraded(state))
 
 
 load = SpatialResults.load

@@ -19,7 +19,7 @@ from spatialendog._typing import (
     Scores,
     Transform,
 )
-from spatialendog.base.likelihood import ADJUSTED, INCONSISTENT, VARIANCE_IS_ESTIMATED
+from spatialendog.base.likelihood import INCONSISTENT, VARIANCE_IS_ESTIMATED
 from spatialendog.base.model import SpatialModel
 from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_count, check_flag, known_options
@@ -27,6 +27,12 @@ from spatialendog.copula import covariance
 from spatialendog.copula.controls import build_controls, dependent_columns
 from spatialendog.copula.results import CopulaSARIVResults, CopulaSARResults
 from spatialendog.covariance.names import CovarianceTable
+from spatialendog.estimation.estimators import (
+    ADJUSTED,
+    BEST_THREE_STAGE,
+    THREE_STAGE_PML,
+    Estimator,
+)
 from spatialendog.exceptions import Note, OptionError
 from spatialendog.inputs.instruments import Instruments, spatial_instruments
 from spatialendog.inputs.sample import sample_from_arrays
@@ -219,8 +225,8 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
             )
             g = self._control_coefficients(found.params)
             cov = covariance.three_stage(stages, g, found.cov, influence)
-        name = ADJUSTED if method == "adjusted" else "3SPML"
-        fit = Fit(found.params, cov[:k, :k], found.resid, found.scale, name, errors, notes)
+        estimator = ADJUSTED if method == "adjusted" else THREE_STAGE_PML
+        fit = Fit(found.params, cov[:k, :k], found.resid, found.scale, estimator, errors, notes)
         results = CopulaSARResults(self, fit, found, cov[: k + 1, : k + 1], use_t)
         results._finish(found.cov, cov)
         return results
@@ -355,8 +361,8 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         formula = covariance.paper_iv if errors.is_paper else covariance.three_stage
         cov = formula(self._stages, self._control_coefficients(found.params), naive, influence)
         scale = found.resid @ found.resid / (n - errors.absorbed - k * debiased)
-        name = "Best 3SIV" if best else "3SIV"
-        fit = Fit(found.params, cov[:k, :k], found.resid, scale, name, errors)
+        estimator = BEST_THREE_STAGE if best else Estimator("3SIV")
+        fit = Fit(found.params, cov[:k, :k], found.resid, scale, estimator, errors)
         results = CopulaSARIVResults(self, fit, self._instruments, errors, use_t)
         results._finish(naive, cov)
         return results

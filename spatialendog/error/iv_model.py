@@ -16,6 +16,7 @@ from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
 from spatialendog.error.gs2sls import Instruments, Moments, generalised_two_stage
 from spatialendog.estimation.accuracy import MISSED_TRACE, centring_notes
+from spatialendog.estimation.estimators import Estimator
 from spatialendog.estimation.recentring import uncorrected_notes
 from spatialendog.exceptions import (
     BoundaryWarning,
@@ -110,8 +111,8 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
                 notes.append(Note(text, ConvergenceWarning))
         scale = found.resid @ found.resid / (n - k * debiased)
         cov = found.cov * covariance.correction(self.nobs, k, debiased)
-        method = "GS2SLS" if self._instrumented else "GM and FGLS"
-        return Fit(found.params, cov, found.resid, scale, method, covariance, notes), found
+        estimator = Estimator("GS2SLS" if self._instrumented else "GM and FGLS")
+        return Fit(found.params, cov, found.resid, scale, estimator, covariance, notes), found
 
 
 class SEMIV(ErrorIVModel):

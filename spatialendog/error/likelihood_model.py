@@ -17,7 +17,6 @@ from spatialendog._typing import (
     Transform,
 )
 from spatialendog.base.likelihood import (
-    ADJUSTED,
     VARIANCE_IS_ESTIMATED,
     SpatialLikelihoodModel,
     gaussian_derivatives,
@@ -31,6 +30,7 @@ from spatialendog.error.likelihood_results import SARARResults, SEMResults
 from spatialendog.error.search import Peak, find_peaks
 from spatialendog.error.squares import Squares
 from spatialendog.estimation.accuracy import centring_notes
+from spatialendog.estimation.estimators import ADJUSTED, QMLE
 from spatialendog.estimation.recentring import Offset, recentred
 from spatialendog.exceptions import BoundaryWarning, IdentificationError, Note
 from spatialendog.inputs.sample import sample_from_arrays
@@ -117,8 +117,8 @@ class ErrorLikelihoodModel(ErrorModel, SpatialLikelihoodModel):
                 "maximum. A y that is the same throughout a period or region does this. Check y, "
                 f"W and the rows' order, or fit {self._iv_counterpart}."
             )
-        name = ADJUSTED if method == "adjusted" else "QMLE"
-        fit = Fit(found.params, found.cov, found.resid, found.scale, name, covariance, notes)
+        estimator = ADJUSTED if method == "adjusted" else QMLE
+        fit = Fit(found.params, found.cov, found.resid, found.scale, estimator, covariance, notes)
         return fit, found, peaks
 
     def _adjusted(

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from spatialendog._typing import Array
-from spatialendog.base.likelihood import ADJUSTED, LikelihoodResults
+from spatialendog.base.likelihood import LikelihoodResults
 from spatialendog.base.results import Fit
 from spatialendog.error.adjusted import Removal
 from spatialendog.error.base import ErrorResults
@@ -63,7 +63,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
             self._add_notes([MISSED_TRACE])
         self._check_lambda()
         self._check_explosion()
-        if self.method != ADJUSTED:
+        if not self._estimator.adjusted:
             self._check_effects()
         self._release()
 
@@ -107,7 +107,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         autoregression in the errors. It assumes constant variance. With absorbed effects it is
         taken at the adjusted estimate, and centred as that is.
         """
-        if self.absorbed and self.method != ADJUSTED:
+        if self.absorbed and not self._estimator.adjusted:
             return self._adjusted().moran_test()
         operators = self.model._operators
         resid = self.resid.to_numpy()
@@ -174,7 +174,7 @@ class SEMResults(ErrorLikelihoodResults):
         >>> round(res.hausman_test().statistic, 3)
         5.256
         """
-        if self.absorbed and self.method != ADJUSTED:
+        if self.absorbed and not self._estimator.adjusted:
             return self._adjusted().hausman_test()
         model = self.model
         lam = self.params.iloc[-1]

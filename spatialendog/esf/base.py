@@ -16,6 +16,7 @@ from spatialendog.esf import lasso, spread
 from spatialendog.esf.eigenbasis import Eigenbasis, check_memory, read_ends
 from spatialendog.esf.refit import Refit, resampled
 from spatialendog.esf.rotation import Rotation
+from spatialendog.estimation.estimators import Estimator
 from spatialendog.exceptions import InferenceWarning, Note, OptionError
 from spatialendog.inputs.columns.blocks import Block
 from spatialendog.linalg import moran
@@ -241,4 +242,6 @@ class FilterModel(SpatialModel):
             notes.append(Note(text, InferenceWarning))
         k = len(self.exog_names)
         scale = resid @ resid / max(df, 1)
-        return Fit(params[:k], cov[:k, :k], resid, scale, method, covariance, notes, count)
+        return Fit(
+            params[:k], cov[:k, :k], resid, scale, Estimator(method), covariance, notes, count
+        )

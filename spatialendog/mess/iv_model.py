@@ -11,6 +11,7 @@ from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, check_positive, known_options
 from spatialendog.covariance.base import REPAIRED, Covariance
 from spatialendog.covariance.names import CovarianceTable
+from spatialendog.estimation.estimators import NONLINEAR_TWO_STAGE, Estimator
 from spatialendog.exceptions import (
     InferenceWarning,
     NotApplicableError,
@@ -63,7 +64,9 @@ class MESSIV(SpatialIVModel):
     _process_class = ExponentialProcess
     _no_inverted_tests = ""
     _covariances = CovarianceTable(takes=["HC0", "HC1", "nonrobust", "cluster", "HAC"])
-    _for_few_rows: ClassVar[dict[str, str]] = {"N2SLS": 'conf_int(method="score")'}
+    _for_few_rows: ClassVar[dict[Estimator, str]] = {
+        NONLINEAR_TWO_STAGE: 'conf_int(method="score")'
+    }
 
     def _spatial_terms(self, params: Array) -> Block:
         slope = self.weights.lag(self._process(params).filter(self.sample.y))
@@ -117,7 +120,7 @@ class MESSIV(SpatialIVModel):
         options = {"groups": groups, "kernel": kernel, "cov_kwds": cov_kwds}
         options |= {"coords": coords, "cutoff": cutoff, "distance": distance}
         run = _Run(self, cov_type, weighting, bounds, options, debiased, use_t)
-        return run.results(run.unrestricted(), "N2SLS")
+        return run.results(run.unrestricted(), NONLINEAR_TWO_STAGE)
 
     @known_options
     def fit_restricted(
@@ -142,7 +145,7 @@ class MESSIV(SpatialIVModel):
         options = {"groups": groups, "kernel": kernel, "cov_kwds": cov_kwds}
         options |= {"coords": coords, "cutoff": cutoff, "distance": distance}
         run = _Run(self, cov_type, weighting, bounds, options, debiased, use_t)
-        return run.results(run.restricted(), "Restricted N2SLS")
+        return run.results(run.restricted(), Estimator("Restricted N2SLS"))
 
     @known_options
     def fit_regularized(
@@ -218,7 +221,7 @@ class MESSIV(SpatialIVModel):
         text = f"The group LASSO {verdict} ({how}). The standard errors ignore that choice."
         if penalty is None and rate >= 0.5:
             text += " The proof that it chooses rightly needs a rate under 1/2."
-        results = run.results(solution, "Adaptive group LASSO", Note(text))
+        results = run.results(solution, Estimator("Adaptive group LASSO"), Note(text))
         results.penalty = penalty
         return results
 
@@ -330,7 +333,7 @@ class _Run:
         )
         return [Note(text, InferenceWarning)]
 
-    def results(self, solution: Solution, method: str, *remarks: Note) -> MESSIVResults:
+    def results(self, solution: Solution, method: Estimator, *remarks: Note) -> MESSIVResults:
         model = self.model
         resid = self.problem.resid(solution.params)
         notes = [*remarks, *solution.minima.edge_notes()]

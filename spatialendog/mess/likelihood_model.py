@@ -8,7 +8,6 @@ from scipy import linalg
 
 from spatialendog._typing import Array, LikelihoodMethod, MESSCovariance, Sparse
 from spatialendog.base.likelihood import (
-    ADJUSTED,
     INCONSISTENT,
     VARIANCE_IS_ESTIMATED,
     LikelihoodResults,
@@ -20,6 +19,7 @@ from spatialendog.base.results import Fit
 from spatialendog.checks import known_options
 from spatialendog.covariance.names import CovarianceTable
 from spatialendog.estimation.accuracy import centring_notes
+from spatialendog.estimation.estimators import ADJUSTED, QMLE, Estimator
 from spatialendog.estimation.recentring import recentred
 from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns, triangular_factor
 from spatialendog.linalg.exponential import Curve
@@ -58,7 +58,7 @@ class MESS(SpatialLikelihoodModel):
         refuses={("cluster", "HAC"): f"{INCONSISTENT} Use MESSIV."},
         refuses_debiased={("nonrobust",): VARIANCE_IS_ESTIMATED},
     )
-    _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
+    _for_few_rows: ClassVar[dict[Estimator, str]] = {QMLE: 'method="adjusted"'}
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         first = self.weights.lag(self._process(params).filter(self.sample.y))
@@ -132,7 +132,7 @@ class MESS(SpatialLikelihoodModel):
         cov = _covariance(basis, operator.matrix, signal, scale, variances)
         cov *= (n - len(basis.effects.singletons)) / (basis.df - 1) if debiased else 1
         params = np.append(basis.coefficients(filtered), minima.best)
-        fit = Fit(params, cov, resid, scale, "QMLE", covariance, minima.edge_notes())
+        fit = Fit(params, cov, resid, scale, QMLE, covariance, minima.edge_notes())
         return MESSResults(self, fit, minima, use_t)
 
 

@@ -12,6 +12,14 @@ from spatialendog.base.results import Fit
 from spatialendog.checks import check_choice, check_flag, known_options
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.names import CovarianceTable
+from spatialendog.estimation.estimators import (
+    BEST_TWO_STAGE,
+    CORRECTED,
+    CORRECTED_ROOT,
+    NO_ROOT,
+    TWO_STAGE,
+    Estimator,
+)
 from spatialendog.exceptions import (
     BoundaryWarning,
     InferenceWarning,
@@ -35,8 +43,12 @@ from spatialendog.sar.lag import LagResults
 from spatialendog.sar.process import LagProcess
 from spatialendog.sar.selection import Selection, identified_candidates, read_xi
 
-_METHODS = {"2sls": "2SLS", "best": "Best 2SLS", "c2sls": "C2SLS", "c2sls-root": "C2SLS (root)"}
-_NO_ROOT = "2SLS (no root)"
+_METHODS = {
+    "2sls": TWO_STAGE,
+    "best": BEST_TWO_STAGE,
+    "c2sls": CORRECTED,
+    "c2sls-root": CORRECTED_ROOT,
+}
 
 
 class LagIVModel(SpatialIVModel):
@@ -165,7 +177,7 @@ class SARIV(LagIVModel):
         method = check_choice("method", method, _METHODS)
         select = check_choice("select", select, [None, "mse", "donald-newey"])
         covariance = self._read_covariance(cov_type, debiased)
-        corrected = method.startswith("c2sls")
+        corrected = _METHODS[method].corrected
         tuned = xi is not None or candidates is not None
         self._check_combination(method, covariance, select, tuned)
         errors, model = self._with_options(
@@ -187,12 +199,12 @@ class SARIV(LagIVModel):
             if not errors.equal_variances:
                 notes.append(Note("The choice of instruments assumed errors of constant variance."))
         if corrected:
-            found, name, more = model._correct(method, instruments, errors.is_paper, included)
+            found, estimator, more = model._correct(method, instruments, errors.is_paper, included)
             cov = found.cov
             notes = notes + more
         else:
             found = model._two_stage(instruments, method == "best")
-            name = _METHODS[method]
+            estimator = _METHODS[method]
             cov, more = errors.sandwich(found)
             notes += more
         n = model.nobs
@@ -200,7 +212,7 @@ class SARIV(LagIVModel):
         scale = found.resid @ found.resid / (n - model.sample.projection.rank - k * debiased)
         counted = included * corrected  # the corrected covariances already divide by n less these
         cov = cov * errors.correction(n - counted, k - counted, debiased)
-        fit = Fit(found.params, cov, found.resid, scale, name, errors, notes)
+        fit = Fit(found.params, cov, found.resid, scale, estimator, errors, notes)
         results = SARIVResults(model, fit, instruments, errors, use_t, selection)
         results._included = included
         return results
@@ -208,7 +220,7 @@ class SARIV(LagIVModel):
     def _check_combination(
         self, method: str, covariance: Covariance, select: Any, tuned: bool
     ) -> None:
-        corrected = method.startswith("c2sls")
+        corrected = _METHODS[method].corrected
         sample = self.sample
         if tuned and not select:
             raise OptionError(
@@ -272,7 +284,7 @@ class SARIV(LagIVModel):
 
     def _correct(
         self, method: str, instruments: Instruments, paper: bool, included: int
-    ) -> tuple[corrections.Corrected, str, list[Note]]:
+    ) -> tuple[corrections.Corrected, Estimator, list[Note]]:
         problem = self._problem(included)
         if method == "c2sls-root":
             found, exists = corrections.self_consistent(problem, instruments.basis.q)
@@ -282,7 +294,7 @@ class SARIV(LagIVModel):
                 "The corrected equations have no root, a sign of weak instruments. These are the "
                 "uncorrected 2SLS estimates, with the corrected covariance."
             )
-            return found, _NO_ROOT, [Note(text, WeakIdentificationWarning)]
+            return found, NO_ROOT, [Note(text, WeakIdentificationWarning)]
         needed = min(self.sample.endogenous.sum(), self._instruments.origin.max())
         sets = identified_candidates(self._instruments, problem.z).values()
         enough = (each for each in sets if each.n_instruments >= needed)
@@ -331,13 +343,13 @@ class SARIVResults(LagResults, IVResults):
         After a bias correction it is taken at the ``"c2sls-root"`` estimate, since the bias of
         2SLS, or the noise of the one-step correction, would make it reject too often.
         """
-        if not self.method.startswith("C2SLS") and self.method != _NO_ROOT:
+        if not self._estimator.corrected_covariance:
             return super().overidentification_test()
         system = self._system()
         model = self.model
         resid = self.resid.to_numpy()
         problem = model._problem(self._included)
-        if self.method != _METHODS["c2sls-root"]:
+        if not self._estimator.at_root:
             found, exists = corrections.self_consistent(problem, system.instruments)
             if not exists:
                 raise NotApplicableError(
@@ -350,18 +362,18 @@ class SARIVResults(LagResults, IVResults):
 
     def _diagnostic_lines(self, system: iv_tests.System) -> list[str]:
         lines = super()._diagnostic_lines(system)
-        if self.method != _METHODS["2sls"]:
+        if not self._estimator.plain_2sls:
             return lines
         parts = system.y, system.regressors.values, system.instruments, system.absorbed
         return lines + many_instrument_lines(*parts, self.bse)
 
     def _influence(self, system: iv_tests.System) -> Array:
-        if self.method.startswith("C2SLS") or self.method == _NO_ROOT:
+        if self._estimator.corrected_covariance:
             raise NotApplicableError(
                 "Score intervals would ignore the noise of the bias correction. Use conf_int(), "
                 "or anderson_rubin(name)."
             )
-        return self.model._two_stage(self._instruments, self.method == _METHODS["best"]).influence
+        return self.model._two_stage(self._instruments, self._estimator.best_instruments).influence
 
     def plot_selection(self, ax: Any = None) -> Any:
         """Draw the criterion over the candidate instrument sets; returns the figure."""

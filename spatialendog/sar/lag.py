@@ -13,7 +13,6 @@ from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.spectrum.unit_roots import perron_projection, stochastic_projection
 from spatialendog.sar.limits import limit_notes
 
-_UNCENTRED = ("QMLE", "Linearized QMLE", "3SPML")  # 2SLS has no such bias
 _HARMLESS_BIAS = 0.25  # in standard errors
 
 
@@ -100,7 +99,7 @@ class LagResults(SpatialResults):
             notes := limit_notes("rho", rho, self.bse["rho"], operator, self.notes)
         ):
             self._add_notes(notes)
-        elif self.method in _UNCENTRED and operator.near_root(rho) and self._biased_by_root():
+        elif self._estimator.uncentred and operator.near_root(rho) and self._biased_by_root():
             text = (
                 "rho is near a unit root, and the regressors (an intercept, or dummies for "
                 "components) absorb the unstable part of y. rho is then biased downwards, and the "

@@ -8,7 +8,6 @@ import pandas as pd
 
 from spatialendog._typing import Array, LogDetChoice, SARCovariance, SARMethod
 from spatialendog.base.likelihood import (
-    ADJUSTED,
     INCONSISTENT,
     VARIANCE_IS_ESTIMATED,
     LikelihoodResults,
@@ -20,6 +19,7 @@ from spatialendog.checks import check_choice, check_level, check_positive, known
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.names import CovarianceTable
 from spatialendog.estimation.accuracy import MISSED_TRACE, centring_notes
+from spatialendog.estimation.estimators import ADJUSTED, LINEARIZED, QMLE, Estimator
 from spatialendog.estimation.process import Process
 from spatialendog.estimation.recentring import Offset, recentred
 from spatialendog.exceptions import (
@@ -125,7 +125,7 @@ class SAR(LagLikelihoodModel):
         refuses={("cluster", "HAC"): f"{INCONSISTENT} Use SARIV."},
         refuses_debiased={("nonrobust", "sandwich"): VARIANCE_IS_ESTIMATED},
     )
-    _for_few_rows: ClassVar[dict[str, str]] = {"QMLE": 'method="adjusted"'}
+    _for_few_rows: ClassVar[dict[Estimator, str]] = {QMLE: 'method="adjusted"'}
 
     @known_options
     def fit(
@@ -196,9 +196,15 @@ class SAR(LagLikelihoodModel):
             text = "Near a unit root the linearized intervals for rho cover too rarely; use QMLE."
             notes.append(Note(text, InferenceWarning))
         notes += _heavy_tails(found.resid, covariance)
-        name = "Linearized QMLE" if step else ADJUSTED if method == "adjusted" else "QMLE"
+        estimator = LINEARIZED if step else ADJUSTED if method == "adjusted" else QMLE
         fit = Fit(
-            found.params, found.cov[:-1, :-1], found.resid, found.scale, name, covariance, notes
+            found.params,
+            found.cov[:-1, :-1],
+            found.resid,
+            found.scale,
+            estimator,
+            covariance,
+            notes,
         )
         return SARResults(self, fit, found, found.cov, use_t)
 

@@ -53,7 +53,7 @@ MOVED = {
     "inputs.coordinates": "covariance.conley",
     "inputs.design": "inputs.formula.design",
     "inputs.effects": "inputs.rows.effects",
-    "inputs.errors": "storage.old_covariances",
+    "inputs.errors": "storage.old_results",
     "inputs.evaluation": "inputs.formula.evaluation",
     "inputs.factors": "inputs.formula.factors",
     "inputs.formula": "inputs.formula.parts",

@@ -1,6 +1,6 @@
-"""The covariances of releases 0.1 and 0.2, which kept every kind of error in one class.
+"""The results of releases 0.1 and 0.2, which knew their estimator and covariance by labels.
 
-Their saved results hold an ``ErrorStructure``, or only the label ``cov_type``.
+Their IV fits also hold an ``ErrorStructure``, the one class that they had for every kind of error.
 """
 
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.names import COVARIANCES
 from spatialendog.covariance.options import read_options
+from spatialendog.estimation.estimators import from_label
 from spatialendog.exceptions import Note
 from spatialendog.inputs.sample import Sample
 from spatialendog.linalg.iv import TwoStage
@@ -67,11 +68,11 @@ def read_error_structure(
     return ErrorStructure(kind, **_shared_fields(found, ErrorStructure)), sample
 
 
-def with_covariance_object(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of saved results, with the ``_covariance`` that earlier releases lacked."""
-    if "_covariance" in state or "cov_type" not in state:  # a file's format marker has neither
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of saved results, with the objects that earlier releases lacked."""
+    if "_estimator" in state or "method" not in state:  # a file's format marker has neither
         return state
-    state = dict(state)
+    state = state | {"_estimator": from_label(state["method"])}
     covariance = COVARIANCES[state["cov_type"]]
     errors = state.pop("_errors", None)  # only the IV fits had it, and only with their data
     # ESFIV kept the errors of its diagnostics there, which are independent whatever the label.
