@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import spatialendog as se
+from spatialendog.base.iv import IVResults
 from spatialendog.base.likelihood import SpatialLikelihoodModel
-from spatialendog.base.results import SpatialResults
 from spatialendog.error.process import ErrorProcess
 from spatialendog.estimation.process import Process
 from spatialendog.linalg.operator import LagOperator
@@ -74,6 +74,12 @@ def test_predictions(fit):
     assert (intervals.obs_ci_lower < intervals.mean_ci_lower).all()
 
 
+def test_the_table_of_covariances(fit):
+    with pytest.raises(se.exceptions.OptionError, match="needs independent rows"):
+        fit.model.fit("clustered", groups="CP")
+    close(fit.get_robustcov_results("nonrobust").bse, fit.bse)
+
+
 def test_tables_and_saving(fit, tmp_path):
     table = se.summary_col([fit, se.SAR.from_formula(CRIME, DATA, W, transform="r").fit()])
     assert f"{fit.params['theta']:.4f}" in str(table) and "rho" in str(table)
@@ -116,7 +122,7 @@ def test_the_default_derivative_agrees_with_each_process(kind, theta):
 def test_every_hook_on_the_page_exists():
     page = (ROOT / "docs" / "architecture.md").read_text()
     table = page.partition("### Hooks")[2].partition("\n## ")[0]
-    owners = {"model": [se.SARIV, SpatialLikelihoodModel], "results": [SpatialResults]}
+    owners = {"model": [se.SARIV, SpatialLikelihoodModel], "results": [IVResults]}
     owners["process"] = [Process]
     rows = re.findall(r"^\| (model|results|process) \| (.*?) \|", table, re.M)
     assert len(rows) > 10

@@ -10,6 +10,8 @@ from statsmodels.tools.numdiff import approx_hess
 
 from spatialendog.base.likelihood import LikelihoodResults, SpatialLikelihoodModel
 from spatialendog.base.results import Fit
+from spatialendog.covariance.names import CovarianceTable
+from spatialendog.estimation.estimators import QMLE
 from spatialendog.estimation.process import Process
 
 
@@ -37,6 +39,9 @@ class MovingAverageProcess(Process):
 class MovingAverage(SpatialLikelihoodModel):
     _spatial_parameter = "theta"
     _process_class = MovingAverageProcess
+    _covariances = CovarianceTable(
+        takes=["nonrobust"], refuses={("cluster",): "its likelihood needs independent rows."}
+    )
 
     def _prepare(self, limit=0.9):
         self.limit = limit
@@ -49,7 +54,8 @@ class MovingAverage(SpatialLikelihoodModel):
         filtered = self._process([theta]).filter(self.endog)
         return np.append(self._basis().coefficients(filtered), theta)
 
-    def fit(self):
+    def fit(self, cov_type="nonrobust"):
+        covariance = self._read_covariance(cov_type)
         found = optimize.minimize_scalar(
             lambda theta: -self.loglike(self._given(theta)),
             bounds=(-self.limit, self.limit),
@@ -58,5 +64,5 @@ class MovingAverage(SpatialLikelihoodModel):
         params = self._given(found.x)
         resid = self._errors(params)
         cov = np.linalg.inv(-approx_hess(params, self.loglike))
-        fit = Fit(params, cov, resid, resid @ resid / self.nobs, "QMLE", "nonrobust")
+        fit = Fit(params, cov, resid, resid @ resid / self.nobs, QMLE, covariance)
         return LikelihoodResults(self, fit, -found.fun)
