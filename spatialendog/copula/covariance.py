@@ -24,7 +24,7 @@ def three_stage(controls: Controls, g: Array, naive: Array, influence: Array) ->
     """
     u = controls.block.values
     k = len(naive)
-    (n, p) = u.shape
+    n, p = u.shape
     inside = controls.basis.project(influence)
     rows = inside * (u @ g)[:, None]
     shares = _variance_shares(controls.basis.effects, n)
@@ -87,7 +87,7 @@ def paper_ml(
     basis = orthonormal_basis(regressors, effects)
     at = found.logdet
     scale = found.scale
-    (n, p) = u.shape
+    n, p = u.shape
     k = basis.rank
     xi = u.T @ u / n
     g = found.params[k:-1]

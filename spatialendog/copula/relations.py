@@ -11,7 +11,7 @@ _FEWEST_ROWS = 5  # a dummy for fewer rows may hold the top ranks of z by chance
 def functions_of(z: Array, columns: Array) -> Array:
     """Which columns are monotone in a z, a polynomial in z, or z times another column."""
     found = np.array([any(monotone(a, b) for b in z.T) for a in columns.T], dtype=bool)
-    (n, k) = columns.shape
+    n, k = columns.shape
     p = z.shape[1]
     if n < 2 * (p + 1) * (k + 2 * p + 1):  # too few rows for an exact fit to mean anything
         return found

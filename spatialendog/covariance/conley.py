@@ -95,8 +95,8 @@ def _check_degrees(points: Array, names: list[str]) -> None:
             f"coords has {names[0]} before {names[1]}. Give the longitude first, as x precedes y. "
             "If it is first and the names mislead, pass the values as a plain array."
         )
-    (west, south) = points.min(axis=0)
-    (east, north) = points.max(axis=0)
+    west, south = points.min(axis=0)
+    east, north = points.max(axis=0)
     if west < -180.001 or east > 360.001 or max(-south, north) > 90.001:
         raise DataError(
             f'distance="km" needs longitude and then latitude in degrees, but coords run from '

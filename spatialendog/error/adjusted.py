@@ -201,9 +201,8 @@ class ErrorSearch:
                 return Root(moved, height, information, centres + slopes @ step, bool(free.all()))
             if np.abs(theta * growths).max() > 1e3:
                 break
-            reach *= (
-                0.7 if (step * growths) @ (last * growths) < 0 else 1.1
-            )  # damps any oscillation
+            turned_back = (step * growths) @ (last * growths) < 0
+            reach *= 0.7 if turned_back else 1.1  # which damps any oscillation
             step = bounded(operators, theta, step / max(1, np.abs(step * growths).max() / reach))
             theta = theta + step
             last = step

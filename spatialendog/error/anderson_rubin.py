@@ -95,7 +95,7 @@ class FilteredProfile:
     def _criterion(self, b: Array) -> Array:
         """g' Omega⁻¹ g in the directions that the filtered exogenous regressors cannot move."""
         strength = self._lambda(b)[:, None]
-        (count, k) = self.lagged_exog.shape
+        count, k = self.lagged_exog.shape
         e = np.hstack([b, -strength * b]) @ self.lifted.T
         g = e @ self.moments.means
         design = np.eye(count, k) - strength[..., None] * self.lagged_exog

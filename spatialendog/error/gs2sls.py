@@ -177,7 +177,7 @@ def weighting(cov: Array) -> tuple[Array, int]:
 
 def joint_covariance(noise: Array, value: Array, slope: Array) -> tuple[Array, float | None]:
     """The covariance of (delta, lambda), from that of (delta, moments), and the criterion."""
-    (weights, rank) = weighting(noise[-2:, -2:])
+    weights, rank = weighting(noise[-2:, -2:])
     k = len(noise) - 2
     back = np.eye(k + 1, k + 2)
     back[k, k:] = -weights @ slope / (slope @ weights @ slope)

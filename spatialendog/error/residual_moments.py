@@ -48,7 +48,7 @@ class PlainMoments:
 
     def noise(self, lam: float) -> Noise:
         """The innovations and the moments' covariance at ``lam``."""
-        (squares, forms) = self._variance_terms
+        squares, forms = self._variance_terms
         powers = lam ** np.arange(3)
         line = np.array([1, -lam])
         return Noise(

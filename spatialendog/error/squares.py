@@ -66,7 +66,7 @@ class Squares:
 
     def expand(self, theta: Array) -> Expanded:
         """The logarithm of the sum of squares, with its derivatives."""
-        (plain, lagged) = self._pair(theta[-1])
+        plain, lagged = self._pair(theta[-1])
         k = self.k
         filtered = plain - theta[-1] * lagged
         basis = orthonormal_basis(filtered[:, :k])

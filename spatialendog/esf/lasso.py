@@ -112,7 +112,7 @@ def sandwich(
     basis = fit.basis
     sizes = np.abs(fit.gaps)
     q = fit.basis.q
-    (n, k) = exog.shape
+    n, k = exog.shape
     floor = np.quantile(sizes, 0.3)
     weights = np.minimum(fit.thresholds / floor, 1) if floor else np.ones(n)
     weights = weights * (sizes <= np.maximum(fit.thresholds * (1 + 1e-9), floor))

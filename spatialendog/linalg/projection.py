@@ -216,7 +216,7 @@ class Projection:
             return self._iterate(columns)
         columns = np.ascontiguousarray(columns)
         sums = self._first.T @ columns
-        (kept, root) = self._elimination
+        kept, root = self._elimination
         others = np.zeros((self._others.shape[1], columns.shape[1]))
         if len(kept):
             others[kept] = root @ (root.T @ (self._others.T @ columns - self._cross.T @ sums)[kept])

@@ -53,7 +53,7 @@ class Path:
 
     def at(self, alphas: Array) -> tuple[Moments, Array]:
         """The moments at each alpha, and the coordinates of the columns."""
-        (low, high) = self.series.bounds
+        low, high = self.series.bounds
         count = len(self.moments)
         half = (high - low) / count / 2
         panel = np.clip((alphas - low) / half // 2, 0, count - 1).astype(int)
@@ -144,8 +144,8 @@ class SlopeProfile:
         lowest = heights[1].copy()
         active = np.arange(len(shifts))
         for _ in range(_REFINEMENTS):
-            (a, b, c) = alphas
-            (fa, fb, fc) = heights
+            a, b, c = alphas
+            fa, fb, fc = heights
             left = (b - a) * (fc - fb)
             right = (c - b) * (fa - fb)
             vertex = ((c - b) * right - (b - a) * left) / np.maximum(2 * (left + right), 1e-300)

@@ -74,7 +74,8 @@ class AdjustedSearch:
         start = maximise(self._profile, self._operator, self._exact)
         tolerance = profile.tolerance(start) * self._share**0.5
         centre = self._centre(start, tolerance)
-        (low, high) = (-np.inf, np.inf)
+        low = -np.inf
+        high = np.inf
         furthest = _FURTHEST * max(1 / self._operator.growth, start.rho)
         for _ in range(_MOST_STEPS):
             rho = centre.logdet.rho

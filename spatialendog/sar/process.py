@@ -67,7 +67,7 @@ class LagProcess(Process):
 
     def _sums(self) -> tuple[Array, Array]:
         """1'S⁻¹v for v = 1, W_1 1, ..., and the derivatives."""
-        (operator, rho) = self._single
+        operator, rho = self._single
         ones = np.ones(self.n)
         starts = np.column_stack([ones, *(each.matrix @ ones for each in self.operators)])
         if (np.ptp(starts, axis=0) <= 1e-13 * np.abs(starts[0])).all():  # 1 is an eigenvector

@@ -23,10 +23,8 @@ from spatialendog.sar import adjusted
 from spatialendog.sar.profile import Profile
 from spatialendog.sar.qmle import LagLikelihood
 
-_SECANTS = (
-    1e-4,
-    3e-3,
-)  # the shortest and longest that give the slope, as shares of the distance to the pole
+# The shortest and longest secants that give the slope, as shares of the distance to the pole.
+_SECANTS = (1e-4, 3e-3)
 _LONGEST_CORRECTED = 0.05  # the same, where the sum of the slopes is known
 _ALONE = 1e-8  # a row with so little of M_ii is fitted exactly, and tells nothing
 

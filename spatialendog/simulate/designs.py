@@ -94,7 +94,7 @@ def liu_lee(
     count = check_count("n_instruments", n_instruments)
     beta = (1 - np.arange(1, count + 1) / (count + 1)) ** (4 * decaying)
     x = rng.standard_normal((n, count))
-    (e, u) = _correlated(rng, n, correlation)
+    e, u = _correlated(rng, n, correlation)
     z = x @ beta * np.sqrt(_odds(r2) / (beta @ beta)) + u
     names = [f"x{j + 1}" for j in range(count)]
     data = pd.DataFrame(
@@ -123,8 +123,8 @@ def jin_lee(
     w = graphs.standardised(graphs.lattice(side, contiguity)) if weights is None else weights
     n = w.shape[0]
     sd = np.sqrt((1 + zeta[0] ** 2 * w.power(2).sum() / n) / _odds(r2))  # from var(x + zeta[0] Wx)
-    (x, zbar) = rng.standard_normal((2, n))
-    (e, u) = _correlated(rng, n, 0.5)
+    x, zbar = rng.standard_normal((2, n))
+    e, u = _correlated(rng, n, 0.5)
     z = sd * (zbar + u)
     y = expm_multiply(-alpha * w, 1 + x + zeta[0] * (w @ x) + zeta[1] * z + np.abs(x) * e)
     truth = {"Intercept": 1.0, "x": 1.0, "W_x": zeta[0], "z": zeta[1], "alpha": alpha}
@@ -262,7 +262,7 @@ def cherodian_iv(
         check_memory(17.0 * n**2, "Drawing misspecified links", "Use fewer units.")
     x1, z = rng.standard_normal((2, n))
     w = _by_largest_row_sum(graph)
-    (u, v) = _correlated(rng, n, correlation)
+    u, v = _correlated(rng, n, correlation)
     x2 = _solve(w, [0.6], 1 + z + x1 + v)
     y = _solve(w, [0.6, 0.5, 0.4, 0.3], 1 + x1 + x2 + u)
     if misspecified is not None:

@@ -43,7 +43,7 @@ class Moments:
         turned = np.swapaxes(frames, -1, -2)
         cov = self.cov
         if cov is not None:
-            (count, s, m) = turned.shape
+            count, s, m = turned.shape
             k = cov.shape[-1]
             half = turned @ cov.reshape(*cov.shape[:-4], m, m * k * k)
             cov = (turned[:, None] @ half.reshape(count, s, m, k * k)).reshape(count, s, s, k, k)
@@ -81,7 +81,7 @@ class Moments:
 
 def _covariances(columns: Array, excluded: Array, errors: Covariance) -> Array:
     """The covariance of H'v with H'w for every two of the ``columns``, about zero."""
-    (n, k) = excluded.shape
+    n, k = excluded.shape
     m = columns.shape[1]
     step = max(_BLOCK_ENTRIES // (n * k), 1)
     cov = np.empty((m, k, m, k))
@@ -100,7 +100,7 @@ def _covariances(columns: Array, excluded: Array, errors: Covariance) -> Array:
 
 def variances(cov: Array, points: Array) -> Array:
     """Omega at several ``points`` for each member. A trace of ridge makes it invertible."""
-    (count, many, s) = points.shape
+    count, many, s = points.shape
     k = cov.shape[-1]
     products = (points[..., None] * points[..., None, :]).reshape(count, many, s * s)
     omega = products @ cov.reshape(count, s * s, k * k)

@@ -20,9 +20,8 @@ def quadratic_set(square: float, half_slope: float, constant: float) -> Interval
     """
     if (discriminant := half_slope**2 - square * constant) <= 0:
         return [] if square > 0 or constant > 0 else [(-np.inf, np.inf)]
-    far = half_slope + np.copysign(
-        np.sqrt(discriminant), half_slope
-    )  # the form that loses no digits
+    # This form of the root loses no digits.
+    far = half_slope + np.copysign(np.sqrt(discriminant), half_slope)
     other = far / square if square else np.copysign(np.inf, far)
     low, high = sorted([float(other), float(constant / far)])
     return [(low, high)] if square >= 0 else [(-np.inf, low), (high, np.inf)]

@@ -67,7 +67,7 @@ def _step(points: Array, gradient: Array, hessian: Array) -> Array:
 def _differences(heights: Heights, rows: Array, points: Array) -> tuple[Array, Array, Array]:
     s = points.shape[1]
     unit = np.eye(s)
-    (i, j) = np.triu_indices(s)
+    i, j = np.triu_indices(s)
     moves = _DIFFERENCE * np.vstack([np.zeros(s), unit, -unit, unit[i] + unit[j]])
     here, up, down, both = np.split(
         heights(rows, points[:, None] + moves), [1, s + 1, 2 * s + 1], 1

@@ -42,7 +42,7 @@ def likelihood_notes(
     With P the projector on them and r its rank, the score has the mean r tr(G)/n - tr(PG), where
     ``product`` applies G. ``estimate`` is the spatial parameter's name and standard error.
     """
-    (name, error) = estimate
+    name, error = estimate
     n = operator.n
     dummies = dummy_columns(regressors.values)
     if dummies.sum() + effects.rank < _FEWEST or not np.isfinite(error):

@@ -107,7 +107,7 @@ def reduced_form(
     terms: Array, basis: Array, k: int, errors: Covariance, absorbed: int = 0
 ) -> ReducedForm:
     """Regress ``terms`` on an orthonormal ``basis`` that starts with k exogenous regressors."""
-    (n, rank) = basis.shape
+    n, rank = basis.shape
     coordinates = basis.T @ terms
     explained = coordinates[k:]
     resid = terms - basis @ coordinates
@@ -147,7 +147,7 @@ def many_instrument_lines(
 
     The bias grows with the surplus instruments, so it can harm intervals at an F well above 10.
     """
-    (n, rank) = basis.shape
+    n, rank = basis.shape
     fit = two_stage(y, regressors, basis)
     outside = fit.resid - basis @ (basis.T @ fit.resid)
     surplus = max(rank - regressors.shape[1] - 1, 0)

@@ -190,7 +190,7 @@ def build_factor(
             return SparseLU(matrix)
         return Reordered(SparseLU(graph.permuted(matrix, order)), order)
     symmetric = Cholmod if supernodal else SparseLDL
-    (matrix, scale) = similar
+    matrix, scale = similar
     if order is None:
         return symmetric(matrix, scale)
     return Reordered(symmetric(graph.permuted(matrix, order), scale[order]), order)

@@ -15,9 +15,8 @@ from spatialendog.memory import check_memory
 from spatialendog.progress import long_job
 
 TIE = 1e-9  #: eigenvalues that differ by less than this share of the largest are equal
-# that each eigenvector takes, by inversion and without
-_SOLVES = 6
-_PRODUCTS = 45
+_SOLVES = 6  # that each eigenvector takes, by inversion
+_PRODUCTS = 45  # that it takes without
 _QUICK_SECONDS = 0.2
 _FEWER = "Lower n_vectors."
 _TOLERANCE = 1e-12  # of later starts, which deflation keeps from reaching machine precision

@@ -265,7 +265,7 @@ class Determinants:
         found = operator.expansion.sampler.estimate(functions, tolerances, budget, strict=True)
         if found is None:
             return None
-        (first, second) = found[0]
+        first, second = found[0]
         value = operator.factors.logdets([rho], definite)[0]
         trace = 2 * (anchor.value - value) / step - anchor.trace + first.value
         square = anchor.trace_square + second.value
