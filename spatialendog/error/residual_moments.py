@@ -36,9 +36,8 @@ class PlainMoments:
     is_polynomial = True
 
     def __init__(self, quadratics: Quadratics, pair: Array, robust: bool) -> None:
-        # pair is [u, Mu]
         self._quadratics = quadratics
-        self._pair = pair
+        self._pair = pair  # [u, Mu]
         self._robust = robust
         self._images = quadratics.apply(pair)
 
