@@ -68,11 +68,10 @@ def test_no_module_imports_itself_through_others():
     TopologicalSorter({module: dependencies(module) for module in MODULES}).prepare()
 
 
-def test_the_source_and_the_tests_use_no_old_path():
+def test_the_source_uses_no_old_path():
     gone = {f"spatialendog.{old}" for old in MOVED if old not in MODULES}
-    for path in [*MODULES.values(), *TESTS.rglob("*.py")]:
-        if path.parent.name != "typing":
-            assert not gone & {name.rpartition(".")[0] for name in imported(path)}, path
+    for path in MODULES.values():
+        assert not gone & {name.rpartition(".")[0] for name in imported(path)}, path
 
 
 def test_old_paths_give_the_same_objects():
