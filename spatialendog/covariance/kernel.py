@@ -56,10 +56,10 @@ class Kernel(Covariance):
     def _pairs(self, levels: Array) -> Array:
         links = self.kernel.tocoo()
         within = levels[links.row] == levels[links.col]
-        pairs = np.bincount(levels[links.row], links.data * within)
+        pairs = np.bincount(levels[links.row], links.data * within, levels.max() + 1)
         if self.units is not None:
             pairs = pairs + pairs_within(levels, self.units) - np.bincount(levels)
-        return pairs
+        return np.maximum(pairs, 1)  # a singleton has left the kernel, and is still one part
 
     def independent_sums(self, n: int) -> float:
         """The squared number of rows over the sum of squares of K."""

@@ -123,3 +123,11 @@ def test_other_sandwiches_count_200_rows_where_dummies_count_300(name, options):
     if name == "ESF":
         frames = (each.eigenvector_frame(cov_type="HC1")["std_err"] for each in (res, typed))
         close(next(frames), next(frames) * (2 / 3) ** 0.5, 1e-5)
+
+
+def test_a_singletons_prediction_keeps_the_noise_of_its_effect_under_a_kernel():
+    data, w = se.datasets.boston()
+    model = se.SARIV.from_formula("CMEDV ~ RM + LSTAT", data, w, transform="r", absorb="TOWN")
+    no_reach = {"coords": ("LON", "LAT"), "cutoff": 1e-5, "distance": "planar"}
+    fits = model.fit(cov_type="HAC", **no_reach), model.fit(cov_type="HC0")
+    close(*(each.get_prediction(kind="trend").se_mean for each in fits))
