@@ -6,7 +6,8 @@ Programs import from the old paths, and saved results name classes by them.
 import sys
 from functools import partial
 from importlib import import_module
-from importlib.util import find_spec
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec, module_from_spec
 from types import ModuleType
 from typing import Any
 
@@ -109,14 +110,18 @@ MOVED = {
 
 
 def keep_old_paths() -> None:
-    """Make every path in ``MOVED`` importable. It runs once, when the package is imported."""
+    """Make every path in ``MOVED`` importable. It runs when the package is imported."""
     for old, new in MOVED.items():
         path = f"spatialendog.{old}"
         homes = [import_module(f"spatialendog.{name}") for name in new.split()]
         if find_spec(path):  # it is still a module, or is now a folder
             module = import_module(path)
+        elif len(homes) == 1:
+            module = homes[0]
         else:
-            module = homes[0] if len(homes) == 1 else ModuleType(path)
+            module = module_from_spec(ModuleSpec(path, None))
+            names = {name for home in homes for name in vars(home) if not name.startswith("_")}
+            vars(module)["__all__"] = sorted(names)
         if homes != [module]:
             vars(module)["__getattr__"] = partial(_look_up, path, homes)
         folder, _, name = path.rpartition(".")

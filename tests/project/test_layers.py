@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from functools import cache
 from graphlib import TopologicalSorter
 from importlib import import_module
@@ -82,6 +84,14 @@ def test_old_paths_give_the_same_objects():
             if getattr(value, "__module__", None) == home.__name__:
                 assert getattr(module, name) is value
         assert not hasattr(module, "no_such_name")
+
+
+def test_old_paths_survive_a_reload_and_a_star():
+    code = (
+        "import importlib, spatialendog; importlib.reload(spatialendog); "
+        "from spatialendog.inference.delta import *; print(DeltaResults.__name__)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "DeltaResults\n"
 
 
 def test_every_folder_fits_on_a_screen():
