@@ -14,7 +14,7 @@ from spatialendog.base.refusals import refusal
 from spatialendog.base.results import Fit, SpatialResults
 from spatialendog.checks import check_choice
 from spatialendog.covariance.base import Covariance
-from spatialendog.covariance.names import COVARIANCES
+from spatialendog.covariance.names import COVARIANCES, standard_name
 from spatialendog.covariance.uncorrelated import Independent
 from spatialendog.esf.base import Filter
 from spatialendog.esf.coefficients import given_selection
@@ -86,7 +86,7 @@ class FilterResults(SpatialResults):
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC1"}
+        cov_type : {"nonrobust", "HC0", "HC1"}
             The covariance of the regression on X and the selected vectors, whatever the fit's.
         alpha : float
             The limits have the nominal level ``1 - alpha``.
@@ -126,7 +126,8 @@ class FilterResults(SpatialResults):
         return HypothesisTest(name, null, f, float(stats.f.sf(f, *df)), df, f"F{df}")
 
     def _given_selection(self, cov_type: str) -> Estimates:
-        name = check_choice("cov_type", cov_type, ["nonrobust", "paper", "HC1"])
+        spelled = standard_name(cov_type) or cov_type
+        name = check_choice("cov_type", spelled, ["nonrobust", "paper", "HC0", "HC1"])
         robust = not COVARIANCES[name].equal_variances
         model = self.model
         k = len(model.sample.regressors) + model.sample.projection.rank
@@ -136,7 +137,10 @@ class FilterResults(SpatialResults):
                 "moran_z tests for spatial dependence."
             )
         rotation = model._rotation(self._projected)
-        found = given_selection(rotation, k, self.selected, robust, model._singletons)
+        params, cov, df = given_selection(rotation, k, self.selected, robust, model._singletons)
+        if robust and not COVARIANCES[name].debiased:  # the factor for absorbed effects stays
+            cov = cov * df / (self.nobs - model.sample.projection.rank)
+        found = params, cov, df
         estimates = Estimates(Estimates.labels("Filter", list(map(str, self.selected))), *found)
         estimates.use_t = self.use_t
         return estimates

@@ -45,6 +45,10 @@ def test_filter_matches_least_squares_on_the_selected_vectors(options, absorb):
         close(table, np.column_stack(expected)[:s], 1e-6)
         test, f = res.eigenvector_test(kind), ols.f_test(np.eye(columns.shape[1])[:s])
         close([test.statistic, test.pvalue, *test.df], [f.fvalue, f.pvalue, s, ols.df_resid], 1e-6)
+    # HC0 keeps the factor for the absorbed effects, as in every model.
+    n = len(DATA)
+    expected = ols.HC0_se[:s] * np.sqrt(n / (n - res.model.sample.projection.rank))
+    close(res.eigenvector_frame("robust").iloc[:, 1], expected, 1e-6)
     assert list(table.index) == list(res.selected)
     assert "ignoring selection" in str(table) and "ignores selection" in str(test)
 
