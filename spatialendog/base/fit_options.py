@@ -6,7 +6,7 @@ from typing import Any, get_args
 from spatialendog._typing import SARIVMethod, SARMethod
 from spatialendog.covariance.names import standard_name
 from spatialendog.covariance.options import OPTIONS
-from spatialendog.exceptions import OptionError
+from spatialendog.exceptions import OptionError, UnknownOptionError
 
 _METHODS = get_args(SARMethod) + get_args(SARIVMethod)
 
@@ -24,7 +24,11 @@ def with_first_named(
             meant = "cov_type"
         elif meant == "cov_type" and args[0].lower() in _METHODS:
             meant = "method"
-        if meant in names and meant not in kwargs:
+        if meant in kwargs:
+            raise UnknownOptionError(
+                f"{meant} is given twice, as {args[0]!r} and as {kwargs[meant]!r}. Keep one."
+            )
+        if meant in names:
             kwargs = {meant: args[0]} | kwargs
             args = ()
     given = dict(zip(names, args, strict=False)) | kwargs

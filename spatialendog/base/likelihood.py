@@ -32,7 +32,8 @@ INCONSISTENT = (
 #: Why its covariance under equal variances takes no ``debiased=True``.
 VARIANCE_IS_ESTIMATED = (
     "the error variance is a parameter of the likelihood, and a factor would leave the bias of the "
-    'spatial parameter. method="adjusted" corrects both for the degrees of freedom, by itself.'
+    'spatial parameter. Leave debiased out: method="adjusted", with the default covariance, '
+    "corrects both for the degrees of freedom."
 )
 _BARELY_IDENTIFIED = 0.25  # a standard error whose interval is as wide as rho's positive range
 _CANCELLED = 0.05  # the share of Moran's variance under which it is not taken as a difference

@@ -150,7 +150,7 @@ def test_a_method_as_the_first_argument(name, method):
 def test_a_covariance_first_and_the_method_by_name():
     model = model_of("SARIV")
     assert_same(model.fit("HC1", method="best"), model.fit("best", "HC1"))
-    with refused("that is a covariance type"):
+    with refused("cov_type is given twice"):
         model.fit("HC1", cov_type="HC0")
     with refused("that is a covariance type"):
         model.fit(method="HC1")
