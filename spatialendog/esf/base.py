@@ -158,10 +158,14 @@ class FilterModel(SpatialModel):
     ) -> Array:
         """The classical, HC0 or HC1 covariance of the regression on X and the selected vectors."""
         cov = wide.naive_covariance(rotation, not covariance.equal_variances, self._singletons)
-        if covariance.equal_variances or covariance.debiased or debiased:
+        return cov if debiased else self._rescaled(cov, wide.df, covariance)
+
+    def _rescaled(self, cov: Array, df: int, covariance: Covariance) -> Array:
+        """A classical or HC1 ``cov`` on ``df`` degrees of freedom, as ``covariance`` wants it."""
+        if covariance.equal_variances or covariance.debiased:
             return cov
         # HC0 gives up the factor for the regressors, and keeps that for the absorbed effects.
-        return cov * wide.df / (self.nobs - self.sample.projection.rank)
+        return cov * df / (self.nobs - self.sample.projection.rank)
 
     def _bootstrap(
         self,

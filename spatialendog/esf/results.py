@@ -138,10 +138,8 @@ class FilterResults(SpatialResults):
             )
         rotation = model._rotation(self._projected)
         params, cov, df = given_selection(rotation, k, self.selected, robust, model._singletons)
-        if robust and not COVARIANCES[name].debiased:  # the factor for absorbed effects stays
-            cov = cov * df / (self.nobs - model.sample.projection.rank)
-        found = params, cov, df
-        estimates = Estimates(Estimates.labels("Filter", list(map(str, self.selected))), *found)
+        labels = Estimates.labels("Filter", list(map(str, self.selected)))
+        estimates = Estimates(labels, params, model._rescaled(cov, df, COVARIANCES[name]), df)
         estimates.use_t = self.use_t
         return estimates
 
