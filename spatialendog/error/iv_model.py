@@ -25,6 +25,7 @@ from spatialendog.covariance.names import CovarianceTable
 from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
 from spatialendog.error.gs2sls import MomentEstimate, SplitInstruments, generalised_two_stage
+from spatialendog.error.hubs import hub_notes
 from spatialendog.estimation.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.estimation.estimators import Estimator
 from spatialendog.estimation.recentring import uncorrected_notes
@@ -161,8 +162,12 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         else:
             remedy = "Very unequal variances do this. The intervals are hardly affected."
             notes += centring_notes("lambda", found.error, remedy, _CENTRING_ERROR)
-        notes += uncorrected_notes(self.error_weights, lam, found.cov[position, position] ** 0.5)
-        notes += self._lasting_shock_notes(covariance, lam, found.cov[position, position] ** 0.5)
+        error = found.cov[position, position] ** 0.5
+        notes += uncorrected_notes(self.error_weights, lam, error)
+        notes += self._lasting_shock_notes(covariance, lam, error)
+        if not covariance.correlated:  # the clustered moments let the slopes follow lambda
+            operator = self.error_weights.operator
+            notes += hub_notes(operator, self.exog, self.sample.projection, lam, error)
         if not found.precise:
             notes.append(MISSED_TRACE)
         if found.iterated:
