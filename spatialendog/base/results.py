@@ -138,6 +138,8 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         clusterings = self._covariance.clusterings
         if clusterings and len(clusterings[0]):
             self.df_resid_inference = int(clusterings[0].max())
+            if len(clusterings) == 1:
+                self._clusters = self.df_resid_inference + 1
 
     def _release(self) -> None:
         for weights in self.model._all_weights:

@@ -25,6 +25,7 @@ from spatialendog.exceptions import (
 from spatialendog.files import write_file
 from spatialendog.inference.delta_method import FEW_ROWS, Functions, evaluate
 from spatialendog.inputs.formula.spelling import as_named
+from spatialendog.linalg.basis import independent_columns
 from spatialendog.report import tables
 from spatialendog.report.comparison.compare import MODEL_INFO
 
@@ -65,6 +66,7 @@ class Estimates(LabelledResults):
     params: pd.Series
     cov_params_default: pd.DataFrame
     use_t: bool
+    _clusters: int | None = None  #: their number, if the covariance is clustered one way
 
     def __init__(self, model: Any, params: Array, cov: Array, df_resid: float) -> None:
         names = pd.Index(model.exog_names, dtype=object)
@@ -172,8 +174,13 @@ class Estimates(LabelledResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear restrictions jointly. The result does not depend on units."""
+        """Test linear restrictions jointly. The result does not depend on units.
+
+        With C clusters, at most C - 1 restrictions can be tested at once.
+        """
         effect, target, cov = self._restrictions(r_matrix, cov_p)
+        if cov_p is None and invcov is None:
+            self._require_clusters(self._count_restrictions(r_matrix))
         gap = effect - target
         value, df = wald(gap, cov) if invcov is None else (gap @ invcov @ gap, len(gap))
         df = df_constraints or df
@@ -191,7 +198,10 @@ class Estimates(LabelledResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """One Wald test for each term: the formula's, their lags, and the spatial parameter."""
+        """One Wald test for each term: the formula's, their lags, and the spatial parameter.
+
+        A term with as many columns as there are clusters, or more, gets NaN and a warning.
+        """
         terms = np.array(getattr(self.model, "terms", self.params.index))
         free = (self.bse != 0).to_numpy()
         unit = np.eye(len(terms))
@@ -203,6 +213,12 @@ class Estimates(LabelledResults):
             tests.append((part, np.vstack(matching)))
         table = {}
         for name, rows in [*tests, *(extra_constraints or [])]:
+            count = self._count_restrictions(rows)
+            if reason := self._too_few_clusters(count):
+                warn(f"{name} is not tested. {reason}", InferenceWarning)
+                degrees = [count, int(self.df_resid_inference)][: 1 + bool(self.use_t)]
+                table[name] = [np.nan, np.nan, *degrees]
+                continue
             test = self.wald_test(rows, scalar=scalar)
             degrees = [test.df_num, test.df_denom] if self.use_t else [test.df_denom]
             table[name] = [test.statistic, test.pvalue if not scalar else float(test.pvalue)]
@@ -288,8 +304,26 @@ class Estimates(LabelledResults):
         ordered[..., self._positions(labels.astype(str))] = weights.to_numpy(float)
         return ordered
 
-    def _restrictions(self, given: Any, cov_p: Any) -> tuple[Array, Array, Array]:
-        """R @ params, its hypothesised value, and its covariance."""
+    def _too_few_clusters(self, restrictions: int) -> str:
+        """Why the clusters cannot test so many restrictions; empty if they can."""
+        if self._clusters is None or restrictions < self._clusters:
+            return ""
+        return (
+            f"With {self._clusters} clusters at most {self._clusters - 1} restrictions can be "
+            f"tested at once, and these are {restrictions}: the clusters' scores sum to zero, "
+            "which limits the rank of their covariance. Test fewer, or use finer clusters."
+        )
+
+    def _require_clusters(self, restrictions: int) -> None:
+        if reason := self._too_few_clusters(restrictions):
+            raise NotApplicableError(reason)
+
+    def _count_restrictions(self, given: Any) -> int:
+        """How many of the restrictions are independent of each other."""
+        return len(independent_columns(self._constraint(given).coefs.T))
+
+    def _constraint(self, given: Any) -> Any:
+        """The restrictions in patsy's form, with R as ``coefs``."""
         names = list(self.params.index)
         if isinstance(given, tuple) and len(given) == 2:
             given = (self._by_name(given[0]), given[1])
@@ -298,7 +332,7 @@ class Estimates(LabelledResults):
             given = {self._named(key): value for key, value in given.items()}
         given = self._named(given)
         try:
-            parsed = patsy.DesignInfo(names).linear_constraint(
+            return patsy.DesignInfo(names).linear_constraint(
                 dict(given) if isinstance(given, Mapping) else given
             )
         except (patsy.PatsyError, ValueError) as error:
@@ -307,11 +341,15 @@ class Estimates(LabelledResults):
                 f"Cannot read the restriction {given!r}: {reason}. The parameters are "
                 f"{listing(names, 20)}."
             ) from error
+
+    def _restrictions(self, given: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+        """R @ params, its hypothesised value, and its covariance."""
+        parsed = self._constraint(given)
         used = parsed.coefs.any(axis=0)  # an undefined variance elsewhere must not spread
         matrix = parsed.coefs[:, used]
         cov = matrix @ self._cov(cov_p)[np.ix_(used, used)] @ matrix.T
         if (void := ~(np.diag(cov) > 0)).any():
-            involved = np.array(names)[parsed.coefs[void].any(axis=0)]
+            involved = self.params.index[parsed.coefs[void].any(axis=0)]
             raise NotApplicableError(
                 f"{listing(involved)} cannot be tested: it was set to zero or has no variance. "
                 "Test it in a fit that leaves it free."
@@ -335,6 +373,7 @@ class DerivedEstimates(Estimates):
         self.model_name = getattr(source, "model_name", type(source.model).__name__)
         self.method = source.method
         self.df_resid_inference = source.df_resid_inference
+        self._clusters = source._clusters
         self.response = getattr(source, "response", source.model.endog_names)
         self.absorbed = dict(getattr(source, "absorbed", None) or {})
 

@@ -263,6 +263,7 @@ class SARResults(LagResults, LikelihoodResults):
         The values that it does not reject form Lee and Yu's joint confidence set.
         """
         truth = np.append(self.model._vector(params), check_positive("scale", scale))
+        self._require_clusters(len(truth))
         statistic, df = wald(np.append(self.params, self.scale) - truth, self._joint)
         null = "the parameters and the error variance have the given values"
         return HypothesisTest.chi2("Joint Wald test", null, statistic, df)
