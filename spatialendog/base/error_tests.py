@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import blas
 
+from spatialendog._typing import Array
 from spatialendog.covariance.base import Covariance
+from spatialendog.estimation.process import Process
 from spatialendog.exceptions import NotApplicableError, Note
 from spatialendog.inference.diagnostics import error_tests
 from spatialendog.inference.diagnostics.error_checks import ErrorChecks
+from spatialendog.inference.diagnostics.error_screen import ErrorScreen
 from spatialendog.inference.diagnostics.linearised import LinearisedFit
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.linalg.basis import stack_columns
+from spatialendog.linalg.iv import TwoStage
 
 _PERFECT_FIT = 1e-12  # residuals under this share of y are rounding
 
@@ -23,7 +27,9 @@ class ErrorTests:
     model: Any
     params: pd.Series
     resid: pd.Series
+    cov_params_default: pd.DataFrame
     _covariance: Covariance
+    _loading: Array | None = None  #: that of ``TwoStage``, just after a fit by plain 2SLS
 
     def serial_correlation_test(self) -> HypothesisTest:
         """Test whether a unit's errors are correlated from one period to the next.
@@ -83,6 +89,8 @@ class ErrorTests:
         for_variances = self._call_for_unequal_variances()
         if model.sample.panel is None and not for_variances:
             return []
+        if self._passes_screen():
+            return []
         try:
             fit = self._linearised_fit()
         except NotApplicableError:
@@ -90,6 +98,15 @@ class ErrorTests:
         takes_clusters = model._covariances.reason("cluster") is None
         estimates = self.params.to_numpy(), model.exog_names
         return ErrorChecks(fit, self._covariance, *estimates, takes_clusters, for_variances).notes()
+
+    def _passes_screen(self) -> bool:
+        """Whether what the fit has already computed rules a warning out."""
+        if self._loading is None:
+            return False
+        instruments = self._instruments.basis.q  # type: ignore[attr-defined]
+        fit = TwoStage(self.params.to_numpy(), self.resid.to_numpy(), instruments, self._loading)
+        variances = np.diag(self.cov_params_default.to_numpy())
+        return ErrorScreen(self.model.sample, fit, self._covariance, variances).is_clear()
 
     def _call_for_unequal_variances(self) -> str:
         """The fit that allows for unequal variances; empty if this one does."""
@@ -100,6 +117,10 @@ class ErrorTests:
         if model._covariances.reason("HC1"):
             return f"{model._iv_counterpart or 'SARIV'} and its {call}"
         return call
+
+    def _spatial_slopes(self, process: Process) -> Array:
+        """Minus the derivative of S y in each parameter of S."""
+        return process.spatial_terms(self.model.sample.y)
 
     def _linearised_fit(self) -> LinearisedFit:
         """The regression of the errors on their derivatives, at the estimates."""
@@ -114,7 +135,7 @@ class ErrorTests:
         slopes = model.exog
         if model.k_spatial and model._process_class is not None:
             process = model._process(params)
-            slopes = process.whiten(stack_columns(slopes, process.spatial_terms(sample.y)))
+            slopes = process.whiten(stack_columns(slopes, self._spatial_slopes(process)))
         k = model.exog.shape[1]
         exogenous = np.ones(k, dtype=bool)
         instruments = getattr(self, "_instruments", None)

@@ -15,6 +15,7 @@ from spatialendog.checks import known_options
 from spatialendog.covariance.base import Covariance
 from spatialendog.estimation.accuracy import MISSED_TRACE
 from spatialendog.estimation.estimators import ADJUSTED, QMLE, Estimator
+from spatialendog.estimation.process import Process
 from spatialendog.estimation.score.estimate import ScoreEstimate
 from spatialendog.estimation.search import grid
 from spatialendog.exceptions import Note
@@ -148,6 +149,15 @@ class MESSResults(LikelihoodResults):
         if self._covariance.correlated:
             return self._plain_fit("Moran's test").moran_test()
         return super().moran_test()
+
+    def _spatial_slopes(self, process: Process) -> Array:
+        model = self.model
+        if self.absorbed or not isinstance(process, ExponentialProcess):
+            return super()._spatial_slopes(process)
+        # Without effects the residuals give exp(alpha W) y, which is dear to form again.
+        beta = self.params.to_numpy()[: model.exog.shape[1]]
+        filtered = self.resid.to_numpy() + model.exog @ beta
+        return -self._multiply(filtered)[:, None]
 
     def _multiply(self, block: Array, transpose: bool = False) -> Array:
         matrix = self.model.weights.matrix

@@ -215,6 +215,8 @@ class SARIV(LagIVModel):
         fit = Fit(found.params, cov, found.resid, scale, estimator, errors, notes)
         results = SARIVResults(model, fit, instruments, errors, use_t, selection)
         results._included = included
+        if method == "2sls":
+            results._loading = found.loading
         return results
 
     def _check_combination(

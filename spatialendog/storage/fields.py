@@ -64,7 +64,8 @@ def _results(path: str, *own: str) -> Layout:
         "method _estimator cov_type _covariance _call _fitted_use_t "
         "_frozen_details _frozen_diagnostics _clusters"
     )
-    return Layout(path, " ".join([shared, *own]), "_data_attr _data_in_cache format_version")
+    rebuilt = "_data_attr _data_in_cache format_version _loading"
+    return Layout(path, " ".join([shared, *own]), rebuilt)
 
 
 _IV_MODEL = "lags _instruments _endogenous k_params nmoms epsilon_iter"

@@ -19,12 +19,13 @@ from spatialendog.inference.diagnostics.linearised import LinearisedFit, success
 from spatialendog.inference.diagnostics.thin_clusters import effective_clusters
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.rows.panel import Panel
+from spatialendog.inputs.sample import Sample
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.linalg.iv import group_sums
 from spatialendog.linalg.projection import is_nested
 
 _STRONG_EVIDENCE = 0.01  # a p-value
-_MATERIAL = 0.25  # a change in a standard error, as a share of it
+MATERIAL = 0.25  # a change in a standard error, as a share of it
 _HARMFUL_BIAS = 0.5  # in standard errors
 _FEWEST_CLUSTERS = 5  # in effect, under which a sandwich says nothing of a dummy
 _UNITS_COMPARED = 64  # in the search for a lagged outcome
@@ -73,7 +74,7 @@ class ErrorChecks:
     def _lagged_outcome(self, panel: Panel) -> str:
         """Nickell's bias, to first order, if an exogenous regressor is last period's y."""
         fit = self.fit
-        position = _lagged_outcome_column(fit, panel)
+        position = lagged_outcome_column(fit.sample, panel, fit.exogenous)
         if position is None or not fit.has_unit_effects:
             return ""
         # The demeaned lag has this covariance with the errors, summed over a unit of each size.
@@ -96,7 +97,7 @@ class ErrorChecks:
 
     def _common_shocks(self, panel: Panel) -> str:
         fit = self.fit
-        if self._clusters_hold(panel.periods):
+        if clusters_hold(self.covariance, panel.periods):
             return ""
         # Moulton's sandwich, since a few periods are too few to be clusters.
         sizes = np.bincount(panel.periods)
@@ -112,7 +113,7 @@ class ErrorChecks:
 
     def _serial_correlation(self, panel: Panel) -> str:
         fit = self.fit
-        if self._allows_for_serial_correlation(panel):
+        if allows_for_serial_correlation(self.covariance, panel):
             return ""
         sums = group_sums(self._scores, panel.units)
         variances = np.sum(sums**2, axis=0) * self._cluster_factor(panel)
@@ -154,7 +155,7 @@ class ErrorChecks:
             return self._scale
         sums = np.einsum("ij,ij->j", self._scores, self.covariance.spread(self._scores))
         panel = self.fit.sample.panel
-        if panel is not None and self._allows_for_serial_correlation(panel):
+        if panel is not None and allows_for_serial_correlation(self.covariance, panel):
             return sums * self._cluster_factor(panel)
         return sums * self._scale
 
@@ -176,7 +177,7 @@ class ErrorChecks:
         fit = self.fit
         ratios = np.sqrt(variances / np.maximum(self._assumed, 1e-12))
         # The largest change comes first, but a standard error that is too small is the worse harm.
-        moved = np.flatnonzero(np.abs(ratios - 1) >= _MATERIAL).tolist()
+        moved = np.flatnonzero(np.abs(ratios - 1) >= MATERIAL).tolist()
         moved.sort(key=lambda j: -ratios[j] if ratios[j] > 1 else ratios[j])
         worst = next((j for j in moved if self._is_judged(j, groups)), None)
         if worst is None:
@@ -208,18 +209,7 @@ class ErrorChecks:
         groups = np.arange(len(values)) if groups is None else groups
         return bool(effective_clusters(fit.influence[:, [column]], groups)[0] >= _FEWEST_CLUSTERS)
 
-    # What the covariance allows for, and the remedies
-
-    def _clusters_hold(self, codes: Array) -> bool:
-        """Whether the rows of each level lie in one of the fit's clusters."""
-        return any(is_nested(codes, clusters) for clusters in self.covariance.clusterings)
-
-    def _allows_for_serial_correlation(self, panel: Panel) -> bool:
-        covariance = self.covariance
-        if covariance.clusterings or not covariance.correlated:
-            return self._clusters_hold(panel.units)
-        first = panel.periods == 0  # a kernel does, if it weights pairs from different periods
-        return bool(covariance.spread(1.0 * first[:, None])[~first].any())
+    # The remedies
 
     def _absorb_advice(self, panel: Panel) -> str:
         sample = self.fit.sample
@@ -238,10 +228,24 @@ class ErrorChecks:
         return advice + "."
 
 
-def _lagged_outcome_column(fit: LinearisedFit, panel: Panel) -> int | None:
+def clusters_hold(covariance: Covariance, codes: Array) -> bool:
+    """Whether the rows of each level lie in one of the covariance's clusters."""
+    return any(is_nested(codes, clusters) for clusters in covariance.clusterings)
+
+
+def allows_for_serial_correlation(covariance: Covariance, panel: Panel) -> bool:
+    """Whether the covariance lets a unit's errors be correlated over time."""
+    if covariance.clusterings or not covariance.correlated:
+        return clusters_hold(covariance, panel.units)
+    first = panel.periods == 0  # a kernel does, if it weights pairs from different periods
+    return bool(covariance.spread(1.0 * first[:, None])[~first].any())
+
+
+def lagged_outcome_column(sample: Sample, panel: Panel, exogenous: Array) -> int | None:
     """The position of an exogenous regressor that is last period's y, judged from some units."""
-    sample = fit.sample
-    rows = np.flatnonzero(panel.units % (len(panel.unit_labels) // _UNITS_COMPARED + 1) == 0)
+    compared = np.zeros(len(panel.unit_labels), dtype=bool)
+    compared[:: len(compared) // _UNITS_COMPARED + 1] = True
+    rows = np.flatnonzero(compared.take(panel.units))
     earlier, later = successive_rows(panel.units[rows], panel.periods[rows])
     earlier = rows[earlier]
     later = rows[later]
@@ -252,5 +256,5 @@ def _lagged_outcome_column(fit: LinearisedFit, panel: Panel) -> int | None:
     # Single precision may have rounded one of the two, and a whole period may be missing.
     change = np.abs(sample.y[later[telling], None] - previous)
     matches = np.sum(np.abs(values - previous) <= 1e-3 * change, axis=0)
-    found = np.flatnonzero((matches > 0.6 * len(previous)) & fit.exogenous[: sample.k_formula])
+    found = np.flatnonzero((matches > 0.6 * len(previous)) & exogenous[: sample.k_formula])
     return int(found[0]) if len(found) else None

@@ -194,7 +194,7 @@ def heteroskedasticity_test(fit: LinearisedFit) -> HypothesisTest:
     distances = np.abs(basis.effects.residual(levels - levels.mean(axis=0))) / deviations[:, None]
     # Bounded, since a few far rows would otherwise make up the variance and take the power.
     distances /= np.maximum(distances + distances.mean(axis=0), np.finfo(float).tiny)
-    columns = stack_columns(absolute, levels, distances)
+    columns = np.asfortranarray(stack_columns(absolute, levels, distances))
     groups = _dependent_rows(fit)
     # Demeaning changes the shape of the errors' distribution by the size of the group. So only
     # groups of one size are compared, and rows without a residual are a class of their own.
@@ -205,7 +205,8 @@ def heteroskedasticity_test(fit: LinearisedFit) -> HypothesisTest:
         classes = (np.cumsum(np.bincount(sizes) > 0) - 1)[sizes]
         columns = Projection([classes]).residual(columns)
     # A column that does not vary, such as a balanced dummy's distance, holds only rounding.
-    columns[:, 1 + levels.shape[1] :] *= np.ptp(distances[used], axis=0) > _ROUNDING
+    varies = [np.ptp(column[used]) > _ROUNDING for column in distances.T]
+    columns[:, 1 + levels.shape[1] :] *= varies
     products = columns[:, 1:] * columns[:, :1]
     count = np.count_nonzero(np.bincount(groups, used))
     scores = orthonormal_basis(products if count == len(groups) else group_sums(products, groups))
@@ -230,6 +231,7 @@ def heteroskedasticity_test(fit: LinearisedFit) -> HypothesisTest:
 def _variance_regressors(fit: LinearisedFit) -> Array:
     """The exogenous regressors and the formula's instruments, without large sets of dummies."""
     values = stack_columns(fit.exogenous_regressors.values, fit.sample.blocks["instruments"].values)
+    values = np.asfortranarray(values)  # all that follows runs down the columns
     used = np.ptp(values, axis=0) > 0
     if used.sum() > _MOST_DUMMIES and (dummies := dummy_columns(values)).sum() > _MOST_DUMMIES:
         used &= ~dummies

@@ -107,7 +107,7 @@ class LinearisedFit:
     def has_unit_effects(self) -> bool:
         """Whether the absorbed effects, or dummies, give each unit an intercept."""
         panel = self.sample.panel
-        return panel is not None and self._spans_units(panel)
+        return panel is not None and spans_units(self.sample, panel)
 
     @cached_property
     def has_period_effects(self) -> bool:
@@ -116,13 +116,7 @@ class LinearisedFit:
         if panel is None:
             return False
         transposed = replace(panel, units=panel.periods, unit_labels=panel.period_labels)
-        return self._spans_units(transposed)
-
-    def _spans_units(self, panel: Panel) -> bool:
-        effects = self.sample.projection
-        if any(np.array_equal(codes, panel.units) for codes in effects.codes):
-            return True
-        return has_unit_effects(panel, effects, self.sample.regressors.values)
+        return spans_units(self.sample, transposed)
 
     @cached_property
     def net_of_periods(self) -> tuple[Array, Basis]:
@@ -139,6 +133,14 @@ class LinearisedFit:
             return self.resid - basis.q @ (basis.q.T @ self.resid), basis
         basis = orthonormal_basis(basis.q, Projection([*effects.codes, panel.periods]))
         return basis.residual(self.resid), basis
+
+
+def spans_units(sample: Sample, panel: Panel) -> bool:
+    """Whether the sample's absorbed effects, or dummies, give each unit an intercept."""
+    effects = sample.projection
+    if any(np.array_equal(codes, panel.units) for codes in effects.codes):
+        return True
+    return has_unit_effects(panel, effects, sample.regressors.values)
 
 
 def successive_rows(units: Array, periods: Array) -> tuple[Array, Array]:

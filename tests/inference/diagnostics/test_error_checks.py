@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 import spatialendog as se
 from replication.error_tests import Design, draw
@@ -169,3 +170,12 @@ def test_the_runner_counts_it():
     model = build("SARIV", SERIAL)
     run = monte_carlo(lambda rng: simulated(SERIAL), lambda _: model.fit(), 2, progress=False)
     assert run.warnings == {("", "ErrorStructureWarning"): 2}
+
+
+def test_mess_takes_its_derivative_from_the_residuals():
+    results = build("MESS", Design(periods=1, absorb=())).fit()
+    model = results.model
+    w = model.weights.matrix.toarray()
+    expected = -w @ linalg.expm(results.params["alpha"] * w) @ model.endog
+    sigma = np.sqrt(np.mean(results.resid**2))
+    assert sigma * results._linearised_fit().slopes[:, -1] == pytest.approx(expected)
