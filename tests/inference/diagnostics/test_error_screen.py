@@ -17,6 +17,7 @@ from spatialendog.linalg.iv import TwoStage
 pytestmark = pytest.mark.filterwarnings(
     "ignore::spatialendog.exceptions.InferenceWarning",
     "ignore::spatialendog.exceptions.MissingRowsWarning",
+    "ignore::spatialendog.exceptions.BoundaryWarning",
 )
 LARGE = Design(side=150, periods=1, absorb=())
 
