@@ -17,7 +17,7 @@ from spatialendog.error.process import ErrorProcess
 from spatialendog.error.removal import Removal
 from spatialendog.error.scan import find_peaks
 from spatialendog.error.squares import Squares
-from spatialendog.estimation.score.engine import Centred, ScoreEngine
+from spatialendog.estimation.score.engine import ScoreEngine
 from spatialendog.estimation.score.estimate import ScoreEstimate
 from spatialendog.estimation.score.information import (
     Information,
@@ -25,6 +25,7 @@ from spatialendog.estimation.score.information import (
     multiplier_information,
 )
 from spatialendog.estimation.score.offset import Offset
+from spatialendog.estimation.score.scores import Centred
 from spatialendog.estimation.score.variance import QuadraticPart, ScoreVariance
 from spatialendog.estimation.search.surface import Expanded, Peak
 from spatialendog.estimation.working_sample import WorkingSample

@@ -14,10 +14,11 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.centres import FITTED_EXACTLY
 from spatialendog.covariance.uncorrelated import Independent
-from spatialendog.estimation.score.engine import Centred, ScoreEngine
+from spatialendog.estimation.score.engine import ScoreEngine
 from spatialendog.estimation.score.estimate import ScoreEstimate
 from spatialendog.estimation.score.information import Information
 from spatialendog.estimation.score.offset import Offset
+from spatialendog.estimation.score.scores import Centred
 from spatialendog.estimation.score.variance import QuadraticPart
 from spatialendog.estimation.search.grid import Minima, find_minima, grid_over, squared_length
 from spatialendog.estimation.search.newton import Root

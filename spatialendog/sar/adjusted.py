@@ -14,8 +14,8 @@ import numpy as np
 from spatialendog._typing import Array
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.centres import Centre
-from spatialendog.estimation.score.engine import Centred
 from spatialendog.estimation.score.offset import Offset
+from spatialendog.estimation.score.scores import Centred
 from spatialendog.linalg.regression import Regression
 from spatialendog.linalg.trace import traces
 from spatialendog.linalg.trace.kernels import Multiplier, MultiplierKernels
