@@ -22,6 +22,8 @@ from spatialendog.exceptions import BoundaryWarning, Note, OptionError, WeakIden
 from spatialendog.inference.diagnostics.thin_clusters import link_notes
 
 _CLUSTER_ERROR = 0.1  # of a standard error; as two standard errors, it adds 0.25% to the variance
+_STRETCHED = 1.05
+_STEEP = 0.002  # an error in an estimate that can move its standard error by over 0.5%
 _NO_INFORMATION = 0.5  # a standard error whose interval spans all of the usual range
 _NOT_TWO_WAYS = (
     "takes one clustering, not two. Its score leaves out the products of errors that share a "
@@ -112,8 +114,21 @@ class ScoreModel(SpatialLikelihoodModel):
         if covariance.correlated or (engine.whitens and not covariance.equal_variances):
             remedy = 'Up to 5,000 rows, logdet="exact" avoids it.' * bool(self._exact_advice)
             notes += centring_notes(name, shares.max(), remedy, _CLUSTER_ERROR)
+            if len(names) > 1 and (shares * found.bse_theta * engine.growths).max() > _STEEP:
+                text = (
+                    f"As {' and '.join(names)} are imprecise, their standard errors change quickly "
+                    f"with the estimates, and the probes may have moved them by {shares.max():.0%}."
+                )
+                notes.append(Note(text))
         else:
             notes += centring_notes(name, shares.max(), self._exact_advice)
+        if found.scores.stretch > _STRETCHED:
+            text = (
+                f"The scores barely tell {' from '.join(names)} over an interval's length, so the "
+                f"standard errors along that ridge are {found.scores.stretch:.2f} times the "
+                "plain sandwich's."
+            )
+            notes.append(Note(text))
         bse = found.bse_theta[names.index(str(self._spatial_parameter))]
         weak = self._identification_notes(float(bse))
         vague = [

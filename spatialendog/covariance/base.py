@@ -130,6 +130,13 @@ class Covariance:
         diagonal, error = kernel.diagonal(squares / free, tolerance)
         return Centre(diagonal / free, error)
 
+    def tighten(self, excess: float) -> bool:
+        """Ask more of the centres' probes, if they left ``excess`` times what they may.
+
+        The result says whether to search again.
+        """
+        return False
+
     def error_sizes(self, resid: Array, basis: Basis, rule: LeverageRule) -> Array:
         """What stands for each row's error in a sandwich: its residual, raised for leverage.
 

@@ -34,6 +34,9 @@ from spatialendog.linalg.trace.clusters import Split, WithinClusters
 from spatialendog.linalg.trace.kernels import ResidualKernel
 from spatialendog.linalg.trace.probing import leading_rows
 
+_WORTH_REPEATING = 2.0  # times the error that is aimed at; the fit would warn
+_MOST_TIGHTENING = 3.0  # which takes nine times the probes
+_NO_SLOPE = 1e-4  # of the rows; so few columns add about that share to a score's slope
 _FEW_CLUSTERS = 64  # so few take a product each, at no more than the cost of probes
 
 
@@ -71,7 +74,23 @@ class Centring:
         self._but_largest = bool(effects.rank) and (
             is_nested(effects.largest, codes) or graph.separates(links, effects.largest)
         )
+        self._effects = effects
+        self._effect_columns = effects.rank - (max(effects.sizes) if self._but_largest else 0)
         self._parts = [WithinClusters(operator, codes, links) for operator in operators]
+        #: What probes may leave in a score, as a share of its standard deviation.
+        self.aim = wanted().cluster_score
+        # For each score, as last found: tr B - tr MB with its error, and the share reached.
+        self._taken: dict[int, tuple[float, float]] = {}
+        self._shares: dict[int, float] = {}
+
+    def tighten(self, excess: float) -> bool:
+        """See ``Covariance.tighten``."""
+        if not excess > _WORTH_REPEATING:
+            return False
+        self.aim = min(self.aim, max(self._shares.values()) or np.inf) / min(
+            excess, _MOST_TIGHTENING
+        )
+        return True
 
     def __call__(
         self, kernel: ResidualKernel, fit: Regression, position: int
@@ -83,15 +102,21 @@ class Centring:
         part = self._parts[position]
         # A polynomial in W makes a precise diagonal cheap.
         is_cheap = part.separated and kernel.rho is not None
-        share = wanted().robust_score if is_cheap else 0.6 * wanted().cluster_score
+        share = min(wanted().robust_score if is_cheap else np.inf, 0.6 * self.aim)
         split = part.split(kernel, fit.resid, kernel.allowed(share * deviation / precision))
         # B has no diagonal, so tr MB is minus what the regressors and effects take of it.
-        taken, error = kernel.taken(
-            lambda block, _: split.between(block),
-            np.inf if kernel.settled else 0.8 * wanted().cluster_score * deviation,
-            self._but_largest,
-        )
-        return split, -taken / df, float(np.hypot(error, precision * split.error))
+        is_filtered = fit.basis.effects is not self._effects  # then all the effects take some
+        is_flat = not is_filtered and fit.basis.rank + self._effect_columns < _NO_SLOPE * df
+        if not (kernel.settled and is_flat):
+            self._taken[position] = kernel.taken(
+                lambda block, _: split.between(block),
+                np.inf if kernel.settled else 0.8 * self.aim * deviation,
+                self._but_largest,
+            )
+        taken, error = self._taken[position]
+        error = float(np.hypot(error, precision * split.error))
+        self._shares[position] = error / deviation if error else 0.0
+        return split, -taken / df, error
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,6 +124,9 @@ class RowScores(Heteroskedastic):
     """Unequal variances, with a cluster for each row. This centre needs no diagonal of MK."""
 
     centring: Centring
+
+    def tighten(self, excess: float) -> bool:
+        return self.centring.tighten(excess)
 
     def centre(self, kernel: ResidualKernel, fit: Regression, position: int) -> Centre:
         split, shift, error = self.centring(kernel, fit, position)
@@ -115,14 +143,17 @@ class ClusterScores(Clustered):
     #: Whether the lag of y holds the lag of the effects, as it does unless rows are filled in.
     lags_effects: bool = True
 
+    def tighten(self, excess: float) -> bool:
+        return self.centring.tighten(excess)
+
     def centre(self, kernel: ResidualKernel, fit: Regression, position: int) -> Centre:
         split, shift, error = self.centring(kernel, fit, position)
         if not self.shocks:
             return ClusterCentre(shift, error, within=split.image)
         basis = fit.basis
-        tolerance = wanted().cluster_score * score_deviation(fit, position, self.groups)
+        tolerance = self.centring.aim * score_deviation(fit, position, self.groups)
         shift, weight, more = self.shocks[position].constants(
-            basis, split.between, shift * basis.df, np.inf if kernel.settled else tolerance
+            fit, split.between, shift * basis.df, np.inf if kernel.settled else tolerance
         )
         lasting = weight * self.shocks[position].image(fit.resid)
         if self.lags_effects and not kernel.of_residuals:

@@ -13,6 +13,7 @@ zero both for independent innovations and for such shocks:
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,9 +23,10 @@ from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.iv import group_sums
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection, is_nested
+from spatialendog.linalg.regression import Regression
 from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
-from spatialendog.linalg.trace.probing import Draws, Probed, Signs, average, leading_rows
+from spatialendog.linalg.trace.probing import WIDTH, Draws, Probed, Signs, average, leading_rows
 
 _FIRST_PROBE = 110_000
 
@@ -37,6 +39,7 @@ class LastingShocks:
         self._levels = levels
         self._signs = Signs(operator, _FIRST_PROBE, rows=leading_rows(operator, levels))
         self._blocks = 1  # of probes; it never falls, so that the centre is smooth in lambda
+        self._is_exact = False
 
     @staticmethod
     def of(operator: LagOperator, effects: Projection, clusters: Array) -> "LastingShocks | None":
@@ -66,14 +69,14 @@ class LastingShocks:
         return self._lagged(self._sums(resid))
 
     def constants(
-        self, basis: Basis, between: Callable[[Array], Array], trace: float, tolerance: float
+        self, fit: Regression, between: Callable[[Array], Array], trace: float, tolerance: float
     ) -> tuple[float, float, float]:
         """c and d, and two standard errors of what probes leave in the score.
 
         Parameters
         ----------
-        basis : Basis
-            What N projects off.
+        fit : Regression
+            Its basis is what N projects off.
         between : callable
             B @ block.
         trace : float
@@ -81,6 +84,9 @@ class LastingShocks:
         tolerance : float
             For that error.
         """
+        basis = fit.basis
+        # The centre's value is c times the first of these, plus d times the second.
+        loadings = basis.df * np.array([1.0, np.sum(self._sums(fit.resid) ** 2) / fit.ssr])
 
         def statistic(block: Array) -> Probed:
             """Each column's share of tr Y'Y, |Y'Y|² and tr Y'BY."""
@@ -95,10 +101,15 @@ class LastingShocks:
             return np.linalg.solve(matrix, [trace, sums[2]])
 
         def error(draws: Draws) -> float:
-            return float(abs(solved(draws.mean)[1]) * draws.error[0])
+            """That of the centre's value, linearised in the three sums."""
+            mean = draws.mean
+            moved = [solved(mean + 1e-3 * (each - mean)) for each in draws.values.T]
+            return float(replace(draws, values=1e3 * np.array(moved) @ loadings).error)
 
         count = int(self._levels.max()) + 1
-        if count * self._operator.n <= wanted().exact_entries:
+        # A product for each level may take less than the probes did at the last lambda.
+        self._is_exact |= bool(np.isfinite(tolerance)) and count <= 2 * WIDTH * self._blocks
+        if self._is_exact or count * self._operator.n <= wanted().exact_entries:
             sums = sum(statistic(each).values.sum(axis=1) for each in traces.identity_blocks(count))
             c, d = solved(np.asarray(sums))
             return c, d, 0.0

@@ -2,7 +2,6 @@
 
 import pytest
 
-import spatialendog as se
 from replication import clustered
 from replication.cells import Effort
 
@@ -16,9 +15,7 @@ every_model = pytest.mark.parametrize("model", clustered.MODELS, ids=lambda mode
 def test_clustered_intervals_cover(model, label):
     for rate in clustered.clustered_rates(Effort(), model, label):
         if "cluster" in rate.call:
-            # SARAR falls short of 0.92 but for the slope, by as much as the manual states.
-            lowest = 0.83 if model is se.SARAR and rate.quantity != "x" else 0.92
-            assert lowest - 2 * rate.error <= rate.rate <= 0.98 + 2 * rate.error, rate
+            assert 0.92 - 2 * rate.error <= rate.rate <= 0.98 + 2 * rate.error, rate
 
 
 @every_model

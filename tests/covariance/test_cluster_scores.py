@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 import spatialendog as se
 from spatialendog import exceptions as ex
+from spatialendog.covariance import cluster_scores
 from spatialendog.linalg.graph import colouring
 from spatialendog.linalg.tolerances import accuracy
 from spatialendog.simulate.graphs import standardised
@@ -127,6 +128,7 @@ def test_castle_agrees_with_independent_dense_code():
     close(fit.bse, [0.0719, 0.1128, 0.09], 0, 5e-5)
 
 
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.WeakIdentificationWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_the_clusters_carry_into_all_that_follows_the_fit(name):
     data, w = se.datasets.munnell()
@@ -197,10 +199,7 @@ def large(kind):
         quick=lambda *case: case == ("SAR", "map"),
     ),
 )
-def test_probes_agree_with_the_exact_sums(name, kind, request):
-    if name == "SARAR" or (name, kind) == ("SARAR with W_error", "map"):
-        reason = "Where rho and lambda are hard to tell apart, the probes miss their accuracy."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_probes_agree_with_the_exact_sums(name, kind):
     data, w, options = large(kind)
     if " " in name:
         options = options | {"W_error": graph("delaunay" if kind != "map" else "knn", w.shape[0])}
@@ -215,10 +214,61 @@ def test_probes_agree_with_the_exact_sums(name, kind, request):
         expected = fit()
     with accuracy(exact_entries=0, exact_diagonal_seconds=0):
         found = fit()
-    stated = re.search(r"error in \w+ is about ([\d.]+)%", " ".join(n.text for n in found.notes))
+    notes = " ".join(note.text for note in found.notes)
+    stated = re.search(r"error in \w+ is about ([\d.]+)%", notes)
     allowed = max(0.01, 1.5 * float(stated[1]) / 100 if stated else 0)  # three standard errors
     assert (np.abs(found.params - expected.params) < allowed * expected.bse).all()
-    close(found.bse, expected.bse, 0.01)
+    moved = re.search(r"the probes may have moved them by (\d+)%", notes)
+    assert name.startswith("SARAR") or not moved
+    close(found.bse, expected.bse, max(0.01, int(moved[1]) / 100 if moved else 0))
+
+
+@pytest.mark.parametrize("kind", ["units", pytest.param("map", marks=pytest.mark.slow)])
+def test_only_unfiltered_effects_are_left_out_of_the_slopes(kind, monkeypatch):
+    data, w, options = large(kind)
+    options = options | {"absorb": options["absorb"][0]}
+
+    def fit():
+        model = se.SEM.from_formula("y ~ x", data, w, transform="r", **options)
+        return model.fit("cluster", groups="cluster")
+
+    expected = fit()
+    monkeypatch.setattr(cluster_scores, "_NO_SLOPE", 0.002)  # as if the rows were 20 times as many
+    close(fit().bse, expected.bse, 0.002)
+
+
+def test_a_balanced_panel_takes_the_diagonal_of_one_period():
+    w = graph("knn", 1100)
+    period, unit = np.divmod(np.arange(2200), 1100)
+    data = lag_data(sparse.csr_array(sparse.block_diag([w, w])), 0.5).assign(unit=unit, t=period)
+    options = {"ids": "unit", "time": "t", "absorb": "unit"}
+
+    def fit():
+        model = se.SAR.from_formula("y ~ x", data.sample(frac=1, random_state=0), w, **options)
+        return model.fit("cluster", groups="unit")
+
+    with accuracy(exact_diagonal_seconds=0):
+        found = fit()
+    rho = found.params["rho"]
+    inverse = np.linalg.inv(np.eye(1100) - rho * w.toarray())
+    multiplier = w @ inverse
+    # With two periods the unit effects leave the differences, and c is of the order of 1 / n.
+    y, x = (np.diff(data[name].to_numpy().reshape(2, -1), axis=0)[0] for name in "yx")
+    resid = y - rho * (w @ y) - found.params["x"] * x
+    between = multiplier - np.diag(np.diag(multiplier))
+    shift = -(x @ between @ x) / (x @ x) / 1099
+    shares = resid * (w @ y - (np.diag(multiplier) + shift) * resid)
+    assert abs(shares.sum()) < 0.01 * np.linalg.norm(shares)
+
+
+def test_a_ridge_between_rho_and_lambda_widens_their_intervals():
+    model = se.SARAR.from_formula("np.log(homicide) ~ post", *se.datasets.castle(), **STATES)
+    with pytest.warns(ex.WeakIdentificationWarning):
+        fit = model.fit("cluster", groups="state")
+    # The law explains so little that swapping rho and lambda fits almost as well.
+    low, high = fit.conf_int().loc["rho"]
+    assert low < fit.params["rho"] < 0 < high
+    assert "along that ridge" in " ".join(str(fit.summary()).split())
 
 
 def test_the_order_of_the_rows_changes_no_probe():

@@ -1,7 +1,7 @@
 """The robust scores of SAR, MESS, SEM and SARAR, written with dense matrices."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from tests.support.basics import numerical_jacobian, projection
 
@@ -94,6 +94,8 @@ class DenseScores:
         meat = shares.T @ shares
         meat[k:, k:] += [[np.sum(a * b.T) for a in forms] for b in forms]
         inverse = -np.linalg.inv(numerical_jacobian(self.score, self.theta))
+        if len(scores) > 1:
+            inverse = self._stretch(inverse @ meat[k:, k:] @ inverse.T) @ inverse
         error = (
             np.eye(len(off))
             - dict(zip(self.names, self.theta, strict=True)).get("lambda", 0) * self.m
@@ -103,6 +105,30 @@ class DenseScores:
         bread = linalg.block_diag(np.eye(k), inverse)
         bread[:k, k:] = -np.column_stack(moved) @ inverse
         return weights @ response, inverse @ self.score(self.theta), bread @ meat @ bread.T
+
+    def _stretch(self, cov):
+        """What widens ``cov`` to where the scores are two standard deviations from zero."""
+
+        def scaled(theta):
+            resid, *_, scores = self.at(theta)
+            return np.array([resid @ (z - c @ resid) for z, c, _ in scores]) / (resid @ resid)
+
+        slopes = numerical_jacobian(scaled, self.theta)
+        variances, axes = np.linalg.eigh(cov)
+        axis = axes[:, -1]
+        ratios = []
+        for reach in 2 * np.sqrt(variances[-1]) * np.array([1, -1]):
+            target = slopes @ axis * reach
+            end = optimize.least_squares(
+                lambda theta, target=target: scaled(theta) - target,
+                self.theta,
+                bounds=(-0.99, 0.99),
+                gtol=1e-14,
+            )
+            assert np.abs(end.fun).max() < 1e-9
+            ratios.append((end.x - self.theta) @ axis / reach)
+        self.stretch = max(np.sqrt(np.mean(np.square(ratios))), 1)
+        return np.eye(2) + (self.stretch - 1) * np.outer(axis, axis)
 
     def _jackknifed(self, errors, columns):
         """Each cluster's residuals, in its column, from a fit on the ``columns`` without it."""

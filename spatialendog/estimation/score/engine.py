@@ -12,7 +12,7 @@ closed form, and tests compare the two.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from spatialendog._typing import Array
 from spatialendog.covariance.base import Covariance, LeverageRule
 from spatialendog.covariance.cluster_scores import for_search
 from spatialendog.estimation.process import Process
+from spatialendog.estimation.score.curvature import on_secants
 from spatialendog.estimation.score.estimate import ScoreEstimate, gaussian_loglike
 from spatialendog.estimation.score.information import Information, QuadraticForms
 from spatialendog.estimation.score.offset import Offset
@@ -110,17 +111,36 @@ class ScoreEngine(Scores):
         sample = self.sample
         fills_in = sample.lag_operators[0] is not self.operators[0]
         errors = for_search(covariance, self.operators, sample.effects, self.whitens, fills_in)
-        roots = self.roots(errors, offset)
+        found, here = self._tangent_estimate(errors, offset)
+        # Probes aim at a share of each score's deviation, which near-singular slopes magnify.
+        if errors.tighten(found.probing_shares.max() / wanted().cluster_score):
+            found, here = self._tangent_estimate(errors, offset)
+        own = found.points[0]
+        if len(own.theta) == 1 or errors.equal_variances or not cast(Root, own).interior:
+            return found
+
+        def centres_at(theta: Array) -> tuple[tuple[LogDet, ...], Array]:
+            there = self.centred(theta, errors, offset)
+            return there.logdets, there.values
+
+        scores = on_secants(self, centres_at, found, self.has_exact_centres)
+        return self.complete(here.fit, found.points, scores, errors, here.errors)
+
+    def _tangent_estimate(
+        self, covariance: Covariance, offset: Offset
+    ) -> tuple[ScoreEstimate, Centred]:
+        """The root with the sandwich on its own slopes, and the scores there."""
+        roots = self.roots(covariance, offset)
         theta = roots[0].theta
         last = self._last
         assert last is not None
         if (np.abs(last.fit.theta - theta) > 1e-3 * self.pole_distances(theta)).any():
-            last = self.centred(theta, errors, offset, roots[0].at)  # that was another root
-        slopes = self.slopes(last, errors, offset)
+            last = self.centred(theta, covariance, offset, roots[0].at)  # that was another root
+        slopes = self.slopes(last, covariance, offset)
         # The search's last step is far too short to matter to the covariance's traces.
         here = replace(last, fit=self.regression(theta), logdets=roots[0].at)
-        scores = self.observed_variance(here, slopes, errors)
-        return self.complete(here.fit, roots, scores, errors, here.errors)
+        scores = self.observed_variance(here, slopes, covariance)
+        return self.complete(here.fit, roots, scores, covariance, here.errors), here
 
     def slopes_at(self, found: ScoreEstimate, covariance: Covariance, offset: Offset) -> Array:
         """Minus the derivatives of the adjusted scores at their root. A hook."""

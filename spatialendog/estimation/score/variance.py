@@ -43,6 +43,8 @@ class ScoreVariance:
         The error variance: e'e / df, except after a single Newton step.
     df : int
         n for the likelihood, and the rank of M for the adjusted score.
+    stretch : float
+        How far the ``slopes`` were flattened along one direction, for the scores' curvature.
     """
 
     linear: Array
@@ -52,6 +54,7 @@ class ScoreVariance:
     means: Array
     scale: float
     df: int
+    stretch: float = 1.0
 
 
 def joint_covariance(

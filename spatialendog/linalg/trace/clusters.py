@@ -62,6 +62,7 @@ class WithinClusters:
         self._colours: Array | None = None
         self._error = 0.0
         self._measured_at: float | None = None  # the rho of that error
+        self._last_diagonal: dict[float, tuple[Array, float]] = {}  # by its rho
 
     def split(self, kernel: ResidualKernel, resid: Array, tolerance: float) -> Split:
         """The parts of ``kernel``, with an error in e'K₀e that is aimed at ``tolerance``.
@@ -85,11 +86,27 @@ class WithinClusters:
     ) -> tuple[Array, float]:
         """K₀ where it is diagonal, and two standard errors of its sum with the ``weights``."""
         if kernel.rho is not None:
-            diagonal, error = self._diagonals.of_multiplier(kernel.rho, weights, tolerance)
+            diagonal, error = self._multiplier_diagonal(kernel.rho, weights, tolerance)
             return kernel.sign * diagonal, error
         if (within := self._matrix(kernel, tolerance)) is not None:
             return within.diagonal(), 0.0
         return self._probed(kernel, np.ones(len(weights)), weights, tolerance), self._error
+
+    def _multiplier_diagonal(
+        self, rho: float, weights: Array, tolerance: float
+    ) -> tuple[Array, float]:
+        """diag G. In a balanced panel it is found for one period."""
+        if rho in self._last_diagonal and not np.isfinite(tolerance):  # another parameter moved
+            return self._last_diagonal[rho]
+        repeats = self._operator.repeats
+        if repeats:
+            weights = weights[repeats.rows].sum(axis=0)
+        diagonal, error = self._diagonals.of_multiplier(rho, weights, tolerance)
+        if repeats:
+            diagonal = repeats.unfold(np.tile(diagonal[:, None], len(repeats.rows)))[:, 0]
+        if np.isfinite(tolerance):
+            self._last_diagonal = {rho: (diagonal, error)}
+        return diagonal, error
 
     def _matrix(self, kernel: ResidualKernel, tolerance: float) -> Sparse | None:
         """K₀ itself, if K is W or the rows are few."""
@@ -105,7 +122,8 @@ class WithinClusters:
 
     @cached_property
     def _diagonals(self) -> ResidualDiagonal:
-        return ResidualDiagonal(self._operator, orthonormal_basis(np.empty((self._operator.n, 0))))
+        operator = self._operator.block or self._operator
+        return ResidualDiagonal(operator, orthonormal_basis(np.empty((operator.n, 0))))
 
     def _exact(self, kernel: ResidualKernel) -> Sparse:
         """K₀, from a product with every column."""
