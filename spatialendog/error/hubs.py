@@ -16,6 +16,32 @@ from spatialendog.linalg.projection import Projection
 _LONG_COLUMN = 4  # times a row's sum; with no longer one, M has no hub
 _HARMFUL = 1.0  # from about here, 95% intervals in simulations cover visibly less
 _LARGEST_MULTIPLIER = 10
+_DOMINANT = 0.8  # of the largest eigenvalue
+
+
+def _typical_row(operator: LagOperator) -> float:
+    sums = abs(operator.matrix).sum(axis=1)
+    return float(np.median(sums[sums > 0]))
+
+
+def _longest_column(operator: LagOperator) -> float:
+    """The largest column sum, in typical row sums."""
+    return float(abs(operator.matrix).sum(axis=0).max()) / _typical_row(operator)
+
+
+def dominant_hub_notes(operator: LagOperator) -> list[Note]:
+    """A warning if one unit's links set M's largest eigenvalue, and with it lambda's range."""
+    matrix = operator.matrix
+    # A unit alone with its neighbours has the root of this sum as an eigenvalue.
+    own = np.sqrt(abs(matrix.multiply(matrix.T)).sum(axis=1).max())
+    if not own > max(_LONG_COLUMN * _typical_row(operator), _DOMINANT * operator.growth):
+        return []
+    text = (
+        "One unit's links set the largest eigenvalue of the errors' weights, so lambda rests on "
+        "that unit's error, and can be off by many standard errors under any covariance. Use "
+        'transform="r", or limit the number of neighbours.'
+    )
+    return [Note(text, InferenceWarning)]
 
 
 def hub_notes(
@@ -35,8 +61,8 @@ def hub_notes(
     """
     matrix = operator.matrix
     growth = operator.growth
-    longest = np.bincount(matrix.indices, np.abs(matrix.data)).max() / growth
-    if longest < _LONG_COLUMN:
+    longest = _longest_column(operator)
+    if longest < _LONG_COLUMN or dominant_hub_notes(operator):
         return []
     # The variance of the lagged errors along the regressors, beyond what any map gives it.
     lagged = matrix.T @ orthonormal_basis(exog, effects).q / growth

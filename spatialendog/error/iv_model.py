@@ -25,7 +25,7 @@ from spatialendog.covariance.names import CovarianceTable
 from spatialendog.error.anderson_rubin import FilteredProfile
 from spatialendog.error.base import ErrorModel, ErrorResults
 from spatialendog.error.gs2sls import MomentEstimate, SplitInstruments, generalised_two_stage
-from spatialendog.error.hubs import hub_notes
+from spatialendog.error.hubs import dominant_hub_notes, hub_notes
 from spatialendog.estimation.accuracy import MISSED_TRACE, centring_notes
 from spatialendog.estimation.estimators import Estimator
 from spatialendog.estimation.recentring import uncorrected_notes
@@ -165,8 +165,9 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         error = found.cov[position, position] ** 0.5
         notes += uncorrected_notes(self.error_weights, lam, error)
         notes += self._lasting_shock_notes(covariance, lam, error)
+        operator = self.error_weights.operator
+        notes += dominant_hub_notes(operator)
         if not covariance.correlated:  # the clustered moments let the slopes follow lambda
-            operator = self.error_weights.operator
             notes += hub_notes(operator, self.exog, self.sample.projection, lam, error)
         if not found.precise:
             notes.append(MISSED_TRACE)

@@ -42,3 +42,13 @@ def test_a_light_hub_and_absorbed_effects_do_no_harm_and_draw_no_such_warning():
     assert miss(se.SEMIV(*ring_with_hub(0.05)).fit()) < 2
     y, exog, w = ring_with_hub(0.4)
     assert miss(se.SEMIV(y, exog[:, 1:], w, absorb=np.arange(N) // 500).fit()) < 2
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.SpatialEndogWarning")
+@pytest.mark.parametrize("how", [{}, {"cov_type": "cluster", "groups": np.arange(500)}])
+def test_a_hub_that_sets_the_largest_eigenvalue_warns_under_any_covariance(how):
+    links = np.roll(np.eye(500), 1, axis=1)
+    links[0, 1:] = 1
+    x, errors = np.random.default_rng(0).standard_normal((2, 500))
+    model = se.SEMIV(x + errors, np.column_stack([np.ones(500), x]), np.maximum(links, links.T))
+    assert any("largest eigenvalue" in note.text for note in model.fit(**how).notes)
