@@ -134,10 +134,16 @@ class ScoreModel(SpatialLikelihoodModel):
         vague = [
             names[j] for j in np.flatnonzero(found.bse_theta * engine.growths > _NO_INFORMATION)
         ]
+        if weak and found.scores.stretch > _STRETCHED:
+            text = (
+                f"The data barely tell {' from '.join(names)}, so their estimates and intervals "
+                "say little. Fit a model with one of them, or add regressors that explain y."
+            )
+            weak = [Note(text, WeakIdentificationWarning)]
         if covariance.correlated and vague and not weak:
             text = (
                 "Without the correlation within clusters, the data say next to nothing of "
-                f"{' and '.join(vague)}. Use smaller clusters, or a simpler model."
+                f"{' and '.join(vague)}. Use a simpler model, or smaller clusters if they are large."
             )
             weak = [Note(text, WeakIdentificationWarning)]
         return found, notes + weak
