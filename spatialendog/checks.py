@@ -24,6 +24,8 @@ def check_names(call: str, given: Iterable[str], known: Iterable[str]) -> None:
                 other for other in known if other.lower() == name.lower()
             ]
             hint = f" Did you mean {near[0]!r}?" if near else ""
+            if name in ("weights", "freq_weights", "sample_weight") and "var_weights" in known:
+                hint = " Regression weights are var_weights=, and spatial weights are W."
             raise UnknownOptionError(
                 f"{call} has no option {name!r}.{hint} Its options are: {', '.join(known)}."
             )

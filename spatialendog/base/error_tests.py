@@ -31,6 +31,10 @@ class ErrorTests:
     _covariance: Covariance
     _loading: Array | None = None  #: that of ``TwoStage``, just after a fit by plain 2SLS
 
+    @property
+    def _wresid(self) -> Array:
+        return self.model._working.projection.scale_rows(self.resid.to_numpy())
+
     def serial_correlation_test(self) -> HypothesisTest:
         """Test whether a unit's errors are correlated from one period to the next.
 
@@ -101,12 +105,12 @@ class ErrorTests:
 
     def _passes_screen(self) -> bool:
         """Whether what the fit has already computed rules a warning out."""
-        if self._loading is None:
+        if self._loading is None or self.model.var_weights is not None:
             return False
         instruments = self._instruments.basis.q  # type: ignore[attr-defined]
-        fit = TwoStage(self.params.to_numpy(), self.resid.to_numpy(), instruments, self._loading)
+        fit = TwoStage(self.params.to_numpy(), self._wresid, instruments, self._loading)
         variances = np.diag(self.cov_params_default.to_numpy())
-        return ErrorScreen(self.model.sample, fit, self._covariance, variances).is_clear()
+        return ErrorScreen(self.model._working, fit, self._covariance, variances).is_clear()
 
     def _call_for_unequal_variances(self) -> str:
         """The fit that allows for unequal variances; empty if this one does."""
@@ -120,23 +124,23 @@ class ErrorTests:
 
     def _spatial_slopes(self, process: Process) -> Array:
         """Minus the derivative of S y in each parameter of S."""
-        return process.spatial_terms(self.model.sample.y)
+        return process.spatial_terms(self.model._working.y)
 
     def _linearised_fit(self) -> LinearisedFit:
         """The regression of the errors on their derivatives, at the estimates."""
         model = self.model
-        sample = model.sample
+        sample = model._working
         params = self.params.to_numpy()
-        resid = self.resid.to_numpy()
+        resid = self._wresid
         size = blas.dnrm2(resid)
         saturated = len(resid) <= len(params) + sample.projection.rank
         if saturated or not _PERFECT_FIT * blas.dnrm2(sample.y) < size < np.inf:
             raise NotApplicableError("The fit is exact, so it says nothing of the errors.")
-        slopes = model.exog
+        slopes = model.wexog
         if model.k_spatial and model._process_class is not None:
             process = model._process(params)
             slopes = process.whiten(stack_columns(slopes, self._spatial_slopes(process)))
-        k = model.exog.shape[1]
+        k = model.wexog.shape[1]
         exogenous = np.ones(k, dtype=bool)
         instruments = getattr(self, "_instruments", None)
         basis = None

@@ -31,7 +31,7 @@ def island_notes(model: Any, results: Any, fit: Callable[[Any], Any]) -> list[No
     fit : callable
         Repeats the call on another model.
     """
-    sample = results.model.sample
+    sample = results.model._working
     if not model.k_spatial or not model._k_lags or sample.source.islands is not None:
         return []
     count = np.any([w.is_island for w in sample.weights], axis=0).sum()
@@ -71,19 +71,19 @@ def island_notes(model: Any, results: Any, fit: Callable[[Any], Any]) -> list[No
 def _approximate_shift(results: Any) -> float:
     """The largest shift in standard errors, if the model were linear in its parameters."""
     model = results.model
-    sample = model.sample
+    sample = model._working
     params = results.params.to_numpy()
     lags = model._layout.lags
     process = model._process(params)
-    regressors = orthonormal_basis(process.whiten(model.exog), sample.projection)
-    dummies = process.whiten(island_dummies(sample.weights).values)
+    regressors = orthonormal_basis(process.whiten(model.wexog), sample.projection)
+    dummies = process.whiten(sample.projection.scale_rows(island_dummies(sample.weights).values))
     wider = orthonormal_basis(stack_columns(regressors.q, dummies), sample.projection)
     added = wider.q[:, regressors.rank :]
     errors = results.bse.to_numpy()[lags]
     if not added.size or not (errors > 0).all():
         return 0.0
     # How the residuals change over one standard error of each spatial parameter.
-    resid = results.resid.to_numpy()
+    resid = results._wresid
     steps = 1e-3 * errors[:, None] * np.eye(len(params))[lags]
     slopes = np.column_stack([model._errors(params - step) - resid for step in steps]) / 1e-3
     slopes = regressors.residual(slopes)

@@ -75,11 +75,12 @@ class SpatialIVModel(SpatialModel, GMM):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        options |= {"absent": absent, "islands": islands}
+        options |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
         self._start(sample, {"lags": lags, "lag_instruments": lag_instruments})
 
@@ -100,7 +101,7 @@ class SpatialIVModel(SpatialModel, GMM):
             sample.weights,
             lags,
             of_errors,
-            effects=sample.projection,
+            effects=self._working.projection,
             terms=terms,
         )
         self._use_instruments(instruments, sample.endogenous)
@@ -126,7 +127,7 @@ class SpatialIVModel(SpatialModel, GMM):
 
     @property
     def instrument(self) -> Array:
-        """The instruments, reduced to full rank."""
+        """The instruments, reduced to full rank, less the effects and scaled as ``wexog`` is."""
         self._require_data()
         return self._instruments.basis.q @ self._instruments.basis.r
 
@@ -156,7 +157,7 @@ class SpatialIVModel(SpatialModel, GMM):
 
     def _spatial_terms(self, params: Array) -> Block:
         """Minus the derivative of the errors in each spatial parameter."""
-        return self.sample.regressors.take([])
+        return self._working.regressors.take([])
 
 
 class IVResults(InvertedTests):
@@ -201,14 +202,14 @@ class IVResults(InvertedTests):
         own = np.flatnonzero(model._endogenous[: model.sample.k_formula])
         if not len(own) or (sources := strength.Sources.of(instruments)) is None:
             return []
-        terms = model.sample.regressors.take(own)
+        terms = model._working.regressors.take(own)
         k = instruments.k_included
         form = strength.reduced_form(
             model._demeaned(terms.values),
             instruments.basis.q,
             k,
             self._diagnostic_covariance,
-            model.sample.projection.rank,
+            model._working.projection.rank,
         )
         return strength.borrowed_strength(form, sources, terms.names)
 
@@ -219,14 +220,14 @@ class IVResults(InvertedTests):
         regressors = Block.join(model._regressors, model._spatial_terms(params))
         regressors = replace(regressors, values=model._demeaned(regressors.values))
         endogenous = np.append(model._endogenous, np.ones(model.k_spatial, dtype=bool))
-        y = self.resid.to_numpy() + regressors.values @ params
+        y = self._wresid + regressors.values @ params
         return iv_tests.System(
             y,
             regressors,
             endogenous,
             self._instruments.basis.q,
             self._diagnostic_covariance,
-            model.sample.projection.rank,
+            model._working.projection.rank,
         )
 
     @property
@@ -278,11 +279,11 @@ class IVResults(InvertedTests):
             The original form, which is spreg's, takes it from W. That rejects too often when
             many links run one way, and then warns.
         """
-        matrix = self.model.weights.matrix
+        matrix = self.model._weights.matrix
         symmetric = check_flag("symmetric", symmetric)
         moments = None
         if self.absorbed:
-            effects = orthonormal_basis(self.model.exog[:, :0], self.model.sample.projection)
+            effects = orthonormal_basis(self.model.wexog[:, :0], self.model._working.projection)
             moments = moran_moments(self.model._operator, effects)
         return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric, moments)
 

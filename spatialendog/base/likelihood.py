@@ -92,17 +92,21 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
         """log|S|."""
         return 0.0
 
+    def _log_scales(self) -> float:
+        """What scaling the rows by their regression weights adds to the log-likelihood."""
+        return 0.0 if self.var_weights is None else float(np.log(self.var_weights).sum() / 2)
+
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         """Score and Hessian in (params, scale)."""
-        return gaussian_derivatives(resid, self._demeaned(self.exog), scale)
+        return gaussian_derivatives(resid, self._demeaned(self.wexog), scale)
 
     def _basis(self) -> Basis:
         """An orthonormal basis of the regressors, whose span includes the absorbed effects."""
-        return orthonormal_basis(self.exog, self.sample.projection)
+        return orthonormal_basis(self.wexog, self._working.projection)
 
     def _read_method(self, method: Any, use_t: Any, *others: str) -> tuple[Any, bool]:
         """``method`` and ``use_t``. Effects bring the adjusted score, and that brings t."""
-        usual = "adjusted" if self.sample.projection.rank else "qmle"
+        usual = "adjusted" if self._working.projection.rank else "qmle"
         method = check_choice(
             "method", usual if method is None else method, ["qmle", "adjusted", *others]
         )
@@ -110,7 +114,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
 
     def _identification_notes(self, error: float) -> list[Note]:
         """A warning if the effects leave the spatial parameter with a huge standard ``error``."""
-        if not self.sample.projection.rank or error * self._operator.growth <= _BARELY_IDENTIFIED:
+        if not self._working.projection.rank or error * self._operator.growth <= _BARELY_IDENTIFIED:
             return []
         text = (
             f"Given the fixed effects, {self._spatial_parameter} is barely identified, so its "
@@ -120,7 +124,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
 
     def _filters(self) -> dict[str, Sparse]:
         """The weights that each spatial parameter multiplies."""
-        return dict.fromkeys(self._spatial_names(), self.weights.matrix)
+        return dict.fromkeys(self._spatial_names(), self._weights.matrix)
 
     def _lacks(self, filters: dict[str, Sparse], exog: Array) -> str | None:
         """Why this model does not nest one with these filters and regressors, if it does not."""
@@ -129,7 +133,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
             return _OTHER_FAMILY
         if any(abs(matrix - own[name]).max() > 1e-12 for name, matrix in filters.items()):
             return "the fits have different weights"
-        if not in_span(self._demeaned(exog), self._demeaned(self.exog)):
+        if not in_span(self._demeaned(exog), self._demeaned(self.wexog)):
             return "the restricted fit has regressors that this one lacks"
         return None
 
@@ -139,10 +143,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
 
     def _spanning_columns(self) -> Array:
         """The regressors, and for each factor a column that only a span of all its levels holds."""
-        rng = np.random.default_rng(0)
-        factors = self.sample.source.factors
-        mixtures = (rng.standard_normal(len(each.levels))[each.codes] for each in factors)
-        return stack_columns(self.exog, *mixtures)
+        return stack_columns(self.wexog, *self._working.projection.mixtures())
 
     def _split(self, params: Any) -> tuple[Array, Array, float, int]:
         """The parameters, their errors, the error variance, and how many values were given."""
@@ -157,7 +158,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
         vector, resid, scale, _ = self._split(params)
         if scale <= 0:
             return -np.inf
-        return gaussian_loglike(resid, scale) + self._log_jacobian(vector)
+        return gaussian_loglike(resid, scale) + self._log_jacobian(vector) + self._log_scales()
 
     def score(self, params: Any) -> Array:
         """The gradient of ``loglike``."""
@@ -200,7 +201,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
 
     def __init__(self, model: Any, fit: Fit, llf: float, use_t: bool = False) -> None:
         super().__init__(model, fit, use_t)
-        self._llf = float(llf)
+        self._llf = float(llf) + model._log_scales()
 
     @property
     def llf(self) -> float:
@@ -253,7 +254,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         weak = not error * model._operator.growth <= _BARELY_IDENTIFIED
         robust_and_weak = weak and not self._covariance.equal_variances
         if robust_and_weak and incidental.links_whole_groups(
-            model.weights.matrix, model.sample.projection
+            model._weights.matrix, model._working.projection
         ):
             raise IdentificationError(
                 f"W links whole groups, so with their effects {name} is barely identified, "
@@ -261,7 +262,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
                 "weights that vary within the groups."
             )
         if not self._estimator.adjusted:
-            given = model.sample.regressors, model.sample.projection, model._operator
+            given = model._working.regressors, model._working.projection, model._operator
             notes = incidental.likelihood_notes(*given, self._multiply, trace, (name, error))
             self._add_notes(notes)
 
@@ -287,8 +288,8 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         if self.absorbed and not self._estimator.adjusted:
             with errors_unchecked():
                 return model.fit(method="adjusted").moran_test()
-        matrix = model.weights.matrix
-        resid = self.resid.to_numpy()
+        matrix = model._weights.matrix
+        resid = self._wresid
         if self._estimator.adjusted:
             mean, total, left = self._moran_moments(model._basis())
         else:
@@ -297,7 +298,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             total = square_trace(matrix)
             left = total - cross**2 * variance
             if left < _CANCELLED * total:  # the error of either term could rival the difference
-                left = self._moran_moments(orthonormal_basis(model.exog[:, :0]))[2]
+                left = self._moran_moments(orthonormal_basis(model.wexog[:, :0]))[2]
         if left <= 1e-9 * total:
             raise NotApplicableError(
                 "Here the spatial parameter absorbs all error correlation, so none is left to "
@@ -310,13 +311,13 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         """The mean and variance of e'We/s², and the variance that the estimate leaves."""
         model: Any = self.model
         params = self.params.to_numpy()
-        effects = model._errors_with_effects(params) - self.resid.to_numpy()
-        trend = model.exog @ params[model._layout.regressors] + effects
+        effects = model._errors_with_effects(params) - self._wresid
+        trend = model.wexog @ params[model._layout.regressors] + effects
         signal = model._basis().residual(self._multiply(trend[:, None])) / np.sqrt(self.scale)
         return moran_moments_at_root(model._operator, centred_for, self._multiply, signal)
 
     def lr_test(self, restricted: Any = None) -> HypothesisTest:
-        """The likelihood-ratio test against a nested fit, which may be a statsmodels OLS fit.
+        """The likelihood-ratio test against a nested fit, which may be statsmodels' OLS or WLS.
 
         Without an argument, the restricted model is least squares on the same regressors.
         ``SARAR`` nests ``SAR`` and ``SEM``. A ``SAR`` with every Durbin term nests ``SEM`` too,
@@ -343,8 +344,10 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
                 "no known distribution. Use wald_test or t_test."
             )
         if restricted is None:
-            resid = orthonormal_basis(model.exog, model.sample.projection).residual(model.sample.y)
-            llf = gaussian_loglike(resid)
+            resid = orthonormal_basis(model.wexog, model._working.projection).residual(
+                model._working.y
+            )
+            llf = gaussian_loglike(resid) + model._log_scales()
             df = model.k_spatial
             null = " = ".join([*model._spatial_names(), "0"])
         else:
@@ -372,22 +375,30 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         model = self.model
         inner = getattr(other, "model", None)
         y = model.sample.y
-        is_ols = type(inner).__name__ == "OLS"
+        is_ols = type(inner).__name__ in ("OLS", "WLS")
         spatial = isinstance(other, LikelihoodResults)
         problem: str | None
         if inner is None or not (is_ols or spatial):
             problem = _OTHER_FAMILY
         elif np.shape(inner.endog) != y.shape or not np.array_equal(inner.endog, y):
             problem = "the fits differ in their response, their rows or the order of the rows"
+        elif not _same_var_weights(
+            model.var_weights, inner.var_weights if spatial else inner.weights
+        ):
+            problem = "the fits have different regression weights"
         elif spatial and len(inner._controls):
             problem = "both fits have estimated controls, whose noise the likelihood ignores"
         else:
-            problem = inner._obstacle_to(model) if spatial else model._lacks({}, inner.exog)
+            problem = inner._obstacle_to(model) if spatial else model._lacks({}, inner.wexog)
         if problem is None and inner is not None:
             return int(other.nobs - other.df_resid) if spatial else int(inner.rank)
         raise NotApplicableError(
             f"No likelihood-ratio test: {problem}. Use wald_test, or nested fits on the same rows."
         )
+
+
+def _same_var_weights(first: Array | None, second: Array | None) -> bool:
+    return np.allclose(1 if first is None else first, 1 if second is None else second, 1e-12, 0)
 
 
 def _is_robust(fit: Any) -> bool:

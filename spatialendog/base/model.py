@@ -58,6 +58,10 @@ class SpatialModel(WithoutRowScores, Model):
         The names of all the parameters, the spatial one last.
     weights : Weights
         The model's own copy of W, in the order of the rows.
+    var_weights : ndarray or None
+        The regression weights of the rows in use.
+    wendog, wexog : ndarray
+        ``endog`` and ``exog``, with each row times the root of its regression weight.
     """
 
     _spatial_parameter: ClassVar[str | None] = None
@@ -71,6 +75,8 @@ class SpatialModel(WithoutRowScores, Model):
     _takes_brackets: ClassVar[bool] = False
     _takes_several_weights: ClassVar[bool] = False
     _why_no_panels: ClassVar[str] = ""
+    #: Empty in a model whose estimator reads the ``_working`` sample alone.
+    _why_no_var_weights: ClassVar[str] = "its estimator does not use them"
     _term_options: ClassVar[dict[str, str]] = {}  #: options that hold terms, and their roles
     #: The least that a fit was measured to take at its peak, in further copies of the regressors.
     _design_copies: ClassVar[float] = 2
@@ -96,10 +102,11 @@ class SpatialModel(WithoutRowScores, Model):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        options |= {"absent": absent, "islands": islands}
+        options |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         self._start(sample_from_arrays(arrays, W, absorb=absorb, time=time, **options), {})
 
     @classmethod
@@ -119,6 +126,7 @@ class SpatialModel(WithoutRowScores, Model):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
         eval_env: Any = None,
         **options: Any,
     ) -> Self:
@@ -157,6 +165,9 @@ class SpatialModel(WithoutRowScores, Model):
         islands : {"intercept"}, optional
             Give the units without neighbours an intercept of their own, named ``island``. Without
             it, a spatial lag's coefficient depends on the origin of y.
+        var_weights : str or array, optional
+            Regression weights, all positive: a row's error has the variance sigma² / w. Weights
+            such as populations are seldom that, so fit with robust or clustered errors.
         eval_env : dict, patsy.EvalEnvironment or int, optional
             Where the formula finds names that are not columns; the caller's scope by default.
         **options
@@ -188,6 +199,7 @@ class SpatialModel(WithoutRowScores, Model):
             time=time,
             absent=absent,
             islands=islands,
+            var_weights=var_weights,
         )
         return cls.__new__(cls)._start(sample, options)
 
@@ -206,6 +218,11 @@ class SpatialModel(WithoutRowScores, Model):
             raise FormulaError(f"{name} takes no instruments in its formula. {advice}")
         if len(sample.weights) > 1 and not self._takes_several_weights:
             raise WeightsError(f"{name} takes a single W. {self._weights_advice()}")
+        if sample.source.var_weights is not None and self._why_no_var_weights:
+            raise OptionError(
+                f"{name} takes no var_weights=, because {self._why_no_var_weights}. Leave them "
+                "out, or use SAR or SARIV."
+            )
         self._sample: Sample | None = sample
         self._options = options
         self.notes = list(sample.notes)
@@ -216,7 +233,7 @@ class SpatialModel(WithoutRowScores, Model):
         peak = self._design_copies * sample.regressors.values.nbytes
         check_memory(peak, job, "Use fewer terms, or move dummies to absorb=.")
         self._prepare(**options)
-        regressors = self._regressors
+        regressors = self._raw_regressors
         spatial = self._spatial_names()
         names = self._distinct(list(regressors.names), spatial)
         self.terms = [
@@ -277,9 +294,49 @@ class SpatialModel(WithoutRowScores, Model):
         return self.sample.weights[0]
 
     @property
-    def _all_weights(self) -> tuple[Weights, ...]:
+    def var_weights(self) -> Array | None:
+        """The regression weights of the rows in use, if any were given."""
+        given = self.sample.source.var_weights
+        return None if given is None else given.values
+
+    @property
+    def _raw_weights(self) -> tuple[Weights, ...]:
         """The sample's weights, then any that only the errors have."""
         return self.sample.weights
+
+    @property
+    def _raw_regressors(self) -> Block:
+        return Block.join(self.sample.regressors, self._controls)
+
+    def _raw_process(self, params: Any) -> Process:
+        """The filter S on the user's own W, as impacts need it."""
+        return self._process(params, self._raw_weights)
+
+    # What the estimators see. Every private method below works on these scaled rows.
+
+    @property
+    def _working(self) -> Sample:
+        return self.sample.working
+
+    @property
+    def wendog(self) -> Array:
+        """The response, with each row times the root of its regression weight."""
+        return self._working.y
+
+    @property
+    def wexog(self) -> Array:
+        """The same for the regressors."""
+        return self.exog if self.var_weights is None else self._regressors.values
+
+    @property
+    def _all_weights(self) -> tuple[Weights, ...]:
+        given = self.sample.source.var_weights
+        raw = self._raw_weights
+        return raw if given is None else tuple(given.of_weights(each) for each in raw)
+
+    @property
+    def _weights(self) -> Weights:
+        return self._working.weights[0]
 
     @property
     def _k_lags(self) -> int:
@@ -296,11 +353,11 @@ class SpatialModel(WithoutRowScores, Model):
 
     @property
     def _operator(self) -> LagOperator:
-        return self.weights.operator
+        return self._weights.operator
 
     @property
     def _regressors(self) -> Block:
-        return Block.join(self.sample.regressors, self._controls)
+        return Block.join(self._working.regressors, self._controls)
 
     def _process(self, params: Any, weights: Sequence[Weights] | None = None) -> Process:
         """The filter S at ``params`` or at theta alone, on the model's weights or on others."""
@@ -337,12 +394,12 @@ class SpatialModel(WithoutRowScores, Model):
         return self._demeaned(values)
 
     def _demeaned(self, values: Array) -> Array:
-        return self.sample.projection.residual(values)
+        return self._working.projection.residual(values)
 
     def _errors_with_effects(self, params: Array) -> Array:
-        y = self.sample.y
+        y = self._working.y
         filtered = self._process(params).filter(y) if self.k_spatial else y
-        return filtered - self.exog @ params[self._layout.regressors]
+        return filtered - self.wexog @ params[self._layout.regressors]
 
     def _read_covariance(self, cov_type: Any, debiased: Any = False) -> Covariance:
         """The covariance that ``cov_type`` names, if the model's table allows these options."""
@@ -380,7 +437,7 @@ class SpatialModel(WithoutRowScores, Model):
         data's own columns, and new places.
         """
         vector = self._vector(params)
-        design = self._regressors.values
+        design = self._raw_regressors.values
         if exog is not None:
             names = self.exog_names[: design.shape[1]]
             shape = design.shape
@@ -394,8 +451,9 @@ class SpatialModel(WithoutRowScores, Model):
                 )
         trend = design @ vector[: design.shape[1]]
         if self.sample.projection.rank:
-            trend += self._errors_with_effects(vector) - self._disturbances(vector)
-        return self._process(vector).unfilter(trend) if self.k_spatial else trend
+            effects = self._errors_with_effects(vector) - self._disturbances(vector)
+            trend += self._working.projection.unscale_rows(effects)
+        return self._raw_process(vector).unfilter(trend) if self.k_spatial else trend
 
     def _without_data(self) -> Self:
         """A copy that keeps only names and settings; this model is left as it is."""
@@ -413,7 +471,7 @@ class SpatialModel(WithoutRowScores, Model):
         """Give a loaded model statsmodels' arrays and data object, which a file leaves out."""
         constant = bool(self.k_constant)
         if self._sample is not None:
-            attach_data(self, self._sample.y, self._regressors.values, y_name, names, constant)
+            attach_data(self, self._sample.y, self._raw_regressors.values, y_name, names, constant)
         else:
             attach_data(self, np.zeros(1), np.empty((1, 0)), y_name, names, constant)
             for owner in (self, self.data):

@@ -67,6 +67,13 @@ class Fit:
             object.__setattr__(self, "cov_type", COVARIANCES[self.cov_type])
 
 
+def _squared_correlation(y: Array, fitted: Array, var_weights: Array | None) -> float:
+    if not np.ptp(fitted):
+        return 0.0
+    cov = np.cov(y, fitted, aweights=var_weights)
+    return float(min((cov[0, 1] / np.sqrt(cov[0, 0]) / np.sqrt(cov[1, 1])) ** 2, 1.0))
+
+
 class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
     """A fitted spatial model.
 
@@ -80,9 +87,9 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
     fittedvalues : Series
         y - resid. It uses the neighbours' observed y; ``predict()`` does not.
     scale : float
-        The error variance.
+        The error variance; with ``var_weights``, that of a row of weight 1.
     prsquared : float
-        The squared correlation of y and ``fittedvalues``.
+        The squared correlation of y and ``fittedvalues``, under any ``var_weights``.
     absorbed : dict
         The number of levels of each absorbed factor.
     notes : list of Note
@@ -112,10 +119,11 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         self._count_clusters()
         self.normalized_cov_params = self.cov_params_default / self.scale
         self.use_t = check_flag("use_t", use_t)
-        fitted = sample.y - fit.resid
-        self.resid = pd.Series(fit.resid, sample.index, name="resid")
+        resid = model._working.projection.unscale_rows(fit.resid)
+        fitted = sample.y - resid
+        self.resid = pd.Series(resid, sample.index, name="resid")
         self.fittedvalues = pd.Series(fitted, sample.index, name="fitted")
-        self.prsquared = float(np.corrcoef(sample.y, fitted)[0, 1] ** 2) if np.ptp(fitted) else 0.0
+        self.prsquared = _squared_correlation(sample.y, fitted, model.var_weights)
         self.absorbed = {factor.name: len(factor.levels) for factor in sample.source.factors}
         self.notes = list(model.notes)
         self._frozen_details: list[str] | None = None
@@ -132,6 +140,11 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
             )
             self._add_notes([Note(text, InferenceWarning)])
         self._release()
+
+    @property
+    def wresid(self) -> pd.Series:
+        """``resid`` times the root of each row's regression weight: all of variance ``scale``."""
+        return pd.Series(self._wresid, self.model.sample.index, name="wresid")
 
     def _count_clusters(self) -> None:
         """Give t and F one degree of freedom fewer than there are clusters, if those are known."""
@@ -180,8 +193,11 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         lines += [
             f"{name}: {w.normalisation}, {w.matrix.nnz} links, {len(w.islands)} islands; "
             f"rows matched {w.matched}."
-            for name, w in zip(names, self.model._all_weights, strict=False)
+            for name, w in zip(names, self.model._raw_weights, strict=False)
         ]
+        if (given := sample.source.var_weights) is not None:
+            rows = given.values.sum() ** 2 / (given.values @ given.values)
+            lines.append(f"Weighted by {given.name}; as uneven as {rows:.0f} rows of equal weight.")
         return lines + self._thin_cluster_lines()
 
     def _thin_cluster_lines(self) -> list[str]:
@@ -191,7 +207,7 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
     def _influence_of_rows(self) -> Block:
         """Each row's weight in each coefficient, by default as in least squares."""
         model = self.model
-        basis = orthonormal_basis(model.exog, model.sample.projection)
+        basis = orthonormal_basis(model.wexog, model._working.projection)
         return replace(model._regressors.take(basis.kept), values=basis.q @ basis.r_inverse.T)
 
     @property
@@ -290,7 +306,7 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         """
         if not self.absorbed:
             return {}
-        sample = self.model.sample
+        sample = self.model._working
         found = sample.projection.coefficients(self._sum_of_effects())
         pairs = zip(sample.source.factors, found, strict=True)
         return {each.name: pd.Series(values, each.levels, name=each.name) for each, values in pairs}
@@ -394,7 +410,7 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         return compute_impacts(self, method, draws, rng, self._impact_notes(), by, terms)
 
     def _fitted_process(self) -> Process:
-        return self.model._process(self.params)
+        return self.model._raw_process(self.params)
 
     def _has_adjusted_fit(self) -> bool:
         """Whether this is a plain QMLE, whose bias ``method="adjusted"`` would remove."""

@@ -43,7 +43,7 @@ class InvertedTests(SpatialResults):
     @property
     def _instrumented(self) -> Array:
         """The positions of the endogenous coefficients, the spatial ones last."""
-        sample = self.model.sample
+        sample = self.model._working
         return np.flatnonzero(np.append(sample.endogenous, [True] * self.model._k_lags))
 
     @known_options
@@ -87,7 +87,7 @@ class InvertedTests(SpatialResults):
 
     def _setting(self) -> Setting:
         instruments = self.model._instruments  # all of them: a selected set depends on the errors
-        absorbed = self.model.sample.projection.rank
+        absorbed = self.model._working.projection.rank
         return Setting(instruments.basis.q, instruments.k_included, self._covariance, absorbed)
 
     def _anderson_rubin(self, j: int, alpha: float) -> AndersonRubinSet:
@@ -95,7 +95,7 @@ class InvertedTests(SpatialResults):
         positions = self._instrumented
         setting = self._setting()
         order = np.append(positions[j], np.delete(positions, j))
-        columns = stack_columns(self.resid.to_numpy(), self._system().regressors.values[:, order])
+        columns = stack_columns(self._wresid, self._system().regressors.values[:, order])
         profile = LinearProfile.of(setting, columns, self.params.iloc[order[0]])
         return setting.set_of(self.params.index[order[0]], alpha, profile, len(order) - 1)
 
@@ -145,7 +145,7 @@ class InvertedTests(SpatialResults):
         free = self._estimated()
         shifts = np.zeros((len(self.params), 2))
         chosen = np.flatnonzero(np.isin(free, wanted))
-        parts = self._influence(system), system.regressors.values, self.resid.to_numpy()
+        parts = self._influence(system), system.regressors.values, self._wresid
         shifts[free[chosen]] = score_reach(*parts, self._covariance, critical, chosen)
         if (unbounded := ~np.isfinite(shifts).all(axis=1)).any():
             warn(

@@ -80,12 +80,12 @@ class ScoreModel(SpatialLikelihoodModel):
 
     def _working_sample(self) -> WorkingSample:
         """The arrays that the engine sees."""
-        sample = self.sample
+        sample = self._working
         # A parameter of the errors takes the last weights, which may be the lag's too.
         weights = [*self._all_weights[: self._k_lags], self._all_weights[-1]][: self.k_spatial]
         operators = [each.operator for each in weights]
         completing = [each.lag_operator for each in weights]
-        return WorkingSample(sample.y, self.exog, operators, sample.projection, completing)
+        return WorkingSample(sample.y, self.wexog, operators, sample.projection, completing)
 
     def _estimate(
         self, engine: ScoreEngine, adjusted: bool, covariance: Covariance
@@ -143,7 +143,7 @@ class ScoreModel(SpatialLikelihoodModel):
         if covariance.correlated and vague and not weak:
             text = (
                 "Without the correlation within clusters, the data say next to nothing of "
-                f"{' and '.join(vague)}. Use a simpler model, or smaller clusters if they are large."
+                f"{' and '.join(vague)}. Use a simpler model, or split large clusters."
             )
             weak = [Note(text, WeakIdentificationWarning)]
         return found, notes + weak
@@ -186,7 +186,7 @@ class ScoreModel(SpatialLikelihoodModel):
             return max(clusters / (clusters - 1), covariance.inflation(n))
         if not covariance.debiased:
             return 1.0
-        effects = self.sample.projection
+        effects = self._working.projection
         return (n - (effects.rank if adjusted else len(effects.singletons))) / (
             n - effects.rank - k
         )

@@ -54,6 +54,10 @@ class CopulaModel(SpatialModel):
     _iv_counterpart = "CopulaSARIV"
     _term_options = {"endogenous": "controlled", "instruments": "excluded"}
     _why_no_panels = "its ranks and standard errors need independent rows, unlike a unit's periods"
+    _why_no_var_weights = (
+        "its copula is one joint distribution of the errors and the regressors in every row, which "
+        "leaves no room for variances that differ"
+    )
 
     def _add_controls(self, control: str, scores: str, scored: Any) -> None:
         dependent = dependent_columns(self.sample)
@@ -153,6 +157,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         self._check_time(time)
         arrays = {
@@ -162,7 +167,7 @@ class CopulaSAR(CopulaModel, LagLikelihoodModel):
             "excluded": instruments,
         }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        options |= {"absent": absent, "islands": islands}
+        options |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         own = {"control": control, "scores": scores, "scored": scored}
         self._start(sample_from_arrays(arrays, W, absorb=absorb, **options), own)
 
@@ -285,6 +290,7 @@ class CopulaSARIV(CopulaModel, LagIVModel):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         self._check_time(time)
         arrays = {
@@ -294,7 +300,7 @@ class CopulaSARIV(CopulaModel, LagIVModel):
             "excluded": instruments,
         }
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        options |= {"absent": absent, "islands": islands}
+        options |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         own = {"control": control, "scores": scores, "scored": scored}
         own_iv = {"lags": lags, "lag_controls": lag_controls, "lag_instruments": lag_instruments}
         self._start(

@@ -75,7 +75,7 @@ class Centring:
             is_nested(effects.largest, codes) or graph.separates(links, effects.largest)
         )
         self._effects = effects
-        self._effect_columns = effects.rank - (max(effects.sizes) if self._but_largest else 0)
+        self._effect_columns = effects.rank - self._but_largest * effects.largest_rank
         self._parts = [WithinClusters(operator, codes, links) for operator in operators]
         #: What probes may leave in a score, as a share of its standard deviation.
         self.aim = wanted().cluster_score

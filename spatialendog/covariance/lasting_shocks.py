@@ -34,7 +34,8 @@ _FIRST_PROBE = 110_000
 class LastingShocks:
     """Y for the errors' weights M, the ``operator``, and each row's level of the factor."""
 
-    def __init__(self, operator: LagOperator, levels: Array) -> None:
+    def __init__(self, operator: LagOperator, levels: Array, effects: Projection) -> None:
+        self._scale_rows = effects.scale_rows  # a shock is shared before the rows are scaled
         self._operator = operator
         self._levels = levels
         self._signs = Signs(operator, _FIRST_PROBE, rows=leading_rows(operator, levels))
@@ -47,7 +48,7 @@ class LastingShocks:
         nested = [codes for codes in effects.codes if is_nested(codes, clusters)]
         if not nested:
             return None
-        shocks = LastingShocks(operator, max(nested, key=np.max))
+        shocks = LastingShocks(operator, max(nested, key=np.max), effects)
         return shocks if shocks.size(effects) > 1e-16 * operator.n * operator.growth**2 else None
 
     def size(self, effects: Projection | Basis) -> float:
@@ -58,11 +59,11 @@ class LastingShocks:
 
     def _lagged(self, values: Array) -> Array:
         """MH @ values."""
-        return self._operator.product(values[self._levels])
+        return self._operator.product(self._scale_rows(values[self._levels]))
 
     def _sums(self, values: Array) -> Array:
         """H'M' @ values."""
-        return group_sums(self._operator.product(values, True), self._levels)
+        return group_sums(self._scale_rows(self._operator.product(values, True)), self._levels)
 
     def image(self, resid: Array) -> Array:
         """YY'e, but for the projection on its left."""
@@ -134,14 +135,14 @@ def dummy_notes(
     ``operator`` holds the errors' weights, and ``clusters`` each row's code.
     """
     levels = np.zeros(len(clusters), dtype=int)
-    for j, column in enumerate(exog.T, 1):
+    for j, column in enumerate(effects.unscale_rows(exog).T, 1):
         ones = column == 1
         if ones.any() and not column[~ones].any() and np.ptp(clusters[ones]) == 0:
             levels[ones] = j
     if len(np.unique(clusters[levels > 0])) <= clusters.max() / 2:
         return []
     levels = np.unique(clusters * (exog.shape[1] + 1) + levels, return_inverse=True)[1]
-    size = LastingShocks(operator, levels).size(orthonormal_basis(exog, effects))
+    size = LastingShocks(operator, levels, effects).size(orthonormal_basis(exog, effects))
     if size <= 1e-16 * operator.n * operator.growth**2:
         return []
     text = (

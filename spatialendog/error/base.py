@@ -26,6 +26,7 @@ class ErrorModel(SpatialModel):
 
     _spatial_parameter = "lambda"
     _process_class = ErrorProcess
+    _why_no_var_weights = ""
     _has_lag: ClassVar[bool] = False
     _own_error_weights: Weights | None = None
 
@@ -38,10 +39,14 @@ class ErrorModel(SpatialModel):
     @property
     def error_weights(self) -> Weights:
         """The model's own copy of the errors' weights, M: ``W_error``, or else W."""
+        return self._raw_weights[-1]
+
+    @property
+    def _error_weights(self) -> Weights:
         return self._all_weights[-1]
 
     @property
-    def _all_weights(self) -> tuple[Weights, ...]:
+    def _raw_weights(self) -> tuple[Weights, ...]:
         own = self._own_error_weights
         return self.sample.weights if own is None else (self.weights, own)
 
@@ -52,7 +57,7 @@ class ErrorModel(SpatialModel):
     @property
     def _operators(self) -> list[LagOperator]:
         """One for each spatial parameter."""
-        return [self._operator] * self._has_lag + [self.error_weights.operator]
+        return [self._operator] * self._has_lag + [self._error_weights.operator]
 
     def _read_error_weights(self, given: Any) -> None:
         """Match, cut and normalise ``W_error`` as W was."""
@@ -88,7 +93,7 @@ class ErrorModel(SpatialModel):
         return model._start(sample, self._options)
 
     def _effects(self) -> FilteredEffects:
-        return FilteredEffects(self.sample.projection, self.error_weights.operator)
+        return FilteredEffects(self._working.projection, self._error_weights.operator)
 
     def _lambda(self, params: Array) -> float:
         """lambda, from a whole ``params`` or from the spatial parameters alone."""
@@ -122,22 +127,23 @@ class ErrorResults(SpatialResults):
     def disturbances(self) -> pd.Series:
         """The spatially correlated errors: y - rho Wy - X beta, less any absorbed effects."""
         values = self.model._disturbances(self.params.to_numpy())
+        values = self.model._working.projection.unscale_rows(values)
         return pd.Series(values, self.model.sample.index, name="disturbances")
 
     @property
     def lambda_bounds(self) -> tuple[float, float]:
         """The admissible range of lambda: the reciprocals of M's extreme real eigenvalues."""
-        return self.model.error_weights.operator.bounds
+        return self.model._error_weights.operator.bounds
 
     def _check_lambda(self) -> None:
         """Warn of an estimate at a limit of its range."""
-        operator = self.model.error_weights.operator
+        operator = self.model._error_weights.operator
         estimate = self.params["lambda"]
         error = self.bse["lambda"]
         self._add_notes(limit_notes("lambda", estimate, error, operator, self.notes))
 
     def _sum_of_effects(self) -> Array:
-        return super()._sum_of_effects() - self.disturbances.to_numpy()
+        return super()._sum_of_effects() - self.model._disturbances(self.params.to_numpy())
 
     def _errors_in_effects(self) -> Callable[[Array], Array]:
         effects = self.model._effects()

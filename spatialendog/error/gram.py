@@ -101,7 +101,7 @@ class FilteredGram:
 
     @cached_property
     def _scale(self) -> Array:
-        return (self._dummies.T @ np.ones(self._dummies.shape[0])) ** -0.5
+        return (self._dummies.power(2).T @ np.ones(self._dummies.shape[0])) ** -0.5
 
     @cached_property
     def _dense_parts(self) -> tuple[Array, Array]:

@@ -83,10 +83,10 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         self._use_spatial_instruments(needed, terms, of_errors)
 
     def _spatial_terms(self, params: Array | None = None) -> Block:
-        sample = self.sample
+        sample = self._working
         if not self._has_lag:
             return sample.regressors.take([])
-        return Block.named(self.weights.lag(sample.y)[:, None], [f"W_{sample.y_name}"])
+        return Block.named(self._weights.lag(sample.y)[:, None], [f"W_{sample.y_name}"])
 
     @property
     def _instrumented(self) -> bool:
@@ -103,7 +103,7 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         covariance = self._read_covariance(cov_type, debiased)
         covariance, model = self._with_one_clustering(covariance, _NOT_TWO_WAYS, **clusters)
         if not covariance.correlated:
-            covariance = covariance.after(self.sample.projection)
+            covariance = covariance.after(self._working.projection)
         use_t = covariance.correlated if use_t is None else use_t
         return model, *model._estimate(covariance, debiased), use_t
 
@@ -111,7 +111,7 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         """What the summary says of the clusters, or an error if they leave lambda unidentified."""
         if not covariance.clusterings:
             return []
-        matrix = self.error_weights.matrix
+        matrix = self._error_weights.matrix
         notes = link_notes(matrix, covariance.clusterings[0], "lambda", of_errors=True)
         text = "The moments for lambda leave out the products of innovations within a cluster."
         return [Note(text), *notes]
@@ -120,9 +120,9 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         """A warning if shocks that last within a cluster could bias lambda, of that ``error``."""
         if not covariance.clusterings:
             return []
-        effects = self.sample.projection
-        operator = self.error_weights.operator
-        if notes := dummy_notes(operator, self.exog, effects, covariance.clusterings[0]):
+        effects = self._working.projection
+        operator = self._error_weights.operator
+        if notes := dummy_notes(operator, self.wexog, effects, covariance.clusterings[0]):
             return notes
         shocks = LastingShocks.of(operator, effects, covariance.clusterings[0])
         # Roughly the bias in standard errors, if such shocks are as large as the others.
@@ -139,8 +139,8 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         notes = self._cluster_notes(covariance)
         estimate = partial(
             generalised_two_stage,
-            self.sample.y,
-            stack_columns(self.exog, self._spatial_terms().values),
+            self._working.y,
+            stack_columns(self.wexog, self._spatial_terms().values),
             self._split_instruments() if self._instrumented else None,
             self._effects(),
             covariance,
@@ -148,7 +148,7 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         found = estimate()
         if found.error > _CENTRING_ERROR:
             found = estimate(thorough=True)
-        n = self.nobs - self.sample.projection.rank
+        n = self.nobs - self._working.projection.rank
         k = len(found.params)
         position = self._layout.position("lambda")
         lam = found.params[position]
@@ -208,7 +208,7 @@ class SEMIV(ErrorIVModel):
         endogenous regressors the fit is feasible GLS at any ``lags``.
     lag_instruments : list of str, optional
         The terms of C to lag; all by default.
-    W, ids, transform, durbin, missing, absorb, time, absent, islands
+    W, ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
 
     Examples
@@ -239,11 +239,12 @@ class SEMIV(ErrorIVModel):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        options |= {"absent": absent, "islands": islands}
+        options |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
         self._start(sample, {"lags": lags, "lag_instruments": lag_instruments})
 
@@ -316,7 +317,7 @@ class SARARIV(ErrorIVModel):
         Whether both steps of 2SLS take the instruments above. ``"augmented"`` gives the first
         H = [C, WC, ..., W^lags C] and the filtered one [H, MH], also where M is W, as Drukker,
         Egger and Prucha (2013) and Stata's ``gs2sls`` do.
-    W, ids, transform, durbin, missing, absorb, time, absent, islands
+    W, ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
 
     Examples
@@ -351,11 +352,12 @@ class SARARIV(ErrorIVModel):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        options |= {"absent": absent, "islands": islands}
+        options |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
         own = {"lags": lags, "lag_instruments": lag_instruments, "W_error": W_error}
         self._start(sample, own | {"second_step_instruments": second_step_instruments})
@@ -419,7 +421,7 @@ class SEMIVResults(ErrorResults, IVResults):
         projection = effects.at(lam)
         values = projection.residual(effects.whiten(lam, model._demeaned(regressors.values)))
         return iv_tests.System(
-            self.resid.to_numpy() + values @ params[model._layout.mean],
+            self._wresid + values @ params[model._layout.mean],
             replace(regressors, values=values),
             ~instruments.exogenous,
             instruments.filtered(values, projection),
@@ -459,9 +461,9 @@ class SEMIVResults(ErrorResults, IVResults):
         model = self.model
         setting = self._setting()
         order = np.roll(self._instrumented, -j)
-        terms = stack_columns(model.exog, model._spatial_terms().values)[:, order]
-        columns = stack_columns(self.disturbances.to_numpy(), terms)
-        operator = model.error_weights.operator
+        terms = stack_columns(model.wexog, model._spatial_terms().values)[:, order]
+        columns = stack_columns(self.model._disturbances(self.params.to_numpy()), terms)
+        operator = model._error_weights.operator
         profile = FilteredProfile.of(setting, columns, operator, self.params.iloc[order[0]])
         return setting.set_of(self.params.index[order[0]], alpha, profile, len(order) - 1)
 
@@ -475,7 +477,7 @@ class SEMIVResults(ErrorResults, IVResults):
         model = self.model
         if model._instrumented:
             return super()._influence_of_rows()
-        basis = model._effects().filtered_basis(self.params["lambda"], model.exog)
+        basis = model._effects().filtered_basis(self.params["lambda"], model.wexog)
         return replace(model._regressors.take(basis.kept), values=basis.q @ basis.r_inverse.T)
 
     def _instrument_lines(self) -> list[str]:

@@ -49,9 +49,9 @@ class ErrorLikelihoodModel(ErrorModel, ScoreModel):
         effects = self._effects()
         own = layout.position("lambda")
         lam = params[own]
-        matrix = self.error_weights.matrix
-        lags = [self.weights.lag(self.sample.y)] if self._has_lag else []
-        columns = effects.remove(lam, stack_columns(self.exog, *lags))
+        matrix = self._error_weights.matrix
+        lags = [self._weights.lag(self._working.y)] if self._has_lag else []
+        columns = effects.remove(lam, stack_columns(self.wexog, *lags))
         lagged = matrix @ columns
         lagged_errors = matrix @ self._disturbances(params)
         slopes = stack_columns(columns - lam * lagged, lagged_errors)
@@ -79,7 +79,9 @@ class ErrorLikelihoodModel(ErrorModel, ScoreModel):
         )
         found, notes = self._estimate(engine, adjusted, covariance)
         for clusters in covariance.clusterings:
-            notes += dummy_notes(engine.operators[-1], self.exog, self.sample.projection, clusters)
+            notes += dummy_notes(
+                engine.operators[-1], self.wexog, self._working.projection, clusters
+            )
         fit = as_fit(found, ADJUSTED if adjusted else QMLE, covariance, notes)
         return fit, found
 
@@ -93,7 +95,7 @@ class SEM(ErrorLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing, absorb, time, absent, islands
+    W, ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
 
     Examples
@@ -114,8 +116,8 @@ class SEM(ErrorLikelihoodModel):
             return problem
         # The model is also y = lambda Wy + X beta - lambda WX beta + e.
         columns = self._spanning_columns()
-        exog = stack_columns(columns, self.weights.lag(columns))
-        as_lag = larger._lacks({"rho": self.weights.matrix}, exog)
+        exog = stack_columns(columns, self._weights.lag(columns))
+        as_lag = larger._lacks({"rho": self._weights.matrix}, exog)
         if as_lag is None or "lambda" in larger._filters():
             return as_lag and problem
         return f"{as_lag} (a lag model nests SEM only with durbin=True)"
@@ -173,7 +175,7 @@ class SARAR(ErrorLikelihoodModel):
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
     W_error : weights, optional
         M, if it is not W. It is matched to the rows, cut and transformed as W is.
-    W, ids, transform, durbin, missing, absorb, time, absent, islands
+    W, ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
 
     Examples
@@ -205,10 +207,11 @@ class SARAR(ErrorLikelihoodModel):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         arrays = {"response": endog, "exog": exog}
         options = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        options |= {"absent": absent, "islands": islands}
+        options |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         sample = sample_from_arrays(arrays, W, absorb=absorb, time=time, **options)
         self._start(sample, {"W_error": W_error})
 

@@ -100,7 +100,12 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         kernels = ErrorProcess(model._operators, model._layout.theta(self.params)).kernels()
         for j, (name, error) in enumerate(self.bse.iloc[model._layout.spatial].items()):
             kernel = partial(kernels[j], tolerance=1e-6)
-            given = model.sample.regressors, model.sample.projection, model._operators[j], kernel
+            given = (
+                model._working.regressors,
+                model._working.projection,
+                model._operators[j],
+                kernel,
+            )
             if notes := incidental.likelihood_notes(*given, self._point.at[j].trace, (name, error)):
                 self._add_notes(notes)
                 return
@@ -129,9 +134,9 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         if self.absorbed and not self._estimator.adjusted:
             return self._adjusted().moran_test()
         operators = self.model._operators
-        resid = self.resid.to_numpy()
+        resid = self._wresid
         matrix = operators[-1].matrix
-        basis = self._filtered_basis(self.model.exog)
+        basis = self._filtered_basis(self.model.wexog)
         lag = operators[-1].product
         point = self._point
         exact = traces.is_exact(operators[0])
@@ -202,7 +207,7 @@ class SEMResults(ErrorLikelihoodResults):
         model = self.model
         lam = self.params["lambda"]
         model._require_data()
-        q = orthonormal_basis(model.exog, model.sample.projection).q
+        q = orthonormal_basis(model.wexog, model._working.projection).q
         if not q.size:
             raise NotApplicableError("The model has no coefficients to compare. Add a regressor.")
         filtered = self._filtered_basis(q)
@@ -217,7 +222,7 @@ class SEMResults(ErrorLikelihoodResults):
                 "With these regressors and weights the fit equals least squares, so there is "
                 "nothing to compare. Add a regressor that varies."
             )
-        gap = axes[kept] @ (q.T @ self.disturbances.to_numpy()) / sizes[kept]
+        gap = axes[kept] @ (q.T @ self.model._disturbances(self.params.to_numpy())) / sizes[kept]
         null = "least squares and the error model estimate the same coefficients"
         return HypothesisTest.chi2("Spatial Hausman test", null, gap @ gap / self.scale, kept.sum())
 

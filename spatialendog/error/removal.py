@@ -13,7 +13,7 @@ from spatialendog.error.effects import FilteredEffects
 from spatialendog.linalg.basis import Basis, orthonormal_basis
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.tolerances import wanted
-from spatialendog.linalg.trace.probing import Probed, average
+from spatialendog.linalg.trace.probing import Probed, average, rows_for_columns
 from spatialendog.linalg.trace.residual_traces import Product, ResidualTraces
 
 
@@ -103,14 +103,9 @@ class Removal:
     @cached_property
     def _levels(self) -> tuple[Array, Array]:
         """For each dummy, a row whose sign it takes, and its length."""
-        effects = self._effects
-        sizes = effects.dummies.sum(axis=0)
-        by_column = effects.dummies.tocsc()
-        units = effects.operator.units
-        first = np.minimum.reduceat(units[by_column.indices], by_column.indptr[:-1])
-        # Any rows serve, if they differ. These do not depend on the order of the data.
-        ranks = np.argsort(np.lexsort([sizes, first]))
-        return np.argsort(units)[ranks], np.sqrt(sizes)[:, None]
+        dummies = self._effects.dummies
+        lengths = np.sqrt(dummies.power(2).sum(axis=0))
+        return rows_for_columns(self._effects.operator, dummies), lengths[:, None]
 
     def _filtering(self, difference: Callable[[Array], Probed], tolerance: float) -> float:
         """What filtering the dummies adds. It is small, and the same probes see both sides."""

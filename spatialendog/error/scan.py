@@ -67,6 +67,7 @@ def _starts(squares: Squares, operators: Sequence[LagOperator]) -> list[Array]:
 def _sketch(operator: LagOperator) -> tuple[Array, Array]:
     """A grid, finer towards the poles, and roughly log|I - rho W| on it."""
     shares = np.sin(np.linspace(-np.pi / 2, np.pi / 2, 243)[1:-1])
+    operator = operator.unscaled
     whole = operator.block or operator
     if operator.dense or whole.acyclic or (whole.core and whole.core.dense):
         ends = np.where(shares < 0, -operator.scan_limit(-1), operator.scan_limit(1))

@@ -96,6 +96,10 @@ class FilterModel(SpatialModel):
 
     _iv_counterpart = "ESFIV"
     _why_no_panels = "the periods share every eigenvalue, so the eigenvectors are not defined"
+    _why_no_var_weights = (
+        "its selection needs eigenvectors that are orthonormal, and a penalty from Moran's I under "
+        "equal variances, and neither holds for weighted rows"
+    )
     _for_few_clusters = ""  # the filters have no score intervals
     _usual_draws = 200
     _design_copies = 7

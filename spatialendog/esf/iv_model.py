@@ -96,12 +96,13 @@ class ESFIV(FilterModel, SpatialIVModel):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         self._check_time(time)
         arrays = {"response": endog, "exog": exog}
         arrays |= {"endogenous": endogenous, "instruments": instruments}
         shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        shared |= {"absent": absent, "islands": islands}
+        shared |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         self._start(
             sample_from_arrays(arrays, W, absorb=absorb, **shared),
             {"basis": basis, "n_vectors": n_vectors},

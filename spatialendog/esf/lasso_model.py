@@ -96,10 +96,11 @@ class ESF(FilterModel, SpatialLikelihoodModel):
         time: Any = None,
         absent: Absent = "unobserved",
         islands: Islands | None = None,
+        var_weights: Any = None,
     ) -> None:
         self._check_time(time)
         shared = {"ids": ids, "transform": transform, "durbin": durbin, "missing": missing}
-        shared |= {"absent": absent, "islands": islands}
+        shared |= {"absent": absent, "islands": islands, "var_weights": var_weights}
         sample = sample_from_arrays({"response": endog, "exog": exog}, W, absorb=absorb, **shared)
         self._start(sample, {"basis": basis, "n_vectors": n_vectors})
 

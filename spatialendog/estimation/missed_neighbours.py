@@ -28,7 +28,7 @@ _DOMINANT = 0.5
 
 def with_missed_neighbours(model: Any, fit: Any) -> tuple[Array, list[Note]]:
     """The covariance of ``fit``, widened for any unobserved neighbours, and a word on them."""
-    if not isinstance(model.sample.weights[0], PartialWeights):
+    if not isinstance(model._working.weights[0], PartialWeights):
         return fit.cov, []
     root = _root_of_covariance(model, fit.params)
     # A restricted fit fixes some parameters. Lambda's own score is no linear form in the errors.
@@ -50,7 +50,7 @@ def with_missed_neighbours(model: Any, fit: Any) -> tuple[Array, list[Note]]:
 
 def _root_of_covariance(model: Any, params: Array) -> Sparse:
     """A matrix A with AA' = Omega, to first order in the spatial parameter."""
-    sample = model.sample
+    sample = model._working
     n = model.nobs
     layout = model._layout
     lagged = np.zeros((n, len(sample.weights)))  # by W, the variable whose lag is in the equation
@@ -59,7 +59,7 @@ def _root_of_covariance(model: Any, params: Array) -> Sparse:
     for gamma, lag in zip(params[layout.durbin], sample.lags, strict=True):
         if lag.column != NO_COLUMN:
             lagged[:, lag.weights] += gamma * sample.regressors.values[:, lag.column]
-    values, vectors = np.linalg.eigh(model.weights.imputation.missed(lagged))
+    values, vectors = np.linalg.eigh(model._weights.imputation.missed(lagged))
     links = [weights.whole.matrix[:n, n:] for weights in sample.weights]
     parts = [
         sum(np.sqrt(value) * loading * own for loading, own in zip(vector, links, strict=True))
@@ -89,7 +89,7 @@ def _slopes(model: Any, fit: Any, free: Array) -> tuple[Array, Array]:
     """
     params = fit.params
     process = model._process(params)
-    columns = np.column_stack([model.exog, process.spatial_terms(model.sample.y)])
+    columns = np.column_stack([model.wexog, process.spatial_terms(model._working.y)])
     slopes = process.whiten(model._without_effects(params, columns[:, free]))
     if hasattr(model, "_instruments"):
         basis = model._instruments.basis.q
@@ -97,7 +97,7 @@ def _slopes(model: Any, fit: Any, free: Array) -> tuple[Array, Array]:
         return slopes, slopes.T @ slopes
     information = slopes.T @ slopes
     # The log-determinant adds tr(W²) to the information on the lag of y, to first order.
-    matrix = model.weights.matrix
+    matrix = model._weights.matrix
     for j in np.flatnonzero(free == model._layout.lags.start):
         information[j, j] += fit.scale * max(matrix.multiply(matrix.T).sum(), 0)
     return slopes, information

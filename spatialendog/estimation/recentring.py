@@ -47,7 +47,7 @@ def recentred(
     if not isinstance(weights[0], PartialWeights):
         return found, []
     cov = found.cov_theta
-    reach = weights[0].unobserved_share * np.abs(found.theta).sum()
+    reach = model.weights.unobserved_share * np.abs(found.theta).sum()
     if not reach > _NEGLIGIBLE * found.bse_theta.min():
         return found, []
     if not weights[0].whole.ids.equals(weights[-1].whole.ids):
@@ -90,9 +90,9 @@ class _Shocks:
 
     def __init__(self, model: Any, exact: bool) -> None:
         self._model = model
-        self._whole = model.weights.whole
+        self._whole = model._weights.whole
         self._n = model.nobs
-        self._df = model.nobs - model.exog.shape[1] - model.sample.projection.rank
+        self._df = model.nobs - model.wexog.shape[1] - model._working.projection.rank
         self._size = len(self._whole.ids)
         limit = wanted().exact_rows_on_request if exact else wanted().exact_rows
         self._exact = self._n <= limit
@@ -161,14 +161,14 @@ class _Shocks:
 
     def _loadings(self, params: Array) -> Array:
         """How two unit shocks give what the predictions miss of X beta, and of the lagged X."""
-        sample = self._model.sample
+        sample = self._model._working
         k = sample.k_formula
         coefficients = np.zeros((k + 1, 2))  # the last row takes the intercept's lag
         coefficients[:k, 0] = params[:k]
         for position, lag in enumerate(sample.lags, k):
             coefficients[lag.column, 1] = params[position]
         combined = sample.regressors.values[:, :k] @ coefficients[:k]
-        values, vectors = np.linalg.eigh(self._model.weights.imputation.missed(combined))
+        values, vectors = np.linalg.eigh(self._model._weights.imputation.missed(combined))
         kept = values > 1e-12 * values[-1]
         return vectors[:, kept] * np.sqrt(values[kept])
 
@@ -202,7 +202,7 @@ class _Shocks:
     def _point(self, theta: Array) -> tuple[Array, Basis]:
         """``theta``, and a basis of the regressors after the errors' filter there."""
         model = self._model
-        exog = model._process(theta).whiten(model._without_effects(theta, model.exog))
+        exog = model._process(theta).whiten(model._without_effects(theta, model.wexog))
         return theta, orthonormal_basis(exog)
 
     def _sums(self, point: tuple[Array, Basis], errors: Array, missed: Array) -> Array:
@@ -229,7 +229,7 @@ class _Shocks:
         here = process(theta)
         filtered = here.filter(y)
         beta = basis.coefficients(here.whiten(filtered))
-        disturbances = model._without_effects(theta, filtered - model.exog[:, basis.kept] @ beta)
+        disturbances = model._without_effects(theta, filtered - model.wexog[:, basis.kept] @ beta)
         trend = filtered - disturbances  # at its best fit, so its own change does not count
         innovations = here.whiten(disturbances)
         rows = [np.einsum("ij,ij->j", innovations, innovations)]

@@ -21,7 +21,7 @@ class EffectNoise:
     """The covariance of the errors, as far as the residuals show it within each level."""
 
     def __init__(self, results: Any, scale: float) -> None:
-        sample = results.model.sample
+        sample = results.model._working
         self._scale = scale
         self._projection = sample.projection
         self._names = [factor.name for factor in sample.source.factors]
@@ -35,7 +35,7 @@ class EffectNoise:
         self._pooled = parts.min(axis=0) < _FEWEST_PARTS
         # Each effect takes one part in so many from the residuals' variance, as in HC2.
         kept = np.prod(1 - 1 / np.maximum(parts, _FEWEST_PARTS), axis=0)
-        self._resid = np.where(self._pooled, 0, results.resid.to_numpy() / np.sqrt(kept))[:, None]
+        self._resid = np.where(self._pooled, 0, results._wresid / np.sqrt(kept))[:, None]
 
     def variances(
         self, moved: Callable[[Array], Array], blocks: Iterable[Array]

@@ -90,7 +90,8 @@ def spatial_instruments(
     of_errors : Weights, optional
         The errors' own weights M. M times each lagged column is added.
     effects : Projection
-        The absorbed effects, which are removed last.
+        The absorbed effects, which are removed last. The columns and W are those of the raw
+        sample, and the instruments are scaled as these effects are.
     terms : list of str, optional
         The terms to lag; all by default.
     unlagged : sequence of int
@@ -118,7 +119,7 @@ def spatial_instruments(
         values[:, len(labels) : len(labels) + len(part)] = block
         labels += [f"{prefix}_{name}" for name in part.names]
         powers += [power] * len(part)
-    values = effects.residual(values)
+    values = effects.residual(effects.scale_rows(values))
     basis = replace(orthonormal_basis(values), effects=effects)
     coordinates = np.empty((basis.rank, width))
     dropped = np.setdiff1d(np.arange(width), basis.kept)

@@ -1,7 +1,8 @@
 """From the user's formula or arrays, data and W to one immutable sample."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -34,6 +35,7 @@ from spatialendog.inputs.rows.matching import Rows, read_panel
 from spatialendog.inputs.rows.panel import Panel
 from spatialendog.inputs.rows.unobserved import reading_notes, stacked_panel_notes
 from spatialendog.inputs.single_precision import Rounding
+from spatialendog.inputs.variance_weights import VarianceWeights
 from spatialendog.inputs.weights.arranged import Weights
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
@@ -56,6 +58,7 @@ class Source:
     #: The reading of a unit's absence from a period. It is None without a panel and unit effects.
     absent: str | None = None
     islands: str | None = None
+    var_weights: VarianceWeights | None = None
 
     def predictors(self, *exogenous: Block) -> Predictors | None:
         """What predicts the values of absent units, if they stay in W.
@@ -124,6 +127,38 @@ class Sample:
     def panel(self) -> Panel | None:
         """Each row's unit and period, if ``time`` was given. W is then block-diagonal."""
         return self.source.rows.panel
+
+    @property
+    def working(self) -> "Sample":
+        """What the estimators see: each row times the root of its regression weight, if any."""
+        return self if self.source.var_weights is None else self._scaled
+
+    @property
+    def raw(self) -> "Sample":
+        """The sample as the user gave it, which impacts and predictions use."""
+        return self
+
+    @cached_property
+    def _scaled(self) -> "Sample":
+        var_weights = self.source.var_weights
+        assert var_weights is not None
+        projection = self.projection.scaled(var_weights.scale)
+
+        def scaled(block: Block) -> Block:
+            return replace(block, values=projection.scale_rows(block.values))
+
+        changed: dict[str, Any] = {
+            "y": projection.scale_rows(self.y),
+            "regressors": scaled(self.regressors),
+            "blocks": {role: scaled(block) for role, block in self.blocks.items()},
+            "weights": tuple(var_weights.of_weights(each) for each in self.weights),
+            "projection": projection,
+        }
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return _ScaledSample(**given | changed, unscaled=self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_scaled"}
 
     @property
     def k_formula(self) -> int:
@@ -201,11 +236,27 @@ class Sample:
         rows = replace(source.rows, keep=keep, panel=self.panel and self.panel.take(~gaps))
         factors = tuple(factor.take(~gaps) for factor in source.factors)
         source = replace(source, variables=source.variables[~gaps], rows=rows, factors=factors)
+        source = replace(source, var_weights=source.var_weights and source.var_weights.take(~gaps))
         blocks, projection = _columns(source)
         predictors = source.predictors(blocks["exog"], blocks["instruments"])
         weights, warning = cut_again(self.weights, positions, reason, rows.panel, predictors)
         notes = [Note(note.text) for note in self.notes if note.category]  # already issued
         return _assemble(source, blocks, projection, weights, [*notes, warning])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _ScaledSample(Sample):
+    """The ``working`` form of a sample with regression weights."""
+
+    unscaled: Sample
+
+    @property
+    def working(self) -> Sample:
+        return self
+
+    @property
+    def raw(self) -> Sample:
+        return self.unscaled
 
 
 def sample_from_formula(
@@ -264,6 +315,7 @@ def _build(
     time: Any = None,
     absent: Any = "unobserved",
     islands: Any = None,
+    var_weights: Any = None,
 ) -> Sample:
     """Drop the incomplete rows, match the rest to W, and build their columns.
 
@@ -279,7 +331,7 @@ def _build(
         Whether the data came with an index. That of arrays and polars frames only counts the rows.
     keep : array of bool
         The rows that ``subset`` selects.
-    weights, ids, transform, durbin, missing, absorb, time, absent, islands
+    weights, ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
     """
     missing = check_choice("missing", missing, ["drop", "raise"])
@@ -305,7 +357,9 @@ def _build(
     if np.iterable(durbin) and not isinstance(durbin, str | Mapping):
         durbin = list(durbin)
     source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame, factors)
-    source = replace(source, islands=islands)
+    if var_weights is not None:
+        var_weights = VarianceWeights.read(var_weights, frame, labelled, keep)
+    source = replace(source, islands=islands, var_weights=var_weights)
     blocks, projection = _columns(source)
     if rows.panel is not None and has_unit_effects(rows.panel, projection, blocks["exog"].values):
         source = replace(source, absent=absent)

@@ -34,6 +34,11 @@ class LagOperator(LogDetOperator):
     def __reduce__(self) -> tuple:
         return LagOperator, (self.matrix, self.units)
 
+    @property
+    def unscaled(self) -> "LagOperator":
+        """W before any scaling of the rows. It has the same eigenvalues, and the same diag G."""
+        return self
+
     def trace(self, function: Function, slack: float = 1.0) -> float:
         """tr f(W): from the eigenvalues of a small W, and otherwise from probes.
 

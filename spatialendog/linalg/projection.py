@@ -9,7 +9,8 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from spatialendog._typing import Array, Sparse
-from spatialendog.exceptions import ConvergenceWarning, warn
+from spatialendog.exceptions import ConvergenceWarning, OptionError, warn
+from spatialendog.linalg.factor_columns import FactorColumns
 from spatialendog.linalg.forks import usable_within
 from spatialendog.linalg.tolerances import wanted
 
@@ -32,6 +33,11 @@ class Projection:
     ----------
     codes : list of arrays
         For each factor, the level of each row, numbered from 0 without gaps.
+    slopes : list, optional
+        For each factor, None, or an array (n, m) of the variables in which each level has a slope.
+    scale : array of shape (n,), optional
+        Multiplies each row of the dummies, for data whose rows have been multiplied by it. The
+        projection stays orthogonal.
 
     Examples
     --------
@@ -40,20 +46,74 @@ class Projection:
     (3, array([ 1., -1., -1.,  1.]))
     """
 
-    def __init__(self, codes: Sequence[Array] = ()) -> None:
+    def __init__(
+        self,
+        codes: Sequence[Array] = (),
+        slopes: Sequence[Array | None] = (),
+        scale: Array | None = None,
+    ) -> None:
         self.codes = tuple(codes)
-        self.sizes = [int(each.max()) + 1 for each in codes]
-        self._order = sorted(range(len(codes)), key=lambda j: -self.sizes[j])
-        self.direct = sum(self.sizes) - max(self.sizes, default=0) <= wanted().direct_levels
+        self.slopes = tuple(slopes) or (None,) * len(codes)
+        self.scale = scale
+        pairs = zip(self.codes, self.slopes, strict=True)
+        self.columns = [FactorColumns(own, variables, scale) for own, variables in pairs]
+        self.sizes = [each.levels for each in self.columns]
+        self._order = sorted(range(len(codes)), key=lambda j: -self.columns[j].rank)
+        others = sum(self.columns[j].rank for j in self._order[1:])
+        self.has_slopes = any(each.width > 1 for each in self.columns)
+        self.is_plain = scale is None and not self.has_slopes
+        self.direct = others <= wanted().direct_levels
+        if self.has_slopes and not self.direct:
+            raise OptionError(
+                f"With absorbed slopes, the factors but the largest may have "
+                f"{wanted().direct_levels:,} effects in all, and these have {others:,}. Absorb "
+                "fewer or coarser factors."
+            )
         self._built: Any = None
 
     def __reduce__(self) -> tuple:
-        return Projection, (self.codes,)
+        return Projection, (self.codes, self.slopes, self.scale)
+
+    def scaled(self, scale: Array) -> "Projection":
+        """The projection for data whose rows are multiplied by ``scale``."""
+        return Projection(self.codes, self.slopes, scale)
+
+    def scale_rows(self, values: Array) -> Array:
+        """Raw ``values``, of shape (n,) or (n, m), with their rows multiplied by the ``scale``."""
+        return values if self.scale is None else (values.T * self.scale).T
+
+    def unscale_rows(self, values: Array) -> Array:
+        """The inverse of ``scale_rows``. A dummy comes back exactly."""
+        return values if self.scale is None else (values.T / self.scale).T
+
+    def only(self, factors: Sequence[int]) -> "Projection":
+        """The projection on the factors at these positions."""
+        codes = [self.codes[j] for j in factors]
+        return Projection(codes, [self.slopes[j] for j in factors], self.scale)
+
+    def with_factor(self, codes: Array) -> "Projection":
+        """The projection on these factors and one more."""
+        return Projection([*self.codes, codes], [*self.slopes, None], self.scale)
+
+    def mixtures(self) -> list[Array]:
+        """For each factor, a column that only a span of all its effects holds."""
+        rng = np.random.default_rng(0)
+        return [each.mixture(rng) for each in self.columns]
 
     @cached_property
     def rank(self) -> int:
         """The number of independent dummies. With three huge factors it may be a little high."""
-        return max(self.sizes) + len(self._kept) if self.codes else 0
+        return self.largest_rank + len(self._kept) if self.codes else 0
+
+    @property
+    def largest_columns(self) -> FactorColumns:
+        """The columns of the factor that has the most."""
+        return self.columns[self._order[0]]
+
+    @property
+    def largest_rank(self) -> int:
+        """Their number; 0 without factors."""
+        return self.largest_columns.rank if self.codes else 0
 
     @property
     def largest(self) -> Array:
@@ -83,14 +143,17 @@ class Projection:
     def coefficients(self, values: Array) -> list[Array]:
         """The fixed effects of ``values``: for each factor, an array with a row for each level.
 
-        The first factor carries the mean, and the others are 0 at their level 0.
+        An array for each of the factor's slopes follows its own. The first factor carries the
+        mean, and the others are 0 at their level 0.
         """
         stacked = np.vstack(self._solve(values.reshape(len(values), -1)))
-        stacked = stacked.reshape(len(stacked), *values.shape[1:])
-        pieces = np.split(stacked, np.cumsum(self._ordered_sizes)[:-1])
-        effects = [pieces[j] for j in np.argsort(self._order)]
-        shift = sum(each[0] for each in effects[1:])
-        return [effects[0] + shift, *(each - each[0] for each in effects[1:])]
+        pieces = np.split(stacked, np.cumsum([self.columns[j].rank for j in self._order])[:-1])
+        pairs = zip(self.columns, np.argsort(self._order), strict=True)
+        effects = [columns.effects(pieces[j]) for columns, j in pairs]
+        for each in effects[1:]:
+            effects[0][0] += each[0, 0]
+            each[0] -= each[0, 0].copy()
+        return [term.reshape(-1, *values.shape[1:]) for each in effects for term in each]
 
     def dummy_coefficients(self, columns: Array) -> Array:
         """Least squares of ``columns`` (n, m) on ``dummies``. It needs the direct solver."""
@@ -98,8 +161,8 @@ class Projection:
         return np.vstack([first, others[self._kept]])
 
     def means(self, values: Array) -> Array:
-        """For each row of ``values`` (n, m), the means in its level of the largest factor."""
-        return (self._first.T @ values / self._counts)[self.largest]
+        """For each row of ``values`` (n, m), the fit on the largest factor alone."""
+        return self.largest_columns.combine(self._first.T @ values / self._counts)
 
     def largest_basis(self) -> Sparse:
         """An orthonormal basis of the largest factor's dummies."""
@@ -122,10 +185,10 @@ class Projection:
         """The diagonal of the projector on the dummies; approximate for several huge factors."""
         if not self.codes:
             return 0.0
-        own = 1 / self._counts[self.largest, 0]
+        own = self.largest_columns.leverage
         if self.direct:
             return own + sum(np.sum(block**2, axis=1) for block in self.other_basis(16))
-        shares = sum(1 / np.bincount(self.codes[j])[self.codes[j]] for j in self._order[1:])
+        shares = sum(self.columns[j].leverage for j in self._order[1:])
         rest = (1 - own) * np.minimum(shares, 1)
         return np.minimum(own + rest * len(self._kept) / max(rest.sum(), 1), 1)
 
@@ -133,8 +196,12 @@ class Projection:
     def singletons(self) -> Array:
         """The rows that are alone in a level, or become so once others of their kind are gone.
 
-        Their effects fit them exactly, and each takes one from the rank.
+        Their effects fit them exactly, and each takes one from the rank. So do the rows of a level
+        that has as many intercepts and slopes as rows.
         """
+        if self.has_slopes:
+            exact = np.any([each.leverage > 1 - 1e-10 for each in self.columns], axis=0)
+            return np.union1d(Projection(self.codes).singletons, np.flatnonzero(exact))
         if not self.codes:
             return np.zeros(0, dtype=int)
         counts = [np.bincount(each) for each in self.codes]
@@ -163,26 +230,23 @@ class Projection:
         """
         if clusterings and len(self.singletons):
             codes = [np.delete(own, self.singletons) for own in self.codes]
-            rest = Projection([np.unique(own, return_inverse=True)[1] for own in codes])
+            slopes = [v if v is None else np.delete(v, self.singletons, 0) for v in self.slopes]
+            rest = Projection([np.unique(own, return_inverse=True)[1] for own in codes], slopes)
             return rest.nested_rank(*(np.delete(each, self.singletons) for each in clusterings))
-        nested = [own for own in self.codes if any(is_nested(own, each) for each in clusterings)]
-        return self.rank if len(nested) == len(self.codes) else Projection(nested).rank
+        is_within = [any(is_nested(own, each) for each in clusterings) for own in self.codes]
+        return self.rank if all(is_within) else self.only(np.flatnonzero(is_within).tolist()).rank
 
     @property
-    def _ordered_sizes(self) -> list[int]:
-        return [self.sizes[j] for j in self._order]
-
-    @cached_property
     def _first(self) -> Sparse:
-        return indicator(self.largest)
+        return self.largest_columns.matrix
 
-    @cached_property
+    @property
     def _counts(self) -> Array:
-        return np.bincount(self.largest)[:, None].astype(float)
+        return self.largest_columns.squares[:, None]
 
     @cached_property
     def _others(self) -> Sparse:
-        blocks = [indicator(self.codes[j]) for j in self._order[1:]]
+        blocks = [self.columns[j].matrix for j in self._order[1:]]
         return sparse.csr_array(sparse.hstack(blocks, "csr") if blocks else (len(self.largest), 0))
 
     @cached_property
@@ -221,7 +285,7 @@ class Projection:
         # One that was built before a fork belongs to the parent's copy of the module.
         if not isinstance(self._built, within.Solver):
             codes = np.array([self.codes[j] for j in self._order], dtype=np.uint32)
-            self._built = within.Solver(codes.T)
+            self._built = within.Solver(codes.T, None if self.scale is None else self.scale**2)
         return self._built
 
     def _solve(self, columns: Array) -> tuple[Array, Array]:
@@ -240,6 +304,8 @@ class Projection:
         within = usable_within()
         solver = self._solver(within)
         options = within.LsmrOptions(tol=1e-13, maxiter=5000)
+        if self.scale is not None:  # the solver takes the data unscaled, beside their weights
+            columns = columns / self.scale[:, None]
         found = solver.solve_batch(np.asfortranarray(columns, dtype=float), options=options)
         if not all(found.converged):
             text = "The fixed effects did not converge: their levels are too loosely connected."
@@ -248,7 +314,7 @@ class Projection:
 
     def _fitted(self, columns: Array) -> Array:
         first, others = self._solve(columns)
-        fitted = first[self.largest]
+        fitted = self.largest_columns.combine(first)
         if len(others):
             fitted += self._others @ others
         return fitted

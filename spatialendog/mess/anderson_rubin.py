@@ -249,10 +249,10 @@ def set_of(
     values = params.to_numpy()
     if j < len(slopes):
         slopes = np.roll(slopes, -j)
-    series = Curve.exponential(model.weights.lag_operator, model.sample.y, bounds).map(
+    series = Curve.exponential(model._weights.lag_operator, model._working.y, bounds).map(
         model._demeaned
     )
-    terms = model._demeaned(model.exog[:, slopes])
+    terms = model._demeaned(model.wexog[:, slopes])
     path = Path.of(setting, series, terms, values[slopes], params["alpha"])
     profile = SlopeProfile(path, values[slopes[0]]) if j < len(slopes) else AlphaProfile(path)
     text = (

@@ -49,7 +49,7 @@ class MESSIV(SpatialIVModel):
         Durbin lags and the excluded instruments.
     lag_instruments : list of str, optional
         The terms of C whose lags serve as instruments; by default all.
-    W, ids, transform, durbin, missing, absorb, time, absent, islands
+    W, ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
 
     Examples
@@ -62,6 +62,7 @@ class MESSIV(SpatialIVModel):
     """
 
     _spatial_parameter = "alpha"
+    _why_no_var_weights = ""
     _process_class = ExponentialProcess
     _no_inverted_tests = ""
     _covariances = CovarianceTable(takes=["HC0", "HC1", "nonrobust", "cluster", "HAC"])
@@ -70,8 +71,8 @@ class MESSIV(SpatialIVModel):
     }
 
     def _spatial_terms(self, params: Array) -> Block:
-        slope = self.weights.lag(self._process(params).filter(self.sample.y))
-        return Block.named(-slope[:, None], [f"W exp(alpha W) {self.sample.y_name}"])
+        slope = self._weights.lag(self._process(params).filter(self._working.y))
+        return Block.named(-slope[:, None], [f"W exp(alpha W) {self._working.y_name}"])
 
     @property
     def _zeta(self) -> Array:
@@ -240,11 +241,11 @@ class _Run:
         model = self.model  # without any rows that lack a cluster or a place
         weightings = ["auto", "efficient", "first-step"]
         self.weighting = check_choice("weighting", arguments["weighting"], weightings)
-        operator = model.weights.lag_operator
+        operator = model._weights.lag_operator
         bounds = grid.read_bounds(arguments["bounds"], operator.growth)
-        self._series = Curve.exponential(operator, model.sample.y, bounds)
+        self._series = Curve.exponential(operator, model._working.y, bounds)
         series = self._series.map(model._demeaned)
-        regressors = model._demeaned(model.exog)
+        regressors = model._demeaned(model.wexog)
         self.problem = Problem(series, regressors, model._instruments.basis.q, self.errors)
         self.restriction: Restriction | str
         try:
@@ -263,17 +264,15 @@ class _Run:
             )
         k = len(zeta)
         own = np.flatnonzero(~zeta)
-        lagged = model.weights.lag(model.exog[:, own])
-        small = triangular_factor(model._demeaned(stack_columns(model.exog, lagged)))
+        lagged = model._weights.lag(model.wexog[:, own])
+        small = triangular_factor(model._demeaned(stack_columns(model.wexog, lagged)))
         if len(independent_columns(stack_columns(small[:, own], small[:, k:]))) == len(own):
             raise NotApplicableError(
                 "The lags of the exogenous regressors add nothing to them, so alpha is not "
                 "identified when zeta = 0. Add an exogenous regressor that varies."
             )
-        rng = np.random.default_rng(0)
-        codes = model.sample.projection.codes
-        mixtures = (rng.standard_normal(each.max() + 1)[each] for each in codes)
-        closed = not any(model._demeaned(model.weights.lag(each)).any() for each in mixtures)
+        mixtures = model._working.projection.mixtures()
+        closed = not any(model._demeaned(model._weights.lag(each)).any() for each in mixtures)
         return closed and len(independent_columns(small)) == k
 
     def _restrict(self) -> Restriction:
@@ -282,7 +281,7 @@ class _Run:
         irregular = self._is_irregular()
         solution = self.problem.two_step(~model._zeta)
         trend = self._series(solution.alpha) - self.problem.resid(solution.params)
-        moments = model._instruments.basis.q.T @ model.weights.lag(trend)
+        moments = model._instruments.basis.q.T @ model._weights.lag(trend)
         return Restriction.of(solution, irregular, moments)
 
     def required(self) -> Restriction:
@@ -344,6 +343,6 @@ class _Run:
         notes += self._weighting_notes(solution) + [REPAIRED] * solution.criterion.repaired
         cov = solution.cov * self.errors.correction(model.nobs, k, self.debiased)
         hidden = k - len(solution.params)
-        scale = resid @ resid / (model.nobs - model.sample.projection.rank - k * self.debiased)
+        scale = resid @ resid / (model.nobs - model._working.projection.rank - k * self.debiased)
         fit = Fit(solution.params, cov, resid, scale, method, self.errors, notes, hidden)
         return MESSIVResults(model, fit, self.errors, self.use_t, solution, self.restriction)

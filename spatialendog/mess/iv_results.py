@@ -130,8 +130,8 @@ class MESSIVResults(IVResults):
         null = self._null
         model = self.model
         size = self.nobs**-0.25 if size is None else check_positive("size", size, zero=True)
-        lag = model.weights.lag
-        twice = lag(lag(model.exog @ null.solution.beta))
+        lag = model._weights.lag
+        twice = lag(lag(model.wexog @ null.solution.beta))
         return size**4 * null.drift_noncentrality(self._instruments.basis.q.T @ twice)
 
     @known_options
@@ -212,8 +212,8 @@ class MESSIVResults(IVResults):
             text = 'These intervals presume zeta = 0, which the data reject. Use method="profile".'
             warn(text, InferenceWarning)
         params = null.solution.params
-        matrix = model.weights.matrix
-        trend = model.exog @ null.solution.beta
+        matrix = model._weights.matrix
+        trend = model.wexog @ null.solution.beta
         resid = model._errors(params)
         basis = self._instruments.basis.q
         if self.weighting == "first-step":

@@ -36,7 +36,7 @@ class MESS(ScoreModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing, absorb, time, absent, islands
+    W, ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
 
     Examples
@@ -49,6 +49,7 @@ class MESS(ScoreModel):
     """
 
     _spatial_parameter = "alpha"
+    _why_no_var_weights = ""
     _process_class = ExponentialProcess
     _iv_counterpart = "MESSIV"
     _covariances = SCORE_COVARIANCES
@@ -56,9 +57,9 @@ class MESS(ScoreModel):
     _for_few_rows: ClassVar[dict[Estimator, str]] = {QMLE: 'method="adjusted"'}
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
-        first = self.weights.lag(self._process(params).filter(self.sample.y))
-        second = self.weights.lag(first)
-        slopes = self._demeaned(stack_columns(self.exog, -first))
+        first = self._weights.lag(self._process(params).filter(self._working.y))
+        second = self._weights.lag(first)
+        slopes = self._demeaned(stack_columns(self.wexog, -first))
         return gaussian_derivatives(resid, slopes, scale, float(resid @ second))
 
     @known_options
@@ -101,7 +102,7 @@ class MESS(ScoreModel):
         model, chosen, use_t, covariance = self._read_fit(
             method, use_t, cov_type, debiased, groups=groups, cov_kwds=cov_kwds
         )
-        bounds = grid.read_bounds(bounds, model.weights.lag_operator.growth)
+        bounds = grid.read_bounds(bounds, model._weights.lag_operator.growth)
         engine = ExponentialEngine(model._working_sample(), bounds)
         adjusted = chosen == "adjusted"
         found, notes = model._estimate(engine, adjusted, covariance)
@@ -155,18 +156,18 @@ class MESSResults(LikelihoodResults):
         if self.absorbed or not isinstance(process, ExponentialProcess):
             return super()._spatial_slopes(process)
         # Without effects the residuals give exp(alpha W) y, which is dear to form again.
-        beta = self.params.to_numpy()[: model.exog.shape[1]]
-        filtered = self.resid.to_numpy() + model.exog @ beta
+        beta = self.params.to_numpy()[: model.wexog.shape[1]]
+        filtered = self._wresid + model.wexog @ beta
         return -self._multiply(filtered)[:, None]
 
     def _multiply(self, block: Array, transpose: bool = False) -> Array:
-        matrix = self.model.weights.matrix
+        matrix = self.model._weights.matrix
         return (matrix.T if transpose else matrix) @ block
 
     def _spatial_information(self) -> tuple[float, float]:
         model = self.model
-        matrix = model.weights.matrix
-        trend = model.exog @ self.params.to_numpy()[model._layout.regressors]
-        signal = orthonormal_basis(model.exog).residual(model.weights.lag(trend))
+        matrix = model._weights.matrix
+        trend = model.wexog @ self.params.to_numpy()[model._layout.regressors]
+        signal = orthonormal_basis(model.wexog).residual(model._weights.lag(trend))
         quadratic = square_trace(matrix)
         return quadratic, 1 / (signal @ signal / self.scale + quadratic)

@@ -57,20 +57,20 @@ class LagIVModel(SpatialIVModel):
     _process_class = LagProcess
 
     def _spatial_terms(self, params: Array | None = None) -> Block:
-        sample = self.sample
+        sample = self._working
         lags = stack_columns(*(weights.lag(sample.y) for weights in sample.weights))
         return Block.named(lags, [f"{w}_{sample.y_name}" for w in weight_names(lags.shape[1])])
 
     def _design(self) -> Array:
         """Z = [X, Wy], demeaned."""
-        return self._demeaned(stack_columns(self.exog, self._spatial_terms().values))
+        return self._demeaned(stack_columns(self.wexog, self._spatial_terms().values))
 
     def _two_stage(self, instruments: Instruments, best: bool) -> TwoStage:
-        y = self._demeaned(self.sample.y)
+        y = self._demeaned(self._working.y)
         z = self._design()
         found = two_stage(y, z, instruments.basis.q)
         return (
-            best_two_stage(y, z, found, self._operator, self.sample.projection) if best else found
+            best_two_stage(y, z, found, self._operator, self._working.projection) if best else found
         )
 
 
@@ -89,7 +89,7 @@ class SARIV(LagIVModel):
         the excluded instruments.
     lag_instruments : list of str, optional
         The terms of C whose lags serve as instruments; by default all.
-    ids, transform, durbin, missing, absorb, time
+    ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
 
     Examples
@@ -102,6 +102,7 @@ class SARIV(LagIVModel):
     """
 
     _takes_several_weights = True
+    _why_no_var_weights = ""
     _covariances = CovarianceTable(takes=["nonrobust", "HC0", "HC1", "cluster", "HAC", "paper"])
     _no_inverted_tests = ""
 
@@ -209,7 +210,7 @@ class SARIV(LagIVModel):
             notes += more
         n = model.nobs
         k = len(found.params)
-        scale = found.resid @ found.resid / (n - model.sample.projection.rank - k * debiased)
+        scale = found.resid @ found.resid / (n - model._working.projection.rank - k * debiased)
         counted = included * corrected  # the corrected covariances already divide by n less these
         cov = cov * errors.correction(n - counted, k - counted, debiased)
         fit = Fit(found.params, cov, found.resid, scale, estimator, errors, notes)
@@ -224,7 +225,7 @@ class SARIV(LagIVModel):
     ) -> None:
         """Refuse options that conflict. ``tuned`` means xi or candidates was given."""
         corrected = _METHODS[method].corrected
-        sample = self.sample
+        sample = self._working
         if tuned and not select:
             raise OptionError(
                 'xi and candidates steer the choice of instruments. Add select="mse".'
@@ -257,12 +258,12 @@ class SARIV(LagIVModel):
 
     def _problem(self, included: int) -> corrections.Problem:
         return corrections.Problem.of(
-            self.sample.y,
-            self.exog,
+            self._working.y,
+            self.wexog,
             self._operator,
             included,
-            self.sample.projection,
-            self.weights.lag,
+            self._working.projection,
+            self._weights.lag,
         )
 
     def _select(
@@ -373,7 +374,7 @@ class SARIVResults(LagResults, IVResults):
             return super().overidentification_test()
         system = self._system()
         model = self.model
-        resid = self.resid.to_numpy()
+        resid = self._wresid
         problem = model._problem(self._included)
         if not self._estimator.at_root:
             found, exists = corrections.self_consistent(problem, system.instruments)

@@ -76,12 +76,12 @@ class LagResults(SpatialResults):
     def _single_operator(self, what: str) -> LagOperator:
         if self.model._k_lags > 1:
             raise NotApplicableError(f"{what} exists for a single W only. Fit a first-order model.")
-        return self.model._operator
+        return self.model.weights.operator
 
     def _check_rho(self) -> None:
         """Warn of an estimate at or beyond a limit, or too near a root that X absorbs."""
         model = self.model
-        operator = self.model._operator
+        operator = model.weights.operator
         rho = self.params.iloc[model._layout.lags.start]
         if not self._fitted_process().admissible:
             where = "The estimates of rho are outside their admissible region"
@@ -110,7 +110,7 @@ class LagResults(SpatialResults):
 
     def _biased_by_root(self) -> bool:
         """Each unit root that X absorbs lowers rho by about its variance over the gap to it."""
-        operator = self.model._operator
+        operator = self.model.weights.operator
         rho = self.params["rho"]
         if not _has_unit_roots(operator) or (gap := operator.limit(1) - rho) > rho / 9:
             return False

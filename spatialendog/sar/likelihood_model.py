@@ -55,7 +55,7 @@ class LagLikelihoodModel(ScoreModel):
         return operator.precise_logdet(rho) if operator.admits(rho) else -np.inf
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
-        slopes = self._demeaned(stack_columns(self.exog, self.weights.lag(self.sample.y)))
+        slopes = self._demeaned(stack_columns(self.wexog, self._weights.lag(self._working.y)))
         score, hessian = gaussian_derivatives(resid, slopes, scale)
         operator = self._operator
         rho = self._layout.position("rho")
@@ -75,7 +75,7 @@ class SAR(LagLikelihoodModel):
     ----------
     endog, exog : array or pandas object
         The response and the regressors. Add the constant yourself, or use ``from_formula``.
-    W, ids, transform, durbin, missing, absorb, time, absent, islands
+    W, ids, transform, durbin, missing, absorb, time, absent, islands, var_weights
         As in ``from_formula``.
 
     Examples
@@ -88,6 +88,7 @@ class SAR(LagLikelihoodModel):
     """
 
     _iv_counterpart = "SARIV"
+    _why_no_var_weights = ""
     _covariances = SCORE_COVARIANCES
     _for_few_rows: ClassVar[dict[Estimator, str]] = {QMLE: 'method="adjusted"'}
 
@@ -186,16 +187,14 @@ class SAR(LagLikelihoodModel):
 
     def _newton_step(self, engine: LagEngine) -> tuple[LogDet, float] | None:
         """The linearized estimate's log-determinant and error variance, if it has a valid one."""
-        columns = self._regressors
+        columns = self._raw_regressors
         if not len(columns):
             return None
         none = columns.take([])
-        sample = self.sample
-        basis = spatial_instruments(
-            columns, none, sample.weights, 2, effects=sample.projection
-        ).basis
+        effects = self._working.projection
+        basis = spatial_instruments(columns, none, self.sample.weights, 2, effects=effects).basis
         profile = engine.profile
-        z = self._demeaned(stack_columns(self.exog, profile.lagged))
+        z = self._demeaned(stack_columns(self.wexog, profile.lagged))
         try:
             start = two_stage(self._demeaned(profile.y), z, basis.q)
         except IdentificationError:
@@ -253,7 +252,7 @@ class SARResults(LagResults, LikelihoodResults):
         if not found.precise:
             self._add_notes([MISSED_TRACE])
         self._check_rho()
-        self._add_notes(explosion_notes("rho", at.rho, rho_bse, model._operator))
+        self._add_notes(explosion_notes("rho", at.rho, rho_bse, model.weights.operator))
         self._check_dummies(at.trace)
         self._release()
 

@@ -126,7 +126,7 @@ LAYOUTS = {
     ),
     "source": Layout(
         "inputs.sample.Source",
-        "design variables rows durbin missing ids frame factors absent islands",
+        "design variables rows durbin missing ids frame factors absent islands var_weights",
     ),
     "formula": Layout(
         "inputs.formula.design.Design",
@@ -142,9 +142,10 @@ LAYOUTS = {
         "inputs.rows.panel.Panel", "units periods unit_labels period_labels time listed"
     ),
     "factor": Layout("inputs.rows.effects.Factor", "name columns levels codes"),
-    "effects": Layout("linalg.projection.Projection", "codes", constructed=True),
+    "effects": Layout("linalg.projection.Projection", "codes slopes scale", constructed=True),
     "weights": Layout("inputs.weights.arranged.Weights", _WEIGHTS),
     "W": Layout("linalg.operator.LagOperator", "matrix units", constructed=True),
+    "variance weights": Layout("inputs.variance_weights.VarianceWeights", "values column"),
     "partial weights": Layout(
         "inputs.rows.unobserved.PartialWeights", f"{_WEIGHTS} with_unobserved imputation"
     ),

@@ -74,7 +74,7 @@ class ErrorChecks:
     def _lagged_outcome(self, panel: Panel) -> str:
         """Nickell's bias, to first order, if an exogenous regressor is last period's y."""
         fit = self.fit
-        position = lagged_outcome_column(fit.sample, panel, fit.exogenous)
+        position = lagged_outcome_column(fit.sample.raw, panel, fit.exogenous)
         if position is None or not fit.has_unit_effects:
             return ""
         # The demeaned lag has this covariance with the errors, summed over a unit of each size.
@@ -100,12 +100,14 @@ class ErrorChecks:
         if clusters_hold(self.covariance, panel.periods):
             return ""
         # Moulton's sandwich, since a few periods are too few to be clusters.
-        sizes = np.bincount(panel.periods)
-        between = np.bincount(panel.periods, fit.resid) ** 2 @ (1 / sizes)
-        shock_variance = (between - (len(sizes) - 1) * self._scale) / len(fit.resid)
+        scale = fit.sample.projection.scale_rows(np.ones(len(fit.resid)))
+        sizes = np.bincount(panel.periods, scale**2)
+        between = np.bincount(panel.periods, scale * fit.resid) ** 2 @ (1 / sizes)
+        shock_variance = (between - (len(sizes) - 1) * self._scale) / sizes.sum()
         if shock_variance <= 0:
             return ""
-        added = shock_variance * np.sum(group_sums(fit.influence, panel.periods) ** 2, axis=0)
+        sums = group_sums(fit.sample.projection.scale_rows(fit.influence), panel.periods)
+        added = shock_variance * np.sum(sums**2, axis=0)
         found = self._evidence(self._assumed + added, None, error_tests.common_shock_test)
         if not found:
             return ""
@@ -198,7 +200,7 @@ class ErrorChecks:
         """Whether an estimate counts: an intercept does not, nor a dummy for a few clusters."""
         fit = self.fit
         position = fit.positions[fit.fitted.kept[column]]
-        regressors = fit.sample.regressors.values
+        regressors = fit.sample.raw.regressors.values
         if position >= len(fit.exogenous):  # a spatial parameter
             return True
         if position >= regressors.shape[1]:  # a control
@@ -221,7 +223,7 @@ class ErrorChecks:
         else:
             advice += "each row's period added to absorb="
         regressors = sample.regressors.take(np.arange(sample.k_formula))
-        lost = ~regressors.constant
+        lost = ~sample.raw.regressors.constant[: sample.k_formula]
         lost[orthonormal_basis(regressors.values, self.fit.net_of_periods[1].effects).kept] = False
         if lost.any():
             advice += f", and without {listing(regressors.take(lost).names)}, which those span"

@@ -100,7 +100,7 @@ def _residual_maker(
 ) -> tuple[Array, Array]:
     """The entries of M, which projects off the basis, at these pairs of rows and on its diagonal.
 
-    Period effects beside unit effects are left out: in a balanced panel they only scale a unit's
+    Period effects beside unit effects are left out: with equal weights they only scale a unit's
     block of M. So are further factors too large for the direct solver.
     """
     effects = basis.effects
@@ -110,14 +110,13 @@ def _residual_maker(
     diagonal = 1 - np.einsum("ij,ij->i", basis.q, basis.q)
     if not effects.codes:
         return between, diagonal
-    of_units = any(np.array_equal(codes, panel.units) for codes in effects.codes)
+    of_units = [each for each in effects.columns if np.array_equal(each.codes, panel.units)]
     of_periods = any(np.array_equal(codes, panel.periods) for codes in effects.codes)
-    two_way = of_units and of_periods and len(effects.codes) == 2
-    exact = effects.direct and not two_way
-    levels = panel.units if of_units and not exact else effects.largest
-    shares = (1 / np.bincount(levels))[levels]
-    between -= shares[later] * (levels is panel.units or levels[earlier] == levels[later])
-    diagonal -= shares
+    two_way = bool(of_units) and of_periods and len(effects.codes) == 2
+    exact = effects.direct and not (two_way and effects.scale is None)
+    columns = of_units[0] if of_units and not exact else effects.largest_columns
+    between -= columns.entries(earlier, later)
+    diagonal -= columns.leverage
     for block in effects.other_basis(_WIDTH) if exact else ():
         between -= np.einsum("ij,ij->i", block[earlier], block[later])
         diagonal -= np.einsum("ij,ij->i", block, block)
@@ -164,18 +163,21 @@ def _period_scores(fit: LinearisedFit, panel: Panel, net: Array) -> tuple[Array,
     effects = fit.sample.projection
     periods = np.arange(len(panel.period_labels))
     scores = np.zeros((len(panel.unit_labels), len(periods)))
-    if all(np.array_equal(codes, panel.units) for codes in effects.codes):
+    scale = effects.scale_rows(np.ones(len(net)))  # a shock is shared before the rows are scaled
+    if all(np.array_equal(codes, panel.units) for codes in effects.codes) and effects.is_plain:
         scores[panel.units, panel.periods] = net  # demeaning the dummies would change nothing
     else:
         for start in periods[::_WIDTH]:
             block = slice(start, start + _WIDTH)
-            dummies = effects.residual(1.0 * (panel.periods[:, None] == periods[block]))
+            dummies = effects.residual(scale[:, None] * (panel.periods[:, None] == periods[block]))
             scores[:, block] = group_sums(dummies * net[:, None], panel.units)
     basis = fit.fitted
-    slopes = group_sums(fit.slopes[:, basis.kept], panel.periods) @ basis.r_inverse
+    slopes = (
+        group_sums(effects.scale_rows(fit.slopes[:, basis.kept]), panel.periods) @ basis.r_inverse
+    )
     scores -= group_sums(basis.q * net[:, None], panel.units) @ slopes.T
-    totals = np.bincount(panel.periods, fit.resid) - slopes @ (basis.q.T @ fit.resid)
-    roots = np.sqrt(np.bincount(panel.periods))
+    totals = np.bincount(panel.periods, scale * fit.resid) - slopes @ (basis.q.T @ fit.resid)
+    roots = np.sqrt(np.bincount(panel.periods, scale**2))
     return totals / roots, scores / roots
 
 
@@ -191,7 +193,11 @@ def heteroskedasticity_test(fit: LinearisedFit) -> HypothesisTest:
     mean_sign = np.sign(resid[used]).mean()
     absolute = (np.abs(resid) - mean_sign * resid) / deviations
     levels = _variance_regressors(fit)
-    distances = np.abs(basis.effects.residual(levels - levels.mean(axis=0))) / deviations[:, None]
+    effects = basis.effects
+    centred = effects.unscale_rows(
+        effects.residual(effects.scale_rows(levels - levels.mean(axis=0)))
+    )
+    distances = np.abs(centred) / deviations[:, None]
     # Bounded, since a few far rows would otherwise make up the variance and take the power.
     distances /= np.maximum(distances + distances.mean(axis=0), np.finfo(float).tiny)
     columns = np.asfortranarray(stack_columns(absolute, levels, distances))
@@ -229,8 +235,14 @@ def heteroskedasticity_test(fit: LinearisedFit) -> HypothesisTest:
 
 
 def _variance_regressors(fit: LinearisedFit) -> Array:
-    """The exogenous regressors and the formula's instruments, without large sets of dummies."""
-    values = stack_columns(fit.exogenous_regressors.values, fit.sample.blocks["instruments"].values)
+    """The exogenous regressors and the formula's instruments, without large sets of dummies.
+
+    The log of any regression weight joins them, as the weights may not be inverse variances.
+    """
+    sample = fit.sample.raw
+    values = stack_columns(fit.exogenous_regressors.values, sample.blocks["instruments"].values)
+    if sample.source.var_weights is not None:
+        values = stack_columns(values, np.log(sample.source.var_weights.values))
     values = np.asfortranarray(values)  # all that follows runs down the columns
     used = np.ptp(values, axis=0) > 0
     if used.sum() > _MOST_DUMMIES and (dummies := dummy_columns(values)).sum() > _MOST_DUMMIES:

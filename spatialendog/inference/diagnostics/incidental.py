@@ -57,12 +57,13 @@ def likelihood_notes(
     """
     name, error = estimate
     n = operator.n
-    dummies = dummy_columns(regressors.values)
+    dummies = dummy_columns(effects.unscale_rows(regressors.values))
     if dummies.sum() + effects.rank < _FEWEST or not np.isfinite(error):
         return []
-    basis = orthonormal_basis(stack_columns(np.ones(n), regressors.values[:, dummies]), effects)
+    constant = effects.scale_rows(np.ones((n, 1)))
+    basis = orthonormal_basis(stack_columns(constant, regressors.values[:, dummies]), effects)
     rank = n - basis.df
-    gain = np.abs(product(np.ones((n, 1)), False)).max() + operator.growth
+    gain = np.abs(product(constant, False) / constant).max() + operator.growth
     bias = 0.0
     if rank * gain * error > _HARMFUL_BIAS:  # a bound, which spares large samples the traces
         removed = ResidualTraces(operator, basis)(product, 0.1 / error)

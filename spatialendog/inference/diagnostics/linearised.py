@@ -12,7 +12,6 @@ from spatialendog.inputs.rows.imputation import has_unit_effects
 from spatialendog.inputs.rows.panel import Panel
 from spatialendog.inputs.sample import Sample
 from spatialendog.linalg.basis import Basis, orthonormal_basis, stack_columns
-from spatialendog.linalg.projection import Projection
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +99,7 @@ class LinearisedFit:
     @property
     def exogenous_regressors(self) -> Block:
         """The sample's own, as they were given."""
-        regressors = self.sample.regressors
+        regressors = self.sample.raw.regressors
         return regressors.take(self.exogenous[: len(regressors)])
 
     @cached_property
@@ -131,7 +130,7 @@ class LinearisedFit:
         basis = Basis(self.fitted.q[:, :k], self.fitted.r[:k, :k], kept, effects)
         if panel is None or self.has_period_effects:
             return self.resid - basis.q @ (basis.q.T @ self.resid), basis
-        basis = orthonormal_basis(basis.q, Projection([*effects.codes, panel.periods]))
+        basis = orthonormal_basis(basis.q, effects.with_factor(panel.periods))
         return basis.residual(self.resid), basis
 
 

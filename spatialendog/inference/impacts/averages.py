@@ -221,7 +221,7 @@ def _simulate(
     values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     drawn = params + generator(rng).standard_normal((draws, len(params))) @ root * sd
-    drawn = drawn[[model._process(row).admissible for row in drawn]]
+    drawn = drawn[[model._raw_process(row).admissible for row in drawn]]
     if len(drawn) < 2:
         raise NotApplicableError("Almost no draw was admissible. Raise draws.")
     spatial = model._layout.spatial
@@ -230,11 +230,11 @@ def _simulate(
     if model._k_lags <= 1 and np.ptp(first) > 0:
         # The averages are smooth in one parameter, so a few evaluations serve every draw.
         nodes = interpolation_nodes(first)
-        processes = (model._process([node, *others]) for node in nodes)
+        processes = (model._raw_process([node, *others]) for node in nodes)
         heights, slopes = zip(*(process.averages(len(nodes)) for process in processes), strict=True)
         averages = CubicHermiteSpline(nodes, heights, np.array(slopes)[..., 0])(first)
     else:
-        averages = np.array([model._process(row).averages()[0] for row in drawn])
+        averages = np.array([model._raw_process(row).averages()[0] for row in drawn])
     coefficients = np.einsum("jmp,dp->djm", selector, drawn)
     effects = np.einsum("ka,dam,djm->kdj", _FROM_DIRECT_AND_TOTAL, averages, coefficients)
     if variation:

@@ -78,7 +78,7 @@ class Variation:
 
     def _averages(self, params: Array) -> Array:
         """The direct and the total addition of each part, for a coefficient of 1."""
-        process = self._model._process(params).whole
+        process = self._model._raw_process(params).whole
         # A panel's unobserved rows have no slopes, so the observed ones stand in for them.
         n = self._model.nobs
         slopes = [np.pad(part.centred, (0, process.n - n)) * process.n / n for part in self._parts]

@@ -11,7 +11,7 @@ from scipy import stats
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_flag, check_level
-from spatialendog.exceptions import NotApplicableError, Note, issue
+from spatialendog.exceptions import DataError, NotApplicableError, Note, issue
 from spatialendog.inference.effect_noise import EffectNoise, short_hac_notes, thin_coefficient_notes
 from spatialendog.inference.prediction.predictors import Predictor
 from spatialendog.linalg.operator import LagOperator
@@ -52,7 +52,7 @@ class PredictionResults:
         self._predictor = predictor
         self._process: Any = predictor.process(results)
         self._law = stats.t(results.df_resid_inference) if results.use_t else stats.norm
-        self._scale = results.resid @ results.resid / results.df_resid
+        self._scale = results._wresid @ results._wresid / results.df_resid
         self.row_labels = predictor.index
         self.predicted_mean = predictor.values(results, self._process)
         self.var_pred_mean = self._parameter_variance()
@@ -73,6 +73,8 @@ class PredictionResults:
                 f"The {self._predictor.kind} is a part of y, not a prediction of it, so it has no "
                 'interval for an observation. Use kind="reduced" or "blp".'
             )
+        if self._predictor.lacks_scale:
+            raise DataError(self._predictor.lacks_scale)
         operator = self._process.operators[0]
         exact = operator.n <= wanted().exact_prediction_rows
         process = self._process if exact else self._process.rough()
@@ -103,7 +105,7 @@ class PredictionResults:
             {"mean": self.predicted_mean, "mean_se": self.se_mean}, self.row_labels
         )
         frame[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(False, alpha)
-        if self._predictor.kind not in ("trend", "signal"):
+        if self._predictor.kind not in ("trend", "signal") and not self._predictor.lacks_scale:
             frame[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha)
         return frame
 
@@ -140,7 +142,7 @@ class PredictionResults:
         """Add what the sample's errors do to the prediction by way of the estimated effects."""
         results = self._results
         predictor = self._predictor
-        projection = results.model.sample.projection
+        projection = results.model._working.projection
         operator = results.model._operator
         process = self._process
         if process is not None and operator.n > wanted().exact_prediction_rows:
@@ -169,6 +171,8 @@ class PredictionResults:
         # A new place's control is unknown, so it joins that place's error.
         innovations[new] *= np.sqrt(1 + np.var(self._results._fixed_trend()) / self._scale)
         y = process.unfilter(process.unwhiten(innovations))
+        if self._predictor.scale is not None:
+            y = y / self._predictor.scale[:, None]
         if self._predictor.kind == "reduced":
             return y[self._predictor.reported]
         return y[self._predictor.reported] - self._predictor.spread(

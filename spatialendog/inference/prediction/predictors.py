@@ -13,6 +13,7 @@ from spatialendog.checks import check_choice
 from spatialendog.estimation.process import Process, backward, forward
 from spatialendog.exceptions import (
     BoundaryWarning,
+    DataError,
     InferenceWarning,
     MatchingError,
     NotApplicableError,
@@ -31,6 +32,7 @@ from spatialendog.inputs.new_data.other_map import other_places, response_on, wh
 from spatialendog.inputs.new_data.same_rows import has_fitted_response, shares_a_regressor
 from spatialendog.inputs.new_data.terms import regressors_on
 from spatialendog.inputs.new_data.trend_rows import units_of
+from spatialendog.inputs.variance_weights import VarianceWeights, scaled_weights
 from spatialendog.inputs.weights.arranged import Weights
 
 _USE_Y = ("signal", "conditional", "blp")
@@ -49,6 +51,9 @@ class Predictor:
     reported: Array
     index: pd.Index
     y: Array | None = None  #: of another map; otherwise the fit's own is used
+    #: The root of each place's regression weight. The ``weights`` have been scaled by it.
+    scale: Array | None = None
+    lacks_scale: str = ""  #: the error for what needs the new places' weights, if they have none
 
     def observed(self, results: Any) -> Array:
         """The y of the first places. That of any others is unknown."""
@@ -93,7 +98,11 @@ class Predictor:
         """
         if process is None or self.kind == "trend":
             return trend[self.reported]
-        return _spatial(self.kind, process, trend, y)[self.reported]
+        if self.scale is None:
+            return _spatial(self.kind, process, trend, y)[self.reported]
+        scale = self.scale[:, None]
+        found = _spatial(self.kind, process, scale * trend, scale[: len(y)] * y)
+        return (found / scale)[self.reported]
 
 
 def predict(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -> pd.Series:
@@ -120,7 +129,7 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
             "An eigenvector filter is no model of the spatial process, so it gives no best linear "
             'predictor and nothing at new places. Use kind="trend", or fit SAR or MESS.'
         )
-    sample = replace(model.sample, weights=model._all_weights)
+    sample = replace(model.sample, weights=model._raw_weights)
     y = None
     is_other_map, weights = which_map(sample, exog, weights, ids)
     if is_other_map:
@@ -138,6 +147,8 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
     predictor = Predictor(
         kind, where.regressors, where.levels, units, where.weights, where.reported, where.index, y
     )
+    if sample.source.var_weights is not None:
+        predictor = _with_var_weights(predictor, sample.source.var_weights, where.frame)
     process = predictor.process(results)
     if process is not None and kind in ("reduced", "blp") and not process.admissible:
         warn(
@@ -146,6 +157,30 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
             BoundaryWarning,
         )
     return predictor
+
+
+def _with_var_weights(
+    predictor: Predictor, fitted: VarianceWeights, frame: pd.DataFrame | None
+) -> Predictor:
+    """The predictor on scaled rows. New places take their regression weights from ``frame``."""
+    assert predictor.weights is not None
+    new = predictor.units < 0
+    scale = fitted.scale[predictor.units]
+    lacks = ""
+    if new.any() and (given := fitted.in_frame(frame)) is not None:
+        rows = new[predictor.reported]
+        scale[predictor.reported[rows]] = np.sqrt(given[rows])
+    elif new.any():  # any scale gives the same mean of y
+        remedy = f"Add {fitted.column} to the new data."
+        lacks = (
+            "This prediction depends on the new places' variances, and so on their var_weights. "
+        )
+        lacks += remedy if fitted.column else "Fit again with a column's name in var_weights=."
+        unknown_y = predictor.y is None and predictor.kind in _USE_Y
+        if unknown_y or predictor.kind == "blp":
+            raise DataError(lacks)
+    weights = [scaled_weights(each, scale) for each in predictor.weights]
+    return replace(predictor, weights=weights, scale=scale, lacks_scale=lacks)
 
 
 def _check_fitted_rows(results: Any, where: Places, kind: str, new_map: bool, ids: Any) -> None:

@@ -143,11 +143,16 @@ class Imputation:
         values = values - origin
         return origin + self.effects(values) + self.unobserved @ (self.observed.T @ values)
 
-    def missed(self, values: Array) -> Array:
-        """The covariance of what a prediction misses of these columns, its own noise included."""
+    def missed(self, values: Array, scale: Array | None = None) -> Array:
+        """The covariance of what a prediction misses of these columns, its own noise included.
+
+        With a ``scale`` for each row, it is that of the misses times their scale.
+        """
         projection = self.effects.projection
         left = projection.residual(values)
         left = left - self.observed @ (self.observed.T @ left)
+        if scale is not None:
+            left = left * scale[:, None]
         n = len(left)
         rank = projection.rank + self.observed.shape[1]
         return left.T @ left / max(n - rank, 1) * (1 + rank / n)
@@ -159,7 +164,7 @@ def has_unit_effects(panel: Panel, effects: Projection, columns: Array) -> bool:
         return False
     if _spans(effects, panel.units):
         return True
-    generic = _generic_effects(panel.units)
+    generic = effects.scale_rows(_generic_effects(panel.units))
     left = orthonormal_basis(columns, effects).residual(generic)
     return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(generic))
 
@@ -170,7 +175,7 @@ def _generic_effects(codes: Array) -> Array:
 
 
 def _spans(effects: Projection, codes: Array) -> bool:
-    return not effects.residual(_generic_effects(codes)).any()
+    return not effects.residual(effects.scale_rows(_generic_effects(codes))).any()
 
 
 def _unobserved_levels(codes: Array, panel: Panel, units: Array, periods: Array) -> Array:

@@ -98,7 +98,7 @@ class WithinClusters:
         """diag G. In a balanced panel it is found for one period."""
         if rho in self._last_diagonal and not np.isfinite(tolerance):  # another parameter moved
             return self._last_diagonal[rho]
-        repeats = self._operator.repeats
+        repeats = self._operator.unscaled.repeats
         if repeats:
             weights = weights[repeats.rows].sum(axis=0)
         diagonal, error = self._diagonals.of_multiplier(rho, weights, tolerance)
@@ -122,7 +122,7 @@ class WithinClusters:
 
     @cached_property
     def _diagonals(self) -> ResidualDiagonal:
-        operator = self._operator.block or self._operator
+        operator = self._operator.unscaled.block or self._operator.unscaled
         return ResidualDiagonal(operator, orthonormal_basis(np.empty((operator.n, 0))))
 
     def _exact(self, kernel: ResidualKernel) -> Sparse:

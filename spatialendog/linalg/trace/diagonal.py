@@ -14,14 +14,20 @@ import numpy as np
 from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import cost, graph
 from spatialendog.linalg.basis import Basis, triangular_factor
-from spatialendog.linalg.graph import row_numbers
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.projection import Projection
 from spatialendog.linalg.solve.factorisations import fits
 from spatialendog.linalg.solve.selected_inverse import SelectedInverse
 from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace import traces
-from spatialendog.linalg.trace.probing import WIDTH, Probed, Signs, average, leading_rows
+from spatialendog.linalg.trace.probing import (
+    WIDTH,
+    Probed,
+    Signs,
+    average,
+    leading_rows,
+    rows_for_columns,
+)
 from spatialendog.progress import steps_of_long_job
 
 _DEGREES = (2, 4, 6, 8, 10, 12)
@@ -43,7 +49,7 @@ class ResidualDiagonal:
         """The share of diag G that the largest factor takes, where that is all it takes; else 0."""
         effects = self._basis.effects
         if effects.rank and graph.separates(self._operator.matrix, effects.largest):
-            return 1 / np.bincount(effects.largest)[effects.largest]
+            return effects.largest_columns.leverage
         return 0.0
 
     @cached_property
@@ -53,7 +59,7 @@ class ResidualDiagonal:
         parts: list[_Part] = []
         if effects.rank and not np.any(self._share):
             parts.append(_Levels(self._operator, effects))
-        if effects.rank > max(effects.sizes, default=0):
+        if effects.rank > effects.largest_rank:
             parts.append(_OtherFactors(self._operator, effects))
         return parts
 
@@ -223,7 +229,7 @@ class _Part:
         if not rho:
             return product
         iterating = 12 * product / np.sqrt(operator.pole_distance(rho) * operator.growth)
-        whole = operator.block or operator
+        whole = operator.unscaled.block or operator.unscaled
         if not whole.cheap:
             return float(iterating)
         direct = whole.factors.kind(whole.definite(rho)).solve * operator.n / whole.n
@@ -264,6 +270,7 @@ class _Rows(_Part):
     _first_probe = 70_000
 
     def __init__(self, operator: LagOperator) -> None:
+        operator = operator.unscaled
         super().__init__(operator, operator.n)
         self._block = _Rows(operator.block) if operator.block else None
 
@@ -338,12 +345,13 @@ class _Levels(_Part):
     _first_probe = 80_000
 
     def __init__(self, operator: LagOperator, effects: Projection) -> None:
-        super().__init__(operator, max(effects.sizes))
+        super().__init__(operator, effects.largest_rank)
         self._basis = effects.largest_basis()
-        self._codes = effects.largest
-        self._leaders: Array = leading_rows(operator, self._codes)
+        self._leaders: Array = leading_rows(operator, effects.largest)
+        if len(self._leaders) < effects.largest_rank:  # each slope needs a sign of its own
+            self._leaders = rows_for_columns(operator, self._basis)
         self._lagged: Sparse = self._basis.T.tocsr()
-        self._diagonals: list[Array] = [1 / np.bincount(self._codes)[self._codes]]
+        self._diagonals: list[Array] = [effects.largest_columns.leverage]
 
     def _spread(self, values: Array) -> Array:
         return self._basis @ values
@@ -360,10 +368,7 @@ class _Levels(_Part):
     def _moments(self, degree: int) -> Array:
         while len(self._diagonals) <= degree:
             self._lagged = self._lagged @ self._operator.matrix / self._operator.growth
-            rows = self._lagged.indices
-            own = row_numbers(self._lagged) == self._codes[rows]
-            sums = np.bincount(rows[own], self._lagged.data[own], len(self._codes))
-            self._diagonals.append(np.sqrt(self._diagonals[0]) * sums)
+            self._diagonals.append(self._basis.multiply(self._lagged.T) @ np.ones(self._columns))
         return np.column_stack(self._diagonals[: degree + 1])
 
     def _moment_seconds(self, degree: int) -> float:
@@ -393,7 +398,7 @@ class _OtherFactors(_Part):
     _first_probe = 90_000
 
     def __init__(self, operator: LagOperator, effects: Projection) -> None:
-        rank = effects.rank - max(effects.sizes)
+        rank = effects.rank - effects.largest_rank
         super().__init__(operator, rank if effects.direct else operator.n)
         self._effects = effects
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from spatialendog._typing import Array
+from spatialendog._typing import Array, Sparse
 from spatialendog.linalg.sparse_operator import SparseOperator
 from spatialendog.progress import steps_of_long_job
 
@@ -53,6 +53,14 @@ def leading_rows(operator: SparseOperator, codes: Array) -> Array:
     """The row of each cluster's first unit, where ``codes`` (n,) numbers the clusters from 0."""
     order = np.argsort(operator.units)
     return order[np.unique(codes[order], return_index=True)[1]]
+
+
+def rows_for_columns(operator: SparseOperator, columns: Sparse) -> Array:
+    """A different row for each of the sparse ``columns``, whatever the order of the data."""
+    by_column = columns.tocsc()
+    first = np.minimum.reduceat(operator.units[by_column.indices], by_column.indptr[:-1])
+    ranks = np.argsort(np.lexsort([np.diff(by_column.indptr), first]))
+    return np.argsort(operator.units)[ranks]
 
 
 class Probed(NamedTuple):

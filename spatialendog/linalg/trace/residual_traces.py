@@ -47,7 +47,7 @@ class ResidualTraces:
         self._effects = basis.effects
         n = operator.n
         rank = basis.effects.rank
-        others = rank - max(basis.effects.sizes, default=0)
+        others = rank - basis.effects.largest_rank
         self._others_exact = basis.effects.direct and (
             exact or others <= wanted().exact_levels or n * others <= 5 * wanted().exact_entries
         )
@@ -127,7 +127,7 @@ class ResidualTraces:
         if not (repeats := self._operator.repeats):
             return 0
         codes = self._effects.largest[repeats.rows]
-        same = (codes == codes[0]).all() and codes.shape[1] == max(self._effects.sizes)
+        same = (codes == codes[0]).all() and codes.shape[1] == self._effects.largest_rank
         return len(codes) if same else 0
 
     def of_weights(self, tolerance: float) -> Removed:
@@ -193,10 +193,8 @@ class ResidualTraces:
     def _first_diagonal(self) -> Array:
         """diag(PW) for the largest factor: the weight that a row gets from its own level."""
         links = self._operator.matrix.tocoo()
-        codes = self._effects.largest
-        inside = codes[links.row] == codes[links.col]
-        received = np.bincount(links.col[inside], links.data[inside], len(codes))
-        return received / np.bincount(codes)[codes]
+        shares = self._effects.largest_columns.entries(links.row, links.col)
+        return np.bincount(links.col, shares * links.data, self._operator.n)
 
     @cached_property
     def _moments(self) -> Array:

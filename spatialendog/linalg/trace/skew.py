@@ -153,7 +153,7 @@ def _squares(block: Array) -> Array:
 
 def _squared_norm_bound(operator: LagOperator, rho: float) -> float:
     """At least G's largest squared singular value; infinite if no bound is at hand."""
-    if operator.block or not operator.similar or abs(rho) * operator.growth >= 1:
+    if operator.unscaled.block or not operator.similar or abs(rho) * operator.growth >= 1:
         return np.inf
     scale = operator.similar[1]
     return float(scale.max() / scale.min() / (1 / operator.growth - abs(rho))) ** 2

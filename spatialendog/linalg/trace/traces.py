@@ -62,8 +62,8 @@ def gram_trace(
     """
     if is_exact(operator):
         return _exact_gram_trace(operator, rho), True
-    whole = operator.block or operator
-    if whole.similar and whole.similar[0] is whole.matrix:
+    whole = operator.unscaled.block or operator.unscaled
+    if operator is operator.unscaled and whole.similar and whole.similar[0] is whole.matrix:
         return trace_square, True
 
     accuracy = wanted().probe_solve if operator.cheap else wanted().skew_solve
