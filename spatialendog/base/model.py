@@ -154,7 +154,8 @@ class SpatialModel(WithoutRowScores, Model):
             The rows to use.
         absorb : str, array or a list of these, optional
             Fixed effects: a column, ``"a:b"`` for an interaction, or each row's level. They
-            replace the intercept, stay out of ``params``, and are never lagged.
+            replace the intercept, stay out of ``params``, and are never lagged. ``"a[x]"`` gives
+            each level of a an effect and a slope in x, as in fixest.
         time : str or array, optional
             Each row's period, for a panel; it needs ``ids``. Rows are matched to W within each
             period, and W may be a dict by period. It absorbs nothing by itself.

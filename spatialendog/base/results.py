@@ -124,7 +124,9 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         self.resid = pd.Series(resid, sample.index, name="resid")
         self.fittedvalues = pd.Series(fitted, sample.index, name="fitted")
         self.prsquared = _squared_correlation(sample.y, fitted, model.var_weights)
-        self.absorbed = {factor.name: len(factor.levels) for factor in sample.source.factors}
+        self.absorbed = {
+            term: len(factor.levels) for factor in sample.source.factors for term in factor.terms
+        }
         self.notes = list(model.notes)
         self._frozen_details: list[str] | None = None
         self._add_notes([*fit.notes, *on_unobserved])
@@ -293,7 +295,9 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         """The absorbed effects: a Series by level for each factor.
 
         The first factor carries the intercept, and every other is 0 at its first level. An effect
-        that rests on few rows is noisy, however large the sample.
+        that rests on few rows is noisy, however large the sample. Slopes are listed as
+        ``"state[year]"``. A trend that other effects span too, as those of the years do, is shared
+        between them arbitrarily, so only differences between the slopes then have a meaning.
 
         Examples
         --------
@@ -308,8 +312,9 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
             return {}
         sample = self.model._working
         found = sample.projection.coefficients(self._sum_of_effects())
-        pairs = zip(sample.source.factors, found, strict=True)
-        return {each.name: pd.Series(values, each.levels, name=each.name) for each, values in pairs}
+        terms = [(term, factor.levels) for factor in sample.source.factors for term in factor.terms]
+        pairs = zip(terms, found, strict=True)
+        return {term: pd.Series(values, levels, name=term) for (term, levels), values in pairs}
 
     def _sum_of_effects(self) -> Array:
         """The absorbed effects of each row, plus anything that is orthogonal to them."""

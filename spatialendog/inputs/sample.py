@@ -68,7 +68,8 @@ class Source:
         if self.absent != "unobserved":
             return None
         codes = [factor.codes for factor in self.factors]
-        return Predictors(codes, Block.join(*exogenous).values, exogenous[0])
+        slopes = [factor.slope_values for factor in self.factors]
+        return Predictors(codes, Block.join(*exogenous).values, exogenous[0], slopes)
 
     def kept_labels(self) -> dict[str, pd.Index]:
         """The frame's columns of ids, periods and absorbed levels, on the rows in use.
@@ -391,7 +392,8 @@ def _columns(source: Source) -> tuple[dict[str, Block], Projection]:
     for block in blocks.values():
         block.check_finite(source.variables.index)
     codes = [factor.codes for factor in source.factors]
-    projection = Projection(codes) if codes else NO_EFFECTS
+    slopes = [factor.slope_values for factor in source.factors]
+    projection = Projection(codes, slopes) if codes else NO_EFFECTS
     if any(len(blocks.get(role, ())) for role in ("instruments", "excluded")):
         # An instrument that adds only rounding must drop out, as it would in double precision.
         roles = [role for role in _FIRST_STAGE_ROLES if role in blocks]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -322,6 +323,22 @@ class Projection:
 
 #: What a sample without absorbed effects carries.
 NO_EFFECTS = Projection()
+
+
+def sum_of_effects(
+    effects: Sequence[Array], levels: Sequence[Array], slopes: Sequence[Array | None] = ()
+) -> Any:
+    """The ``effects`` that ``Projection.coefficients`` found, summed at any m rows; 0 if none.
+
+    For each factor, ``levels`` holds those rows' codes, and ``slopes`` None or their variables.
+    """
+    terms = iter(effects)
+    total = 0
+    for codes, variables in zip_longest(levels, slopes):
+        total = total + next(terms)[codes]
+        for variable in () if variables is None else variables.T:
+            total = total + (next(terms)[codes].T * variable).T
+    return total
 
 
 def is_nested(codes: Array, groups: Array) -> bool:

@@ -141,7 +141,7 @@ LAYOUTS = {
     "panel": Layout(
         "inputs.rows.panel.Panel", "units periods unit_labels period_labels time listed"
     ),
-    "factor": Layout("inputs.rows.effects.Factor", "name columns levels codes"),
+    "factor": Layout("inputs.rows.effects.Factor", "name columns levels codes slopes slope_values"),
     "effects": Layout("linalg.projection.Projection", "codes slopes scale", constructed=True),
     "weights": Layout("inputs.weights.arranged.Weights", _WEIGHTS),
     "W": Layout("linalg.operator.LagOperator", "matrix units", constructed=True),
@@ -152,7 +152,9 @@ LAYOUTS = {
     "imputation": Layout(
         "inputs.rows.imputation.Imputation", "effects exogenous observed unobserved"
     ),
-    "fitted effects": Layout("inputs.rows.imputation.FittedEffects", "projection levels fallback"),
+    "fitted effects": Layout(
+        "inputs.rows.imputation.FittedEffects", "projection levels fallback slopes"
+    ),
     # The instruments are stored as the fit had them. MESSIV's criterion is in the coordinates of
     # their basis, and a later release may choose other instruments from the same data.
     "instruments": Layout(

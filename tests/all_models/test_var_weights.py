@@ -1,5 +1,6 @@
 """Regression weights, in every model and crossed with the other options."""
 
+import json
 import pickle
 from functools import cache
 
@@ -12,6 +13,7 @@ from scipy import linalg, sparse, stats
 import spatialendog as se
 from spatialendog import exceptions as ex
 from spatialendog.linalg.tolerances import accuracy
+from tests.peers.weighted import HERE
 from tests.support.basics import close, graph, grid, lag_data
 from tests.support.effects import DESIGNS, dummies, panel, regions
 
@@ -280,3 +282,13 @@ def test_arrays_take_weights_too(name):
     model = getattr(se, name)
     found = model(data.y, data[["Intercept", "x"]], w, var_weights=data["pop"].to_numpy()).fit()
     close(found.params, model.from_formula("y ~ x", data, w, var_weights="pop").fit().params)
+
+
+@pytest.mark.parametrize("case", ["error", "durbin_error"])
+def test_the_error_model_agrees_with_spatialreg(case):
+    expected = json.loads((HERE / "weighted.json").read_text())[case]
+    options = {"transform": "r", "var_weights": "AREA", "durbin": case != "error"}
+    fit = se.SEM.from_formula("CRIME ~ INC + HOVAL", *se.datasets.columbus(), **options).fit()
+    close(fit.params, expected["params"], 1e-6)
+    close(fit.bse.drop("lambda"), expected["bse"], 1e-6)
+    close([fit.llf, fit.scale], [expected["llf"], expected["scale"]], 1e-7)

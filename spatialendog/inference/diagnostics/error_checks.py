@@ -218,7 +218,7 @@ class ErrorChecks:
         factors = sample.source.factors
         advice = "It can bias the estimates too. Build the model with "
         if panel.time is not None and all(factor.columns for factor in factors):
-            terms = [":".join(factor.columns) for factor in factors] + [panel.time]
+            terms = [factor.spelling for factor in factors] + [panel.time]
             advice += "absorb=[" + ", ".join(f'"{term}"' for term in terms) + "]"
         else:
             advice += "each row's period added to absorb="

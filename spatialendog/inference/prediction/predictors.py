@@ -34,6 +34,7 @@ from spatialendog.inputs.new_data.terms import regressors_on
 from spatialendog.inputs.new_data.trend_rows import units_of
 from spatialendog.inputs.variance_weights import VarianceWeights, scaled_weights
 from spatialendog.inputs.weights.arranged import Weights
+from spatialendog.linalg.projection import sum_of_effects
 
 _USE_Y = ("signal", "conditional", "blp")
 _FEW_PLACES = 50
@@ -54,6 +55,7 @@ class Predictor:
     #: The root of each place's regression weight. The ``weights`` have been scaled by it.
     scale: Array | None = None
     lacks_scale: str = ""  #: the error for what needs the new places' weights, if they have none
+    slopes: Sequence[Array | None] = ()  #: for each factor, the variables of its absorbed slopes
 
     def observed(self, results: Any) -> Array:
         """The y of the first places. That of any others is unknown."""
@@ -79,7 +81,7 @@ class Predictor:
 
     def effects(self, effects: Sequence[Array]) -> Array | int:
         """The sum of the absorbed effects at each place."""
-        return sum(values[codes] for values, codes in zip(effects, self.levels, strict=True))
+        return sum_of_effects(effects, self.levels, self.slopes)
 
     def spread(self, process: Process | None, trend: Array, y: Array) -> Array:
         """The predictions for c pairs of a trend and an observed y. They are linear in both.
@@ -147,6 +149,7 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
     predictor = Predictor(
         kind, where.regressors, where.levels, units, where.weights, where.reported, where.index, y
     )
+    predictor = replace(predictor, slopes=where.slopes)
     if sample.source.var_weights is not None:
         predictor = _with_var_weights(predictor, sample.source.var_weights, where.frame)
     process = predictor.process(results)
@@ -241,7 +244,10 @@ def _trend_of_any_rows(results: Any, frame: pd.DataFrame, labelled: bool, ids: A
     levels = [factor.codes_in(frame) for factor in sample.source.factors]
     if results.model.k_spatial and results._fixed_trend().any():
         units = units_of(sample, frame, labelled, ids, columns)
-    return Predictor("trend", columns, levels, units, None, np.arange(len(frame)), frame.index)
+    rows = np.arange(len(frame))
+    factors = zip(sample.source.factors, levels, strict=True)
+    slopes = [each.slopes_in(frame, codes) for each, codes in factors]
+    return Predictor("trend", columns, levels, units, None, rows, frame.index, slopes=slopes)
 
 
 def _spatial(kind: str, process: Process, trend: Array, y: Array) -> Array:

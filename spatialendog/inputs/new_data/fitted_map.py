@@ -49,6 +49,7 @@ class Places:
     index: pd.Index
     levels: tuple[Array, ...] = ()  #: of each absorbed factor
     frame: pd.DataFrame | None = None  #: the new data, with a row for each of ``reported``
+    slopes: tuple[Array | None, ...] = ()  #: the variables of each factor's absorbed slopes
 
 
 def check_new_labels(sample: Sample, exog: Any, ids: Any) -> None:
@@ -81,8 +82,10 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
     factors = sample.source.factors
     panel = sample.panel
     levels = tuple(factor.codes for factor in factors)
+    slopes = tuple(factor.slope_values for factor in factors)
     if exog is None and weights is None:
-        return Places(sample.regressors.values, sample.weights, np.arange(n), sample.index, levels)
+        given = sample.regressors.values, sample.weights, np.arange(n), sample.index, levels
+        return Places(*given, slopes=slopes)
     columns = sample.regressors.values[:, : sample.k_formula]
     reported = np.arange(n)
     index = sample.index
@@ -105,12 +108,16 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         columns[reported] = regressors_on(sample, frame, reported)
         index = frame.index
         levels = tuple(_levels(factor, frame, reported, len(new_ids)) for factor in factors)
+        rows = np.append(np.arange(n), np.full(len(new_ids), -1))
+        pairs = zip(factors, levels, strict=True)
+        slopes = tuple(each.slopes_at(frame, reported, rows, codes) for each, codes in pairs)
     matched = (
         sample.weights
         if weights is None
-        else _new_weights(sample, weights, new_ids, panel, levels, columns)
+        else _new_weights(sample, weights, new_ids, panel, levels, slopes, columns)
     )
-    return Places(with_lags(sample, columns, matched), matched, reported, index, levels, frame)
+    regressors = with_lags(sample, columns, matched)
+    return Places(regressors, matched, reported, index, levels, frame, slopes)
 
 
 def _require_row_numbers(sample: Sample, ids: Any) -> None:
@@ -297,6 +304,7 @@ def _new_weights(
     new_ids: pd.Index,
     panel: Panel | None,
     levels: Sequence[Array],
+    slopes: Sequence[Array | None],
     columns: Array,
 ) -> tuple[Weights, ...]:
     """The new weights on the old units followed by the new, on the scale of the fit.
@@ -310,8 +318,8 @@ def _new_weights(
         The places that the fit lacks.
     panel : Panel or None
         Of the fitted rows followed by the new ones.
-    levels : sequence of arrays
-        For each absorbed factor, the level of those rows.
+    levels, slopes : sequence of arrays
+        For each absorbed factor, the level of those rows, and the variables of any slopes.
     columns : array of shape (rows, k_formula)
         The formula's columns on those rows. They and ``levels`` help to predict unobserved rows.
     """
@@ -328,7 +336,9 @@ def _new_weights(
         weights = on_fitted_scale(matrix, w_ids, np.append(positions, further), fitted)
         if panel is not None and len(keys):
             formula = replace(sample.regressors.take(slice(sample.k_formula)), values=columns)
-            predictors = Predictors(levels, _fitted_exogenous(fitted, len(positions)), formula)
+            predictors = Predictors(
+                levels, _fitted_exogenous(fitted, len(positions)), formula, slopes
+            )
             weights = PartialWeights.of(weights, panel, keys, predictors)
         if fitted.normalisation != "row-standardised":
             _check_scale(weights, fitted)

@@ -63,7 +63,9 @@ def other_places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
     matched = tuple(_matched(sample, frame, labelled, ids, *pair) for pair in pairs)
     regressors = with_lags(sample, regressors_on(sample, frame), matched)
     levels = tuple(factor.codes_in(frame) for factor in sample.source.factors)
-    return Places(regressors, matched, np.arange(len(frame)), frame.index, levels, frame)
+    factors = zip(sample.source.factors, levels, strict=True)
+    slopes = tuple(factor.slopes_in(frame, codes) for factor, codes in factors)
+    return Places(regressors, matched, np.arange(len(frame)), frame.index, levels, frame, slopes)
 
 
 def response_on(sample: Sample, frame: pd.DataFrame, kind: str) -> Array:

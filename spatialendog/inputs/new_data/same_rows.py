@@ -110,6 +110,7 @@ def _reordered_column(sample: Sample, frame: pd.DataFrame, used: Array) -> str |
         return None
     inputs = _read_by(sample, "exog", "endogenous")
     inputs.update(*(each.columns for each in source.factors if not _is_panel_key(sample, each)))
+    inputs.update(*(each.slopes for each in source.factors if not _is_panel_key(sample, each)))
     for name in _single_names(frame).intersection(_single_names(fitted)):
         if name in inputs or frame[name].dtype.name == "geometry":
             continue

@@ -1,7 +1,8 @@
 """The factors that ``absorb`` names: each row's level, and the effects found for new rows."""
 
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, Note, OptionError, listing
+from spatialendog.inputs.columns.blocks import plain_column
 from spatialendog.inputs.columns.dates import find_dates, holds_dates
 from spatialendog.inputs.columns.frames import as_pandas, as_vector, columns_of, is_table
 from spatialendog.inputs.columns.label_checks import check_labels
@@ -28,17 +30,75 @@ class Factor:
         Sorted, and each in use.
     codes : array
         The level of each row in use.
+    slopes : tuple of str
+        The data's columns in which each level has a slope of its own.
+    slope_values : array of shape (n, slopes), or None
     """
 
     name: str
     columns: tuple[str, ...]
     levels: pd.Index
     codes: Array
+    slopes: tuple[str, ...] = ()
+    slope_values: Array | None = None
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of its effects and of each set of its slopes."""
+        return [self.name, *(f"{self.name}[{slope}]" for slope in self.slopes)]
+
+    @property
+    def spelling(self) -> str:
+        """How ``absorb`` names it, if it has ``columns``."""
+        return ":".join(self.columns) + f"[{', '.join(self.slopes)}]" * bool(self.slopes)
+
+    def slopes_at(
+        self, frame: pd.DataFrame, reported: Array, rows: Array, codes: Array
+    ) -> Array | None:
+        """The ``slope_values`` at the places of a prediction.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            The new data. Fitted rows keep their values if it does not have them.
+        reported : array of int
+            The place of each of its rows.
+        rows, codes : arrays of int
+            Each place's row in the sample, or -1, and its level.
+        """
+        if self.slope_values is None:
+            return None
+        values = self.slope_values[rows]
+        if (rows < 0).any() or all(_has(frame, name) for name in self.slopes):
+            values[reported] = self.slopes_in(frame, codes[reported])
+        return values
+
+    def slopes_in(self, frame: pd.DataFrame, codes: Array) -> Array | None:
+        """The ``slope_values`` of new data, whose rows have the levels ``codes``."""
+        if self.slope_values is None:
+            return None
+        if absent := [name for name in self.slopes if not _has(frame, name)]:
+            raise DataError(
+                f"Each level of {self.name} has a slope in {listing(absent)}, which the new data "
+                "lack. Add it to them."
+            )
+        values = _slope_values(self.slopes, frame, np.ones(len(frame), dtype=bool))
+        fitted = pd.DataFrame(self.slope_values).groupby(self.codes)
+        low = fitted.min().to_numpy()[codes]
+        unknown = ((low == fitted.max().to_numpy()[codes]) & (values != low)).any(axis=1)
+        if unknown.any():
+            raise DataError(
+                f"The fit has no slope for {listing(self.levels[np.unique(codes[unknown])])} of "
+                f"{self.name}, where {listing(self.slopes)} took one value. Predict for those "
+                "levels at that value only."
+            )
+        return values
 
     def take(self, rows: Array) -> "Factor":
         """The factor on some of its rows."""
         used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return Factor(self.name, self.columns, self.levels[used], codes)
+        values = None if self.slope_values is None else self.slope_values[rows]
+        return replace(self, levels=self.levels[used], codes=codes, slope_values=values)
 
     def labels(self) -> dict[str, pd.Index]:
         """Each row's label, in each of the factor's ``columns``."""
@@ -125,9 +185,10 @@ def read_factors(
     factors: dict[str, Factor] = {}
     notes = []
     for number, item in enumerate(_items(absorb, frame), 1):
+        slopes: tuple[str, ...] = ()
         if isinstance(item, str):
-            name = item
-            columns = _columns(item, frame)
+            name, slopes = _with_slopes(item, frame)
+            columns = _columns(name, frame)
             parts = [variable(frame, column) for column in columns]
         else:
             name = str(getattr(item, "name", None) or f"effect{number}")
@@ -140,7 +201,11 @@ def read_factors(
         notes += check_labels(zip(columns or [name], parts, strict=True))
         coded = [_coded(part, name, frame.index[keep]) for part in parts]
         codes, levels = coded[0] if len(coded) == 1 else crossed(coded)
-        factors[name] = Factor(name, columns, levels.set_names(columns or [name]), codes)
+        if name in factors:  # as in ["state[year]", "state[size]"]
+            slopes = tuple(dict.fromkeys(factors[name].slopes + slopes))
+        levels = levels.set_names(columns or [name])
+        values = _slope_values(slopes, frame, keep) if slopes else None
+        factors[name] = Factor(name, columns, levels, codes, slopes, values)
     return tuple(factors.values()), notes
 
 
@@ -171,6 +236,47 @@ def _items(absorb: Any, frame: pd.DataFrame) -> list[Any]:
             "row, or a list of these."
         )
     return [absorb] if np.ndim(absorb) == 1 else list(np.asarray(absorb).T)
+
+
+def _with_slopes(term: str, frame: pd.DataFrame) -> tuple[str, tuple[str, ...]]:
+    """The factor and the slopes' variables in a term such as "state[year]"."""
+    found = None if _has(frame, term) else re.fullmatch(r"(.+?)\s*\[(.*)\]", term.strip())
+    if found is None:
+        return term, ()
+    name, inside = found.groups()
+    if inside.startswith("["):
+        raise OptionError(
+            f"absorb={term!r} asks for slopes without effects, which would depend on the origin of "
+            f'the variable. Write "{name}{inside}" for both.'
+        )
+    slopes = tuple(dict.fromkeys(split_names(inside.strip(), ",", partial(_has, frame))))
+    if absent := [slope for slope in slopes if not _has(frame, slope)]:
+        raise DataError(
+            f"absorb={term!r} asks for slopes in {absent[0]!r}, which is not a column of the data. "
+            'Compute it as a column, and name several as in "state[year, year2]".'
+        )
+    return name, slopes
+
+
+def _slope_values(names: Sequence[str], frame: pd.DataFrame, keep: Array) -> Array:
+    """The variables of absorbed slopes, on the rows in the mask ``keep``."""
+    columns = []
+    for name in names:
+        column = plain_column(pd.Series(variable(frame, name))[keep])
+        if column.dtype.kind not in "biuf":
+            raise DataError(
+                f"absorb asks for slopes in {name}, which is not numeric. Convert it to numbers, "
+                f'such as years. For an effect of each of its values write ":{name}".'
+            )
+        values = column.to_numpy(float)
+        if (gaps := ~np.isfinite(values)).any():
+            raise DataError(
+                f"absorb asks for slopes in {name}, which is missing or infinite in the rows "
+                f"labelled {listing(frame.index[keep][gaps])}. Fill those in, or leave them out "
+                "with subset=."
+            )
+        columns.append(values)
+    return np.column_stack(columns)
 
 
 def _columns(term: str, frame: pd.DataFrame) -> tuple[str, ...]:

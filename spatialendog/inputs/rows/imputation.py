@@ -7,6 +7,7 @@ estimate that uses it depends neither on the origin of a variable nor on the siz
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.inputs.columns.blocks import Block
 from spatialendog.inputs.rows.panel import Panel
 from spatialendog.linalg.basis import orthonormal_basis
-from spatialendog.linalg.projection import Projection
+from spatialendog.linalg.projection import Projection, sum_of_effects
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Predictors:
     factors: Sequence[Array]  #: the codes of each absorbed factor
     exogenous: Array  #: a column for each exogenous regressor and excluded instrument
     formula: Block  #: the formula's columns, among which units may have trends of their own
+    slopes: Sequence[Array | None] = ()  #: for each factor, the variables of its absorbed slopes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,14 +43,17 @@ class FittedEffects:
         For each factor, the level of each unobserved row; -1 where no observed row shares it.
     fallback : FittedEffects or None
         The fit on fewer factors that serves rows with such a level.
+    slopes : tuple
+        For each factor, None or the variables of its slopes at the unobserved rows.
     """
 
     projection: Projection
     levels: tuple[Array, ...]
     fallback: "FittedEffects | None" = None
+    slopes: tuple[Array | None, ...] = ()
 
     @staticmethod
-    def of(panel: Panel, keys: Array, factors: Sequence[Array]) -> "FittedEffects":
+    def of(panel: Panel, keys: Array, predictors: Predictors) -> "FittedEffects":
         """Unit and period effects for the unobserved rows, and those of any finer factors.
 
         Period effects are fitted even if the model absorbs none, since most outcomes trend.
@@ -59,26 +64,33 @@ class FittedEffects:
             Of the observed rows.
         keys : array of int
             The unit and period of each unobserved row, as in ``Panel.keys``.
-        factors : sequence of arrays of int
-            For each absorbed factor, the level of each observed row.
+        predictors : Predictors
+            They hold the absorbed factors of the observed rows.
         """
         periods, units = np.divmod(keys, len(panel.unit_labels))
         two_way = FittedEffects(Projection([panel.units, panel.periods]), (units, periods))
         codes = list(two_way.projection.codes)
         levels = list(two_way.levels)
-        for factor in factors:
+        slopes: list[Array | None] = [None, None]
+        for factor, variables in zip_longest(predictors.factors, predictors.slopes):
             known = _unobserved_levels(factor, panel, units, periods)
-            if (known >= 0).any() and not _spans(two_way.projection, factor):
-                codes.append(factor)
-                levels.append(known)
-        if len(codes) == 2:
+            if (known < 0).all() or (variables is None and _spans(two_way.projection, factor)):
+                continue
+            if np.array_equal(factor, panel.units):  # the units' own trends
+                slopes[0] = variables
+                continue
+            codes.append(factor)
+            levels.append(known)
+            slopes.append(variables)
+        if len(codes) == 2 and slopes[0] is None:
             return two_way
-        return FittedEffects(Projection(codes), tuple(levels), two_way)
+        # A variable of the period, or of the unit, is its own two-way fit.
+        beyond = tuple(None if each is None else two_way(each) for each in slopes)
+        return FittedEffects(Projection(codes, slopes), tuple(levels), two_way, beyond)
 
     def __call__(self, values: Array) -> Array:
         """The fit of a vector, or of each column of a block, at the unobserved rows."""
-        effects = self.projection.coefficients(values)
-        fitted = np.sum([own[at] for own, at in zip(effects, self.levels, strict=True)], axis=0)
+        fitted = sum_of_effects(self.projection.coefficients(values), self.levels, self.slopes)
         unknown = np.min(self.levels, axis=0) < 0
         if self.fallback is not None and unknown.any():
             fitted[unknown] = self.fallback(values)[unknown]
@@ -121,7 +133,7 @@ class Imputation:
             W, with the unobserved rows last.
         """
         n = len(panel.units)
-        effects = FittedEffects.of(panel, keys, predictors.factors)
+        effects = FittedEffects.of(panel, keys, predictors)
         periods, units = np.divmod(keys, len(panel.unit_labels))
         trends = _trends(predictors.formula, panel, units, periods)
         exogenous = orthonormal_basis(trends[:n], effects.projection).residual(predictors.exogenous)
