@@ -333,7 +333,7 @@ def sum_of_effects(
     For each factor, ``levels`` holds those rows' codes, and ``slopes`` None or their variables.
     """
     terms = iter(effects)
-    total = 0
+    total: Any = 0
     for codes, variables in zip_longest(levels, slopes):
         total = total + next(terms)[codes]
         for variable in () if variables is None else variables.T:

@@ -117,7 +117,7 @@ def test_units_own_trends_change_nothing_even_with_unobserved_rows(name):
     assert (np.abs(found.params - expected.params) < 1e-3 * expected.bse).all()
     close(found.bse, expected.bse, 1e-3)
     loaded = pickle.loads(pickle.dumps(found))
-    close(loaded.predict(), found.predict())
+    close(loaded.predict(kind="conditional"), found.fittedvalues, 1e-7)
     assert "unit[year] (40 levels)" in str(loaded.summary())
 
 
