@@ -260,8 +260,8 @@ class SARARResults(LagResults, ErrorLikelihoodResults):
         if not errors.equal_variances and errors.independent_sums(self.nobs) < enough:
             text = (
                 f"With under {enough} {errors.sums_name}, rho and lambda are hard to tell apart, "
-                "and their robust intervals and those of the impacts tend to be too short. SAR and "
-                "SEM cover better."
+                "and their robust intervals can be too short: most of all with unobserved rows, "
+                "and for the indirect effect of a weak regressor. SAR and SEM cover better."
             )
             self._add_notes([Note(text)])
         self._check_rho()

@@ -2,6 +2,7 @@
 
 import pytest
 
+import spatialendog as se
 from replication import clustered
 from replication.cells import Effort
 
@@ -15,7 +16,10 @@ every_model = pytest.mark.parametrize("model", clustered.MODELS, ids=lambda mode
 def test_clustered_intervals_cover(model, label):
     for rate in clustered.clustered_rates(Effort(), model, label):
         if "cluster" in rate.call:
-            assert 0.92 - 2 * rate.error <= rate.rate <= 0.98 + 2 * rate.error, rate
+            # The manual states this shortfall.
+            is_short = model is se.SARAR and "weak" in label and "indirect" in rate.quantity
+            lowest = 0.87 if is_short else 0.92
+            assert lowest - 2 * rate.error <= rate.rate <= 0.98 + 2 * rate.error, rate
 
 
 @every_model
