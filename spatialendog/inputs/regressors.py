@@ -1,7 +1,7 @@
 """The regressors of a sample: the formula's columns, checked, and those that W adds to them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,13 @@ NO_COLUMN = -1  #: the origin of a regressor that is made from none of the formu
 class Lag:
     """A Durbin column: which formula column it lags, and by which of the weights.
 
-    The lag of an intercept that the effects have absorbed has ``NO_COLUMN``.
+    The lag of an intercept that the effects have absorbed has ``NO_COLUMN``. So has that of a
+    column that they span, whose name is then ``left_out``.
     """
 
     column: int
     weights: int
+    left_out: str | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,29 @@ class Candidates:
     def blocks(self) -> tuple[Block, Block, Block]:
         """The three blocks, in the order in which their rank is judged."""
         return self.columns, self.added, self.response
+
+    def without(self, left_out: Array) -> "Candidates":
+        """Without the formula's columns in this mask. Their lags remain candidates."""
+        positions = np.cumsum(~left_out) - 1
+        lags = []
+        for lag in self.lags:
+            if lag.column == NO_COLUMN:
+                lags.append(lag)
+            elif left_out[lag.column]:
+                lags.append(Lag(NO_COLUMN, lag.weights, self.columns.names[lag.column]))
+            else:
+                lags.append(Lag(int(positions[lag.column]), lag.weights))
+        k_exog = int(np.sum(~left_out[: self.k_exog]))
+        return replace(self, columns=self.columns.take(~left_out), k_exog=k_exog, lags=lags)
+
+    def independent_additions(self, effects: Projection) -> Array:
+        """Check the regressors, and give the positions of the ``added`` ones to keep."""
+        # The lags of columns left out yield to all others, and so share their reference level.
+        last = [lag.left_out is not None for lag in self.lags]
+        last += [False] * (len(self.added) - len(self.lags))
+        order = np.argsort(last, kind="stable")
+        kept = check_regressors(self.response, self.columns, self.added.take(order), effects)
+        return np.sort(order[kept])
 
 
 def weight_names(count: int) -> list[str]:
@@ -248,9 +273,12 @@ def _refuse_spanned(demeaned: Array, columns: Block, response: str) -> None:
     spanned = np.count_nonzero(demeaned, axis=0) == 0
     if spanned[-1]:
         raise DataError(f"The absorbed effects explain {response} exactly. Absorb coarser ones.")
-    if spanned[: len(columns)].any():
+    spanned = spanned[: len(columns)]
+    if spanned.any():
+        spanned &= columns.values.any(axis=0)  # a column of zeros is no fault of the effects
+    if spanned.any():
         raise IdentificationError(
-            f"The absorbed effects span {listing(columns.take(spanned[: len(columns)]).names)}: "
+            f"The absorbed effects span {listing(columns.take(spanned).names)}: "
             "nothing of it varies within them, so it has no coefficient. Drop it from the "
             "formula, or absorb coarser effects."
         )

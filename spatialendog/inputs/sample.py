@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -23,7 +23,6 @@ from spatialendog.inputs.regressors import (
     NO_COLUMN,
     Candidates,
     Lag,
-    check_regressors,
     discrete_outcome,
     weight_names,
 )
@@ -35,6 +34,7 @@ from spatialendog.inputs.rows.matching import Rows, read_panel
 from spatialendog.inputs.rows.panel import Panel
 from spatialendog.inputs.rows.unobserved import reading_notes, stacked_panel_notes
 from spatialendog.inputs.single_precision import Rounding
+from spatialendog.inputs.spanned import spanned_interactions, spanned_notes
 from spatialendog.inputs.variance_weights import VarianceWeights
 from spatialendog.inputs.weights.arranged import Weights
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
@@ -109,6 +109,8 @@ class Sample:
         Removes the absorbed effects. The sample's own arrays keep them.
     islands : tuple of int
         Which of the weights have an intercept for their islands.
+    left_out, left_out_terms : tuple of str
+        The columns of interactions that the absorbed effects span, and the term of each.
     """
 
     y: Array
@@ -123,6 +125,8 @@ class Sample:
     source: Source
     projection: Projection = NO_EFFECTS
     islands: tuple[int, ...] = ()
+    left_out: tuple[str, ...] = ()
+    left_out_terms: tuple[str, ...] = ()
 
     @property
     def panel(self) -> Panel | None:
@@ -440,12 +444,21 @@ def _assemble(
     found = candidates(blocks)
     rounding = Rounding(source.variables)
     columns, added, response = rounding.removed(found.blocks, rebuilt, projection)
+    exact = replace(found, columns=columns, added=added, response=response)
+    design = source.design
+    spanned = np.zeros(len(columns), dtype=bool)
+    if isinstance(design, Design):
+        references = partial(design.references, source.variables)
+        spanned = spanned_interactions(columns, design.interactions(), projection, references)
+    omitted = columns.take(spanned)
     with rounding.explained():
-        kept = check_regressors(response, columns, added, projection)
+        kept = exact.without(spanned).independent_additions(projection)
+    found = found.without(spanned)
     columns, added, response = found.blocks
     lags = found.lags
-    asked = [j for j, lag in enumerate(lags) if lag.column != NO_COLUMN]
-    notes = list(notes)
+    asked = [j for j, lag in enumerate(lags) if lag.column != NO_COLUMN or lag.left_out]
+    staying = [added.names[j] for j in asked if j in kept and lags[j].left_out]
+    notes = [*notes, *spanned_notes(omitted.names, staying)]
     if left_out := [added.names[j] for j in asked if j not in kept]:
         notes.append(Note(f"Lags left out, as they add nothing: {listing(left_out, 12)}."))
     islands = tuple(int(j) - len(lags) for j in kept if j >= len(lags))
@@ -476,6 +489,8 @@ def _assemble(
         source=source,
         projection=projection,
         islands=islands,
+        left_out=omitted.names,
+        left_out_terms=omitted.terms,
     )
 
 

@@ -122,7 +122,8 @@ LAYOUTS = {
     # The data
     "sample": Layout(
         "inputs.sample.Sample",
-        "y y_name index regressors endogenous lags blocks weights notes source projection islands",
+        "y y_name index regressors endogenous lags blocks weights notes source projection islands "
+        "left_out left_out_terms",
     ),
     "source": Layout(
         "inputs.sample.Source",
@@ -134,7 +135,7 @@ LAYOUTS = {
     ),
     "array names": Layout("inputs.formula.arrays.ArrayDesign", "names"),
     "block": Layout("inputs.columns.blocks.Block", "values names terms"),
-    "lag": Layout("inputs.regressors.Lag", "column weights"),
+    "lag": Layout("inputs.regressors.Lag", "column weights left_out"),
     "rows": Layout(
         "inputs.rows.matching.Rows", "index labelled keep labels source by_position confirmed panel"
     ),

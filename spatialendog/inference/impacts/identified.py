@@ -25,6 +25,8 @@ _LAGGED = (
 
 def unidentified(sample: Sample, variable: Variable) -> dict[str, str]:
     """The reason for each of the variable's effects that the fit cannot identify."""
+    if variable.is_left_out:
+        return dict.fromkeys(variable.names, _OWN)
     regressors = sample.regressors.values
     own_lags = [lag for lag in sample.lags if lag.column in variable.columns]
     lagged = bool(sample.projection.rank) and (bool(own_lags) or sample.source.durbin is True)

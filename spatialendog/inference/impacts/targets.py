@@ -59,6 +59,7 @@ def _shared_notes(sample: Any, found: list[Variable], shown: list[int]) -> list[
         for each in found
         if np.isin(each.columns, shown).any()
         and len(each.columns) > 1
+        and not each.is_left_out
         and not (each.is_category and len({terms[j] for j in each.columns}) == 1)
     ]
     text = (

@@ -168,6 +168,29 @@ class Design:
         terms = self.roles["exog"] + self.roles["endogenous"]
         return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
 
+    def interactions(self) -> dict[str, list[str]]:
+        """Each interaction that is no part of a larger one, with the terms made of its factors."""
+        terms = self.roles["exog"] + self.roles["endogenous"]
+        factors = {term.name(): set(term.factors) for term in terms if term.factors}
+        return {
+            name: [part for part, some in factors.items() if some <= own]
+            for name, own in factors.items()
+            if len(own) > 1 and not any(own < other for other in factors.values())
+        }
+
+    def references(self, fitted: pd.DataFrame) -> list[str]:
+        """The level that each category's coding omits, spelt as in the name of a column."""
+        data = self._plain(fitted)
+        terms = [patsy.Term([patsy.EvalFactor(code)]) for code in self.regressor_codes()]
+        with self._explained(data):
+            infos = self._infos([[t] for t in terms] + [[patsy.INTERCEPT, t] for t in terms], data)
+        references = []
+        for term, full, coded in zip(terms, infos, infos[len(terms) :], strict=False):
+            code = term.name()
+            kept = [name.replace(f"{code}[T.", f"{code}[", 1) for name in coded.column_names]
+            references += [name for name in full.column_names if name not in kept][:1]
+        return references
+
     def objects_of(self, code: str) -> dict[str, Any]:
         """The caller's objects that a factor uses, by the name or the code that gives them."""
         namespace = self.namespace
@@ -299,6 +322,12 @@ class Design:
                 data[name] = data[name].astype(float)
         with self._explained(data):
             return evaluate(self._infos([terms], old)[0], terms, data, len(new), False)
+
+    def stacked(self, fitted: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+        """The regressors' variables on the ``fitted`` rows and then on the ``new`` ones."""
+        old, data = self._old_and_new(self.roles["exog"] + self.roles["endogenous"], fitted, new)
+        columns = {name: pd.concat([old[name], data[name]], ignore_index=True) for name in data}
+        return pd.DataFrame(columns, pd.RangeIndex(len(fitted) + len(new)))
 
     def _old_and_new(
         self, terms: list, fitted: pd.DataFrame, new: pd.DataFrame

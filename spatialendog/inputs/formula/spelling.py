@@ -252,6 +252,23 @@ def translated(
         variable = re.sub(r"^C\((.*)\)$", r"\1", m[1].strip())
         return f"C({variable}, Treatment({m[2]}))", "Treatment() sets the base level."
 
+    def event_study(m: re.Match) -> tuple[str, str] | None:
+        if callable(namespace.get(m[1])):
+            return None
+        factor, *others = (part.strip() for part in re.findall(_TERM, m[2]))
+        named = [re.sub(r"^ref\s*=\s*", "", part) for part in others if re.match(r"ref\s*=", part)]
+        plain = [part for part in others if not re.match(r"\w+\s*=[^=]", part)]
+        crossed = bool(plain) and (m[1] == "i" or plain[0] in known)
+        if len(named) + len(plain) < len(others) or not (crossed or (named and not plain)):
+            return None
+        reference = named + plain[1:]
+        term = f"C({factor}, Treatment({reference[0]}))" if reference else f"C({factor})"
+        reason = "Treatment() sets the reference level, and ':' makes an interaction."
+        if not crossed:
+            return term, reason
+        simple = re.fullmatch(rf"{_NAME}(\(.*\))?", plain[0])
+        return f"{plain[0] if simple else f'I({plain[0]})'}:{term}", reason
+
     def other_case(m: re.Match) -> tuple[str, str] | None:
         if m[0] in known or m[0] in namespace or m[0] in _ALWAYS_KNOWN:
             return None
@@ -260,6 +277,7 @@ def translated(
 
     rewrite(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`""", quotes)
     rewrite(rf"{_START}[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", dotted)
+    rewrite(rf"{_START}([iC])\(({_TERM}(?:,{_TERM})+)\)", event_study)
     rewrite(rf"{_START}({_NAME})\s*\(", function)
     rewrite(r"\^(?=\s*\(?\s*-?\.?\d)", caret)
     rewrite(

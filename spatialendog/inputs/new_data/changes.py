@@ -97,6 +97,11 @@ class Variable:
         return own == {self.name} and [self.name] in self._codes.values()
 
     @property
+    def is_left_out(self) -> bool:
+        """Whether it enters a column that was left out, as the absorbed effects span it."""
+        return any(term in self._codes for term in self._sample.left_out_terms)
+
+    @property
     def is_category(self) -> bool:
         """Whether its values are levels, not numbers."""
         return self._declared or self._values.dtype.kind not in "iufmM"

@@ -21,6 +21,7 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inputs.columns.label_checks import check_labels
 from spatialendog.inputs.columns.labels import as_frame, as_index, canonical, locate
+from spatialendog.inputs.new_data.all_places import columns_on_all_places
 from spatialendog.inputs.new_data.panel_rows import fitted_and_new_rows, fitted_rows
 from spatialendog.inputs.new_data.same_rows import require_fitted_order
 from spatialendog.inputs.new_data.terms import regressors_on
@@ -116,7 +117,7 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         if weights is None
         else _new_weights(sample, weights, new_ids, panel, levels, slopes, columns)
     )
-    regressors = with_lags(sample, columns, matched)
+    regressors = with_lags(sample, columns, matched, frame, reported)
     return Places(regressors, matched, reported, index, levels, frame, slopes)
 
 
@@ -140,7 +141,13 @@ def _require_row_numbers(sample: Sample, ids: Any) -> None:
         raise MatchingError(f"{known}, and {ids} holds other values. {remedy}")
 
 
-def with_lags(sample: Sample, columns: Array, weights: tuple[Weights, ...]) -> Array:
+def with_lags(
+    sample: Sample,
+    columns: Array,
+    weights: tuple[Weights, ...],
+    frame: pd.DataFrame | None,
+    reported: Array,
+) -> Array:
     """The regressors on new places: the formula's columns, Durbin lags and islands' dummies.
 
     Parameters
@@ -150,12 +157,19 @@ def with_lags(sample: Sample, columns: Array, weights: tuple[Weights, ...]) -> A
     columns : array of shape (places, k_formula)
     weights : tuple of Weights
         Over those places, one for each of the fit's.
+    frame : DataFrame or None
+        The new data.
+    reported : array of int
+        The place of each of its rows.
     """
-    ones = np.ones(len(columns))
-    lags = [
-        weights[lag.weights].lag(ones if lag.column == NO_COLUMN else columns[:, lag.column])
-        for lag in sample.lags
-    ]
+    unlisted: dict[str | None, Array] = {None: np.ones(len(columns))}
+    if any(lag.left_out for lag in sample.lags):
+        every = columns_on_all_places(sample, frame, reported, len(columns))
+        unlisted.update(zip(every.names, every.values.T, strict=True))
+    lags = []
+    for lag in sample.lags:
+        values = unlisted[lag.left_out] if lag.column == NO_COLUMN else columns[:, lag.column]
+        lags.append(weights[lag.weights].lag(values))
     return np.column_stack([columns, *lags, *(weights[j].is_island for j in sample.islands)])
 
 

@@ -61,11 +61,12 @@ def other_places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
     ids = _id_source(sample, ids)
     pairs = zip(one_for_each(sample, weights), sample.weights, strict=True)
     matched = tuple(_matched(sample, frame, labelled, ids, *pair) for pair in pairs)
-    regressors = with_lags(sample, regressors_on(sample, frame), matched)
+    reported = np.arange(len(frame))
+    regressors = with_lags(sample, regressors_on(sample, frame), matched, frame, reported)
     levels = tuple(factor.codes_in(frame) for factor in sample.source.factors)
     factors = zip(sample.source.factors, levels, strict=True)
     slopes = tuple(factor.slopes_in(frame, codes) for factor, codes in factors)
-    return Places(regressors, matched, np.arange(len(frame)), frame.index, levels, frame, slopes)
+    return Places(regressors, matched, reported, frame.index, levels, frame, slopes)
 
 
 def response_on(sample: Sample, frame: pd.DataFrame, kind: str) -> Array:
