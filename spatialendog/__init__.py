@@ -19,6 +19,8 @@ from spatialendog.report.comparison.interop import for_maketables
 from spatialendog.report.plots import plot_coefficients
 from spatialendog.sar.iv_model import SARIV
 from spatialendog.sar.likelihood_model import SAR
+from spatialendog.slx.iv_model import SLXIV
+from spatialendog.slx.likelihood_model import SLX
 from spatialendog.storage import moved as _moved
 
 _moved.keep_old_paths()
@@ -37,6 +39,8 @@ __all__ = [
     "SARIV",
     "SEM",
     "SEMIV",
+    "SLX",
+    "SLXIV",
     "ChiSquareMixture",
     "CopulaSAR",
     "CopulaSARIV",

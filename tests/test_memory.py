@@ -261,6 +261,7 @@ def test_an_unforeseen_memory_error_has_a_remedy(monkeypatch, name):
     words = r"ran out of the memory .*Unable to allocate 9 GiB.*Use fewer"
     monkeypatch.setattr(np, "zeros", exhaust)
     monkeypatch.setattr(np, "empty", exhaust)
+    monkeypatch.setattr(np, "triu", exhaust)
     for call in (model.fit, lambda: build(name, data, w)):
         with pytest.raises(MemoryError, match=words) as caught:
             call()

@@ -344,12 +344,12 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
                 "no known distribution. Use wald_test or t_test."
             )
         if restricted is None:
-            resid = orthonormal_basis(model.wexog, model._working.projection).residual(
-                model._working.y
-            )
+            tested = self._spatial_coefficients()
+            others = np.delete(model.wexog, tested, axis=1)
+            resid = orthonormal_basis(others, model._working.projection).residual(model._working.y)
             llf = gaussian_loglike(resid) + model._log_scales()
-            df = model.k_spatial
-            null = " = ".join([*model._spatial_names(), "0"])
+            df = len(model.exog_names[tested])
+            null = " = ".join([*model.exog_names[tested], "0"])
         else:
             df = int(self.nobs - self.df_resid) - self._nested_size(restricted)
             llf = restricted.llf
@@ -365,6 +365,10 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             gain += self._llf_correction() - restricted._llf_correction()
         statistic = max(2 * gain, 0.0)
         return HypothesisTest.chi2("Likelihood-ratio test", null, statistic, df)
+
+    def _spatial_coefficients(self) -> slice:
+        """The parameters that ``lr_test()`` sets to zero."""
+        return self.model._layout.spatial
 
     def _llf_correction(self) -> float:
         """The exact log-likelihood at the estimates, less ``llf``."""

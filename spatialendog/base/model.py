@@ -345,6 +345,11 @@ class SpatialModel(WithoutRowScores, Model):
         return self.k_spatial
 
     @property
+    def _has_process(self) -> bool:
+        """Whether the model says how y arises at any place. An eigenvector filter does not."""
+        return self._process_class is not None or bool(self.k_spatial)
+
+    @property
     def _layout(self) -> ParameterLayout:
         """Where each parameter lies in ``params``. It is derived, and so never saved."""
         counts = None

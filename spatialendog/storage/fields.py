@@ -87,6 +87,8 @@ LAYOUTS = {
     # Models. A subclass of the user's is stored as the nearest of these, with its class.
     "model": _model("base.model.SpatialModel"),
     "IV model": _model("base.iv.SpatialIVModel", _IV_MODEL),
+    "SLX": _model("SLX"),
+    "SLXIV": _model("SLXIV", _IV_MODEL),
     "SAR": _model("SAR"),
     "SARIV": _model("SARIV", _IV_MODEL),
     "SEM": _model("SEM"),
@@ -103,6 +105,8 @@ LAYOUTS = {
     "results": _results("base.results.SpatialResults"),
     "likelihood results": _results("base.likelihood.LikelihoodResults", "_llf"),
     "IV results": _results("base.iv.IVResults", _IV),
+    "SLX results": _results("slx.likelihood_model.SLXResults", "_llf"),
+    "SLXIV results": _results("slx.iv_model.SLXIVResults", _IV),
     "SAR results": _results("sar.likelihood_model.SARResults", _SAR),
     "SARIV results": _results("sar.iv_model.SARIVResults", _SARIV),
     "SEM results": _results("error.likelihood_results.SEMResults", _SEM),

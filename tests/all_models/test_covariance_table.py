@@ -28,7 +28,7 @@ NEEDS = {
 #: What each model takes, written out again so that no declaration changes unnoticed.
 TAKEN = {
     "SARIV": "nonrobust HC0 HC1 cluster HAC paper",
-    "MESSIV": "nonrobust HC0 HC1 cluster HAC",
+    **dict.fromkeys(["MESSIV", "SLX", "SLXIV"], "nonrobust HC0 HC1 cluster HAC"),
     "CopulaSAR": "nonrobust paper",
     "CopulaSARIV": "nonrobust HC0 HC1 paper",
     "ESF": "nonrobust sandwich HC0 HC1 cluster bootstrap paper",
@@ -67,7 +67,7 @@ def test_each_cell(name, cov_type):
         options = options | {"post": True}
     if name.startswith("ESF") and cov_type == "cluster":
         options = options | NEEDS["bootstrap"]
-    res = model.fit(cov_type, **options)
+    res = model.fit(cov_type, **options, **({"debiased": False} if name == "SLX" else {}))
     assert res.cov_type == table.synonyms.get(cov_type, cov_type) and (res.bse > 0).all()
     assert res.conf_int(method="wald").equals(res.conf_int())
     assert_same(
@@ -181,7 +181,7 @@ def test_a_filter_has_the_sandwich_or_the_bootstrap():
 @all_models
 def test_score_intervals_work_or_say_why_not(name):
     res = clean(name)
-    if name in ("SARIV", "MESSIV"):
+    if name in ("SARIV", "MESSIV", "SLX", "SLXIV"):
         limits = res.conf_int(method="score")
         assert ((limits[0] < res.params) & (res.params < limits[1])).all()
     else:

@@ -22,8 +22,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::spatialendog.exceptions.WeakIdentificationWarning"),
 ]
 
-LIKELIHOOD = ["SAR", "MESS", "SEM", "SARAR"]
-IV = ["SARIV", "MESSIV", "SEMIV", "SARARIV"]
+LIKELIHOOD = ["SAR", "MESS", "SEM", "SARAR", "SLX"]
+IV = ["SARIV", "MESSIV", "SEMIV", "SARARIV", "SLXIV"]
 MODELS = LIKELIHOOD + IV
 PANEL = {"ids": "unit", "time": "year", "absorb": ["unit", "year"]}
 
@@ -37,6 +37,7 @@ def formula(name):
 
 
 def build(name, data, w, **options):
+    options.setdefault("durbin", False)
     return getattr(se, name).from_formula(formula(name), data, w, transform="r", **options)
 
 
@@ -57,10 +58,11 @@ def by_hand(name, model, data, effects=None):
         columns = columns.join(pd.DataFrame(kept).add_prefix("effect"))
     y = scale[:, 0] * model.endog
     if name in LIKELIHOOD:
-        return getattr(se, name)(y, columns, w)
+        return getattr(se, name)(y, columns, w, durbin=False)
     instruments = pd.DataFrame(scale * data[["z1", "z2"]].to_numpy(), columns=["z1", "z2"])
     lagged = [label for label in [*columns, "z1", "z2"] if label[:2] not in ("p", "ef", "W_")]
     given = {"endogenous": columns[["p"]], "instruments": instruments, "lag_instruments": lagged}
+    given |= {"durbin": False, "lags": model.lags}
     return getattr(se, name)(y, columns.drop(columns="p"), w, **given)
 
 
@@ -88,7 +90,7 @@ def test_weights_equal_scaling_the_data_and_w_by_hand(name, kind):
 
 @pytest.mark.parametrize(
     "name, design",
-    grid([*LIKELIHOOD, "SARIV"], DESIGNS, quick=lambda _, design: design == "unbalanced"),
+    grid([*LIKELIHOOD, "SARIV", "SLXIV"], DESIGNS, quick=lambda _, design: design == "unbalanced"),
 )
 def test_absorbed_effects_equal_scaled_dummies(name, design):
     data, options, _ = DESIGNS[design]
@@ -98,16 +100,18 @@ def test_absorbed_effects_equal_scaled_dummies(name, design):
     effects = dummies(data, options["absorb"])
     found = model.fit() if name in LIKELIHOOD else model.fit(debiased=True)
     other = by_hand(name, model, data, effects)
-    expected = other.fit("adjusted") if name in LIKELIHOOD else other.fit(debiased=True)
+    expected = other.fit(debiased=True) if name in [*IV, "SLX"] else other.fit("adjusted")
     close(found.params, expected.params[found.params.index], 1e-5)
     close(found.bse, expected.bse[found.params.index], 1e-5)
     # The effects are in the units of y, and leave the weighted residuals.
     close(found.predict(kind="conditional"), found.fittedvalues, 1e-7)
 
 
-@pytest.mark.parametrize("name", ["SAR", "SEM", "SARAR"])
+@pytest.mark.parametrize("name", ["SAR", "SEM", "SARAR", "SLX"])
 def test_the_likelihood_is_that_of_unequal_variances(name):
     data, _, fit = cross_section(name)
+    if name == "SLX":  # whose scale is by default not the likelihood's
+        fit = fit.model.fit(debiased=False)
     mean, cov = moments(fit)
     close(fit.llf, stats.multivariate_normal(mean, cov).logpdf(data.y))
     close(fit.model.loglike(fit.params), fit.llf)
@@ -275,7 +279,7 @@ def test_other_mistakes_name_their_remedy():
             getattr(se, name)(data.y, data[["x"]], w, var_weights=data["pop"])
 
 
-@pytest.mark.parametrize("name", ["SAR", "SARIV", "SARAR", "SEMIV", "SARARIV"])
+@pytest.mark.parametrize("name", ["SAR", "SARIV", "SARAR", "SEMIV", "SARARIV", "SLX", "SLXIV"])
 def test_arrays_take_weights_too(name):
     data, w = regions()
     data = with_weights(data).assign(Intercept=1.0)

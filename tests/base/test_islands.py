@@ -11,7 +11,7 @@ from tests.support.basics import close, graph, grid
 from tests.support.effects import PANEL, UNITS, panel
 from tests.support.models import NAMES, N, all_models, assert_same, build, finish, problem
 
-WITH_LAG = [name for name in NAMES if not name.startswith(("ESF", "SEM"))]
+WITH_LAG = [name for name in NAMES if not name.startswith(("ESF", "SEM", "SLX"))]
 
 
 def islands(origin=0.0):
@@ -39,7 +39,7 @@ def test_the_option_equals_a_dummy_in_the_formula(name, options):
     if name != "ESFIV":  # whose resamples follow the order of the columns
         close(res.bse, expected.bse[order], 1e-6)
     assert not said and list(res.params.index).index("island") == len(res.model.sample.origins) - 1
-    if res.model.k_spatial:
+    if res.model._has_process:
         assert list(res.impacts().total.params.index) == ["x", "p"]
 
 

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import spatialendog as se
 from spatialendog import exceptions as ex
@@ -21,7 +22,8 @@ def test_a_ratio_and_a_product_have_their_analytic_covariance(name):
     cov = slopes @ res.cov_params().loc[["x", "p"], ["x", "p"]].to_numpy() @ slopes.T
     close(found.params[["ratio", "product"]], [x / p, x * p])
     close(found.cov_params(), cov, 1e-7)
-    close(found.conf_int()[1] - found.params, 1.959963985 * np.sqrt(np.diag(cov)), 1e-7)
+    quantile = stats.t.isf(0.025, res.df_resid) if name == "SLX" else 1.959963985
+    close(found.conf_int()[1] - found.params, quantile * np.sqrt(np.diag(cov)), 1e-7)
 
 
 @pytest.mark.parametrize("name, total", [("SAR", "x / (1 - rho)"), ("MESS", "x * exp(-alpha)")])

@@ -225,7 +225,7 @@ def test_lags_of_fixed_effects_that_repeat_them_are_left_out(name):
             data,
             w,
             x="x + C(block)",
-            durbin=["x"] + ["p"] * (name in ("SAR", "MESS", "ESF", "SEM", "SARAR")),
+            durbin=["x"] + ["p"] * (name in ("SAR", "MESS", "ESF", "SEM", "SARAR", "SLX")),
         ),
     )
     assert "W_C(block)[T.4]" in str(res.summary())
@@ -295,7 +295,7 @@ def test_bad_fit_options(name):
         model.fit(cov="HC1")
     with pytest.raises(ex.OptionError, match="cov_type='white' is not known"):
         model.fit(cov_type="white")
-    if name not in ("SARIV", "MESSIV"):
+    if name not in ("SARIV", "MESSIV", "SLX", "SLXIV"):
         with pytest.raises(ex.OptionError, match="(SAR|MESS|SEM|SARAR)IV"):
             model.fit(cov_type="HAC")
 
@@ -346,7 +346,7 @@ def test_array_constructor_is_the_same_model(name, capsys):
         )
     elif name.startswith("Copula"):
         own = {"endogenous": data.p.to_numpy()}
-    res = finish(getattr(se, name)(data.y.to_numpy(), exog, w, **own))
+    res = finish(getattr(se, name)(data.y.to_numpy(), exog, w, durbin=False, **own))
     assert_same(res, clean(name))
     assert list(res.params.index[:2]) == ["const", "x1"]
     assert capsys.readouterr() == ("", "")

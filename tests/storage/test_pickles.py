@@ -17,7 +17,7 @@ from tests.saved.make import describe
 from tests.support.basics import TESTS, close, graph, grid, lag_data
 from tests.support.models import (
     FIRST_RELEASE,
-    NAMES,
+    SECOND_RELEASE,
     all_models,
     assert_same,
     build,
@@ -39,8 +39,8 @@ def small_files(kind):
 @pytest.mark.parametrize(
     "name, folder",
     grid(FIRST_RELEASE, ["format-1", "release-0.1.0"], quick=lambda _, at: "release" in at)
-    + grid(NAMES, ["format-2", "release-0.2.0"], quick=lambda _, at: "release" in at)
-    + grid(NAMES, ["format-3", "format-3-oldest"], quick=lambda _, at: "oldest" not in at),
+    + grid(SECOND_RELEASE, ["format-2", "release-0.2.0"], quick=lambda _, at: "release" in at)
+    + grid(SECOND_RELEASE, ["format-3", "format-3-oldest"], quick=lambda _, at: "oldest" not in at),
 )
 @pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
 def test_results_of_every_released_format_load_whole(name, folder):

@@ -11,7 +11,7 @@ from spatialendog.covariance.names import COVARIANCES
 from tests.support.basics import ROOT
 
 PAGE = ROOT / "docs" / "choosing.md"
-MODELS = ["SAR", "SARIV", "SEM", "SEMIV", "SARAR", "SARARIV", "MESS", "MESSIV"]
+MODELS = ["SLX", "SLXIV", "SAR", "SARIV", "SEM", "SEMIV", "SARAR", "SARARIV", "MESS", "MESSIV"]
 MODELS += ["CopulaSAR", "CopulaSARIV", "ESF", "ESFIV"]
 _WRITTEN = re.compile(r"(?<=covariance_table -->\n).*?(?=<!-- End)", re.DOTALL)
 

@@ -11,9 +11,10 @@ from spatialendog.inputs.weights.forms import as_pysal
 from tests.support.basics import close, graph, grid, lag_data
 
 FIRST_RELEASE = ["SAR", "SARIV", "MESS", "MESSIV", "CopulaSAR", "CopulaSARIV", "ESF", "ESFIV"]
-NAMES = [*FIRST_RELEASE, "SEM", "SEMIV", "SARAR", "SARARIV"]
+SECOND_RELEASE = [*FIRST_RELEASE, "SEM", "SEMIV", "SARAR", "SARARIV"]
+NAMES = [*SECOND_RELEASE, "SLX", "SLXIV"]
 WITH_IMPACTS = [name for name in NAMES if not name.startswith("ESF")]
-BRACKETS = ["SARIV", "MESSIV", "ESFIV", "SEMIV", "SARARIV"]
+BRACKETS = ["SARIV", "MESSIV", "ESFIV", "SEMIV", "SARARIV", "SLXIV"]
 N = 120
 IDS = pd.Index(1001 + 7 * pd.RangeIndex(N))
 
@@ -35,7 +36,11 @@ def labelled(matrix, ids=IDS):
 
 
 def build(name, data, w, x="x", y="y", p="p", z="z1 + z2", **options):
-    """The model ``name`` of y on x and p, with p endogenous where the model allows it."""
+    """The model ``name`` of y on x and p, with p endogenous where the model allows it.
+
+    So that all models have the same regressors, there are Durbin terms only on request.
+    """
+    options.setdefault("durbin", False)
     formula = f"{y} ~ {x} + [{p} ~ {z}]" if name in BRACKETS else f"{y} ~ {x} + {p}"
     own = {"endogenous": p} if name.startswith("Copula") else {}
     return getattr(se, name).from_formula(formula, data, w, **own, **options)

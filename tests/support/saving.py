@@ -20,7 +20,7 @@ from tests.support.effects import PANEL, UNITS, panel, regions
 from tests.support.models import BRACKETS, NAMES, build, finish
 
 _IN_PANELS = [name for name in NAMES if not name.startswith(("Copula", "ESF"))]
-_CORRELATED = ["SARIV", "MESSIV"]
+_CORRELATED = ["SARIV", "MESSIV", "SLX", "SLXIV"]
 #: The models that take each option.
 OPTIONS = {
     "plain": NAMES,
@@ -36,7 +36,7 @@ OPTIONS = {
     "one clustering": ["SAR", "MESS", "SEM", "SARAR", "SEMIV", "SARARIV", "ESF", "ESFIV"],
     "HAC": _CORRELATED,
     "W_error": ["SARAR", "SARARIV"],
-    "several W": ["SARIV"],
+    "several W": ["SARIV", "SLX", "SLXIV"],
     "selection": ["SARIV", "ESF"],
     "restricted": ["MESSIV"],
     "penalised": ["MESSIV"],

@@ -9,6 +9,7 @@ import pandas as pd
 from spatialendog._typing import Transform
 from spatialendog.checks import check_level, known_options
 from spatialendog.exceptions import NotApplicableError, WeightsError, issue
+from spatialendog.inference.diagnostics.demeaned_moran import moran_moments
 from spatialendog.inference.diagnostics.incidental import score_notes
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inputs.rows.matching import Rows, read_panel
@@ -68,6 +69,17 @@ class LMTests:
         )
         table = self.summary_frame().to_string(float_format="{:.4f}".format)
         return f"{table}\nAt the 5% level {reason}: {advice}."
+
+
+def moran_after_least_squares(results: Any) -> HypothesisTest:
+    """Moran's test on the residuals of an ``SLX`` fit."""
+    model = results.model
+    resid = results._wresid
+    basis = model._basis()
+    mean, variance = moran_moments(model._operator, basis)
+    ratio = basis.df * resid @ (model._weights.matrix @ resid) / (resid @ resid)
+    z = (ratio - mean) / np.sqrt(variance)
+    return HypothesisTest.normal("Moran's test", "the errors are spatially uncorrelated", z)
 
 
 @known_options

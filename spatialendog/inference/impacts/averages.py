@@ -225,9 +225,10 @@ def _simulate(
     if len(drawn) < 2:
         raise NotApplicableError("Almost no draw was admissible. Raise draws.")
     spatial = model._layout.spatial
-    first = drawn[:, spatial.start]
     others = params[spatial][1:]
-    if model._k_lags <= 1 and np.ptp(first) > 0:
+    if not model._k_lags:  # S is the identity at every draw
+        averages = np.tile(model._raw_process(params).averages()[0], (len(drawn), 1, 1))
+    elif model._k_lags == 1 and np.ptp(first := drawn[:, spatial.start]) > 0:
         # The averages are smooth in one parameter, so a few evaluations serve every draw.
         nodes = interpolation_nodes(first)
         processes = (model._raw_process([node, *others]) for node in nodes)

@@ -66,8 +66,9 @@ class Variation:
 
     def at(self, drawn: Array) -> Array:
         """The additions at each row of parameters: 2 x draws x effects."""
-        first = drawn[:, self._spatial.start]
-        if self._model._k_lags <= 1 and np.ptp(first) > 0:
+        if not self._model._k_lags:  # S is the identity at every draw
+            averages = np.tile(self._averages(drawn[0]), (len(drawn), 1, 1))
+        elif self._model._k_lags == 1 and np.ptp(first := drawn[:, self._spatial.start]) > 0:
             nodes = interpolation_nodes(first)
             rows = np.tile(drawn[0], (len(nodes), 1))
             rows[:, self._spatial.start] = nodes

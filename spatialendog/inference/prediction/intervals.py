@@ -43,7 +43,7 @@ class PredictionResults:
     _df_robust: Array | float = np.inf
 
     def __init__(self, results: Any, predictor: Predictor) -> None:
-        if not results.model.k_spatial and predictor.kind != "trend":
+        if not results.model._has_process and predictor.kind != "trend":
             raise NotApplicableError(
                 "The filter's eigenvectors were chosen on these data and have no standard errors, "
                 'so only kind="trend" has intervals. For others fit SAR or MESS.'

@@ -64,7 +64,7 @@ class Predictor:
     def process(self, results: Any) -> Process | None:
         """S at the estimates, on these places."""
         model = results.model
-        return model._process(results.params, self.weights) if model.k_spatial else None
+        return model._process(results.params, self.weights) if model._has_process else None
 
     def values(self, results: Any, process: Process | None = None, effects: Any = None) -> Array:
         """The predictions at the estimates, whose ``process`` and ``effects`` may be known."""
@@ -72,7 +72,7 @@ class Predictor:
         trend = self.regressors @ results.params.to_numpy()[: self.regressors.shape[1]]
         trend += self.effects([each.to_numpy() for each in effects.values()])
         fixed = np.append(results._fixed_trend(), 0)[self.units]  # a new place's control is zero
-        if results.model.k_spatial:
+        if results.model._has_process:
             process = process or self.process(results)
             y = self.observed(results)
             return self.spread(process, (trend + fixed)[:, None], y[:, None])[:, 0]
@@ -89,7 +89,7 @@ class Predictor:
         Parameters
         ----------
         process : Process or None
-            None for a model without a spatial parameter.
+            None for an eigenvector filter.
         trend : array of shape (places, c)
             X beta, with any effects and controls.
         y : array of shape (observed places, c)
@@ -126,7 +126,7 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
         frame, labelled = as_frame(exog)
         if not has_every_unit(model.sample, frame, labelled, ids):
             return _trend_of_any_rows(results, frame, labelled, ids)
-    if not model.k_spatial and kind != "trend" and (kind == "blp" or weights is not None):
+    if not model._has_process and kind != "trend" and (kind == "blp" or weights is not None):
         raise NotApplicableError(
             "An eigenvector filter is no model of the spatial process, so it gives no best linear "
             'predictor and nothing at new places. Use kind="trend", or fit SAR or MESS.'
@@ -206,8 +206,8 @@ def _check_fitted_rows(results: Any, where: Places, kind: str, new_map: bool, id
     borrowed = None  # what the prediction takes from the fitted rows
     if results.model.k_spatial and kind in _USE_Y:
         borrowed = sample.y_name
-    elif results._fixed_trend().any() and (results.model.k_spatial or kind != "trend"):
-        borrowed = "controls" if results.model.k_spatial else "spatial filter"
+    elif results._fixed_trend().any() and (results.model._has_process or kind != "trend"):
+        borrowed = "controls" if results.model._has_process else "spatial filter"
     elif new_map and len(frame) < len(where.regressors) and sample.panel is None:
         borrowed = "regressors at the places that the new data lack"
     elif new_map and not all(factor.is_in(frame) for factor in sample.source.factors):
@@ -242,7 +242,7 @@ def _trend_of_any_rows(results: Any, frame: pd.DataFrame, labelled: bool, ids: A
     units = np.full(len(frame), -1)
     columns = regressors_on(sample, frame)
     levels = [factor.codes_in(frame) for factor in sample.source.factors]
-    if results.model.k_spatial and results._fixed_trend().any():
+    if results.model._has_process and results._fixed_trend().any():
         units = units_of(sample, frame, labelled, ids, columns)
     rows = np.arange(len(frame))
     factors = zip(sample.source.factors, levels, strict=True)

@@ -217,7 +217,7 @@ def _impacts(fits: list[Any], option: Any, heads: list[Label]) -> tuple[list[Any
         effects = [None] * len(fits)
         by = check_choice("impacts", option, [False, True, "column", "variable"])
         for j, fit in enumerate(fits):
-            if by and hasattr(fit, "impacts") and fit.model.k_spatial:
+            if by and hasattr(fit, "impacts") and fit.model._has_process:
                 try:
                     effects[j] = fit.impacts(by="column" if by is True else by)
                 except NotApplicableError as error:

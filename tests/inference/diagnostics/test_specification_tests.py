@@ -59,6 +59,7 @@ def test_likelihood_ratio_needs_nested_fits(other, message):
 @all_models
 def test_string_tests_and_terms(name):
     res = fit(name, *problem(), x="x + group")
+    res.use_t = False
     params, cov = res.params, res.cov_params()
     levels = [label for label in params.index if label.startswith("group")]
     wald = params[levels] @ np.linalg.solve(cov.loc[levels, levels], params[levels])
@@ -94,7 +95,7 @@ def test_each_diagnostic_gives_numbers_or_a_reason(name, diagnostic):
         "moran_test": not name.startswith("ESF"),
         "lr_test": name in ("SAR", "MESS", "CopulaSAR", "SEM", "SARAR"),
     }
-    expected["llf"] = expected["lr_test"]
+    expected["llf"] = expected["lr_test"] or name == "SLX"  # which here has no lags to test
 
     def value():
         found = getattr(clean(name), diagnostic)

@@ -30,7 +30,7 @@ def test_advice_in_every_model(name):
     with pytest.raises(ex.FormulaError, match="exclusive or") as error:
         build(name, data, w, x="x + I(age^2) + log(age) + factor(state)")
     own = {"endogenous": "p"} if name.startswith("Copula") else {}
-    res = finish(getattr(se, name).from_formula(advice(error), data, w, **own))
+    res = finish(getattr(se, name).from_formula(advice(error), data, w, durbin=False, **own))
     data = data.assign(square=data.age**2, logged=np.log(data.age))
     assert_same(res, fit(name, data, w, x="x + square + logged + C(state)"), 1e-6)
 

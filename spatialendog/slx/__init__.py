@@ -1,0 +1,1 @@
+"""Spatial lags of the regressors alone: y = X beta + WX gamma + e."""
