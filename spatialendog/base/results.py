@@ -11,6 +11,7 @@ import pandas as pd
 from spatialendog._typing import Array, CovarianceName, PredictionKind, Seed
 from spatialendog.base.error_tests import ErrorTests
 from spatialendog.base.model import SpatialModel
+from spatialendog.base.policy import PolicyEffects
 from spatialendog.base.refit import with_covariance
 from spatialendog.base.refusals import WithoutLeastSquares
 from spatialendog.checks import check_choice, check_flag, known_options
@@ -30,6 +31,7 @@ from spatialendog.exceptions import (
 from spatialendog.inference.diagnostics.thin_clusters import thin_cluster_lines
 from spatialendog.inference.estimates import Estimates
 from spatialendog.inference.impacts.averages import Impacts, compute_impacts
+from spatialendog.inference.impacts.groups import compute_group_impacts
 from spatialendog.inference.prediction import predictors
 from spatialendog.inference.prediction.intervals import PredictionResults
 from spatialendog.inputs.columns.blocks import Block
@@ -74,7 +76,7 @@ def _squared_correlation(y: Array, fitted: Array, var_weights: Array | None) -> 
     return float(min((cov[0, 1] / np.sqrt(cov[0, 0]) / np.sqrt(cov[1, 1])) ** 2, 1.0))
 
 
-class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
+class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
     """A fitted spatial model.
 
     Attributes
@@ -377,6 +379,8 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         *,
         by: Literal["column", "variable"] = "column",
         terms: Patterns | None = None,
+        groups: Any = None,
+        indirect: Literal["received", "sent"] = "received",
         draws: int = 2000,
         rng: Seed = None,
     ) -> Impacts:
@@ -393,6 +397,12 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
             that reads it. A category, or a variable of zeros and ones, moves from its base level.
         terms : list of str, optional
             The effects to report: names, categories, or text in which ``*`` stands for anything.
+        groups : str, array or a list of these, optional
+            Average within each group of rows, given as to ``absorb``. The effect of x where
+            region is south is named ``x:region[south]``.
+        indirect : {"received", "sent"}
+            Whether a group's indirect effect is what its rows receive from a change everywhere
+            else, or what they send to all others. Over all the rows the two are equal.
         draws, rng
             The number of draws and their seed.
 
@@ -412,7 +422,11 @@ class SpatialResults(ErrorTests, WithoutLeastSquares, Estimates):
         INC   -2.55
         dtype: float64
         """
-        return compute_impacts(self, method, draws, rng, self._impact_notes(), by, terms)
+        way = check_choice("indirect", indirect, ["received", "sent"])
+        notes = self._impact_notes()
+        if groups is None:
+            return compute_impacts(self, method, draws, rng, notes, by, terms)
+        return compute_group_impacts(self, groups, way, method, draws, rng, notes, by, terms)
 
     def _fitted_process(self) -> Process:
         return self.model._raw_process(self.params)

@@ -37,6 +37,10 @@ class ErrorProcess(Process):
     def linear(self) -> bool:
         return self.lag is None
 
+    @property
+    def single_lag(self) -> tuple[LagOperator, float] | None:
+        return None if self.lag is None else self.lag.single_lag
+
     def filter(self, values: Array, transpose: bool = False) -> Array:
         return values if self.lag is None else self.lag.filter(values, transpose)
 

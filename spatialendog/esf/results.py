@@ -19,12 +19,12 @@ from spatialendog.covariance.names import COVARIANCES, standard_name
 from spatialendog.covariance.uncorrelated import Independent
 from spatialendog.esf.base import Filter
 from spatialendog.esf.refit import given_selection
-from spatialendog.exceptions import DataError, NotApplicableError, OptionError
+from spatialendog.exceptions import NotApplicableError, OptionError
 from spatialendog.inference.diagnostics import iv_tests
 from spatialendog.inference.estimates import Estimates, wald
 from spatialendog.inference.hypothesis import HypothesisTest
 from spatialendog.inference.prediction.intervals import PredictionResults
-from spatialendog.inputs.columns.labels import along_rows
+from spatialendog.inputs.geometry import row_shapes
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.report import plots
 
@@ -53,6 +53,7 @@ class FilterResults(SpatialResults):
         "A filter removes spatial dependence without modelling it, so there are no spillovers to "
         "report; read the coefficients as direct effects. For impacts fit SAR or MESS."
     )
+    unit_impacts = impacts
     moran_test = refusal(
         "The eigenvectors were chosen on these residuals, so Moran's test has no known "
         "distribution here. Read moran_z, which is from before the filter, and moran_z_after as a "
@@ -164,16 +165,8 @@ class FilterResults(SpatialResults):
             For the rows of the data, or for those in use. pandas objects are matched by index.
         ax : matplotlib axes, optional
         """
-        sample = self.model.sample
+        shapes = row_shapes(self.model.sample, geometry)
         values = self.spatial_filter.to_numpy()
-        rows = sample.source.rows
-        shapes = getattr(geometry, "geometry", geometry)
-        if np.ndim(shapes) and len(shapes) == len(rows.index):
-            shapes = along_rows(shapes, rows.index, rows.labelled, "geometry")[rows.keep]
-        else:
-            shapes = along_rows(shapes, sample.index, rows.labelled, "geometry")
-        if not hasattr(shapes, "geom_type") and np.shape(shapes) != (len(values), 2):
-            raise DataError("geometry must be a GeoSeries or GeoDataFrame, or columns x and y.")
         return plots.signed_map(values, shapes, "spatial filter", ax)
 
     def _call_for_unequal_variances(self) -> str:

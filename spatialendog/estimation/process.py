@@ -64,6 +64,11 @@ class Process(ABC):
         """Whether BS is linear in the weights, so that it is as sparse as they are."""
         return False
 
+    @property
+    def single_lag(self) -> tuple[LagOperator, float] | None:
+        """One W and one rho for which S is I - rho W, if it has that form."""
+        return None
+
     @abstractmethod
     def filter(self, values: Array, transpose: bool = False) -> Array:
         """S @ values, or S' @ values."""

@@ -65,7 +65,9 @@ def evaluate(
     return names, values, function_cov
 
 
-def jacobian(function: Callable[[Array], Array], at: Array, errors: Array) -> Array:
+def jacobian(
+    function: Callable[[Array], Array], at: Array, errors: Array, relative_step: float = _STEP
+) -> Array:
     """Central differences, with steps that follow the standard ``errors`` and so the units.
 
     Parameters
@@ -75,6 +77,8 @@ def jacobian(function: Callable[[Array], Array], at: Array, errors: Array) -> Ar
     at : array of shape (k,)
     errors : array of shape (k,)
         Standard errors. A fixed parameter, whose error is zero, gets a column of zeros.
+    relative_step : float
+        The step, as a share of the standard error.
 
     Returns
     -------
@@ -85,7 +89,7 @@ def jacobian(function: Callable[[Array], Array], at: Array, errors: Array) -> Ar
     for j in np.flatnonzero(scales):  # a fixed parameter adds no noise
         above = at.copy()
         below = at.copy()
-        step = max(_STEP * scales[j], 1e-9 * abs(at[j]))
+        step = max(relative_step * scales[j], 1e-9 * abs(at[j]))
         above[j] = at[j] + step
         below[j] = at[j] - step
         slopes[:, j] = (function(above) - function(below)) / (above[j] - below[j])

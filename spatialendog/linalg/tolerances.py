@@ -54,6 +54,8 @@ class Accuracy:
     offset: float = 0.1
     #: Of a direct effect, as a share of its sampling error.
     direct_effect: float = 0.01
+    #: Of one row's direct effect, in root mean square, as a share of the coefficient.
+    unit_effect: float = 1e-4
     #: Of a log-likelihood.
     loglike: float = 0.005
     #: Relative, of the variances that the error models take from their information matrix.
@@ -92,6 +94,8 @@ class Accuracy:
     diagonal_blocks: int = 48
     #: or so many predicted seconds over a whole search, if that is more.
     diagonal_seconds: float = 20.0
+    #: For the direct effect of each row.
+    unit_effect_blocks: int = 64
     #: Predictions take all of these. A variance is then off by 6% at most, in root mean square.
     prediction_blocks: int = 64
 

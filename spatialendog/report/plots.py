@@ -1,6 +1,6 @@
 """Plots that every model has. matplotlib is imported on first use."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,12 @@ def axes(ax: Any, size: tuple[float, float] = (6, 4)) -> Any:
 def literal(name: str) -> str:
     """A name that matplotlib will not read as mathematics."""
     return str(name).replace("$", r"\$")
+
+
+def labeller(labels: Mapping[str, str] | None, known: Sequence[str] = ()) -> Callable[[str], str]:
+    """From a name, or one of a plot's own texts, to what the plot shows in its place."""
+    label = Labels(labels, known)
+    return lambda name: literal(plain(label(name)))
 
 
 def moran_scatter(resid: Array, matrix: Sparse, ax: Any) -> Any:
@@ -74,15 +80,32 @@ def signed_map(values: Array, shapes: Any, label: str, ax: Any) -> Any:
         For the colour bar.
     ax : matplotlib Axes or None
     """
-    ax = axes(ax, (6, 5))
     reach = np.abs(values).max() or 1.0
-    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "edgecolor": "0.5", "linewidth": 0.3}
+    return _map(values, shapes, label, ax, "RdBu_r", (-reach, reach))
+
+
+def value_map(values: Array, shapes: Any, label: str, ax: Any) -> Any:
+    """As ``signed_map``; but values of one sign take one hue, which spans their range."""
+    low = values.min()
+    high = values.max()
+    if low < 0 < high or high - low <= 1e-9 * abs(high):  # rounding must not look like a pattern
+        return signed_map(values, shapes, label, ax)
+    return _map(values, shapes, label, ax, "Reds" if high > 0 else "Blues_r", (low, high))
+
+
+def _map(
+    values: Array, shapes: Any, label: str, ax: Any, palette: str, limits: tuple[float, float]
+) -> Any:
+    ax = axes(ax, (6, 5))
+    many = len(values) > 5000  # outlines would hide the colours
+    style = {"cmap": palette, "vmin": limits[0], "vmax": limits[1], "rasterized": many}
+    style |= {"edgecolor": "0.5", "linewidth": 0 if many else 0.3}
     if hasattr(shapes, "geom_type"):
         shapes.to_frame("geometry").plot(values, ax=ax, **style)
     else:
-        ax.scatter(*np.asarray(shapes, dtype=float).T, c=values, s=18, **style)
+        ax.scatter(*np.asarray(shapes, dtype=float).T, c=values, s=2 if many else 18, **style)
         ax.set_aspect("equal")
-    colours = pyplot().cm.ScalarMappable(pyplot().Normalize(-reach, reach), "RdBu_r")
+    colours = pyplot().cm.ScalarMappable(pyplot().Normalize(*limits), palette)
     ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.7)
     ax.set_axis_off()
     return ax.figure

@@ -39,6 +39,10 @@ class LagProcess(Process):
     def linear(self) -> bool:
         return True
 
+    @property
+    def single_lag(self) -> tuple[LagOperator, float]:
+        return self._single
+
     def filter(self, values: Array, transpose: bool = False) -> Array:
         pairs = zip(self.theta, self.operators, strict=True)
         return values - sum(rho * operator.product(values, transpose) for rho, operator in pairs)

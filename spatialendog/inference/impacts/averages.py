@@ -10,6 +10,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from spatialendog._typing import Array, Seed
 from spatialendog.checks import check_choice, check_count, check_level
+from spatialendog.estimation.process import Process
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, issue
 from spatialendog.inference.draws import generator
 from spatialendog.inference.effect_noise import short_hac_notes
@@ -19,7 +20,7 @@ from spatialendog.inference.impacts.variation import Variation, interpolation_no
 from spatialendog.report import plots, tables
 from spatialendog.report.row_names import Patterns
 
-_KINDS = ("direct", "indirect", "total")
+KINDS = ("direct", "indirect", "total")
 _FROM_DIRECT_AND_TOTAL = np.array([[1, 0], [-1, 1], [0, 1]])
 # Multipliers are mean row sums of S⁻¹: under a row-standardised W, these are rho = 0.6, 0.8, 0.9.
 _STRONG = 2.5
@@ -61,7 +62,7 @@ class Impacts:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """All three effects, indexed by effect and regressor."""
-        frames = {kind: getattr(self, kind).summary_frame(alpha) for kind in _KINDS}
+        frames = {kind: getattr(self, kind).summary_frame(alpha) for kind in KINDS}
         return pd.concat(frames, names=["effect", "regressor"])
 
     def summary(self, alpha: float = 0.05) -> tables.Summary:
@@ -74,8 +75,8 @@ class Impacts:
 
     def plot(self, alpha: float = 0.05, ax: Any = None, *, terms: Patterns | None = None) -> Any:
         """Draw the effects, or those of ``terms``, with their intervals; returns the figure."""
-        fits = [getattr(self, kind) for kind in _KINDS]
-        figure = plots.plot_coefficients(fits, model_names=_KINDS, params=terms, alpha=alpha, ax=ax)
+        fits = [getattr(self, kind) for kind in KINDS]
+        figure = plots.plot_coefficients(fits, model_names=KINDS, params=terms, alpha=alpha, ax=ax)
         (ax or figure.axes[0]).set_xlabel(f"effect, with {100 * (1 - alpha):g}% interval")
         return figure
 
@@ -112,14 +113,9 @@ def compute_impacts(
     targets = read_targets(results, check_choice("by", by, ["column", "variable"]), terms)
     names = targets.names
     selector = targets.selector
-    process = results._fitted_process()
-    if not process.admissible:
-        raise NotApplicableError(
-            "The spatial estimate is outside its admissible range, where effects do not converge "
-            "and impacts have no meaning. Use stronger instruments or the likelihood model."
-        )
+    process = admissible_process(results)
     averages, slopes = process.averages()
-    short = _short_interval_notes(results, method, averages[1, 0], slopes[1, 0])
+    short = short_interval_notes(results, method, averages[1, 0], slopes[1, 0])
     averages = _FROM_DIRECT_AND_TOTAL @ averages
     # An effect is linear in the coefficients: kinds x regressors x parameters.
     gradient = np.einsum("km,jmp->kjp", averages, selector)
@@ -142,13 +138,24 @@ def compute_impacts(
     issue(notes)
     effects = [
         Effects(results, kind, names, value, slope @ cov @ slope.T, sample)
-        for kind, value, slope, sample in zip(_KINDS, values, gradient, simulated, strict=True)
+        for kind, value, slope, sample in zip(KINDS, values, gradient, simulated, strict=True)
     ]
     results._release()
     return Impacts(effects[0], effects[1], effects[2], tuple(notes))
 
 
-def _short_interval_notes(results: Any, method: str, multiplier: float, slope: Array) -> list[Note]:
+def admissible_process(results: Any) -> Process:
+    """The fitted process, if it has impacts."""
+    process = results._fitted_process()
+    if not process.admissible:
+        raise NotApplicableError(
+            "The spatial estimate is outside its admissible range, where effects do not converge "
+            "and impacts have no meaning. Use stronger instruments or the likelihood model."
+        )
+    return process
+
+
+def short_interval_notes(results: Any, method: str, multiplier: float, slope: Array) -> list[Note]:
     """A note that names a better call, where a large and noisy multiplier spoils the intervals.
 
     The multiplier is convex in rho, so an estimate that falls short has too small a standard
@@ -216,14 +223,7 @@ def _simulate(
     note : Note
         How many draws were used.
     """
-    sd = np.sqrt(np.diag(cov))
-    unit = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    drawn = params + generator(rng).standard_normal((draws, len(params))) @ root * sd
-    drawn = drawn[[model._raw_process(row).admissible for row in drawn]]
-    if len(drawn) < 2:
-        raise NotApplicableError("Almost no draw was admissible. Raise draws.")
+    drawn, note = draw_parameters(model, params, cov, draws, rng)
     spatial = model._layout.spatial
     others = params[spatial][1:]
     if not model._k_lags:  # S is the identity at every draw
@@ -240,7 +240,22 @@ def _simulate(
     effects = np.einsum("ka,dam,djm->kdj", _FROM_DIRECT_AND_TOTAL, averages, coefficients)
     if variation:
         effects += np.tensordot(_FROM_DIRECT_AND_TOTAL, variation.at(drawn), 1)
+    return effects, note
+
+
+def draw_parameters(
+    model: Any, params: Array, cov: Array, draws: int, rng: Seed
+) -> tuple[Array, Note]:
+    """The admissible ones among normal ``draws`` of the parameters, and a note of their number."""
+    sd = np.sqrt(np.diag(cov))
+    unit = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    drawn = params + generator(rng).standard_normal((draws, len(params))) @ root * sd
+    drawn = drawn[[model._raw_process(row).admissible for row in drawn]]
+    if len(drawn) < 2:
+        raise NotApplicableError("Almost no draw was admissible. Raise draws.")
     text = f"Intervals are percentiles of {len(drawn)} simulated effects."
     lost = draws - len(drawn)
     text += f" {lost} further draws fell outside the admissible range." if lost else ""
-    return effects, Note(text, InferenceWarning if lost > 0.025 * draws else None)
+    return drawn, Note(text, InferenceWarning if lost > 0.025 * draws else None)
