@@ -17,6 +17,7 @@ from spatialendog.base.refusals import WithoutLeastSquares
 from spatialendog.checks import check_choice, check_flag, known_options
 from spatialendog.covariance.base import Covariance
 from spatialendog.covariance.names import COVARIANCES
+from spatialendog.covariance.uneven_weights import df_notes, share_of_df
 from spatialendog.estimation.estimators import Estimator, from_label
 from spatialendog.estimation.missed_neighbours import with_missed_neighbours
 from spatialendog.estimation.process import Process
@@ -118,13 +119,13 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
         self.method = fit.method.label
         self._covariance = fit.cov_type
         self.cov_type = fit.cov_type.label
-        self._count_clusters()
         self.normalized_cov_params = self.cov_params_default / self.scale
         self.use_t = check_flag("use_t", use_t)
         resid = model._working.projection.unscale_rows(fit.resid)
         fitted = sample.y - resid
         self.resid = pd.Series(resid, sample.index, name="resid")
         self.fittedvalues = pd.Series(fitted, sample.index, name="fitted")
+        self._count_clusters()
         self.prsquared = _squared_correlation(sample.y, fitted, model.var_weights)
         self.absorbed = {
             term: len(factor.levels) for factor in sample.source.factors for term in factor.terms
@@ -132,6 +133,8 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
         self.notes = list(model.notes)
         self._frozen_details: list[str] | None = None
         self._add_notes([*fit.notes, *on_unobserved])
+        if self._share_of_df() < 1:
+            self._add_notes(df_notes(self.df_resid_inference, self.use_t))
         if self.nobs < _SMALL_SAMPLE:
             text = "With so few rows, the intervals tend to be too short."
             better = model._for_few_rows
@@ -157,6 +160,17 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
             self.df_resid_inference = int(clusterings[0].max())
             if len(clusterings) == 1:
                 self._clusters = self.df_resid_inference + 1
+        if (share := self._share_of_df()) < 1:
+            usual = clusterings[0].max() if clusterings else self.df_resid
+            self.df_resid_inference = max(round(share * usual), 1)
+
+    def _share_of_df(self) -> float:
+        """What uneven regression weights leave of a sandwich's degrees of freedom."""
+        covariance = self._covariance
+        if self.model.var_weights is None or covariance.equal_variances:
+            return 1.0
+        groups = covariance.clusterings[0] if covariance.clusterings else None
+        return share_of_df(self.model.var_weights, self.resid.to_numpy(), groups)
 
     def _release(self) -> None:
         for weights in self.model._all_weights:

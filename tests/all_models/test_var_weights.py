@@ -19,6 +19,7 @@ from tests.support.effects import DESIGNS, dummies, panel, regions
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:Rows were dropped"),
+    pytest.mark.filterwarnings("ignore:The uneven weights leave"),
     pytest.mark.filterwarnings("ignore::spatialendog.exceptions.WeakIdentificationWarning"),
 ]
 
@@ -195,6 +196,7 @@ def test_the_units_of_the_weights_and_the_order_of_the_rows_change_nothing(name)
     plain = fit(data, None)
     close(equal.params, plain.params, 0, 1e-4 * plain.bse.min())
     close(equal.bse, plain.bse, 1e-4)
+    assert equal.df_resid_inference == plain.df_resid_inference > expected.df_resid_inference
     assert np.abs(plain.params - expected.params).max() > 0.01
     loaded = pickle.loads(pickle.dumps(expected))
     close(loaded.get_prediction().se_mean, expected.get_prediction().se_mean)
@@ -296,3 +298,23 @@ def test_the_error_model_agrees_with_spatialreg(case):
     close(fit.params, expected["params"], 1e-6)
     close(fit.bse.drop("lambda"), expected["bse"], 1e-6)
     close([fit.llf, fit.scale], [expected["llf"], expected["scale"]], 1e-7)
+
+
+def test_uneven_weights_cost_a_sandwich_degrees_of_freedom():
+    data, w = se.datasets.castle()
+    options = {"ids": "state", "time": "year", "absorb": ["state", "year"], "transform": "r"}
+    formula = "np.log(homicide) ~ post + unemployrt"
+    model = se.SAR.from_formula(formula, data, w, var_weights="popwt", **options)
+    fit = model.fit("cluster", groups="state")
+    parts = [
+        (fit.resid**2 * data.popwt.astype(float) ** k).groupby(data.state).sum() for k in range(3)
+    ]
+    counts = [each.sum() ** 2 / (each**2).sum() for each in parts]
+    df = round(47 * counts[2] / max(counts[:2]))
+    assert fit.df_resid_inference == fit.impacts().total.df_resid_inference == df < 30
+    close(fit.conf_int()[1], fit.params + stats.t(df).isf(0.025) * fit.bse)
+    assert f"about {df} degrees of freedom" in " ".join(note.text for note in fit.notes)
+    heavy = data.assign(popwt=data.popwt.astype(float) ** 2)
+    with pytest.warns(ex.InferenceWarning, match="Pass use_t=True"):
+        model = se.SLXIV.from_formula(formula, heavy, w, var_weights="popwt", **options)
+        model.fit(cov_type="cluster", groups="state")
