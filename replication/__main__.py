@@ -30,6 +30,7 @@ PAPERS = [
     "error_tests",
     "clustered_moments",
     "clustered",
+    "weighted",
     "remedies",
 ]
 

@@ -74,11 +74,15 @@ def _series(rng, design, units):
     return values
 
 
-def draw(model, design, rng):
-    """One sample from the model's own process, with the true impacts of x."""
+def draw(model, design, rng, deviations=1.0, period_effects=1.0):
+    """One sample from the model's own process, with the true impacts of x.
+
+    ``deviations`` multiply each unit's errors, and ``period_effects`` a panel's period effects.
+    """
     name = model.__name__
     truth = {"x": design.slope}
-    truth |= {"alpha": -0.5} if name == "MESS" else {} if name == "SEM" else {"rho": 0.4}
+    truth |= {"alpha": -0.5} if name == "MESS" else {}
+    truth |= {"rho": 0.4} if name in ("SAR", "SARAR") else {}
     truth |= {"lambda": 0.4} if name in ("SEM", "SARAR") else {}
     is_panel = design.periods > 1
     weights = _weights(is_panel)
@@ -86,7 +90,7 @@ def draw(model, design, rng):
     units = len(w)
     clusters = np.arange(units)
     x = _series(rng, design, units)
-    errors = _series(rng, design, units)
+    errors = _series(rng, design, units) * deviations
     if not is_panel:
         clusters = clusters // 54 * 6 + clusters % 18 // 3
         x += design.shocks * rng.standard_normal(36)[clusters]
@@ -107,7 +111,8 @@ def draw(model, design, rng):
             own = standardised(sparse.csr_array(w * rows * rows[:, None])).toarray() if cut else w
             lag, error = _filters(truth, own)
             inverse = np.linalg.inv(lag)
-        trend = design.slope * x[period] + effects + is_panel * rng.standard_normal()
+        trend = design.slope * x[period] + effects
+        trend += is_panel * period_effects * rng.standard_normal()
         y = inverse @ (trend + np.linalg.solve(error, errors[period]))
         columns = {"unit": range(units), "period": period, "x": x[period], "y": y}
         frames.append(pd.DataFrame(columns | {"cluster": clusters})[rows])
