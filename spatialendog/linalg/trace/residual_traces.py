@@ -82,8 +82,8 @@ class ResidualTraces:
         total = sum(float(np.vdot(block, product(block, False))) for block in blocks)
         if self.exact:
             return total
-        if whole is not None and self._others_exact and (periods := self._periods):
-            return total + whole / periods
+        if whole is not None and self._others_exact and self._takes_an_equal_share:
+            return total + whole * self._effects.largest_rank / self._operator.n
 
         def forward_only(block: Array, transpose: bool) -> Array:
             return block if transpose else product(block, False)
@@ -122,13 +122,17 @@ class ResidualTraces:
         return total + float(draws.mean), float(draws.error)
 
     @cached_property
-    def _periods(self) -> int:
-        """How often W repeats a block whose rows are the largest factor's levels; else 0."""
-        if not (repeats := self._operator.repeats):
-            return 0
-        codes = self._effects.largest[repeats.rows]
-        same = (codes == codes[0]).all() and codes.shape[1] == self._effects.largest_rank
-        return len(codes) if same else 0
+    def _takes_an_equal_share(self) -> bool:
+        """Whether W repeats a block whose rows are the largest factor's levels, all of one rank.
+
+        A unit then has one G_ii in all periods, and its leverages sum to that rank.
+        """
+        if not (repeats := self._operator.unscaled.repeats):
+            return False
+        columns = self._effects.largest_columns
+        codes = columns.codes[repeats.rows]
+        are_units = (codes == codes[0]).all() and codes.shape[1] == columns.levels
+        return bool(are_units and columns.rank == columns.width * columns.levels)
 
     def of_weights(self, tolerance: float) -> Removed:
         """The traces of W itself."""
