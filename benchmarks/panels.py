@@ -30,6 +30,7 @@ from spatialendog.simulate.graphs import standardised
 REGRESSORS = ["x1", "x2", "x3", "x4"]
 GONE = "absent gone"
 DEFAULT = "default errors"
+WITHOUT = "without them"
 #: By label: the model, the units, the periods, the share of rows kept, W, and a comparison.
 JOBS = {
     "SAR, 2,500 × 10": ("SAR", 2_500, 10, 1.0, "Delaunay", "spreg"),
@@ -54,6 +55,21 @@ JOBS = {
         }.items()
         for name in ("SAR", "MESS", "SEM", "SARAR", "SEMIV", "SARARIV")
     },
+    **{
+        f"{name}, {label}, {option}": (name, *size, 1.0, "Delaunay", WITHOUT)
+        for label, size, option in [
+            ("100,000 in 1,600 regions", (100_000, 1), "weights by unit"),
+            ("10,000 × 10", (10_000, 10), "weights by unit"),
+            ("10,000 × 10", (10_000, 10), "weights by row"),
+            ("3,000 × 10", (3_000, 10), "unit trends"),
+        ]
+        for name in ("SLX", "SAR", "MESS", "SEM", "SARAR", "SARIV", "MESSIV", "SEMIV")
+    },
+}
+OPTIONS = {
+    "weights by unit": {"var_weights": "population"},
+    "weights by row": {"var_weights": "respondents"},
+    "unit trends": {"absorb": ["unit[period]", "period"]},
 }
 
 
@@ -74,7 +90,10 @@ def generate(
     frame = pd.DataFrame({name: v.ravel("F") for name, v in zip(REGRESSORS, x, strict=True)})
     period, unit = np.divmod(frame.index, units)
     frame = frame.assign(y=y.ravel("F"), unit=unit, period=period, region=region[unit])
-    return frame[rng.random(len(frame)) < kept], w
+    is_kept = rng.random(len(frame)) < kept
+    frame["population"] = rng.lognormal(size=units)[unit]
+    frame["respondents"] = frame.population * rng.uniform(0.5, 1.5, len(frame))
+    return frame[is_kept], w
 
 
 def ours(name: str, data: pd.DataFrame, w: Any, program: str) -> Callable[[], Any]:
@@ -84,6 +103,7 @@ def ours(name: str, data: pd.DataFrame, w: Any, program: str) -> Callable[[], An
         build = {"ids": "unit", "time": "period", "absorb": ["unit", "period"]}
         build["absent"] = "gone" if program == GONE else "unobserved"
         fit = {"cov_type": "cluster", "groups": "unit"} if name == "SARIV" else {}
+    build |= OPTIONS.get(program, {})
     if program == "clustered":
         fit = {"cov_type": "cluster", "groups": "unit" if data.period.max() else "region"}
 
@@ -152,6 +172,7 @@ def main(words: list[str]) -> None:
                 continue
             (path := Path(folder) / "data").write_bytes(pickle.dumps(generate(*size)))
             program = "clustered" if other == DEFAULT else GONE if "gone" in label else "ours"
+            program = label.rpartition(", ")[2] if other == WITHOUT else program
             seconds, peak, rho, _ = measure(program, name, path)
             cells = ["", "", "", f"{rho:.4f}", ""]
             if other and (" " in other or importlib.util.find_spec(other)):
