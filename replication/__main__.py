@@ -32,6 +32,7 @@ PAPERS = [
     "clustered",
     "weighted",
     "remedies",
+    "slx",
 ]
 
 

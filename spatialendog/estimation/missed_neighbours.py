@@ -30,7 +30,7 @@ def with_missed_neighbours(model: Any, fit: Any) -> tuple[Array, list[Note]]:
     """The covariance of ``fit``, widened for any unobserved neighbours, and a word on them."""
     if not isinstance(model._working.weights[0], PartialWeights):
         return fit.cov, []
-    root = _root_of_covariance(model, fit.params)
+    root = root_of_covariance(model, fit.params)
     # A restricted fit fixes some parameters. Lambda's own score is no linear form in the errors.
     free = np.diag(fit.cov) > 0
     free[model._layout.errors] = False
@@ -48,7 +48,7 @@ def with_missed_neighbours(model: Any, fit: Any) -> tuple[Array, list[Note]]:
     return cov, _share_notes(min(variances.mean() / fit.scale, 1.0))
 
 
-def _root_of_covariance(model: Any, params: Array) -> Sparse:
+def root_of_covariance(model: Any, params: Array) -> Sparse:
     """A matrix A with AA' = Omega, to first order in the spatial parameter."""
     sample = model._working
     n = model.nobs

@@ -129,6 +129,8 @@ class SLX(SLXModel, SpatialLikelihoodModel):
 class SLXResults(LikelihoodResults, InvertedTests):
     """A least-squares fit with spatial lags of X. ``llf`` is the Gaussian likelihood's maximum."""
 
+    _is_least_squares = True  #: so ``lm_tests`` takes it
+
     def moran_test(self) -> HypothesisTest:
         """Moran's test of the residuals, as ``lm_tests`` gives it, under the fit's covariance.
 

@@ -116,7 +116,7 @@ def score_notes(exog: Array, matrix: Sparse, variance: float) -> list[Note]:
         return []
     text = (
         f"The {dummies.sum()} dummies distort the LM tests; only Moran's test allows for them. Fit "
-        "SARAR with absorb=, and test rho and lambda there."
+        "SLX with absorb=, and if you wish durbin=False, and pass that fit."
     )
     return [Note(text, InferenceWarning)]
 
