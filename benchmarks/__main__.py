@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import slx
 from benchmarks.data import Data
 from benchmarks.jobs import GROWTH_MODELS, GROWTH_SIZES, JOBS
 
@@ -91,3 +92,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         beside_peers(sys.argv[1:], Path(temporary))
         growth(sys.argv[1:], Path(temporary))
+    slx.main(sys.argv[1:])
