@@ -14,7 +14,10 @@ from tests.support.basics import TESTS, close, graph
 from tests.support.effects import PANEL, panel
 from tests.support.slx import CLUSTERS, with_lags
 
-pytestmark = pytest.mark.filterwarnings("ignore:With only 12 clusters|The errors have unequal")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:With only 12 clusters|The errors have unequal"),
+    pytest.mark.filterwarnings("ignore:The uneven weights leave"),
+]
 
 PEERS = json.loads((TESTS / "peers" / "slx.json").read_text())
 WEIGHTS = {"unweighted": None, "weighted": "pop"}
@@ -39,8 +42,14 @@ def errors_of(kind):
     return {"cov_type": kind}
 
 
+def has_usual_df(res):
+    """Uneven weights cut a sandwich's degrees of freedom, which the peers leave as they are."""
+    return res.model.var_weights is None or res.cov_type == "nonrobust" or not res.use_t
+
+
 def assert_as_peer(res, peer):
-    for name, values in peer.items():
+    for name in ["params", "bse"] + ["pvalues"] * has_usual_df(res):
+        values = peer[name]
         assert set(values) == set(res.params.index)
         close(getattr(res, name)[list(values)], list(values.values()), 1e-6, 1e-12)
 
@@ -79,11 +88,11 @@ def test_statsmodels(weighting, kind):
         options = {"cov_type": "cluster", "cov_kwds": {"groups": DATA.town}}
     expected = peer.fit(use_t=True, **options)
     res = plain("SLX", weighting).fit(**options)
-    for name in ("params", "bse", "pvalues", "resid", "llf", "scale", "df_resid"):
+    for name in ["params", "bse", "resid", "llf", "scale"] + ["pvalues"] * has_usual_df(res):
         close(getattr(res, name), getattr(expected, name), 1e-7, 1e-14)
     close(res.aic, expected.aic + 2)  # the variance counts as a parameter, as in the other models
     ours = res.get_prediction().summary_frame()
-    if kind in CLUSTERS:  # statsmodels' predictions keep n - k degrees of freedom
+    if kind in CLUSTERS or not has_usual_df(res):  # statsmodels' predictions keep n - k degrees of freedom
         ours = ours[["mean", "mean_se"]]
     close(ours, expected.get_prediction().summary_frame()[ours.columns], 1e-7)
 
