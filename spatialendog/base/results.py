@@ -40,6 +40,7 @@ from spatialendog.inputs.regressors import weight_names
 from spatialendog.linalg.basis import orthonormal_basis
 from spatialendog.report import plots, tables
 from spatialendog.report.comparison.compare import MODEL_INFO
+from spatialendog.report.description import describe, links_and_islands
 from spatialendog.report.row_names import Patterns
 from spatialendog.storage import pickles
 from spatialendog.storage.old_results import upgraded
@@ -104,6 +105,7 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
     absorbed: Mapping[str, int] = {}
     _row_attributes: tuple[str, ...] = ("resid", "fittedvalues")  #: what remove_data discards
     _frozen_diagnostics: Mapping[str, Any] = {}
+    _frozen_description: Mapping[str, str] = {}
     _call: tuple[str, dict[str, Any]] | None = None  #: the fitting method's name and its options
     _fitted_use_t: bool | None = None  #: ``use_t`` as that call left it
 
@@ -182,16 +184,26 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
         issue(notes)
 
     def __repr__(self) -> str:
-        name = type(self.model).__name__
+        name = self.model_name
         return f"<{name} fit of {self.model.endog_names} by {self.method}, n = {self.nobs}>"
 
     # Tables
+
+    @property
+    def model_name(self) -> str:
+        """The model as the literature names it: ``SAR`` with Durbin terms is ``"SDM"``."""
+        return self._description["Model"]
+
+    @property
+    def _description(self) -> Mapping[str, str]:
+        """What a table says of the model, of W and of the regression weights."""
+        return self._frozen_description or describe(self.model)
 
     def _facts(self) -> list[tuple[str, str]]:
         """The labelled values above the coefficients."""
         return [
             ("Dep. Variable", self.model.endog_names),
-            ("Model", type(self.model).__name__),
+            ("Model", self.model_name),
             ("Method", self.method),
             ("Covariance Type", self.cov_type),
             ("No. Observations", str(self.nobs)),
@@ -209,7 +221,7 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
             factors = ", ".join(f"{name} ({size} levels)" for name, size in self.absorbed.items())
             lines.append(f"Absorbed: {factors}; {sample.projection.rank} degrees of freedom.")
         lines += [
-            f"{name}: {w.normalisation}, {w.matrix.nnz} links, {len(w.islands)} islands; "
+            f"{name}: {w.normalisation}, {links_and_islands(w, sample.panel)}; "
             f"rows matched {w.matched}."
             for name, w in zip(names, self.model._raw_weights, strict=False)
         ]
@@ -252,7 +264,7 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
             if len(xname) != len(frame):
                 raise OptionError(f"xname needs {len(frame)} names, for {listing(frame.index)}.")
             frame.index = list(xname)
-        return title or f"{type(self.model).__name__} Regression Results", facts, frame
+        return title or f"{self.model_name} Regression Results", facts, frame
 
     @known_options
     def summary(
@@ -517,10 +529,13 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
         coefficients = self.params.to_numpy()[self.model._layout.controls]
         return self.model._controls.values @ coefficients
 
-    def plot_moran(self, ax: Any = None) -> Any:
-        """Scatter the residuals against their spatial lag; returns the figure."""
+    def plot_moran(self, ax: Any = None, *, labels: Mapping[str, str] | None = None) -> Any:
+        """Scatter the residuals against their spatial lag; returns the figure.
+
+        ``labels`` maps the texts on the axes to new ones.
+        """
         matrix = self.model.weights.matrix
-        return plots.moran_scatter(self.resid.to_numpy(), matrix, ax)
+        return plots.moran_scatter(self.resid.to_numpy(), matrix, ax, labels)
 
     # Storage
 
@@ -532,6 +547,7 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
         if self._frozen_details is None:
             self._frozen_diagnostics = self._diagnostics()
             self._frozen_details = self._details()
+            self._frozen_description = self._description
             self.model = self.model._without_data()
             self._call = None
             self._covariance = COVARIANCES[self._covariance.label]  # the kind, without its rows

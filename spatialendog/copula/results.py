@@ -1,5 +1,6 @@
 """What the results of both copula models share."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -136,12 +137,12 @@ class CopulaResults(LagResults):
         scores = found.influence[:, own] * (found.resid / np.maximum(1 - leverage, 1e-4))[:, None]
         return found.params[own], scores.T @ scores
 
-    def plot_marginals(self, ax: Any = None) -> Any:
+    def plot_marginals(self, ax: Any = None, *, labels: Mapping[str, str] | None = None) -> Any:
         """Draw each variable against its normal score; returns the figure.
 
         A normal variable lies on the diagonal. An endogenous slope is identified only if z, or
         a regressor correlated with it, bends away from it. A variable that fixed effects or
-        dummies shift is drawn less those.
+        dummies shift is drawn less those. ``labels`` gives new texts for the variables and axes.
         """
         z = self.model.sample.blocks["controlled"]
         scored = self.model._stages.scored
@@ -158,7 +159,7 @@ class CopulaResults(LagResults):
         ax.axline((0, 0), slope=1, **plots.GUIDE)
         ax.set(xlabel="normal score", ylabel="standardised value")
         ax.legend(frameon=False)
-        return ax.figure
+        return plots.relabelled(ax, labels)
 
     def _details(self) -> list[str]:
         figures = [

@@ -1,5 +1,6 @@
 """The results of the eigenvector filters."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import wraps
 from typing import Any
@@ -156,7 +157,9 @@ class FilterResults(SpatialResults):
         estimates.use_t = self.use_t
         return estimates
 
-    def plot_filter(self, geometry: Any, ax: Any = None) -> Any:
+    def plot_filter(
+        self, geometry: Any, ax: Any = None, *, labels: Mapping[str, str] | None = None
+    ) -> Any:
         """Map the filter; returns the figure.
 
         Parameters
@@ -164,10 +167,12 @@ class FilterResults(SpatialResults):
         geometry : GeoDataFrame, GeoSeries, or two columns of coordinates
             For the rows of the data, or for those in use. pandas objects are matched by index.
         ax : matplotlib axes, optional
+        labels : dict, optional
+            A new text for ``"spatial filter"``.
         """
         shapes = row_shapes(self.model.sample, geometry)
         values = self.spatial_filter.to_numpy()
-        return plots.signed_map(values, shapes, "spatial filter", ax)
+        return plots.signed_map(values, shapes, plots.labeller(labels)("spatial filter"), ax)
 
     def _call_for_unequal_variances(self) -> str:
         """The sandwich and the bootstrap allow for them, and cover better than HC1 does."""

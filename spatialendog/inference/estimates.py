@@ -362,6 +362,7 @@ class DerivedEstimates(Estimates):
 
     default_model_infos = MODEL_INFO
     response = ""  #: the name of the fit's dependent variable
+    _description: Mapping[str, str] = {}  #: the fit's W and regression weights, for tables
 
     def __init__(
         self, source: Any, title: str, names: Sequence[str], values: Array, cov: Array
@@ -371,6 +372,7 @@ class DerivedEstimates(Estimates):
         self.use_t = source.use_t
         self.cov_type = source.cov_type
         self.model_name = getattr(source, "model_name", type(source.model).__name__)
+        self._description = dict(getattr(source, "_description", {}))
         self.method = source.method
         self.df_resid_inference = source.df_resid_inference
         self._clusters = source._clusters

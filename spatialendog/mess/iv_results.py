@@ -1,5 +1,6 @@
 """The results of MESSIV: tests of zeta = 0, and intervals that hold there."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -173,9 +174,14 @@ class MESSIVResults(IVResults):
         """The confidence set of the spatial parameter, as one interval or several."""
         return profile.alpha_set(self._unpenalised(), check_level(alpha))
 
-    def plot_criterion(self, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Draw the criterion in the spatial parameter, with the cut-off; returns the figure."""
-        return profile.plot(self._unpenalised(), check_level(alpha), ax)
+    def plot_criterion(
+        self, alpha: float = 0.05, ax: Any = None, *, labels: Mapping[str, str] | None = None
+    ) -> Any:
+        """Draw the criterion in the spatial parameter, with the cut-off; returns the figure.
+
+        ``labels`` maps the texts on the axes and in the legend to new ones.
+        """
+        return profile.plot(self._unpenalised(), check_level(alpha), ax, labels)
 
     def overidentification_test(self) -> HypothesisTest:
         """Hansen's J, efficiently weighted; Sargan's test under ``cov_type="nonrobust"``."""

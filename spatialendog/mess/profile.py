@@ -1,5 +1,6 @@
 """Confidence sets that invert the N2SLS criterion."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ def _limits(solution: Solution, height: float, pieces: list[tuple[float, float]]
     return table
 
 
-def plot(solution: Solution, alpha: float, ax: Any) -> Any:
+def plot(solution: Solution, alpha: float, ax: Any, labels: Mapping[str, str] | None = None) -> Any:
     """The criterion around its confidence set."""
     ax = plots.axes(ax)
     pieces = alpha_set(solution, alpha)
@@ -109,4 +110,4 @@ def plot(solution: Solution, alpha: float, ax: Any) -> Any:
     ax.set(xlabel="alpha", ylabel="profile criterion")
     ax.set_ylim(solution.value - 0.15 * span, height + 2.5 * span)
     ax.legend(frameon=False)
-    return ax.figure
+    return plots.relabelled(ax, labels)

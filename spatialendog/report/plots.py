@@ -37,13 +37,26 @@ def literal(name: str) -> str:
     return str(name).replace("$", r"\$")
 
 
-def labeller(labels: Mapping[str, str] | None, known: Sequence[str] = ()) -> Callable[[str], str]:
+def labeller(labels: Mapping[str, str] | None) -> Callable[[str], str]:
     """From a name, or one of a plot's own texts, to what the plot shows in its place."""
-    label = Labels(labels, known)
+    label = Labels(labels)
     return lambda name: literal(plain(label(name)))
 
 
-def moran_scatter(resid: Array, matrix: Sparse, ax: Any) -> Any:
+def relabelled(ax: Any, labels: Mapping[str, str] | None) -> Any:
+    """The figure of ``ax``, with the texts that ``labels`` names replaced on axes and legend."""
+    label = Labels(labels)
+    legend = ax.get_legend()
+    for text in [ax.xaxis.label, ax.yaxis.label, *(legend.get_texts() if legend else ())]:
+        old = text.get_text().replace(r"\$", "$")
+        if (new := label(old)) != old:
+            text.set_text(literal(plain(new)))
+    return ax.figure
+
+
+def moran_scatter(
+    resid: Array, matrix: Sparse, ax: Any, labels: Mapping[str, str] | None = None
+) -> Any:
     """Plot standardised residuals against their spatial lag, and return the figure.
 
     Parameters
@@ -52,6 +65,7 @@ def moran_scatter(resid: Array, matrix: Sparse, ax: Any) -> Any:
     matrix : sparse matrix of shape (n, n)
         W.
     ax : matplotlib Axes or None
+    labels : dict, optional
     """
     ax = axes(ax, (5, 4.5))
     z = (resid - resid.mean()) / resid.std()
@@ -66,7 +80,7 @@ def moran_scatter(resid: Array, matrix: Sparse, ax: Any) -> Any:
     ax.plot(ends, lag.mean() + slope * ends, color="C3", label=label)
     ax.set(xlabel="standardised residual", ylabel="its spatial lag")
     ax.legend(frameon=False)
-    return ax.figure
+    return relabelled(ax, labels)
 
 
 def signed_map(values: Array, shapes: Any, label: str, ax: Any) -> Any:
@@ -160,7 +174,14 @@ def plot_coefficients(
         height = np.arange(len(rows)) + 0.7 * ((i + 0.5) / len(fits) - 0.5)
         ax.hlines(height, frame["lower"], frame["upper"], color=f"C{i}")
         marker = _MARKERS[i % len(_MARKERS)]
-        ax.plot(frame["estimate"], height, marker, color=f"C{i}", ms=5, label=literal(model))
+        ax.plot(
+            frame["estimate"],
+            height,
+            marker,
+            color=f"C{i}",
+            ms=5,
+            label=literal(plain(label(model))),
+        )
     ax.set_yticks(range(len(rows)), [literal(plain(row)) for row in rows])
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"estimate, with {100 * (1 - alpha):g}% interval")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

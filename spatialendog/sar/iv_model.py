@@ -402,8 +402,11 @@ class SARIVResults(LagResults, IVResults):
             )
         return self.model._two_stage(self._instruments, self._estimator.best_instruments).influence
 
-    def plot_selection(self, ax: Any = None) -> Any:
-        """Draw the criterion over the candidate instrument sets; returns the figure."""
+    def plot_selection(self, ax: Any = None, *, labels: Mapping[str, str] | None = None) -> Any:
+        """Draw the criterion over the candidate instrument sets; returns the figure.
+
+        ``labels`` maps the texts on the axes and in the legend to new ones.
+        """
         if self.selection is None:
             raise NotApplicableError('No instruments were selected. Fit with select="mse".')
-        return self.selection.plot(ax)
+        return self.selection.plot(ax, labels=labels)

@@ -3,7 +3,7 @@
 The criteria are estimates of the higher-order mean squared errors of 2SLS and C2SLS.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -61,8 +61,11 @@ class Selection:
             f"K = {len(self.instruments)}."
         )
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each candidate's criterion, less the smallest; returns the figure."""
+    def plot(self, ax: Any = None, *, labels: Mapping[str, str] | None = None) -> Any:
+        """Draw each candidate's criterion, less the smallest; returns the figure.
+
+        ``labels`` maps the texts on the axes and in the legend to new ones.
+        """
         ax = plots.axes(ax)
         table = self.table
         excess = table["criterion"] - table["criterion"].min()
@@ -78,7 +81,7 @@ class Selection:
         ax.set_xlabel("lags" if across == "lags" else "excluded instruments kept")
         ax.set_ylabel("criterion less its minimum")
         ax.legend(frameon=False)
-        return ax.figure
+        return plots.relabelled(ax, labels)
 
     def __repr__(self) -> str:
         return f"{self.line()}\n{self.table}"

@@ -62,7 +62,7 @@ def _results(path: str, *own: str) -> Layout:
         "model params cov_params_default normalized_cov_params scale resid fittedvalues prsquared "
         "nobs df_model df_resid df_resid_inference k_constant absorbed notes use_t:_use_t "
         "method _estimator cov_type _covariance _call _fitted_use_t "
-        "_frozen_details _frozen_diagnostics _clusters"
+        "_frozen_details _frozen_diagnostics _frozen_description _clusters"
     )
     rebuilt = "_data_attr _data_in_cache format_version _loading"
     return Layout(path, " ".join([shared, *own]), rebuilt)

@@ -80,11 +80,12 @@ def test_numbers_keep_their_digits(value):
 def test_every_model_and_ols_in_one_table():
     fits = [smf.ols("y ~ x + p", problem()[0]).fit(), *map(clean, NAMES)]
     table = se.summary_col(fits).tables[0]
-    assert table.loc["Model"].tolist() == ["OLS", *NAMES] and set(table.loc["N"]) == {"120"}
+    shown = ["OLS", *({"SLX": "OLS", "SLXIV": "IV"}.get(name, name) for name in NAMES)]  # no lags
+    assert table.loc["Model"].tolist() == shown and set(table.loc["N"]) == {"120"}
     likelihoods = [not name.endswith(("IV", "ESF")) for name in ["OLS", *NAMES]]
     assert [bool(cell) for cell in table.loc["Log-likelihood"]] == likelihoods
     theirs = summary2.summary_col(fits, info_dict=se.MODEL_INFO).tables[0]
-    assert theirs.loc["Model"].tolist() == ["OLS", *NAMES]
+    assert theirs.loc["Model"].tolist() == shown
     assert theirs.loc["x"].tolist() == [f"{res.params['x']:.4f}" for res in fits]
     assert "QMLE" in str(summary2.summary_col(fits[1:]))
     page = Stargazer(fits).render_html()

@@ -49,7 +49,7 @@ def test_results_of_every_released_format_load_whole(name, folder):
     if folder != "format-1" or np.__version__ >= "2":  # pickle alone needs numpy 2 for its arrays
         assert_same(pickle.loads(path.with_suffix(".pickle").read_bytes()), res)
     close(describe(res), json.loads(path.with_suffix(".json").read_text()), 1e-7)
-    assert f"{name} Regression Results" in str(res.summary())
+    assert f"{res.model_name} Regression Results" in str(res.summary())
     assert finish(res.model).nobs == 120
 
 

@@ -1,6 +1,6 @@
 """Direct, indirect and total effects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,10 +73,22 @@ class Impacts:
         title = f"{self.direct.model_name} Impacts"
         return tables.Summary(title, [tables.estimates_table(frame, alpha)], notes)
 
-    def plot(self, alpha: float = 0.05, ax: Any = None, *, terms: Patterns | None = None) -> Any:
-        """Draw the effects, or those of ``terms``, with their intervals; returns the figure."""
+    def plot(
+        self,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        terms: Patterns | None = None,
+        labels: Mapping[str, str] | None = None,
+    ) -> Any:
+        """Draw the effects, or those of ``terms``, with their intervals; returns the figure.
+
+        ``labels`` gives new texts for regressors and kinds of effect, as in ``summary_col``.
+        """
         fits = [getattr(self, kind) for kind in KINDS]
-        figure = plots.plot_coefficients(fits, model_names=KINDS, params=terms, alpha=alpha, ax=ax)
+        figure = plots.plot_coefficients(
+            fits, model_names=KINDS, params=terms, labels=labels, alpha=alpha, ax=ax
+        )
         (ax or figure.axes[0]).set_xlabel(f"effect, with {100 * (1 - alpha):g}% interval")
         return figure
 

@@ -259,6 +259,8 @@ def _information(
             rows[row] = [each.text(name) if each else "" for each in members]
         if name == "Dep. variable":
             rows[name] = [each.fit.response for each in columns] if effects else rows[name]
+        if name == "Weights" and any(rows[name]):
+            rows[name] = [text or "No" for text in rows[name]]
         if STATISTICS[name] is None:
             rows[name] = [label(text) for text in rows[name]]
     for name, cells in (info_dict or {}).items():

@@ -20,6 +20,8 @@ STATISTICS: dict[str, int | None] = {
     "Model": None,
     "Method": None,
     "Covariance": None,
+    "W": None,
+    "Weights": None,
     "N": 0,
     "Clusters": None,
     "Pseudo R-squared": 3,
@@ -129,6 +131,7 @@ class Column:
         )
         counted = self._attributes({"Eigenvectors": "selected", "Instruments": "instrument_names"})
         facts |= {row: len(items) for row, items in counted.items()}
+        facts |= getattr(fit, "_description", {})
         model = getattr(fit, "model_name", None) or type(fit.model).__name__
         return facts | {"Dep. variable": fit.model.endog_names, "Model": model}
 
@@ -165,6 +168,17 @@ class StatsmodelsColumn(Column):
         no_dispersion = self._family & {"Binomial", "Poisson", "NegativeBinomial"}
         return bool(not no_dispersion or fit.scale != 1 or weighted)
 
+    @property
+    def _is_weighted(self) -> bool:
+        model = self.fit.model
+        if "WLS" in self._classes and "OLS" not in self._classes and model.weights is None:
+            return True  # its data were removed
+        if self._family:  # its ``weights`` are those of the last iteration
+            return _vary(model.var_weights) or _vary(model.freq_weights)
+        if "GLS" in self._classes:
+            return np.ndim(model.sigma) == 1 and _vary(model.sigma)
+        return "WLS" in self._classes and _vary(model.weights)
+
     def _criterion(self, name: str) -> float | None:
         # A GLM's ``bic`` comes from the deviance.
         value = super()._criterion("bic_llf" if self._family and name == "bic" else name)
@@ -178,6 +192,8 @@ class StatsmodelsColumn(Column):
         facts = dict(super()._facts)
         if self._family:
             facts["N"] = model.wnobs  # a frequency weight counts as that many rows
+        if self._is_weighted:
+            facts["Weights"] = "Yes"
         # Without a constant it is not centred, and with correlated errors it is of whitened data.
         whitened = "GLSAR" in self._classes or np.ndim(getattr(model, "sigma", 1)) == 2
         if getattr(model, "k_constant", True) and not whitened:
@@ -230,6 +246,9 @@ class LinearmodelsColumn(Column):
             facts |= self._attributes({"R-squared": "rsquared"} if panel else _R_SQUARED)
         if self._instrumented:
             facts["Instruments"] = model.exog.shape[1] + model.instruments.shape[1]
+        weights = model.weights
+        if _vary(weights.values2d if panel else weights.ndarray):
+            facts["Weights"] = "Yes"
         name = (model.dependent.vars if panel else model.dependent.cols)[0]
         return facts | {"Dep. variable": name, "Model": type(model).__name__}
 
@@ -307,6 +326,7 @@ class FixestColumn(Column):
         if self.absorbed or "Intercept" in self.names:
             facts |= self._attributes({"R-squared": "_r2", "Adj. R-squared": "_adj_r2"})
         facts |= self._attributes({"Within R-squared": "_r2_within"})
+        facts |= self._attributes({"Weights": "_weights_name"})
         return facts | {"Covariance": _fixest_covariance(self.fit)[0]}
 
     @cached_property
@@ -346,6 +366,11 @@ def _wald_f(params: Any, cov: Any, tested: Array) -> float:
     if values[0] < 1e-12:  # as with fewer clusters than instruments
         return np.nan
     return float(np.sum((vectors.T @ ratios) ** 2 / values)) / len(tested)
+
+
+def _vary(weights: Any) -> bool:
+    """Whether regression weights differ between rows. Packages fill in ones for none."""
+    return weights is not None and np.ndim(weights) > 0 and bool(np.ptp(np.asarray(weights)) > 0)
 
 
 def _class_names(instance: Any) -> set[str]:
