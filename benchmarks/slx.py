@@ -60,7 +60,7 @@ def work(program: str, path: str) -> None:
     job = pyfixest_job if program == "pyfixest" else ours
     run = job(*pickle.loads(Path(path).read_bytes()))
     times = []
-    for _ in range(3):
+    for _ in range(5):
         start = time.process_time()
         error = run()
         times.append(time.process_time() - start)

@@ -11,7 +11,7 @@ from spatialendog.covariance.base import Covariance
 from spatialendog.estimation.process import Process
 from spatialendog.exceptions import NotApplicableError, Note
 from spatialendog.inference.diagnostics import error_tests
-from spatialendog.inference.diagnostics.error_checks import ErrorChecks
+from spatialendog.inference.diagnostics.error_checks import ErrorChecks, leaves_nothing_to_check
 from spatialendog.inference.diagnostics.error_screen import ErrorScreen
 from spatialendog.inference.diagnostics.linearised import LinearisedFit
 from spatialendog.inference.hypothesis import HypothesisTest
@@ -93,7 +93,7 @@ class ErrorTests:
         for_variances = self._call_for_unequal_variances()
         if model.sample.panel is None and not for_variances:
             return []
-        if self._passes_screen():
+        if leaves_nothing_to_check(model.sample, self._covariance) or self._passes_screen():
             return []
         try:
             fit = self._linearised_fit()

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
+import numpy as np
+from scipy import sparse
+
 from spatialendog._typing import Array
 from spatialendog.covariance.base import Covariance, no_rows, pairs_within
 from spatialendog.linalg.iv import group_sums, score_covariance
@@ -52,6 +55,16 @@ class Clustered(Covariance):
     def spread(self, scores: Array) -> Array:
         """For each row, the sum of the scores of the rows that share a cluster with it."""
         return self._combined(lambda codes: group_sums(scores, codes)[codes])
+
+    def covariance(self, columns: Array, resid: Array) -> Array:
+        """From the clusters' sums directly, since the rows' scores would fill an (n, m) array."""
+        n = len(resid)
+        resid = resid * self.inflation(n) ** 0.5
+
+        def one_way(codes: Array) -> Array:
+            return score_covariance(sparse.csc_array((resid, codes, np.arange(n + 1))) @ columns)
+
+        return self._combined(one_way)
 
     def _of_sum(self, scores: Array) -> Array:
         return self._combined(lambda codes: score_covariance(scores, groups=codes))

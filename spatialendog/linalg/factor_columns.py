@@ -86,7 +86,7 @@ class FactorColumns:
 
     def combine(self, coefficients: Array) -> Array:
         """``matrix`` @ coefficients."""
-        return coefficients[self.codes] if self.is_plain else self.matrix @ coefficients
+        return coefficients.take(self.codes, 0) if self.is_plain else self.matrix @ coefficients
 
     def entries(self, rows: Array | slice, columns: Array | slice) -> Array:
         """Those of the projector on the columns, at these pairs of rows."""

@@ -134,7 +134,10 @@ class Projection:
         if not self.codes or not values.size:
             return values
         columns = values.reshape(len(values), -1)
-        left = columns - self._fitted(columns)
+        if self.direct:  # the sparse products read by row, so one copy serves them and the rest
+            columns = np.ascontiguousarray(columns)
+        left = self._fitted(columns)
+        np.subtract(columns, left, out=left)
         before, after = (np.einsum("ij,ij->j", each, each) for each in (columns, left))
         if (rough := after < 1e-4 * before).any():
             left[:, rough] -= self._fitted(left[:, rough])  # recovers the digits that were lost

@@ -92,7 +92,9 @@ def test_statsmodels(weighting, kind):
         close(getattr(res, name), getattr(expected, name), 1e-7, 1e-14)
     close(res.aic, expected.aic + 2)  # the variance counts as a parameter, as in the other models
     ours = res.get_prediction().summary_frame()
-    if kind in CLUSTERS or not has_usual_df(res):  # statsmodels' predictions keep n - k degrees of freedom
+    if kind in CLUSTERS or not has_usual_df(
+        res
+    ):  # statsmodels' predictions keep n - k degrees of freedom
         ours = ours[["mean", "mean_se"]]
     close(ours, expected.get_prediction().summary_frame()[ours.columns], 1e-7)
 

@@ -230,6 +230,16 @@ class ErrorChecks:
         return advice + "."
 
 
+def leaves_nothing_to_check(sample: Sample, covariance: Covariance) -> bool:
+    """Whether a panel's effects and covariance allow for every fault, whatever the residuals."""
+    panel = sample.panel
+    if panel is None or not allows_for_serial_correlation(covariance, panel):
+        return False
+    has_period_effects = any(is_nested(own, panel.periods) for own in sample.projection.codes)
+    every_column = np.ones(sample.k_formula, dtype=bool)
+    return has_period_effects and lagged_outcome_column(sample, panel, every_column) is None
+
+
 def clusters_hold(covariance: Covariance, codes: Array) -> bool:
     """Whether the rows of each level lie in one of the covariance's clusters."""
     return any(is_nested(codes, clusters) for clusters in covariance.clusterings)
