@@ -116,7 +116,7 @@ class SpatialIVModel(SpatialModel, GMM):
         self.epsilon_iter = 1e-6
         linear = self.k_params - self._spatial_names().count("lambda")  # it has its own moments
         check_instruments(instruments, regressors.take(endogenous), linear)
-        needed = int(endogenous[: self.sample.k_formula].sum())
+        needed = int(endogenous[np.flatnonzero(~self.sample.is_spatial_lag)].sum())
         unlagged = np.sum(self._instruments.power[self._instruments.basis.kept] == 0)
         if (own := unlagged - self._instruments.k_included) < needed:
             text = (
@@ -199,7 +199,10 @@ class IVResults(InvertedTests):
         """A warning for each of the formula's endogenous regressors that rests on the lags."""
         model = self.model
         instruments = self._instruments
-        own = np.flatnonzero(model._endogenous[: model.sample.k_formula])
+        own = np.setdiff1d(
+            np.flatnonzero(model._endogenous[: model.sample.k_formula]),
+            list(model.sample.spatial_columns),
+        )
         if not len(own) or (sources := strength.Sources.of(instruments)) is None:
             return []
         terms = model._working.regressors.take(own)

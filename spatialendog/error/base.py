@@ -114,8 +114,12 @@ class ErrorModel(SpatialModel):
 
 def _predictors(sample: Sample) -> Predictors | None:
     """What predicts the sample's absent units, if they stay in the weights."""
+    source = sample.source
+    if source.absent == "unobserved" and source.design.spatial_terms:
+        unlagged = source.design.build(source.variables)
+        return source.predictors(unlagged["exog"], unlagged["instruments"])
     exogenous = sample.regressors.take(np.flatnonzero(~sample.endogenous[: sample.k_formula]))
-    return sample.source.predictors(exogenous, sample.blocks["instruments"])
+    return source.predictors(exogenous, sample.blocks["instruments"])
 
 
 class ErrorResults(SpatialResults):
@@ -158,6 +162,6 @@ class ErrorResults(SpatialResults):
         return fitted
 
     def _impact_notes(self) -> list[Note]:
-        if self.model._has_lag or self.model.sample.lags:
+        if self.model._has_lag or self.model.sample.is_spatial_lag.any():
             return []
         return [Note("Without a lag of y or Durbin terms, the indirect effects are zero.")]

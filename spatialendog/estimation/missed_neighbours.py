@@ -18,7 +18,6 @@ from scipy import linalg, sparse
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.exceptions import InferenceWarning, Note
-from spatialendog.inputs.regressors import NO_COLUMN
 from spatialendog.inputs.rows.unobserved import PartialWeights
 from spatialendog.linalg.iv import equilibrated_inverse, without_negatives
 
@@ -56,9 +55,7 @@ def root_of_covariance(model: Any, params: Array) -> Sparse:
     lagged = np.zeros((n, len(sample.weights)))  # by W, the variable whose lag is in the equation
     process = model._process(params)
     lagged[:, : layout.k_lags] = process.sign * np.outer(sample.y, params[layout.lags])
-    for gamma, lag in zip(params[layout.durbin], sample.lags, strict=True):
-        if lag.column != NO_COLUMN:
-            lagged[:, lag.weights] += gamma * sample.regressors.values[:, lag.column]
+    lagged += sample.trend_parts(params)[:, 1:]
     values, vectors = np.linalg.eigh(model._weights.imputation.missed(lagged))
     links = [weights.whole.matrix[:n, n:] for weights in sample.weights]
     parts = [

@@ -161,13 +161,7 @@ class _Shocks:
 
     def _loadings(self, params: Array) -> Array:
         """How two unit shocks give what the predictions miss of X beta, and of the lagged X."""
-        sample = self._model._working
-        k = sample.k_formula
-        coefficients = np.zeros((k + 1, 2))  # the last row takes the intercept's lag
-        coefficients[:k, 0] = params[:k]
-        for position, lag in enumerate(sample.lags, k):
-            coefficients[lag.column, 1] = params[position]
-        combined = sample.regressors.values[:, :k] @ coefficients[:k]
+        combined = self._model._working.trend_parts(params)
         values, vectors = np.linalg.eigh(self._model._weights.imputation.missed(combined))
         kept = values > 1e-12 * values[-1]
         return vectors[:, kept] * np.sqrt(values[kept])

@@ -168,7 +168,14 @@ def _columns_to_lag(base: Block, terms: Any) -> Array:
     if terms is None:
         return np.ones(len(base), dtype=bool)
     names = {base.names[j] for j in named_columns(base, terms, "lag_instruments")}
-    return np.array([bool({name, re.sub(r"^W\d*_", "", name)} & names) for name in base.names])
+    return np.array([bool({name, _unlagged(name)} & names) for name in base.names])
+
+
+def _unlagged(name: str) -> str:
+    """The column of which ``W_x``, ``slag(x)`` or ``slag(x, other)`` is the lag."""
+    if name.startswith("slag("):
+        return re.sub(r"^slag\((.*?)(?:, [^(),]+)?\)(\[.*\])?$", r"\1\2", name)
+    return re.sub(r"^W\d*_", "", name)
 
 
 def check_instruments(instruments: Instruments, endogenous: Block, k_params: int) -> None:

@@ -61,7 +61,8 @@ class Candidates:
             intercept = (*exog.take(absorbed).names, "Intercept")[0]
             exog = exog.take(~absorbed)
         columns = Block.join(exog, blocks["endogenous"])
-        added, lags = durbin_lags(columns, len(exog), source.durbin, weights, intercept)
+        lagged = source.design.spatial_terms
+        added, lags = durbin_lags(columns, len(exog), source.durbin, weights, intercept, lagged)
         if source.islands:
             added = Block.join(added, island_dummies(weights))
         return Candidates(columns, added, blocks["response"], len(exog), lags)
@@ -106,6 +107,7 @@ def durbin_lags(
     durbin: Any,
     weights: Sequence[Weights],
     intercept: str | None = None,
+    lagged: Sequence[str] = (),
 ) -> tuple[Block, list[Lag]]:
     """Every lag that ``durbin`` asks for, before any is left out.
 
@@ -120,6 +122,8 @@ def durbin_lags(
     intercept : str, optional
         The name of a constant that the effects have absorbed. Where W's row sums differ, they need
         not absorb its lag, and without that lag the fit would depend on each regressor's origin.
+    lagged : sequence of str
+        The terms that are spatial lags already, which ``durbin=True`` passes over.
 
     Returns
     -------
@@ -134,7 +138,7 @@ def durbin_lags(
         columns = Block.join(Block.named(np.ones((n, 1)), [intercept]), columns)
         origins = [NO_COLUMN, *origins]
         k_exog += 1
-    chosen = _chosen_columns(columns, k_exog, durbin)
+    chosen = _chosen_columns(columns, k_exog, durbin, lagged)
     part = columns.take(chosen)
     if not len(part):
         return part, []
@@ -158,9 +162,9 @@ def island_dummies(weights: Sequence[Weights]) -> Block:
     return Block.named(values, [f"island{suffix}" for suffix in suffixes])
 
 
-def _chosen_columns(columns: Block, k_exog: int, durbin: Any) -> list[int]:
+def _chosen_columns(columns: Block, k_exog: int, durbin: Any, lagged: Sequence[str]) -> list[int]:
     if durbin is None or isinstance(durbin, bool | np.bool_):
-        return list(range(k_exog)) if durbin else []
+        return [j for j in range(k_exog) if columns.terms[j] not in lagged] if durbin else []
     return named_columns(columns, durbin, "durbin")
 
 
@@ -179,8 +183,8 @@ def named_columns(columns: Block, terms: Any, option: str) -> list[int]:
     if isinstance(terms, Mapping):
         raise OptionError(
             f"{option} takes a list of formula terms, not a dict, whose values it would ignore. "
-            f"Write {option}={list(terms)!r}. Spatial lags use the model's W; for a lag under "
-            "other weights, compute it and add it to the data as a column."
+            f"Write {option}={list(terms)!r}. Those lags use the model's W; for a lag under "
+            "other weights, write slag(x, other) in the formula."
         )
     if not np.iterable(wanted) or not all(isinstance(term, str) for term in wanted):
         raise OptionError(f"{option}={terms!r} is not allowed. Give a list of formula terms.")

@@ -18,7 +18,15 @@ from spatialendog.inputs.columns.label_checks import explained_by
 from spatialendog.inputs.columns.labels import along_rows, as_frame
 from spatialendog.inputs.formula.arrays import ArrayDesign, gather_arrays
 from spatialendog.inputs.formula.design import Design
+from spatialendog.inputs.formula.spatial_terms import Lags, SpatialColumn
 from spatialendog.inputs.formula.spelling import check_spelling
+from spatialendog.inputs.formula_lags import (
+    add_time_lags,
+    match_other_weights,
+    require_constant_weights,
+    spatial_lags,
+    time_lag_notes,
+)
 from spatialendog.inputs.regressors import (
     NO_COLUMN,
     Candidates,
@@ -28,6 +36,7 @@ from spatialendog.inputs.regressors import (
 )
 from spatialendog.inputs.rows.cutting import cut_again, match_weights
 from spatialendog.inputs.rows.effects import Factor, read_factors, variable
+from spatialendog.inputs.rows.history import History
 from spatialendog.inputs.rows.ids import check_keys
 from spatialendog.inputs.rows.imputation import Predictors, has_unit_effects
 from spatialendog.inputs.rows.matching import Rows, read_panel
@@ -37,6 +46,7 @@ from spatialendog.inputs.single_precision import Rounding
 from spatialendog.inputs.spanned import spanned_interactions, spanned_notes
 from spatialendog.inputs.variance_weights import VarianceWeights
 from spatialendog.inputs.weights.arranged import Weights
+from spatialendog.inputs.weights.forms import is_several
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 _REGRESSION_ROLES = ("response", "exog", "endogenous")
@@ -59,6 +69,7 @@ class Source:
     absent: str | None = None
     islands: str | None = None
     var_weights: VarianceWeights | None = None
+    history: History | None = None  #: what ``lag`` reads, in dropped rows too
 
     def predictors(self, *exogenous: Block) -> Predictors | None:
         """What predicts the values of absent units, if they stay in W.
@@ -111,6 +122,10 @@ class Sample:
         Which of the weights have an intercept for their islands.
     left_out, left_out_terms : tuple of str
         The columns of interactions that the absorbed effects span, and the term of each.
+    spatial : tuple of SpatialColumn
+        The form of each formula column that holds ``slag``. Its arrays are never scaled.
+    other_weights : tuple of Weights
+        Those of each ``slag(x, other)``.
     """
 
     y: Array
@@ -127,6 +142,8 @@ class Sample:
     islands: tuple[int, ...] = ()
     left_out: tuple[str, ...] = ()
     left_out_terms: tuple[str, ...] = ()
+    spatial: tuple[SpatialColumn, ...] = ()
+    other_weights: tuple[Weights, ...] = ()
 
     @property
     def panel(self) -> Panel | None:
@@ -178,7 +195,50 @@ class Sample:
 
     def made_from(self, columns: Array) -> Array:
         """Which regressors are the formula columns in this mask, or lags of them."""
-        return np.isin(self.origins, np.flatnonzero(columns))
+        made = np.isin(self.origins, np.flatnonzero(columns))
+        for position, column in self.spatial_columns.items():
+            if column.is_durbin and (lagged := self.column_equal_to(column.inner)) != NO_COLUMN:
+                made[position] |= columns[lagged]
+        return made
+
+    @property
+    def spatial_columns(self) -> dict[int, SpatialColumn]:
+        """The formula's columns that hold ``slag``, by their position."""
+        return {self.regressors.names.index(column.name): column for column in self.spatial}
+
+    @property
+    def is_spatial_lag(self) -> Array:
+        """Which regressors are Durbin terms, or hold ``slag``."""
+        lagged = [*self.spatial_columns, *range(self.k_formula, self.k_formula + len(self.lags))]
+        return np.isin(np.arange(len(self.regressors)), lagged)
+
+    @property
+    def spatial_lags(self) -> Lags:
+        """The products with W and the ``other_weights``, for evaluating ``slag``."""
+        return spatial_lags(self.raw.weights, self.other_weights)
+
+    def column_equal_to(self, values: Array) -> int:
+        """The position of the formula column with these raw values, or else ``NO_COLUMN``."""
+        columns = self.raw.regressors.values[:, : self.k_formula].T
+        same = (j for j, own in enumerate(columns) if np.allclose(own, values, 1e-12, 0))
+        return next(same, NO_COLUMN)
+
+    def trend_parts(self, params: Array) -> Array:
+        """The terms of the trend before they are lagged: a column for no lag, and one for each W.
+
+        Lags of the intercept and of columns left out are omitted, like the islands' intercepts.
+        """
+        k = self.k_formula
+        coefficients = np.zeros((k + 1, 1 + len(self.weights)))  # the last row is NO_COLUMN
+        coefficients[:k, 0] = params[:k]
+        for position, lag in enumerate(self.lags, k):
+            coefficients[lag.column, 1 + lag.weights] = params[position]
+        durbin = {j: column for j, column in self.spatial_columns.items() if column.is_durbin}
+        coefficients[list(durbin), 0] = 0
+        parts = self.regressors.values[:, :k] @ coefficients[:k]
+        for j, column in durbin.items():
+            parts[:, 1] += params[j] * self.projection.scale_rows(column.inner)
+        return parts
 
     def has_column(self, name: str) -> bool:
         """Whether ``column`` knows this name."""
@@ -228,7 +288,7 @@ class Sample:
     def with_island_intercept(self) -> "Sample":
         """The sample that ``islands="intercept"`` gives."""
         source = replace(self.source, islands="intercept")
-        return _assemble(source, *_columns(source), list(self.weights), [])
+        return _assemble(source, *_columns(source), list(self.weights), [], self.other_weights)
 
     def without(self, gaps: Array, name: str) -> "Sample":
         """The sample built again without the rows where the variable ``name`` is missing."""
@@ -246,7 +306,11 @@ class Sample:
         predictors = source.predictors(blocks["exog"], blocks["instruments"])
         weights, warning = cut_again(self.weights, positions, reason, rows.panel, predictors)
         notes = [Note(note.text) for note in self.notes if note.category]  # already issued
-        return _assemble(source, blocks, projection, weights, [*notes, warning])
+        others = tuple(
+            cut_again([each], positions, reason, rows.panel, predictors)[0][0]
+            for each in self.other_weights
+        )
+        return _assemble(source, blocks, projection, weights, [*notes, warning], others)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -343,14 +407,22 @@ def _build(
     absent = check_choice("absent", absent, ["unobserved", "gone"])
     islands = check_choice("islands", islands, [None, "intercept"])
     reasons = [f"{(~keep).sum()} outside the subset"] if not keep.all() else []
+    ids = as_vector(ids)
+    time = as_vector(time)
+    history = None
+    if isinstance(design, Design) and design.time_lags:
+        require_constant_weights(design, weights if is_several(weights) else [weights])
+        selected = Rows.of(frame, labelled, keep, ids)
+        variables, history, at_the_ends = add_time_lags(design, variables, frame, selected, time)
+        at_the_ends &= keep
+        keep = keep & ~at_the_ends
+        _require_rows(keep, [*reasons, "lag() reaches beyond the panel's periods"])
     gaps = design.missing(variables)
     incomplete = gaps.to_numpy().any(axis=1) & keep
     if incomplete.any():
         reasons.append(_missing_reason(gaps[keep], missing))
     keep = keep & ~incomplete
     _require_rows(keep, reasons)
-    ids = as_vector(ids)
-    time = as_vector(time)
     rounded_keys = check_keys(frame, ids, time)
     rows = Rows.of(frame, labelled, keep, ids)
     if time is not None:
@@ -364,7 +436,7 @@ def _build(
     source = Source(design, variables, rows, durbin, missing, _id_name(ids, frame), frame, factors)
     if var_weights is not None:
         var_weights = VarianceWeights.read(var_weights, frame, labelled, keep)
-    source = replace(source, islands=islands, var_weights=var_weights)
+    source = replace(source, islands=islands, var_weights=var_weights, history=history)
     blocks, projection = _columns(source)
     if rows.panel is not None and has_unit_effects(rows.panel, projection, blocks["exog"].values):
         source = replace(source, absent=absent)
@@ -375,7 +447,13 @@ def _build(
     dropped = any(note.category is MissingRowsWarning for note in notes)
     if dropped and factors and rows.panel is None and absent == "unobserved":
         notes += stacked_panel_notes(factors, arranged[0])
-    return _assemble(source, blocks, projection, arranged, [*notes, *design.notes])
+    others: tuple[Weights, ...] = ()
+    if isinstance(design, Design):
+        others, remarks = match_other_weights(design, arranged, rows, frame, predictors, notes)
+        notes += remarks
+        if history is not None:
+            notes += time_lag_notes(design, history, at_the_ends, rows)
+    return _assemble(source, blocks, projection, arranged, [*notes, *design.notes], others)
 
 
 def _id_name(ids: Any, frame: pd.DataFrame) -> str | None:
@@ -385,8 +463,16 @@ def _id_name(ids: Any, frame: pd.DataFrame) -> str | None:
 
 
 def _columns(source: Source) -> tuple[dict[str, Block], Projection]:
-    """The columns of each role, and the projection off the absorbed effects."""
-    blocks = source.design.build(source.variables)
+    """The columns of each role before W is known, and the projection off the absorbed effects."""
+    codes = [factor.codes for factor in source.factors]
+    slopes = [factor.slope_values for factor in source.factors]
+    projection = Projection(codes, slopes) if codes else NO_EFFECTS
+    return _blocks(source, projection, None), projection
+
+
+def _blocks(source: Source, projection: Projection, lags: Lags | None) -> dict[str, Block]:
+    """The checked columns of each role. Without ``lags``, terms with ``slag`` have stand-ins."""
+    blocks = source.design.build(source.variables, lags)
     response = blocks["response"]
     if len(response) != 1:
         raise FormulaError(
@@ -395,21 +481,18 @@ def _columns(source: Source) -> tuple[dict[str, Block], Projection]:
         )
     for block in blocks.values():
         block.check_finite(source.variables.index)
-    codes = [factor.codes for factor in source.factors]
-    slopes = [factor.slope_values for factor in source.factors]
-    projection = Projection(codes, slopes) if codes else NO_EFFECTS
     if any(len(blocks.get(role, ())) for role in ("instruments", "excluded")):
         # An instrument that adds only rounding must drop out, as it would in double precision.
         roles = [role for role in _FIRST_STAGE_ROLES if role in blocks]
 
         def rebuilt(variables: pd.DataFrame) -> Sequence[Block]:
-            moved = source.design.build(variables)
+            moved = source.design.build(variables, lags)
             return [moved[role] for role in roles]
 
         given = [blocks[role] for role in roles]
         exact = Rounding(source.variables).removed(given, rebuilt, projection)
         blocks |= dict(zip(roles, exact, strict=True))
-    return blocks, projection
+    return blocks
 
 
 def _assemble(
@@ -418,6 +501,7 @@ def _assemble(
     projection: Projection,
     weights: list[Weights],
     notes: list[Note],
+    others: tuple[Weights, ...],
 ) -> Sample:
     """Add the Durbin terms and the islands' intercept, and check the regressors.
 
@@ -433,22 +517,27 @@ def _assemble(
         On the rows in use.
     notes : list of Note
         Those so far.
+    others : tuple of Weights
+        Those of each ``slag(x, other)``.
     """
+    design = source.design
+    products = spatial_lags(weights, others)
+    if design.spatial_terms:
+        blocks = _blocks(source, projection, products)
 
     def candidates(blocks: Mapping[str, Block]) -> Candidates:
         return Candidates.of(blocks, source, weights)
 
     def rebuilt(variables: pd.DataFrame) -> Sequence[Block]:
-        return candidates(source.design.build(variables)).blocks
+        return candidates(design.build(variables, products)).blocks
 
     found = candidates(blocks)
     rounding = Rounding(source.variables)
     columns, added, response = rounding.removed(found.blocks, rebuilt, projection)
     exact = replace(found, columns=columns, added=added, response=response)
-    design = source.design
     spanned = np.zeros(len(columns), dtype=bool)
     if isinstance(design, Design):
-        references = partial(design.references, source.variables)
+        references = partial(design.references, source.variables, products)
         spanned = spanned_interactions(columns, design.interactions(), projection, references)
     omitted = columns.take(spanned)
     with rounding.explained():
@@ -473,6 +562,9 @@ def _assemble(
     origin = np.array([*range(len(columns)), *(lag.column for lag in lags)], dtype=int)
     origin = np.append(origin, np.full(len(islands), NO_COLUMN))
     blocks = {role: own for role, own in blocks.items() if role not in _REGRESSION_ROLES}
+    spatial = []
+    if isinstance(design, Design) and set(design.spatial_terms) & set(columns.terms):
+        spatial = design.spatial_columns(source.variables, source.variables, products)
     y = response.values[:, 0]
     for values in (y, regressors.values, *(block.values for block in blocks.values())):
         values.flags.writeable = False
@@ -491,6 +583,8 @@ def _assemble(
         islands=islands,
         left_out=omitted.names,
         left_out_terms=omitted.terms,
+        spatial=tuple(column for column in spatial if column.name in columns.names),
+        other_weights=others,
     )
 
 

@@ -242,7 +242,7 @@ class SARIV(LagIVModel):
             )
         if method == "c2sls-root" and covariance.is_paper:
             raise OptionError('"c2sls-root" is not in the paper. Leave cov_type at its default.')
-        if (corrected or select == "mse") and sample.endogenous[sample.k_formula :].any():
+        if (corrected or select == "mse") and sample.endogenous[sample.is_spatial_lag].any():
             raise OptionError(
                 "The bias formulas do not cover a Durbin lag of an endogenous regressor. Lag "
                 'exogenous terms only, or use method="2sls" without select="mse".'

@@ -88,7 +88,7 @@ class SLXIV(SLXModel, SpatialIVModel):
     def _prepare(self, lags: int | None = None, lag_instruments: Any = None) -> None:
         if lags is None:
             # Lags as instruments are further exclusion restrictions, so they come only if needed.
-            lags_endogenous = self.sample.endogenous[self.sample.k_formula :].any()
+            lags_endogenous = self.sample.endogenous[self.sample.is_spatial_lag].any()
             lags = int(lags_endogenous or lag_instruments is not None)
         super()._prepare(lags, lag_instruments)
 
@@ -169,8 +169,7 @@ class SLXIVResults(IVResults):
         """Which endogenous regressors have a spatial lag, and what instruments it."""
         sample = self.model.sample
         names = np.array(sample.regressors.names)
-        is_lag = np.arange(len(names)) >= sample.k_formula
-        if (lagged := sample.endogenous & is_lag).any():
+        if (lagged := sample.endogenous & sample.is_spatial_lag).any():
             source = "the spatial lags among them" if self.model.lags else "the formula's alone"
             return [f"Endogenous lags: {listing(names[lagged])}. Their instruments are {source}."]
         if sample.source.durbin is True:

@@ -146,6 +146,8 @@ class SLXResults(LikelihoodResults, InvertedTests):
         ``SARAR`` fit that has the same Durbin terms.
         """
         model = self.model
+        if restricted is None and model.sample.spatial:
+            raise NotApplicableError("To test terms with slag(), pass the fit without them.")
         if restricted is None and not model.sample.lags:
             raise NotApplicableError("The model has no spatial lags to test. Pass a nested fit.")
         test = super().lr_test(restricted)

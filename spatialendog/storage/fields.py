@@ -127,19 +127,24 @@ LAYOUTS = {
     "sample": Layout(
         "inputs.sample.Sample",
         "y y_name index regressors endogenous lags blocks weights notes source projection islands "
-        "left_out left_out_terms",
+        "left_out left_out_terms spatial other_weights",
     ),
     "source": Layout(
         "inputs.sample.Source",
-        "design variables rows durbin missing ids frame factors absent islands var_weights",
+        "design variables rows durbin missing ids frame factors absent islands var_weights history",
     ),
     "formula": Layout(
         "inputs.formula.design.Design",
-        "formula _extra instrumented _running _stored _rows _bar_notes",
+        "formula _extra instrumented _running _stored _rows _bar_notes "
+        "_rewritten time_lags lags_the_weights other_weights",
     ),
     "array names": Layout("inputs.formula.arrays.ArrayDesign", "names"),
     "block": Layout("inputs.columns.blocks.Block", "values names terms"),
     "lag": Layout("inputs.regressors.Lag", "column weights left_out"),
+    "spatial column": Layout(
+        "inputs.formula.spatial_terms.SpatialColumn", "name unlagged weights inner outer"
+    ),
+    "history": Layout("inputs.rows.history.History", "panel values places order"),
     "rows": Layout(
         "inputs.rows.matching.Rows", "index labelled keep labels source by_position confirmed panel"
     ),

@@ -23,7 +23,7 @@ from spatialendog.inference.impacts.averages import (
 )
 from spatialendog.inference.impacts.targets import read_targets
 from spatialendog.inference.impacts.units import RowEffects
-from spatialendog.inference.impacts.variation import interpolation_nodes
+from spatialendog.inference.impacts.variation import WIDE_STEP, interpolation_nodes
 from spatialendog.inputs.fit_variables import read_groupings
 from spatialendog.inputs.rows.effects import crossed, sorted_codes
 from spatialendog.inputs.sample import Sample
@@ -37,7 +37,6 @@ _MEANINGS = {
     "in its group or not.",
 }
 _FEW_NODES = 5  # for the diagonal of a large W, which is costly and bends little
-_WIDE_STEP = 0.05  # in standard errors: far above the noise of a probed diagonal
 
 
 def compute_group_impacts(
@@ -170,7 +169,7 @@ def _slopes(
     def flat(at: Array) -> Array:
         return np.ravel(value if np.array_equal(at, params) else function(at))
 
-    differences = partial(jacobian, relative_step=_WIDE_STEP) if wide else jacobian
+    differences = partial(jacobian, relative_step=WIDE_STEP) if wide else jacobian
     return differences(flat, params, errors).T.reshape(len(params), *value.shape)
 
 

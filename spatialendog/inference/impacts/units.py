@@ -17,6 +17,7 @@ from spatialendog.estimation.process import Process
 from spatialendog.exceptions import InferenceWarning, Note, OptionError, issue, listing
 from spatialendog.inference.impacts.averages import admissible_process
 from spatialendog.inference.impacts.targets import Targets, read_targets
+from spatialendog.inference.impacts.variation import own_diagonal
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.tolerances import wanted
 from spatialendog.linalg.trace.effect_diagonal import MultiplierDiagonal, function_diagonal
@@ -46,6 +47,7 @@ class RowEffects:
         self._multiplier: MultiplierDiagonal | None = None
         common = np.flatnonzero(targets.selector.any(axis=(0, 2))).tolist() or [0]
         self._lags = common + [part.lag for part in targets.parts]
+        self._own = {part.lag: part.matrix for part in targets.parts if part.lag < 0}
         self._slopes = np.zeros((self.n, len(self._lags)))
         self._slopes[:, : len(common)] = 1.0
         self.loadings = np.zeros((len(self._lags), len(targets.names), len(results.params)))
@@ -96,7 +98,7 @@ class RowEffects:
         return self._model._raw_process(params).whole
 
     def _matrix(self, lag: int) -> Any:
-        return self._fitted.operators[lag - 1].matrix
+        return self._own[lag] if lag < 0 else self._fitted.operators[lag - 1].matrix
 
     @cached_property
     def _transposed(self) -> list[LagOperator]:
@@ -108,13 +110,17 @@ class RowEffects:
 
     def _diagonals(self, process: Process) -> dict[int, Array]:
         """diag(S⁻¹W_m) for each lag m that is in use."""
+        diagonals = {}
+        for lag, matrix in self._own.items():
+            diagonals[lag], error = own_diagonal(process, matrix, self._model._k_lags)
+            self.error = max(self.error, error)
+        lags = sorted(set(self._lags) - set(self._own))
         if not self._model._k_lags:
-            return {lag: np.full(self.n, 0.0 if lag else 1.0) for lag in self._lags}
+            return diagonals | {lag: np.full(self.n, 0.0 if lag else 1.0) for lag in lags}
         operator, rho = process.single_lag or (process.operators[0], None)
         tolerance = wanted().unit_effect
         multiplier = None
-        diagonals = {}
-        for lag in sorted(set(self._lags)):
+        for lag in lags:
             weights = process.operators[lag - 1] if lag else operator
             if rho is not None and weights is operator:  # S⁻¹ = I + rho G, and S⁻¹W = G
                 if multiplier is None:

@@ -31,6 +31,7 @@ from spatialendog.inputs.new_data.fitted_map import (
 from spatialendog.inputs.new_data.other_map import other_places, response_on, which_map
 from spatialendog.inputs.new_data.same_rows import has_fitted_response, shares_a_regressor
 from spatialendog.inputs.new_data.terms import regressors_on
+from spatialendog.inputs.new_data.time_lags import with_time_lags
 from spatialendog.inputs.new_data.trend_rows import units_of
 from spatialendog.inputs.variance_weights import VarianceWeights, scaled_weights
 from spatialendog.inputs.weights.arranged import Weights
@@ -121,7 +122,8 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
     ids = as_vector(ids)
     if exog is not None:
         check_new_labels(model.sample, exog, ids)
-    needs_weights = model.sample.lags or model.sample.islands
+        exog = with_time_lags(model.sample, exog, ids)
+    needs_weights = model.sample.is_spatial_lag.any() or model.sample.islands
     if kind == "trend" and exog is not None and weights is None and not needs_weights:
         frame, labelled = as_frame(exog)
         if not has_every_unit(model.sample, frame, labelled, ids):

@@ -65,10 +65,18 @@ class Block:
         finite = np.isfinite(self.values)
         if not finite.all():
             j = int(np.argmin(finite.all(axis=0)))
+            advice = (
+                "The log of zero or of a negative number, or a division by zero, does this. Change "
+                "the term, or drop those rows with subset=."
+            )
+            if re.search(r"\.(shift|diff|pct_change)\(", self.names[j]):
+                advice = (
+                    "A shift follows the order of the rows and leaves the first ones empty. Write "
+                    "lag(x), lag(x, 2) or I(x - lag(x)), and pass ids= and time=."
+                )
             raise DataError(
                 f"{self.names[j]} is non-finite (infinite or NaN) in the rows labelled "
-                f"{listing(index[~finite[:, j]])}. The log of zero or of a negative number, or a "
-                "division by zero, does this. Change the term, or drop those rows with subset=."
+                f"{listing(index[~finite[:, j]])}. {advice}"
             )
 
 

@@ -23,6 +23,7 @@ class ArrayDesign:
     formula = None
     instrumented = False
     notes = ()
+    spatial_terms = ()
 
     def __init__(self, names: dict[str, list[str]]) -> None:
         self.names = names
@@ -36,8 +37,8 @@ class ArrayDesign:
         """Arrays hold no categories, and ``build`` refuses whatever is not a number."""
         return []
 
-    def build(self, variables: pd.DataFrame) -> dict[str, Block]:
-        """One float block for each role."""
+    def build(self, variables: pd.DataFrame, lags: Any = None) -> dict[str, Block]:
+        """One float block for each role. Arrays hold no ``slag``, and so need no ``lags``."""
         blocks = {}
         start = 0
         for role, names in self.names.items():

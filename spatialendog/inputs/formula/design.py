@@ -3,7 +3,7 @@
 import ast
 import builtins
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -49,13 +49,32 @@ from spatialendog.inputs.formula.factors import (
     variables_of,
     words_of,
 )
+from spatialendog.inputs.formula.lag_calls import (
+    SLAG,
+    LagRewriter,
+    as_written,
+    peeled,
+    refuse_lagged_response,
+    spatial_calls,
+    without_weights,
+)
 from spatialendog.inputs.formula.outside import (
     HELD,
     held_parts,
     hold_outside_parts,
+    with_codes,
     with_held_parts,
 )
 from spatialendog.inputs.formula.parts import parse_terms, split_formula
+from spatialendog.inputs.formula.spatial_terms import (
+    SHARES,
+    Lags,
+    SpatialColumn,
+    as_shares,
+    spatial_columns,
+    with_spatial_lag,
+    with_weights_applied,
+)
 from spatialendog.inputs.formula.user_objects import Lost, Stored, restore, restore_format_1, store
 from spatialendog.memory import check_array
 
@@ -87,6 +106,9 @@ class Design:
     The roles are ``response``, ``exog``, ``endogenous``, ``instruments`` and the keys of
     ``extra``, which holds further terms that share the formula's rows. Regressors made of the
     terms under its key ``controlled`` become endogenous.
+
+    Terms with ``slag`` need the argument ``lags``. Without it they give stand-ins that are not
+    lagged, from which a panel predicts its unobserved rows before W is complete.
     """
 
     _running: dict[str, str] = {}  #: the code that runs for a factor, where that differs
@@ -94,6 +116,10 @@ class Design:
     _stored: Mapping[str, Stored] = {}  #: what a saved result holds of those and the namespace
     _rows = -1
     _bar_notes: tuple[Note, ...] = ()
+    _rewritten: dict[str, str] = {}  #: the code of each factor that holds ``lag`` or ``slag``
+    time_lags: dict[str, tuple[str, int]] = {}  #: as in ``LagRewriter``, like the next
+    lags_the_weights = False
+    other_weights: tuple[str, ...] = ()  #: the code of the weights in each ``slag(x, other)``
 
     def __init__(
         self, formula: str, extra: Mapping[str, str | Sequence[str]], namespace: Mapping[str, Any]
@@ -101,7 +127,7 @@ class Design:
         self.formula = formula
         self._extra = dict(extra)
         self._parse()
-        used = {name: namespace[name] for name in self._names() if name in namespace}
+        used = {name: namespace[name] for name in self.names() if name in namespace}
         for name in set().union(*(read_factor(code)[1] for code in self._codes())):
             if callable(namespace.get(name)):  # a variable called C or Q must not hide patsy's
                 used[name] = namespace[name]
@@ -113,6 +139,9 @@ class Design:
         self.roles = dict(vars(split_formula(self.formula)))
         self.instrumented = bool(self.roles["endogenous"] or self.roles["instruments"])
         self.roles.update({role: parse_terms(terms) for role, terms in self._extra.items()})
+        if self._rewritten:
+            for role, terms in self.roles.items():
+                self.roles[role] = [with_codes(term, self._rewritten) for term in terms]
         # A regressor built from a term that needs a control, such as z:x, is endogenous too.
         for term in built_from(self.roles["exog"], self.roles.get("controlled", [])):
             self.roles["exog"].remove(term)
@@ -121,12 +150,35 @@ class Design:
     @property
     def notes(self) -> list[Note]:
         """A warning of regressors that are called exogenous, yet contain an endogenous one."""
-        names = [term.name() for term in built_from(self.roles["exog"], self.roles["endogenous"])]
+        suspects = list(self.roles["exog"])
+        suspects += [t for t in self.roles["instruments"] if t.name() in self.spatial_terms]
+        # As it was written, lag(p) reads p.
+        written = {name: name for name in self._rewritten}
+        suspects += [with_codes(term, written) for term in self.roles["exog"] if written]
+        found = built_from(suspects, self.roles["endogenous"])
+        names = list(dict.fromkeys(term.name() for term in found))
+        spatial = any(name in self.spatial_terms for name in names)
+        example = "[p + slag(p) ~ z + slag(z)]" if spatial else "[p + p:x ~ z + z:x]"
         text = (
             f"{listing(names)} is treated as exogenous, but is built from an endogenous term. "
-            "Instrument it too, as in [p + p:x ~ z + z:x]."
+            f"Instrument it too, as in {example}."
         )
         return [*self._bar_notes, *[Note(text, InferenceWarning)] * bool(names)]
+
+    @property
+    def spatial_terms(self) -> tuple[str, ...]:
+        """The names of the terms that hold ``slag``, in any role."""
+        terms = (term for terms in self.roles.values() for term in terms)
+        return tuple(term.name() for term in terms if any(SLAG in f.code for f in term.factors))
+
+    @property
+    def uses_model_weights(self) -> bool:
+        """Whether some ``slag`` names no weights of its own."""
+        return any(not call.args[1].value for code in self._codes() for call in spatial_calls(code))
+
+    def release_weights(self) -> dict[str, Any]:
+        """The user's ``other_weights`` by their code, once: they are not the design's to keep."""
+        return vars(self).pop("_given_weights", {})
 
     def __getstate__(self) -> dict[str, Any]:
         # The caller's objects are stored apart and read only when a prediction needs them,
@@ -168,6 +220,10 @@ class Design:
         terms = self.roles["exog"] + self.roles["endogenous"]
         return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
 
+    def name_of(self, code: str) -> str:
+        """A factor as the user wrote it."""
+        return next((name for name, own in self._rewritten.items() if own == code), code)
+
     def interactions(self) -> dict[str, list[str]]:
         """Each interaction that is no part of a larger one, with the terms made of its factors."""
         terms = self.roles["exog"] + self.roles["endogenous"]
@@ -178,12 +234,14 @@ class Design:
             if len(own) > 1 and not any(own < other for other in factors.values())
         }
 
-    def references(self, fitted: pd.DataFrame) -> list[str]:
+    def references(self, fitted: pd.DataFrame, lags: Lags | None = None) -> list[str]:
         """The level that each category's coding omits, spelt as in the name of a column."""
         data = self._plain(fitted)
-        terms = [patsy.Term([patsy.EvalFactor(code)]) for code in self.regressor_codes()]
+        regressors = self.roles["exog"] + self.roles["endogenous"]
+        terms = list(dict.fromkeys(patsy.Term([f]) for term in regressors for f in term.factors))
+        lists = [[term] for term in terms] + [[patsy.INTERCEPT, term] for term in terms]
         with self._explained(data):
-            infos = self._infos([[t] for t in terms] + [[patsy.INTERCEPT, t] for t in terms], data)
+            infos = self._infos(lists, data, lags)
         references = []
         for term, full, coded in zip(terms, infos, infos[len(terms) :], strict=False):
             code = term.name()
@@ -228,7 +286,7 @@ class Design:
 
     def gather(self, data: pd.DataFrame) -> pd.DataFrame:
         """The variables that the formula reads: columns, and the caller's arrays of that length."""
-        variables = self._columns(data, self._names())
+        variables = self._columns(data, self.names())
         for name, value in list(self.namespace.items()):
             value = as_vector(value)
             is_vector = isinstance(value, _VECTORS) and np.ndim(value) == 1
@@ -239,18 +297,32 @@ class Design:
                 del self.namespace[name]
                 variables[name] = pd.Series(getattr(values, "array", values), data.index)
         self._rows = len(data)
+        self._rewrite_lags(variables)
         self._running = {}
         for code in self._codes():
-            running, held = hold_outside_parts(code, self.namespace, variables, data.index)
+            running, held = hold_outside_parts(code, self.namespace, [*variables, SLAG], data.index)
             if held:
                 self._running[code] = running
                 self._held.update(held)
-        if self._held:
+        if self._held or self._rewritten:
             needed = {name for code in self._codes() for name in self.objects_of(code)}
             needed |= {name for c in self._codes() for name in read_factor(self._run(c))[0]}
             self._namespace = {k: v for k, v in self.namespace.items() if k in needed}
         self._bar_notes = bar_notes(self.formula, variables)
         return pd.DataFrame(variables, index=data.index)
+
+    def _rewrite_lags(self, variables: Collection[str]) -> None:
+        rewriter = LagRewriter(variables, self.namespace, self._rows)
+        codes = {code: rewriter.rewritten(code) for code in self._codes()}
+        if rewritten := {name: code for name, code in codes.items() if code != name}:
+            self._rewritten = rewritten
+            self.time_lags = rewriter.time_lags
+            self.lags_the_weights = rewriter.lags_the_weights
+            self.other_weights = tuple(rewriter.other_weights)
+            if rewriter.other_weights:
+                self._given_weights = rewriter.other_weights
+            self._parse()
+            refuse_lagged_response(self.roles, variables, self.time_lags)
 
     def missing(self, variables: pd.DataFrame) -> pd.DataFrame:
         """Where each variable that matters is missing."""
@@ -264,7 +336,7 @@ class Design:
         """Warnings about the labels inside C(). Only a function can make a term of lists."""
         notes = []
         for code in self._codes():
-            tree = ast.parse(code, mode="eval").body
+            tree = ast.parse(peeled(code)[0], mode="eval").body
             declared = is_call(tree, "C")
             inner = tree.args[0] if declared else tree  # type: ignore[attr-defined]
             name = _bare_name(inner)
@@ -276,7 +348,7 @@ class Design:
                 require_single_values(variables[name], name)
         return notes
 
-    def build(self, variables: pd.DataFrame) -> dict[str, Block]:
+    def build(self, variables: pd.DataFrame, lags: Lags | None = None) -> dict[str, Block]:
         """Evaluate every role on complete rows."""
         roles = self.roles
         data = self._plain(variables)
@@ -293,22 +365,48 @@ class Design:
             others = [r for r in roles if r not in ("response", "exog", "endogenous") and roles[r]]
             lists = [roles["response"], roles["exog"] + roles["endogenous"]]
             lists += [list(dict.fromkeys(roles["exog"] + roles[role])) for role in others]
-            infos = self._infos(lists, data)
+            infos = self._infos(lists, data, lags)
             chosen = {"response": infos[0], "exog": infos[1], "endogenous": infos[1]}
             chosen.update(zip(others, infos[2:], strict=True))
             n = len(variables)
-            blocks = {r: evaluate(chosen.get(r), roles[r], data, n, r == "exog") for r in roles}
-        return blocks
+            return {role: self._block(role, chosen.get(role), data, n, lags) for role in roles}
 
-    def regressors(self, fitted: pd.DataFrame, new: pd.DataFrame) -> Block:
-        """The formula's regressors on ``new`` rows, coded and centred as on the ``fitted`` ones."""
-        exog = self.roles["exog"]
-        endogenous = self.roles["endogenous"]
-        old, data = self._old_and_new(exog + endogenous, fitted, new)
+    def regressors(
+        self,
+        fitted: pd.DataFrame,
+        new: pd.DataFrame,
+        fitted_lags: Lags | None = None,
+        lags: Lags | None = None,
+    ) -> Block:
+        """The formula's regressors on ``new`` rows, coded and centred as on the ``fitted`` ones.
+
+        Parameters
+        ----------
+        fitted, new : DataFrame
+        fitted_lags, lags : sequences of callables, optional
+            The spatial lags on each of the two.
+        """
+        terms = self.roles["exog"] + self.roles["endogenous"]
+        old, data = self._old_and_new(terms, fitted, new)
         with self._explained(data):
-            (info,) = self._infos([exog + endogenous], old)
-            parts = [evaluate(info, t, data, len(new), t is exog) for t in (exog, endogenous)]
+            (info,) = self._infos([terms], old, fitted_lags)
+            parts = [self._block(r, info, data, len(new), lags) for r in ("exog", "endogenous")]
         return Block.join(*parts)
+
+    def spatial_columns(
+        self, fitted: pd.DataFrame, new: pd.DataFrame, lags: Lags
+    ) -> list[SpatialColumn]:
+        """The form of each regressor that holds ``slag``, at ``new`` values of the fitted rows."""
+        terms = self.roles["exog"] + self.roles["endogenous"]
+        old, data = self._old_and_new(terms, fitted, new)
+        with self._explained(data):
+            (info,) = self._infos([terms], old, lags)
+            return list(spatial_columns(info, with_spatial_lag(data, lags)))
+
+    def _block(self, role: str, info: Any, data: dict, n: int, lags: Lags | None) -> Block:
+        data = with_spatial_lag(data, lags)
+        block = evaluate(info, self.roles[role], data, n, role == "exog")
+        return with_weights_applied(block, info, data, lags) if lags and len(block) else block
 
     def response(self, fitted: pd.DataFrame, new: pd.DataFrame) -> Block:
         """The formula's response on ``new`` rows, centred as on the ``fitted`` ones."""
@@ -365,7 +463,8 @@ class Design:
     def _run(self, code: str) -> str:
         return self._running.get(code, code)
 
-    def _names(self) -> list[str]:
+    def names(self) -> list[str]:
+        """The names that the terms read: variables, and the caller's objects."""
         return list(dict.fromkeys(name for code in self._codes() for name in read_factor(code)[0]))
 
     @staticmethod
@@ -374,15 +473,25 @@ class Design:
             raise DataError(f"The data have several columns named {listing(repeated)}. Keep one.")
         return {name: data[name] for name in names if name in data.columns}
 
-    def _infos(self, lists: list[list], data: dict[str, pd.Series]) -> list[patsy.DesignInfo]:
-        own = {"np": np, "C": _categories, HELD: self._held}
+    def _infos(
+        self, lists: list[list], data: dict[str, pd.Series], lags: Lags | None = None
+    ) -> list[patsy.DesignInfo]:
+        own = {"np": np, "C": _categories, HELD: self._held, SHARES: as_shares}
         environment = patsy.EvalEnvironment([self.namespace, own])
         for code in {f.code for terms in lists for term in terms for f in term.factors}:
             for name, value in self.objects_of(code).items():
                 if isinstance(value, Lost) and name not in data:
                     replace(value, name=name)()
-        if self._running:
-            lists = [[with_held_parts(term, self._running) for term in terms] for terms in lists]
+        running = dict(self._running)
+        for code in (code for code in self._rewritten.values() if SLAG in code):
+            inner, weights = peeled(self._run(code))
+            if lags is None:
+                running[code] = f"{SHARES}({without_weights(inner)})"
+            elif weights:
+                running[code] = f"{SHARES}({inner})"
+        if running:
+            lists = [[with_held_parts(term, running) for term in terms] for terms in lists]
+        data = with_spatial_lag(data, lags)
         return patsy.design_matrix_builders(
             lists, lambda: iter([data]), environment, KEEP_EVERY_ROW
         )
@@ -391,20 +500,21 @@ class Design:
         """Refuse numbers stored as text, and terms with too many levels, before patsy starts."""
         levels = {}
         for code in self._codes():
-            tree = ast.parse(self._run(code), mode="eval").body
+            tree = ast.parse(without_weights(self._run(code)), mode="eval").body
             declared = is_call(tree, "C")
             inner = tree.args[0] if declared or is_call(tree, "I") else tree  # type: ignore[attr-defined]
             with self._explained(data):
                 value = self._peek(inner, data, declared)
             if value is None:
                 continue
+            name = as_written(without_weights(code))
             if not declared and value.dtype.kind in "mMc":
                 raise DataError(
-                    f"{code} has type {value.dtype}, which is not a real number. Convert it, or "
-                    f"write C({code}) for dummies."
+                    f"{name} has type {value.dtype}, which is not a real number. Convert it, or "
+                    f"write C({name}) for dummies."
                 )
             if not declared and value.dtype == object:
-                refuse_numbers_as_text(code, value)
+                refuse_numbers_as_text(name, value)
             if declared or value.dtype.kind == "O":
                 levels[code] = value.nunique()
         for terms in self.roles.values():

@@ -82,11 +82,24 @@ def _private(value: Any, index: pd.Index) -> Any:
 
 
 class HeldFactor(patsy.EvalFactor):
-    """A factor that is named as the user wrote it, and runs other code."""
+    """A factor that is named as the user wrote it, and runs other code.
 
-    def __init__(self, code: str, running: str) -> None:
+    Its ``code`` says what it reads, and differs from its name if that holds ``lag`` or ``slag``.
+    """
+
+    def __init__(self, name: str, code: str, running: str) -> None:
         super().__init__(code)
+        self._name = name
         self._running = patsy.EvalFactor(running)
+
+    def name(self) -> str:
+        return self._name
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, patsy.EvalFactor) and other.name() == self._name
+
+    def __hash__(self) -> int:
+        return hash((patsy.EvalFactor, self._name))
 
     def memorize_passes_needed(self, state: dict, eval_env: Any) -> int:
         return int(self._running.memorize_passes_needed(state, eval_env))
@@ -95,7 +108,13 @@ class HeldFactor(patsy.EvalFactor):
 def with_held_parts(term: patsy.Term, running: Mapping[str, str]) -> patsy.Term:
     """An equal term, whose factors run the code that ``running`` gives for theirs."""
     factors = term.factors
-    return patsy.Term([HeldFactor(f.code, running.get(f.code, f.code)) for f in factors])
+    return patsy.Term([HeldFactor(f.name(), f.code, running.get(f.code, f.code)) for f in factors])
+
+
+def with_codes(term: patsy.Term, codes: Mapping[str, str]) -> patsy.Term:
+    """An equal term, whose factors have the ``codes`` that are given for their names."""
+    pairs = ((f.name(), codes.get(f.name(), f.code)) for f in term.factors)
+    return patsy.Term([HeldFactor(name, code, code) for name, code in pairs])
 
 
 def held_parts(code: str) -> list[str]:

@@ -30,6 +30,10 @@ _FUNCTIONS = {name: f"np.{name}" for name in [*_IN_NUMPY, "floor", "sign", "mean
     "i": "C",
     "as.numeric": "np.float64",
     "ns": "cr",
+    "l": "lag",
+    "L": "lag",
+    "shift": "lag",
+    "splag": "slag",
 }
 _ALWAYS_KNOWN = {"np", *keyword.kwlist, *vars(builtins), *patsy.builtins.__all__}
 _MOST_COLUMNS = 40
@@ -205,6 +209,10 @@ def translated(
             return spelt(m[0]), f"The column {m[0]} needs Q(), since its name has a dot."
         if m[0] in known and head in known and not hasattr(data[head], tail.partition(".")[0]):
             return spelt(m[0]), f"The column {m[0]} needs Q(), since its name has a dot."
+        shift = re.fullmatch(r"([LlFf])(\d*)", head)
+        if shift and tail in known and head not in known and head not in namespace:
+            k = int(shift[2] or 1) * (1 if shift[1] in "Ll" else -1)
+            return f"lag({tail})" if k == 1 else f"lag({tail}, {k})", f"{m[0]} is Stata's spelling."
         stata = head in ("i", "c") and tail in known and head not in known
         if stata and not hasattr(namespace.get(head), tail):
             return f"C({tail})" if head == "i" else tail, f"{m[0]} is Stata's spelling."
@@ -269,6 +277,20 @@ def translated(
         simple = re.fullmatch(rf"{_NAME}(\(.*\))?", plain[0])
         return f"{plain[0] if simple else f'I({plain[0]})'}:{term}", reason
 
+    def crossed_lag(m: re.Match) -> tuple[str, str] | None:
+        if callable(namespace.get(m[1])):
+            return None
+        factors = [factor.strip() for factor in m[2].split(":")]
+        reason = f"Inside {m[1]}() the code is Python's, in which ':' is no product."
+        if not any(factor.startswith("C(") for factor in factors):
+            return f"{m[1]}({' * '.join(factors)})", reason
+        if m[1] == "lag":
+            return ":".join(f"lag({factor})" for factor in factors), reason
+        levels = [factor for factor in factors if factor.startswith("C(")]
+        lagged = " * ".join(factor for factor in factors if factor not in levels) or levels.pop(0)
+        reason += " The categories below are the row's own; for the neighbours' use durbin=."
+        return ":".join([f"slag({lagged})", *levels]), reason
+
     def other_case(m: re.Match) -> tuple[str, str] | None:
         if m[0] in known or m[0] in namespace or m[0] in _ALWAYS_KNOWN:
             return None
@@ -277,6 +299,8 @@ def translated(
 
     rewrite(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`""", quotes)
     rewrite(rf"{_START}[^\W\d]\w*(?:\.\w+)+(?![\w.]|\s*\()", dotted)
+    factor = rf"\s*{_NAME}(?:\((?:[^():]|\([^():]*\))*\))?\s*"
+    rewrite(rf"{_START}(s?lag)\(({factor}(?::{factor})+)\)", crossed_lag)
     rewrite(rf"{_START}([iC])\(({_TERM}(?:,{_TERM})+)\)", event_study)
     rewrite(rf"{_START}({_NAME})\s*\(", function)
     rewrite(r"\^(?=\s*\(?\s*-?\.?\d)", caret)

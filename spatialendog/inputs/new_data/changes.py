@@ -1,8 +1,8 @@
 """How the formula's columns move when one variable of the data does."""
 
 import ast
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,8 @@ from spatialendog.exceptions import NotApplicableError, SpatialEndogError, listi
 from spatialendog.inputs.columns.blocks import plain_column
 from spatialendog.inputs.formula.design import Design
 from spatialendog.inputs.formula.factors import is_call, read_factor
+from spatialendog.inputs.formula.lag_calls import peeled
+from spatialendog.inputs.formula.spatial_terms import SpatialColumn, lagged
 from spatialendog.inputs.new_data.terms import check_terms
 from spatialendog.inputs.sample import Sample
 
@@ -22,15 +24,30 @@ _AGREEMENT = 1e-4
 
 @dataclass(frozen=True)
 class Change:
-    """The derivative of some formula ``columns``, or their difference between two levels."""
+    """The derivative of some formula ``columns``, or their difference between two levels.
+
+    Attributes
+    ----------
+    lagged : mapping
+        For columns that hold ``slag``, by their position, the change in what is lagged. Their
+        ``values`` hold only what the row's own other factors contribute.
+    is_whole_term : bool
+        Whether ``lagged`` changes the lagged variable times those other factors.
+    """
 
     name: str
     columns: Array
     values: Array  #: a row for each observation, or one row if all are alike
+    lagged: Mapping[int, Array] = field(default_factory=dict)
+    is_whole_term: bool = False
 
 
 class Variable:
-    """A column of the data, and the formula's columns that read it."""
+    """A column of the data, and the formula's columns that read it.
+
+    A column that holds ``slag`` is followed as two that read one row each: the term's other factors
+    take its place, and the variable that is lagged comes after all the columns.
+    """
 
     def __init__(self, sample: Sample, name: str, codes: dict[str, list[str]]) -> None:
         """``codes`` holds the factors of each term that reads the variable."""
@@ -39,9 +56,11 @@ class Variable:
         self._values = _as_fitted(sample.source.variables[name])
         terms = np.array(sample.regressors.terms[: sample.k_formula], dtype=object)
         self.columns = np.flatnonzero([term in codes for term in terms])
-        self._terms = terms[self.columns]
+        self._spatial = {j: own for j, own in sample.spatial_columns.items() if j in self.columns}
+        self._terms = terms[[*self.columns, *self._spatial]]
         self._codes = codes
-        factors = [ast.parse(code, mode="eval").body for each in codes.values() for code in each]
+        unlagged = (peeled(code)[0] for each in codes.values() for code in each)
+        factors = [ast.parse(code, mode="eval").body for code in unlagged]
         self._declared = any(is_call(f, "C") and _is(f.args[0], name) for f in factors)  # type: ignore[attr-defined]
         self._bare = len(factors) == 1 and _is(factors[0], name)
         self._alone = len(factors) == 1 and (self._bare or self._declared)
@@ -57,17 +76,44 @@ class Variable:
 
     def changes(self) -> Iterator[Change]:
         """One change for each of ``names``, or a ``NotApplicableError`` that says why not."""
+        if others := [column.name for column in self._spatial.values() if not column.weights]:
+            raise NotApplicableError(
+                f"In {listing(others)}, slag() lies inside a function or beside another slag(), so "
+                "the effect on each neighbour is not worked out. Write it as a factor of its own, "
+                "as in slag(np.log(x)):z, or compare two predictions."
+            )
         levels = self._levels()
         if levels is None:
-            yield Change(self.name, self.columns, np.ones((1, 1)) if self._bare else self._slopes())
+            is_one = self._bare and not self._spatial
+            yield self._change(self.name, np.ones((1, 1)) if is_one else self._slopes())
             return
         if not self._alone:
             self._require_local(self._everywhere(levels[0]))
         base = self._at_level(levels[0])
         for name, row in zip(self.names, levels[1:], strict=True):
-            difference = self._at_level(row) - base
-            moved = difference.any(axis=0)
-            yield Change(name, self.columns[moved], difference[:, moved])
+            change = self._change(name, self._at_level(row) - base)
+            for j in set(change.lagged).intersection(change.columns):
+                if len(self._spatial[j].weights) > 1:
+                    raise NotApplicableError(
+                        f"In {self._spatial[j].name}, a row's {self.name} returns to it through "
+                        "its neighbours and is multiplied by itself. Compare two predictions."
+                    )
+            yield change
+
+    def _change(self, name: str, moves: Array) -> Change:
+        """The change of the columns, from that of the parts that are followed."""
+        count = len(self.columns)
+        own = moves[:, :count]
+        inner = {}
+        if self._spatial:
+            own = np.tile(own, (len(self._values) // len(own), 1))
+        for (j, column), values in zip(self._spatial.items(), moves[:, count:].T, strict=True):
+            neighbours = lagged(column.inner, column.weights, self._sample.spatial_lags)
+            own[:, self.columns == j] *= neighbours[:, None]
+            if values.any():
+                inner[j] = values
+        moved = own.any(axis=0)
+        return Change(name, self.columns[moved], own[:, moved], inner)
 
     def main_effects(self) -> list[tuple[Array, Array]]:
         """Blocks of columns that would carry the variable's effect on its own.
@@ -108,7 +154,17 @@ class Variable:
 
     @cached_property
     def _fitted(self) -> Array:
-        return self._sample.regressors.values[:, self.columns]
+        return self._followed(self._sample.regressors.values[:, self.columns], self._sample.spatial)
+
+    def _followed(self, values: Array, spatial: Sequence[SpatialColumn]) -> Array:
+        """The ``values`` of the columns, with each of the ``spatial`` ones in its two parts."""
+        by_name = {column.name: column for column in spatial}
+        inner = []
+        for j, fitted in self._spatial.items():
+            column = by_name[fitted.name]
+            values[:, np.argmax(self.columns == j)] = 0.0 if column.outer is None else column.outer
+            inner.append(np.zeros(len(values)) if column.inner is None else column.inner)
+        return np.column_stack([values, *inner])
 
     def _levels(self) -> list[int] | None:
         """A row of each level, the base first; None for a variable that has a derivative."""
@@ -137,13 +193,18 @@ class Variable:
         try:
             if screen:  # for terms that read the variable behind the formula's back
                 check_terms(self._sample, changed, True)
-            block = source.design.regressors(source.variables, changed)
+            lags = self._sample.spatial_lags
+            block = source.design.regressors(source.variables, changed, lags, lags)
+            spatial = []
+            if self._spatial:
+                spatial = source.design.spatial_columns(source.variables, changed, lags)
         except SpatialEndogError as error:
             raise NotApplicableError(
                 f"The formula cannot be evaluated at other values of {self.name}. {error}"
             ) from error
         names = self._sample.regressors.names  # which lack an intercept that was absorbed
-        return block.values[:, [block.names.index(names[j]) for j in self.columns]]
+        own = block.values[:, [block.names.index(names[j]) for j in self.columns]]
+        return self._followed(own, spatial)
 
     def _require_local(self, other: pd.Series) -> None:
         """Refuse terms in which one row's value moves other rows, as a mean or a lag does."""
@@ -153,7 +214,7 @@ class Variable:
         if (wide := shifts[~moved].max(axis=0) > 1e-11 * np.abs(self._fitted).max(axis=0)).any():
             raise NotApplicableError(
                 f"In {listing(dict.fromkeys(self._terms[wide]))}, one row's {self.name} moves "
-                "other rows. Use center(), standardize() or durbin=, or make it a column."
+                "other rows. Use center(), standardize() or slag(), or make it a column."
             )
 
     def _slopes(self) -> Array:

@@ -21,6 +21,9 @@ from spatialendog.exceptions import (
 )
 from spatialendog.inputs.columns.label_checks import check_labels
 from spatialendog.inputs.columns.labels import as_frame, as_index, canonical, locate
+from spatialendog.inputs.formula.design import Design
+from spatialendog.inputs.formula.lag_calls import lags_by_other_weights
+from spatialendog.inputs.formula_lags import require_constant_weights, spatial_lags
 from spatialendog.inputs.new_data.all_places import columns_on_all_places
 from spatialendog.inputs.new_data.panel_rows import fitted_and_new_rows, fitted_rows
 from spatialendog.inputs.new_data.same_rows import require_fitted_order
@@ -112,12 +115,13 @@ def places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
         rows = np.append(np.arange(n), np.full(len(new_ids), -1))
         pairs = zip(factors, levels, strict=True)
         slopes = tuple(each.slopes_at(frame, reported, rows, codes) for each, codes in pairs)
-    matched = (
-        sample.weights
-        if weights is None
-        else _new_weights(sample, weights, new_ids, panel, levels, slopes, columns)
-    )
+    matched = (*sample.weights, *sample.other_weights)
+    if weights is not None:
+        pairs_of_weights = paired_with_fitted(sample, weights, has_new_places=len(new_ids) > 0)
+        new = _new_weights(sample, pairs_of_weights, new_ids, panel, levels, slopes, columns)
+        matched = (*new, *matched[len(new) :])
     regressors = with_lags(sample, columns, matched, frame, reported)
+    matched = matched[: len(sample.weights)]
     return Places(regressors, matched, reported, index, levels, frame, slopes)
 
 
@@ -156,16 +160,20 @@ def with_lags(
         The fit's, which says what is lagged.
     columns : array of shape (places, k_formula)
     weights : tuple of Weights
-        Over those places, one for each of the fit's.
+        Over those places, one for each of the fit's and then for its ``other_weights``.
     frame : DataFrame or None
         The new data.
     reported : array of int
         The place of each of its rows.
     """
     unlisted: dict[str | None, Array] = {None: np.ones(len(columns))}
-    if any(lag.left_out for lag in sample.lags):
-        every = columns_on_all_places(sample, frame, reported, len(columns))
+    if sample.spatial or any(lag.left_out for lag in sample.lags):
+        products = spatial_lags(weights, weights[len(sample.weights) :])
+        every = columns_on_all_places(sample, frame, reported, len(columns), products)
         unlisted.update(zip(every.names, every.values.T, strict=True))
+        columns = columns.copy()
+        for position, column in sample.spatial_columns.items():
+            columns[:, position] = unlisted[column.name]
     lags = []
     for lag in sample.lags:
         values = unlisted[lag.left_out] if lag.column == NO_COLUMN else columns[:, lag.column]
@@ -280,7 +288,7 @@ def _same_units(sample: Sample, frame: pd.DataFrame, labelled: bool, ids: Any) -
 
 
 def _trend_advice(sample: Sample) -> str:
-    if sample.lags:
+    if sample.is_spatial_lag.any():
         return " Even the trend needs the neighbours, for its Durbin terms."
     if sample.islands:
         return " Even the trend needs the neighbours, to tell which rows are islands."
@@ -314,7 +322,7 @@ def _old_and_new_units(
 
 def _new_weights(
     sample: Sample,
-    given: Any,
+    pairs: Sequence[tuple[Any, Weights]],
     new_ids: pd.Index,
     panel: Panel | None,
     levels: Sequence[Array],
@@ -327,7 +335,8 @@ def _new_weights(
     ----------
     sample : Sample
         The fit's.
-    given : weights, or a list with one for each of the fit's
+    pairs : sequence of tuples
+        Each of the new weights, with the fitted ones that it replaces.
     new_ids : Index
         The places that the fit lacks.
     panel : Panel or None
@@ -337,15 +346,14 @@ def _new_weights(
     columns : array of shape (rows, k_formula)
         The formula's columns on those rows. They and ``levels`` help to predict unobserved rows.
     """
-    pairs = zip(one_for_each(sample, given), sample.weights, strict=True)
     read = [_read(sample, *pair, new_ids, panel) for pair in pairs]
     keys = np.empty(0, dtype=int)
     unobserved = [keys] * len(read)
     if panel is not None and sample.source.absent == "unobserved":
         keys, unobserved = unobserved_rows(panel, [w_ids for _, w_ids, _ in read])
     arranged = []
-    for (matrix, w_ids, positions), further, fitted in zip(
-        read, unobserved, sample.weights, strict=True
+    for (matrix, w_ids, positions), further, (_, fitted) in zip(
+        read, unobserved, pairs, strict=True
     ):
         weights = on_fitted_scale(matrix, w_ids, np.append(positions, further), fitted)
         if panel is not None and len(keys):
@@ -410,9 +418,34 @@ def _fitted_exogenous(fitted: Weights, count: int) -> Array:
 def one_for_each(sample: Sample, given: Any) -> list[Any]:
     """The argument ``W`` as a list, with an entry for each of the fit's weights."""
     given = list(given) if is_several(given) else [given]
-    if len(given) != len(sample.weights):
-        raise WeightsError(f"The fit has {len(sample.weights)} weights matrices. Pass as many.")
+    count = len(sample.weights)
+    if len(given) not in (count, count + len(sample.other_weights)):
+        others = " Those of slag(x, other) may follow, all or none." * bool(sample.other_weights)
+        raise WeightsError(f"The fit has {count} weights matrices. Pass as many.{others}")
     return given
+
+
+def paired_with_fitted(
+    sample: Sample, given: Any, has_new_places: bool
+) -> list[tuple[Any, Weights]]:
+    """Each entry of ``W``, with the fitted weights that it replaces.
+
+    Those of ``slag(x, other)`` follow the model's own. On the fitted places they may be left out.
+    """
+    given = one_for_each(sample, given)
+    design = sample.source.design
+    fitted = sample.weights
+    if isinstance(design, Design) and sample.spatial:
+        require_constant_weights(design, given)
+        if len(given) > len(fitted):
+            fitted = (*fitted, *sample.other_weights)
+        elif has_new_places and any(map(lags_by_other_weights, design.regressor_codes())):
+            example = ", ".join([*["w"] * len(fitted), *design.other_weights])
+            raise WeightsError(
+                f"The formula lags by {listing(design.other_weights)}, which the fit knows on its "
+                f"own places only. Pass those weights over the new ones too, as in W=[{example}]."
+            )
+    return list(zip(given, fitted, strict=False))
 
 
 def on_fitted_scale(matrix: Sparse, w_ids: pd.Index, positions: Array, fitted: Weights) -> Weights:

@@ -10,7 +10,13 @@ from spatialendog._typing import Array
 from spatialendog.exceptions import DataError, MatchingError, issue
 from spatialendog.inputs.columns.labels import as_frame, canonical
 from spatialendog.inputs.formula.design import Design
-from spatialendog.inputs.new_data.fitted_map import Places, on_fitted_scale, one_for_each, with_lags
+from spatialendog.inputs.new_data.fitted_map import (
+    Places,
+    on_fitted_scale,
+    one_for_each,
+    paired_with_fitted,
+    with_lags,
+)
 from spatialendog.inputs.new_data.panel_rows import panel_of
 from spatialendog.inputs.new_data.terms import regressors_on
 from spatialendog.inputs.rows.effects import find_labels
@@ -59,10 +65,11 @@ def other_places(sample: Sample, exog: Any, weights: Any, ids: Any) -> Places:
     """The rows of ``exog``, in their own order, under their own W."""
     frame, labelled = as_frame(exog)
     ids = _id_source(sample, ids)
-    pairs = zip(one_for_each(sample, weights), sample.weights, strict=True)
+    pairs = paired_with_fitted(sample, weights, has_new_places=True)
     matched = tuple(_matched(sample, frame, labelled, ids, *pair) for pair in pairs)
     reported = np.arange(len(frame))
     regressors = with_lags(sample, regressors_on(sample, frame), matched, frame, reported)
+    matched = matched[: len(sample.weights)]
     levels = tuple(factor.codes_in(frame) for factor in sample.source.factors)
     factors = zip(sample.source.factors, levels, strict=True)
     slopes = tuple(factor.slopes_in(frame, codes) for factor, codes in factors)

@@ -53,7 +53,11 @@ def fitted_and_new_rows(
 ) -> tuple[Array, Panel]:
     """Each row's position among the fit's rows followed by the new ones, and the panel of all."""
     old = _panel(sample)
-    given = panel_of(old, frame, labelled, ids)
+    return extended_panel(old, panel_of(old, frame, labelled, ids))
+
+
+def extended_panel(old: Panel, given: Panel) -> tuple[Array, Panel]:
+    """The place of each ``given`` row among the ``old`` ones and then the new, and their panel."""
     positions = _positions(old, given)
     new = positions < 0
     positions[new] = len(old.units) + np.arange(new.sum())

@@ -20,6 +20,8 @@ from spatialendog.inputs.sample import Sample
 def regressors_on(sample: Sample, frame: pd.DataFrame, units: Array | None = None) -> Array:
     """The formula's columns on new data, as an array of shape (rows, k_formula).
 
+    Those that hold ``slag`` need the neighbours, and are zero until ``with_lags`` fills them in.
+
     Parameters
     ----------
     sample : Sample
@@ -41,7 +43,10 @@ def regressors_on(sample: Sample, frame: pd.DataFrame, units: Array | None = Non
     check_terms(sample, ordered, whole)
     block = design.regressors(sample.source.variables, ordered)
     block.check_finite(frame.index[order])
-    return block.take([block.names.index(name) for name in names]).values[np.argsort(order)]
+    plain = np.flatnonzero(~sample.is_spatial_lag[: len(names)])
+    values = np.zeros((len(frame), len(names)))
+    values[:, plain] = block.values[:, [block.names.index(names[j]) for j in plain]]
+    return values[np.argsort(order)]
 
 
 def check_terms(sample: Sample, new: pd.DataFrame, whole: bool) -> None:
@@ -59,14 +64,14 @@ def check_terms(sample: Sample, new: pd.DataFrame, whole: bool) -> None:
             continue
         if stale:
             raise FormulaError(
-                f"The term {code} takes its rows from {listing(stale)}, not from the new data, so "
-                "it would keep the old values. Fit again with each variable as a "
+                f"The term {design.name_of(code)} takes its rows from {listing(stale)}, not from "
+                "the new data, so it would keep the old values. Fit again with each variable as a "
                 "column of the data, written by its name alone: x, not data.x."
             )
         warn(
-            f"The term {code} depends on other rows than its own, and is computed here from the "
-            "new rows alone. To keep the fit's values, use center() or standardize(), or make the "
-            "term a column of the data.",
+            f"The term {design.name_of(code)} depends on other rows than its own, and is computed "
+            "here from the new rows alone. To keep the fit's values, use center(), standardize(), "
+            "slag() or lag(), or make the term a column of the data.",
             InferenceWarning,
         )
 
@@ -75,7 +80,7 @@ def _refuse_changed(sample: Sample, design: Design) -> None:
     """A function may read a global that has changed since, or have been replaced on loading."""
     fitted = sample.source.variables
     then = sample.regressors
-    now = design.regressors(fitted, fitted)
+    now = design.regressors(fitted, fitted, sample.spatial_lags, sample.spatial_lags)
     columns = dict(zip(now.names, now.values.T, strict=True))
     changed = [
         then.terms[j]
