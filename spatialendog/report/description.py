@@ -45,7 +45,7 @@ def describe(model: Any) -> dict[str, str]:
         durbin = any(lag and lag[1] in model.exog_names for lag in lags)
         return {"Model": _WITH_LAGS.get(name, name) if durbin else name}
     rows = {"Model": model_name(model)}
-    if sample.lags or name not in _WITHOUT_LAGS:
+    if sample.is_spatial_lag.any() or name not in _WITHOUT_LAGS:
         kinds = dict.fromkeys(each.normalisation for each in model._raw_weights)
         rows["W"] = "; ".join(_NORMALISATIONS.get(kind, kind) for kind in kinds)
     if sample.source.var_weights is not None:
@@ -56,7 +56,7 @@ def describe(model: Any) -> dict[str, str]:
 def model_name(model: Any) -> str:
     """What users call a model that has its data. A subclass of theirs keeps its own name."""
     name = type(model).__name__
-    if model.sample.lags:
+    if model.sample.is_spatial_lag.any():
         return _WITH_LAGS.get(name, name)
     if name == "SLX" and model.var_weights is not None:
         return "WLS"

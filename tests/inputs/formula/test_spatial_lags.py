@@ -42,7 +42,7 @@ def assert_equals_durbin(res, expected, new, has_impacts=True):
         pd.testing.assert_frame_equal(*frames, rtol=1e-4, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", grid(NAMES, quick=["SAR", "SARIV", "CopulaSAR"].__contains__))
+@pytest.mark.parametrize("name", grid(NAMES, quick=["SAR", "SARIV"].__contains__))
 def test_it_is_the_durbin_term_in_every_model(name):
     data, w = problem()
     data.loc[[3, 50], "y"] = np.nan
@@ -110,21 +110,17 @@ def effect_matrix(res, data, name):
     ("terms", "name", "by", "model"),
     [
         ("x + slag(x, other) + slag(slag(x))", "x", "column", se.SAR),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                ("p + slag(x)", "x", "column", se.SAR),
-                ("x + slag(slag(x), other)", "x", "column", se.SLX),
-                ("x + slag(slag(x))", "x", "variable", se.SEM),
-                ("x + slag(x, other)", "x", "column", se.MESS),
-                ("positive + slag(np.log(positive)):x", "positive", "variable", se.SAR),
-                ("x + x:slag(x, other)", "x", "variable", se.SARAR),
-                ("d * slag(d)", "d", "variable", se.SAR),
-                ("x + slag(C(d))", "d", "variable", se.SAR),
-            ]
-        ),
+        ("p + slag(x)", "x", "column", se.SAR),
+        ("x + slag(slag(x), other)", "x", "column", se.SLX),
+        ("x + slag(slag(x))", "x", "variable", se.SEM),
+        ("x + slag(x, other)", "x", "column", se.MESS),
+        ("positive + slag(np.log(positive)):x", "positive", "variable", se.SAR),
+        ("x + x:slag(x, other)", "x", "variable", se.SARAR),
+        ("d * slag(d)", "d", "variable", se.SAR),
+        ("x + slag(C(d))", "d", "variable", se.SAR),
     ],
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spatialendog.exceptions.InferenceWarning")
 def test_impacts_equal_the_changes_in_predictions(terms, name, by, model):
     data, w = small()
@@ -139,6 +135,18 @@ def test_impacts_equal_the_changes_in_predictions(terms, name, by, model):
     close(rows.direct, np.diag(matrix), 1e-4, 1e-6)
     close(rows.direct + rows.received, matrix.sum(axis=1), 1e-4, 1e-6)
     close(rows.direct + rows.sent, matrix.sum(axis=0), 1e-4, 1e-6)
+
+
+def test_impacts_under_other_weights_equal_the_dense_formula():
+    data, w = small()
+    res = se.SAR.from_formula("y ~ x + slag(x, other) + slag(slag(x)):d", data, w).fit()
+    _, own, first, second, rho = res.params
+    dense = w.toarray()
+    moves = own * np.eye(N) + first * other.toarray() + second * np.diag(data.d) @ dense @ dense
+    matrix = np.linalg.solve(np.eye(N) - rho * dense, moves)
+    impacts = res.impacts(by="variable", terms="x")
+    close(impacts.direct.params, np.trace(matrix) / N, 1e-7)
+    close(impacts.total.params, matrix.sum() / N, 1e-7)
 
 
 @pytest.mark.parametrize("method", ["delta", "simulation"])
@@ -201,6 +209,12 @@ def test_instruments_treat_it_as_a_durbin_term():
 def test_durbin_true_does_not_lag_it_again():
     model = se.SLX.from_formula("y ~ x + p + slag(x) + slag(z1, other)", *small())
     assert model.exog_names == ["Intercept", "x", "p", "slag(x)", "slag(z1, other)", "W_p"]
+
+
+@pytest.mark.parametrize(("model", "name"), [(se.SAR, "SDM"), (se.SLX, "SLX")])
+def test_the_model_is_named_as_with_durbin_terms(model, name):
+    res = model.from_formula("y ~ x + slag(x)", *small(), durbin=False).fit()
+    assert f"{name} Regression Results" in str(res.summary())
 
 
 def test_impacts_that_are_out_of_reach_are_refused():
