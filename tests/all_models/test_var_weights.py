@@ -15,6 +15,7 @@ from spatialendog import exceptions as ex
 from spatialendog.linalg.tolerances import accuracy
 from tests.peers.weighted import HERE
 from tests.support.basics import close, graph, grid, lag_data
+from tests.support.dense_scores import DenseScores
 from tests.support.effects import DESIGNS, dummies, panel, regions
 
 pytestmark = [
@@ -318,3 +319,22 @@ def test_uneven_weights_cost_a_sandwich_degrees_of_freedom():
     with pytest.warns(ex.InferenceWarning, match="Pass use_t=True"):
         model = se.SLXIV.from_formula(formula, heavy, w, var_weights="popwt", **options)
         model.fit(cov_type="cluster", groups="state")
+
+
+@pytest.mark.parametrize(
+    "name", grid(["SAR", "MESS", "SEM", "SARAR"], quick=lambda name: name == "SEM")
+)
+def test_clusters_with_effects_against_dense_formulas(name):
+    data, options, _ = DESIGNS["unbalanced"]
+    data = with_weights(data)
+    options = dict(options)
+    model = build(name, data, options.pop("W"), var_weights="pop", **options)
+    fit = model.fit("cluster", groups="unit")
+    scale = np.sqrt(data[["pop"]].to_numpy())
+    levels = scale * dummies(data, ["unit"]) if "lambda" in fit.params else None
+    dense = DenseScores(fit, scale * dummies(data, options["absorb"]), data.unit, levels)
+    _, step, cov = dense.check()
+    close(step, 0, atol=1e-7)
+    count = fit.diagnostics["Clusters"][0]
+    factor = max(count / (count - 1), fit._covariance.inflation(fit.nobs))
+    close(fit.bse, np.sqrt(factor * np.diag(cov)), 1e-5)

@@ -14,11 +14,11 @@ class DenseScores:
 
     def __init__(self, fit, effects, groups, levels=None):
         model = fit.model
-        self.y = model.endog
-        self.exog = model.exog
+        self.y = model.wendog
+        self.exog = model.wexog
         self.effects = effects
         self.levels = levels
-        self.w = model.weights.matrix.toarray()
+        self.w = model._all_weights[0].matrix.toarray()
         self.m = model._all_weights[-1].matrix.toarray()
         self.names = list(fit.params.index[self.exog.shape[1] :])
         self.theta = fit.params[self.names].to_numpy()
