@@ -44,6 +44,6 @@ def df_notes(df: float, use_t: bool) -> list[Note]:
         return []
     text = f"The uneven weights leave the standard errors about {df:.0f} degrees of freedom"
     if use_t:
-        return [Note(f"{text}, which t and F use.")]
+        return [Note(f"{text}, which t and F use. The intervals can still be somewhat short.")]
     text += ", so intervals from z are too short. Pass use_t=True."
     return [Note(text, InferenceWarning if df < _FAR_FROM_NORMAL else None)]
