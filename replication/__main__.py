@@ -19,6 +19,7 @@ PAPERS = [
     "cherodian",
     "after_fit",
     "derived",
+    "unit_impacts",
     "combinations",
     "fixed_effects",
     "absent",
