@@ -5,10 +5,13 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from spatialendog._typing import Seed
 from spatialendog.checks import check_choice, known_options
+from spatialendog.inference.event_study import event_study_frame
 from spatialendog.inference.impacts.units import compute_unit_impacts
 from spatialendog.inputs.geometry import on_map
 from spatialendog.report import plots
+from spatialendog.report.row_names import Patterns
 
 
 class PolicyEffects:
@@ -85,3 +88,68 @@ class PolicyEffects:
         values = self.unit_impacts(term, by=by)[kind].to_numpy()
         values, shapes = on_map(self.model.sample, values, geometry, period)
         return plots.value_map(values, shapes, f"{label(term)}: {label(kind)}", ax)
+
+    @known_options
+    def event_study(
+        self,
+        terms: Patterns | Mapping[str, float] | None = None,
+        *,
+        reference: float | None = None,
+        kind: Literal["coefficients", "impacts"] | None = None,
+        alpha: float = 0.05,
+        method: Literal["delta", "simulation"] = "delta",
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """The own and the neighbours' effects in each period, against a reference period.
+
+        Parameters
+        ----------
+        terms : str, list or dict, optional
+            The unit's own dummies, as ``summary_col``'s ``keep`` takes them, or a dict from each
+            one's name to its period. Their spatial lags are found from them. By default they are
+            those of a term such as ``treat:C(year, Treatment(2004))`` or
+            ``C(event_time, Treatment(-1))``, or columns named as ``lead2`` and ``lag0`` are.
+        reference : number, optional
+            The period that is set to zero; by default the one that the model leaves out. If it
+            has a coefficient, that is subtracted from the others.
+        kind : {"coefficients", "impacts"}, optional
+            With a spatial lag of y, coefficients are not effects, and the default is the direct
+            and indirect impacts. In other models it is the coefficients.
+        alpha : float
+            The intervals have level ``1 - alpha``, each by itself.
+        method, rng
+            For the impacts' intervals, as in ``impacts``.
+
+        Returns
+        -------
+        DataFrame
+            Estimates, standard errors, p-values and limits, indexed by the effect and the period.
+            The effects are ``own`` and ``neighbours``, or ``direct`` and ``indirect``.
+        """
+        return event_study_frame(self, terms, reference, kind, alpha, method, rng)
+
+    @known_options
+    def plot_event_study(
+        self,
+        terms: Patterns | Mapping[str, float] | None = None,
+        *,
+        reference: float | None = None,
+        kind: Literal["coefficients", "impacts"] | None = None,
+        alpha: float = 0.05,
+        method: Literal["delta", "simulation"] = "delta",
+        rng: Seed = None,
+        labels: Mapping[str, str] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw ``event_study`` with its intervals; returns the figure.
+
+        Parameters
+        ----------
+        terms, reference, kind, alpha, method, rng
+            As in ``event_study``.
+        labels : dict, optional
+            New texts for the response, the variable of periods, and effects such as ``"own"``.
+        ax : matplotlib axes, optional
+        """
+        frame = event_study_frame(self, terms, reference, kind, alpha, method, rng)
+        return plots.event_plot(frame, self.model.endog_names, alpha, labels, ax)

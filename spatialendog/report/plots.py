@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spatialendog._typing import Array, Sparse
 from spatialendog.checks import known_options
@@ -122,6 +123,32 @@ def _map(
     colours = pyplot().cm.ScalarMappable(pyplot().Normalize(*limits), palette)
     ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.7)
     ax.set_axis_off()
+    return ax.figure
+
+
+def event_plot(
+    frame: pd.DataFrame, response: str, alpha: float, labels: Mapping[str, str] | None, ax: Any
+) -> Any:
+    """Draw the frame of ``event_study``, a series for each effect, and return the figure."""
+    label = labeller(labels)
+    ax = axes(ax, (7, 4))
+    reference = frame.attrs["reference"]
+    effects = frame.index.unique(0)
+    periods = frame.index.unique(1)
+    spacing = np.diff(periods).min()
+    ax.axhline(0, **GUIDE)
+    ax.axvline(reference, linestyle=":", **GUIDE)
+    for i, effect in enumerate(effects):
+        rows = frame.loc[effect]
+        places = periods.to_numpy() + 0.4 * spacing * ((i + 0.5) / len(effects) - 0.5)
+        ax.vlines(places, rows["lower"], rows["upper"], color=f"C{i}")
+        marker = _MARKERS[i % len(_MARKERS)]
+        ax.plot(places, rows["estimate"], marker, color=f"C{i}", ms=5, label=label(effect))
+    ax.set_xticks(periods[:: len(periods) // 13 + 1])
+    kind = "impact on" if "direct" in effects else "coefficient for"
+    ax.set_xlabel(f"{label(frame.index.names[1])} (reference: {reference})")
+    ax.set_ylabel(f"{kind} {label(response)}, with {100 * (1 - alpha):g}% interval")
+    ax.legend(frameon=False)
     return ax.figure
 
 

@@ -23,6 +23,19 @@ def term_of(name: str) -> str:
     return _LEVEL.sub("", name)
 
 
+def split_factors(name: str) -> list[str]:
+    """``a`` and ``C(g)[T.b]`` for the column ``a:C(g)[T.b]``."""
+    factors = [""]
+    depth = 0
+    for character in name:
+        depth += (character in "([") - (character in ")]")
+        if character == ":" and not depth:
+            factors.append("")
+        else:
+            factors[-1] += character
+    return factors
+
+
 def factors_of(name: str) -> set[str]:
     """The categories of a dummy: g and h for ``C(g)[T.b]:h[T.c]``. Empty for other columns."""
     if fixest := _FIXEST_DUMMY.fullmatch(name):

@@ -122,6 +122,16 @@ def test_a_panel_counts_links_and_islands_by_period(absent):
     assert f"{counts} per period" in str(res.summary())
 
 
+def test_absorbed_slopes_have_a_row_of_their_own():
+    data, w = se.datasets.castle()
+    fits = [
+        se.SLX.from_formula("homicide ~ post", data, w, ids="state", time="year", absorb=each)
+        for each in ("state", "state[year]")
+    ]
+    fits = [model.fit(cov_type="cluster", groups="state") for model in fits]
+    assert row(fits, "State slopes in year", labels={"state": "State"}) == ["No", "Yes"]
+
+
 def selected():
     return finish(build("SARIV", *problem()), select="mse")
 

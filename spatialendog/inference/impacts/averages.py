@@ -15,7 +15,7 @@ from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note, 
 from spatialendog.inference.draws import generator
 from spatialendog.inference.effect_noise import short_hac_notes
 from spatialendog.inference.estimates import DerivedEstimates
-from spatialendog.inference.impacts.targets import read_targets
+from spatialendog.inference.impacts.targets import Targets, read_targets
 from spatialendog.inference.impacts.variation import Variation, interpolation_nodes
 from spatialendog.report import plots, tables
 from spatialendog.report.row_names import Patterns
@@ -119,10 +119,17 @@ def compute_impacts(
         The model's own remarks on its impacts.
     """
     method = check_choice("method", method, ["delta", "simulation"])
+    targets = read_targets(results, check_choice("by", by, ["column", "variable"]), terms)
+    return impacts_of(results, targets, method, draws, rng, notes)
+
+
+def impacts_of(
+    results: Any, targets: Targets, method: str, draws: int, rng: Seed, notes: Sequence[Note]
+) -> Impacts:
+    """The same for given ``targets``."""
     model = results.model
     params = results.params.to_numpy()
     cov = results.cov_params().to_numpy()
-    targets = read_targets(results, check_choice("by", by, ["column", "variable"]), terms)
     names = targets.names
     selector = targets.selector
     process = admissible_process(results)

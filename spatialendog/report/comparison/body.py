@@ -3,6 +3,7 @@
 A ``Column`` is one fit. A row is a list of texts: its label, and then a cell for each fit.
 """
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -18,6 +19,7 @@ from spatialendog.report.markup import Label
 from spatialendog.report.row_names import Labels, factors_of, label_clash, select
 from spatialendog.report.tables import decimals, format_number
 
+_SLOPE = re.compile(r"([^\[\]]+)\[(.+)\]")  # as in absorb="state[year]"
 Rows = list[list[str]]
 #: What can stand under an estimate, and the words that say so.
 BELOW = {
@@ -195,6 +197,8 @@ def effect_rows(
         labelled = set(map(labels, key))
         dummies = {name for name in names if set(map(labels, factors_of(name))) == labelled}
         rows[key] = Label.of(texts[absorbed[key]], " fixed effects"), dummies
+        if slope := _SLOPE.fullmatch(absorbed[key]):
+            rows[key] = Label.of(labels(slope[1]), " slopes in ", labels(slope[2])), set()
     asked: list[tuple[str | None, Any]]
     if isinstance(option, Mapping):
         asked = [(Label(text), patterns) for text, patterns in option.items()]
