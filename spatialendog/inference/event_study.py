@@ -13,6 +13,7 @@ from spatialendog.exceptions import NotApplicableError, OptionError, listing
 from spatialendog.inference.estimates import DerivedEstimates
 from spatialendog.inference.event_terms import EventTerms, find_event_terms
 from spatialendog.inference.impacts.averages import impacts_of
+from spatialendog.inference.impacts.spatial_terms import is_lag_of_a_column
 from spatialendog.inference.impacts.targets import Targets
 from spatialendog.inputs.regressors import weight_names
 
@@ -119,6 +120,12 @@ def _impacts(
             "Only some of the periods have a coefficient for the neighbours, so their impacts "
             f"cannot be compared. Lag the whole term. {otherwise}"
         )
+    for position, column in model.sample.spatial_columns.items():
+        if selector[..., position].any() and not is_lag_of_a_column(model.sample, column):
+            raise NotApplicableError(
+                f"{column.name} is not the spatial lag of a dummy, since neighbours differ in its "
+                f"other factors. Lag the dummies themselves, with durbin=. {otherwise}"
+            )
     targets = Targets(list(map(str, range(len(own)))), selector, [], [])
     impacts = impacts_of(results, targets, method, 2000, rng, results._impact_notes())
     return {kind: getattr(impacts, kind).summary_frame(alpha) for kind in ("direct", "indirect")}

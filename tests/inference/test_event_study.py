@@ -77,10 +77,12 @@ def test_dummies_made_by_hand():
     "terms, options",
     [
         (YEARS, {}),
-        ("C(year, Treatment(reference=2004)):treat + poverty", {}),
+        pytest.param(
+            "C(year, Treatment(reference=2004)):treat + poverty", {}, marks=pytest.mark.slow
+        ),
         ("treat * C(year, Treatment(2004))", {}),
         ("treat:C(year)", {"reference": 2004}),
-        (f"{YEARS} + unemployrt:C(year)", {}),
+        pytest.param(f"{YEARS} + unemployrt:C(year)", {}, marks=pytest.mark.slow),
     ],
 )
 def test_one_date_of_adoption(terms, options):
@@ -91,6 +93,31 @@ def test_one_date_of_adoption(terms, options):
     assert_same(fit(terms).event_study(**options), expected)
 
 
+@pytest.mark.parametrize(
+    "terms, lags",
+    [
+        (YEARS, "slag(treat):C(year, Treatment(2004))"),
+        pytest.param(EVENT, f"slag({EVENT})", marks=pytest.mark.slow),
+        pytest.param(
+            " + ".join(DUMMIES), " + ".join(map("slag({})".format, DUMMIES)), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_slag_gives_what_durbin_terms_do(terms, lags):
+    written = fit(f"{terms} + {lags}", se.SAR)
+    for kind in ("coefficients", "impacts"):
+        expected = fit(terms, se.SAR, durbin=True).event_study(kind=kind)
+        assert_same(written.event_study(kind=kind), expected)
+
+
+@pytest.mark.slow
+def test_a_product_that_lags_no_dummy_has_no_impacts():
+    res = fit(f"poverty:{EVENT} + slag(poverty):{EVENT}", se.SAR)
+    with pytest.raises(ex.NotApplicableError, match="not the spatial lag of a dummy"):
+        res.event_study(reference=-1)
+
+
+@pytest.mark.slow
 def test_another_reference_equals_another_fit():
     for model in (se.SLX, se.SAR):
         moved = fit(EVENT, model, durbin=True).event_study(reference=-2)
@@ -223,6 +250,6 @@ def test_coverage_under_staggered_adoption():
         covered.append((low <= np.tile(truth, 2)) & (np.tile(truth, 2) <= high))
         estimates.append([*two_way.params, *by_cohort.effect])
     rates = np.mean(covered, axis=0)
-    print(rates, np.mean(estimates, axis=0), truth)
+    close(np.mean(estimates, axis=0)[2:], truth, 0.05)
     assert rates[0] < 0.1 and rates[1] < 0.8
     assert (rates[2:] > 0.91).all() and (rates[2:] < 0.985).all()

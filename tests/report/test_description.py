@@ -60,7 +60,7 @@ def test_rows_for_w_and_the_weights():
     data, w = problem()
     data["people"] = np.exp(data["z1"])
     fits = [
-        fit("SAR", data, w, var_weights="people"),
+        fit("SLX", data, w, var_weights="people", durbin=["x"]),
         fit("SARIV", *problem("binary"), var_weights=data["people"].to_numpy()),
         fit("SARARIV", data, w, W_error=graph("binary", len(data))),
     ]
@@ -89,6 +89,7 @@ def test_the_weights_of_statsmodels():
     assert row([fits[0], fits[3]], "Weights") == ["Yes", "No"]
 
 
+@pytest.mark.slow
 def test_the_weights_of_linearmodels():
     linearmodels = pytest.importorskip("linearmodels")
     data = se.datasets.castle()[0].set_index(["state", "year"])

@@ -68,7 +68,7 @@ def thirds(w):
     return np.argsort(np.argsort(np.ravel(w.sum(axis=0)))) * 3 // w.shape[0]
 
 
-QUICK = [("SAR", "binary"), ("MESS", "knn"), ("SEM", "knn"), ("SARARIV", "delaunay")]
+QUICK = [("SAR", "binary"), ("MESS", "knn"), ("SLX", "knn")]
 
 
 @pytest.mark.parametrize(
@@ -79,6 +79,7 @@ def test_every_model_with_durbin_terms(name, kind):
     check(fit(name, data, w, durbin=["x"]), [w.toarray()], thirds(w))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The spatial multiplier")
 def test_several_weights():
     data, w = problem()
@@ -86,6 +87,7 @@ def test_several_weights():
     check(fit("SARIV", data, [w, other], durbin=["x"]), [w.toarray(), other.toarray()], thirds(w))
 
 
+@pytest.mark.slow
 def test_the_errors_own_weights_play_no_part():
     data, w = problem()
     res = fit("SARARIV", data, w, W_error=graph("knn", len(data), seed=1), durbin=["x"])
@@ -98,6 +100,7 @@ def test_regression_weights_leave_the_raw_w():
     check(res, [w.toarray()], thirds(w))
 
 
+@pytest.mark.slow
 def test_slopes_that_differ_between_rows():
     data, w = problem("knn")
     res = se.SAR.from_formula("y ~ x + I(x**2) + x:z1", data, w, durbin=True).fit()
@@ -159,6 +162,7 @@ def test_one_group_repeats_the_simulated_impacts(name, rows):
     assert (np.abs(gap) <= allowed * overall["std_err"].to_numpy()).all()
 
 
+@pytest.mark.slow
 def test_simulated_intervals_are_percentiles_of_dense_effects():
     data, w = problem("binary")
     res = fit("SAR", data, w, durbin=["x"])
@@ -189,6 +193,7 @@ def test_probed_diagonals_reach_their_accuracy(name, kind):
     assert np.abs(errors).max() <= 15 * found.attrs["error"] + 1e-8
 
 
+@pytest.mark.slow
 def test_a_missed_accuracy_warns():
     w = graph("knn", 300)
     limits = {"exact_rows": 0, "exact_rows_on_request": 0, "diagonal_seconds": 0}
@@ -274,6 +279,7 @@ def test_a_map_puts_each_value_at_its_place(columbus):
     assert figure.axes[1].get_ylabel() == "Income: sent"
 
 
+@pytest.mark.slow
 def test_a_panels_map_shows_a_period_or_the_mean(gaps):
     data, _, res = gaps
     places = pd.DataFrame({"east": np.arange(30.0), "north": 0.0})
