@@ -148,7 +148,8 @@ def event_plot(
     kind = "impact on" if "direct" in effects else "coefficient for"
     ax.set_xlabel(f"{label(frame.index.names[1])} (reference: {reference})")
     ax.set_ylabel(f"{kind} {label(response)}, with {100 * (1 - alpha):g}% interval")
-    ax.legend(frameon=False)
+    # Above the axes, where it hides no interval.
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(effects))
     return ax.figure
 
 
