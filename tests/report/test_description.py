@@ -116,13 +116,13 @@ def test_a_panel_counts_links_and_islands_by_period(absent):
     data, w = se.datasets.castle()
     options = {"ids": "state", "time": "year", "absorb": "state", "absent": absent}
     res = se.SLX.from_formula("homicide ~ post", data, w, **options).fit()
-    assert "214 links, 0 islands per period" in str(res.summary())
+    assert ", 214 links, 0 islands per period" in str(res.summary())
     # New Hampshire has three neighbours, and is Maine's only one.
     data.loc[(data["state"] == "NH") & (data["year"] == 2003), "homicide"] = np.nan
     with pytest.warns(ex.SpatialEndogWarning):
         res = se.SLX.from_formula("homicide ~ post", data, w, **options).fit()
     counts = "208 to 214 links, 0 to 1 islands" if absent == "gone" else "214 links, 0 islands"
-    assert f"{counts} per period" in str(res.summary())
+    assert f", {counts} per period" in str(res.summary())
 
 
 def test_absorbed_slopes_have_a_row_of_their_own():
