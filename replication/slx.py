@@ -38,8 +38,10 @@ class Design:
     skewed: bool = False
     weights: str = ""  # "inverse variances" or "mere weights"
     spillover: float = 1.0
+    shared: float = 0.0  # the errors are e + shared We
+    rho: float = 0.0  # y is replaced by y + rho Wy
     cov_type: str = "nonrobust"
-    groups: str | None = None
+    groups: str | tuple[str, str] | None = None
 
 
 TWO_WAY = Design(periods=4, absorb=("unit", "period"))
@@ -85,6 +87,8 @@ DESIGNS = {
 }
 #: Pooled statsmodels fits, which have no spatial lags.
 POOLED = replace(DESIGNS["by unit: 49 units, 8 periods, lasting shocks"], spillover=0.0)
+CONLEY = Design(side=20, shared=1.0, cov_type="HAC")
+TWO_CLUSTERINGS = Design(6, 36, unit_shocks=0.7, cov_type="cluster", groups=("unit", "period"))
 TRUTH = {"x": 1.0, "W_x": 1.0, "p": 1.0, "W_p": 0.5}
 DRAWS = 1000
 
@@ -135,20 +139,25 @@ def draw(design, rng):
     population = np.exp(0.7 * rng.standard_normal(n))[unit]
     if design.weights == "inverse variances":
         errors /= np.sqrt(population)
-    y = x + design.spillover * lag(x) + effects + errors
+    y = x + design.spillover * lag(x) + effects + errors + design.shared * lag(errors)
+    y += design.rho * lag(y)
     columns = levels | {"x": x, "z": z, "p": p, "population": population}
+    columns |= {"row": row, "column": column}
     columns |= {"y": y, "with_p": y + p + 0.5 * lag(p)}
     return Draw(pd.DataFrame({key: each[present] for key, each in columns.items()}), w, truth=TRUTH)
 
 
-def _fit(model, formula, design, sample, fit_options=None, **options):
+def _fit(model, formula, design, sample, **options):
     if design.periods > 1:
         options |= {"ids": "unit", "time": "period"}
     options["absorb"] = list(design.absorb) or None
     options["absent"] = "gone" if design.gone else "unobserved"
     options["var_weights"] = "population" if design.weights else None
     built = model.from_formula(formula, sample.data, sample.weights, transform="r", **options)
-    return built.fit(design.cov_type, groups=design.groups, **fit_options or {})
+    if design.cov_type == "HAC":
+        return built.fit("HAC", coords=("row", "column"), cutoff=5, distance="planar")
+    groups = list(design.groups) if isinstance(design.groups, tuple) else design.groups
+    return built.fit(design.cov_type, groups=groups)
 
 
 def _tests(found):
@@ -162,6 +171,10 @@ def _slx(design, sample):
 
 def _slxiv(design, sample):
     return _fit(se.SLXIV, "with_p ~ x + [p ~ z]", design, sample, durbin=["x", "p"])
+
+
+def _one_test(name, design, sample):
+    return {name: getattr(se.lm_tests(_fit(se.SLX, "y ~ x", design, sample)), name)}
 
 
 def _clustered_ols(sample):
@@ -185,3 +198,19 @@ def rates(effort):
     label = "by unit: 49 units, 8 periods, lasting shocks"
     calls = {"lm_tests(ols, W)": _clustered_ols}
     yield from measure(effort, label, partial(draw, POOLED), calls, DRAWS)
+    for label, design in {
+        "Conley: 400 rows, errors e + We, a cutoff of 5 steps": CONLEY,
+        "two-way clusters: 36 units with lasting shocks, 36 periods": TWO_CLUSTERINGS,
+    }.items():
+        calls = {"SLX.fit()": partial(_fit, se.SLX, "y ~ x", design)}
+        calls["SLXIV.fit()"] = partial(_slxiv, design)
+        yield from measure(effort, label, partial(draw, design), calls, DRAWS // 2)
+    # Each robust test should ignore a little of the other kind of dependence.
+    serial = replace(TWO_WAY, serial=0.5, **BY_UNIT)
+    for name, words, design in (
+        ("robust_error", "rho = 0.15", replace(serial, rho=0.15)),
+        ("robust_lag", "errors e + 0.15 We", replace(serial, shared=0.15)),
+    ):
+        label = f"by unit: 100 units, 4 periods, two-way effects, autocorrelation 0.5, {words}"
+        calls = {"lm_tests(SLX.fit())": partial(_one_test, name, design)}
+        yield from measure(effort, label, partial(draw, design), calls, DRAWS // 2)

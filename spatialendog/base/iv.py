@@ -257,10 +257,13 @@ class IVResults(InvertedTests):
         columns = system.regressors
         tested[len(tested) - self.model._k_lags :] = False  # the system may omit fixed regressors
         if not tested.any():
-            raise NotApplicableError(
-                "The formula has no endogenous regressor to test. The spatial term is endogenous "
-                "whenever its coefficient is not zero; test that with t_test."
-            )
+            advice = "Name one, as in y ~ x + [p ~ z]."
+            if self.model._k_lags:
+                advice = (
+                    "The spatial term is endogenous whenever its coefficient is not zero; test "
+                    "that with t_test."
+                )
+            raise NotApplicableError(f"The formula has no endogenous regressor to test. {advice}")
         if terms is not None:
             wanted = [terms] if isinstance(terms, str) else list(terms)
             own = columns.take(tested)
