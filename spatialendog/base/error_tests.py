@@ -136,11 +136,11 @@ class ErrorTests:
         saturated = len(resid) <= len(params) + sample.projection.rank
         if saturated or not _PERFECT_FIT * blas.dnrm2(sample.y) < size < np.inf:
             raise NotApplicableError("The fit is exact, so it says nothing of the errors.")
-        slopes = model.wexog
+        slopes = model._wexog
         if model.k_spatial and model._process_class is not None:
             process = model._process(params)
             slopes = process.whiten(stack_columns(slopes, self._spatial_slopes(process)))
-        k = model.wexog.shape[1]
+        k = model._wexog.shape[1]
         exogenous = np.ones(k, dtype=bool)
         instruments = getattr(self, "_instruments", None)
         basis = None

@@ -75,7 +75,7 @@ def _approximate_shift(results: Any) -> float:
     params = results.params.to_numpy()
     lags = model._layout.lags
     process = model._process(params)
-    regressors = orthonormal_basis(process.whiten(model.wexog), sample.projection)
+    regressors = orthonormal_basis(process.whiten(model._wexog), sample.projection)
     dummies = process.whiten(sample.projection.scale_rows(island_dummies(sample.weights).values))
     wider = orthonormal_basis(stack_columns(regressors.q, dummies), sample.projection)
     added = wider.q[:, regressors.rank :]

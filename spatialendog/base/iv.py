@@ -127,7 +127,7 @@ class SpatialIVModel(SpatialModel, GMM):
 
     @property
     def instrument(self) -> Array:
-        """The instruments, reduced to full rank, less the effects and scaled as ``wexog`` is."""
+        """The instruments, reduced to full rank, less the effects and scaled as ``wresid`` is."""
         self._require_data()
         return self._instruments.basis.q @ self._instruments.basis.r
 
@@ -289,7 +289,7 @@ class IVResults(InvertedTests):
         symmetric = check_flag("symmetric", symmetric)
         moments = None
         if self.absorbed:
-            effects = orthonormal_basis(self.model.wexog[:, :0], self.model._working.projection)
+            effects = orthonormal_basis(self.model._wexog[:, :0], self.model._working.projection)
             moments = moran_moments(self.model._operator, effects)
         return iv_tests.anselin_kelejian_test(self._system(), matrix, symmetric, moments)
 

@@ -98,11 +98,11 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         """Score and Hessian in (params, scale)."""
-        return gaussian_derivatives(resid, self._demeaned(self.wexog), scale)
+        return gaussian_derivatives(resid, self._demeaned(self._wexog), scale)
 
     def _basis(self) -> Basis:
         """An orthonormal basis of the regressors, whose span includes the absorbed effects."""
-        return orthonormal_basis(self.wexog, self._working.projection)
+        return orthonormal_basis(self._wexog, self._working.projection)
 
     def _read_method(self, method: Any, use_t: Any, *others: str) -> tuple[Any, bool]:
         """``method`` and ``use_t``. Effects bring the adjusted score, and that brings t."""
@@ -133,7 +133,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
             return _OTHER_FAMILY
         if any(abs(matrix - own[name]).max() > 1e-12 for name, matrix in filters.items()):
             return "the fits have different weights"
-        if not in_span(self._demeaned(exog), self._demeaned(self.wexog)):
+        if not in_span(self._demeaned(exog), self._demeaned(self._wexog)):
             return "the restricted fit has regressors that this one lacks"
         return None
 
@@ -143,7 +143,7 @@ class SpatialLikelihoodModel(SpatialModel, LikelihoodModel):
 
     def _spanning_columns(self) -> Array:
         """The regressors, and for each factor a column that only a span of all its levels holds."""
-        return stack_columns(self.wexog, *self._working.projection.mixtures())
+        return stack_columns(self._wexog, *self._working.projection.mixtures())
 
     def _split(self, params: Any) -> tuple[Array, Array, float, int]:
         """The parameters, their errors, the error variance, and how many values were given."""
@@ -298,7 +298,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             total = square_trace(matrix)
             left = total - cross**2 * variance
             if left < _CANCELLED * total:  # the error of either term could rival the difference
-                left = self._moran_moments(orthonormal_basis(model.wexog[:, :0]))[2]
+                left = self._moran_moments(orthonormal_basis(model._wexog[:, :0]))[2]
         if left <= 1e-9 * total:
             raise NotApplicableError(
                 "Here the spatial parameter absorbs all error correlation, so none is left to "
@@ -312,7 +312,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
         model: Any = self.model
         params = self.params.to_numpy()
         effects = model._errors_with_effects(params) - self._wresid
-        trend = model.wexog @ params[model._layout.regressors] + effects
+        trend = model._wexog @ params[model._layout.regressors] + effects
         signal = model._basis().residual(self._multiply(trend[:, None])) / np.sqrt(self.scale)
         return moran_moments_at_root(model._operator, centred_for, self._multiply, signal)
 
@@ -345,7 +345,7 @@ class LikelihoodResults(WithoutInstruments, SpatialResults):
             )
         if restricted is None:
             tested = self._spatial_coefficients()
-            others = np.delete(model.wexog, tested, axis=1)
+            others = np.delete(model._wexog, tested, axis=1)
             resid = orthonormal_basis(others, model._working.projection).residual(model._working.y)
             llf = gaussian_loglike(resid) + model._log_scales()
             df = len(model.exog_names[tested])

@@ -60,8 +60,6 @@ class SpatialModel(WithoutRowScores, Model):
         The model's own copy of W, in the order of the rows.
     var_weights : ndarray or None
         The regression weights of the rows in use.
-    wendog, wexog : ndarray
-        ``endog`` and ``exog``, with each row times the root of its regression weight.
     """
 
     _spatial_parameter: ClassVar[str | None] = None
@@ -320,13 +318,13 @@ class SpatialModel(WithoutRowScores, Model):
         return self.sample.working
 
     @property
-    def wendog(self) -> Array:
+    def _wendog(self) -> Array:
         """The response, with each row times the root of its regression weight."""
         return self._working.y
 
     @property
-    def wexog(self) -> Array:
-        """The same for the regressors."""
+    def _wexog(self) -> Array:
+        """The same for the regressors. If it were public, statsmodels' sandwiches would use it."""
         return self.exog if self.var_weights is None else self._regressors.values
 
     @property
@@ -405,7 +403,7 @@ class SpatialModel(WithoutRowScores, Model):
     def _errors_with_effects(self, params: Array) -> Array:
         y = self._working.y
         filtered = self._process(params).filter(y) if self.k_spatial else y
-        return filtered - self.wexog @ params[self._layout.regressors]
+        return filtered - self._wexog @ params[self._layout.regressors]
 
     def _read_covariance(self, cov_type: Any, debiased: Any = False) -> Covariance:
         """The covariance that ``cov_type`` names, if the model's table allows these options."""

@@ -237,7 +237,7 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
     def _influence_of_rows(self) -> Block:
         """Each row's weight in each coefficient, by default as in least squares."""
         model = self.model
-        basis = orthonormal_basis(model.wexog, model._working.projection)
+        basis = orthonormal_basis(model._wexog, model._working.projection)
         return replace(model._regressors.take(basis.kept), values=basis.q @ basis.r_inverse.T)
 
     @property

@@ -85,7 +85,7 @@ class ScoreModel(SpatialLikelihoodModel):
         weights = [*self._all_weights[: self._k_lags], self._all_weights[-1]][: self.k_spatial]
         operators = [each.operator for each in weights]
         completing = [each.lag_operator for each in weights]
-        return WorkingSample(sample.y, self.wexog, operators, sample.projection, completing)
+        return WorkingSample(sample.y, self._wexog, operators, sample.projection, completing)
 
     def _estimate(
         self, engine: ScoreEngine, adjusted: bool, covariance: Covariance

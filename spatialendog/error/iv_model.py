@@ -122,7 +122,7 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
             return []
         effects = self._working.projection
         operator = self._error_weights.operator
-        if notes := dummy_notes(operator, self.wexog, effects, covariance.clusterings[0]):
+        if notes := dummy_notes(operator, self._wexog, effects, covariance.clusterings[0]):
             return notes
         shocks = LastingShocks.of(operator, effects, covariance.clusterings[0])
         # Roughly the bias in standard errors, if such shocks are as large as the others.
@@ -140,7 +140,7 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         estimate = partial(
             generalised_two_stage,
             self._working.y,
-            stack_columns(self.wexog, self._spatial_terms().values),
+            stack_columns(self._wexog, self._spatial_terms().values),
             self._split_instruments() if self._instrumented else None,
             self._effects(),
             covariance,
@@ -461,7 +461,7 @@ class SEMIVResults(ErrorResults, IVResults):
         model = self.model
         setting = self._setting()
         order = np.roll(self._instrumented, -j)
-        terms = stack_columns(model.wexog, model._spatial_terms().values)[:, order]
+        terms = stack_columns(model._wexog, model._spatial_terms().values)[:, order]
         columns = stack_columns(self.model._disturbances(self.params.to_numpy()), terms)
         operator = model._error_weights.operator
         profile = FilteredProfile.of(setting, columns, operator, self.params.iloc[order[0]])
@@ -477,7 +477,7 @@ class SEMIVResults(ErrorResults, IVResults):
         model = self.model
         if model._instrumented:
             return super()._influence_of_rows()
-        basis = model._effects().filtered_basis(self.params["lambda"], model.wexog)
+        basis = model._effects().filtered_basis(self.params["lambda"], model._wexog)
         return replace(model._regressors.take(basis.kept), values=basis.q @ basis.r_inverse.T)
 
     def _instrument_lines(self) -> list[str]:

@@ -51,7 +51,7 @@ class ErrorLikelihoodModel(ErrorModel, ScoreModel):
         lam = params[own]
         matrix = self._error_weights.matrix
         lags = [self._weights.lag(self._working.y)] if self._has_lag else []
-        columns = effects.remove(lam, stack_columns(self.wexog, *lags))
+        columns = effects.remove(lam, stack_columns(self._wexog, *lags))
         lagged = matrix @ columns
         lagged_errors = matrix @ self._disturbances(params)
         slopes = stack_columns(columns - lam * lagged, lagged_errors)
@@ -80,7 +80,7 @@ class ErrorLikelihoodModel(ErrorModel, ScoreModel):
         found, notes = self._estimate(engine, adjusted, covariance)
         for clusters in covariance.clusterings:
             notes += dummy_notes(
-                engine.operators[-1], self.wexog, self._working.projection, clusters
+                engine.operators[-1], self._wexog, self._working.projection, clusters
             )
         fit = as_fit(found, ADJUSTED if adjusted else QMLE, covariance, notes)
         return fit, found

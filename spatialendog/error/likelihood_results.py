@@ -136,7 +136,7 @@ class ErrorLikelihoodResults(ErrorResults, LikelihoodResults):
         operators = self.model._operators
         resid = self._wresid
         matrix = operators[-1].matrix
-        basis = self._filtered_basis(self.model.wexog)
+        basis = self._filtered_basis(self.model._wexog)
         lag = operators[-1].product
         point = self._point
         exact = traces.is_exact(operators[0])
@@ -207,7 +207,7 @@ class SEMResults(ErrorLikelihoodResults):
         model = self.model
         lam = self.params["lambda"]
         model._require_data()
-        q = orthonormal_basis(model.wexog, model._working.projection).q
+        q = orthonormal_basis(model._wexog, model._working.projection).q
         if not q.size:
             raise NotApplicableError("The model has no coefficients to compare. Add a regressor.")
         filtered = self._filtered_basis(q)

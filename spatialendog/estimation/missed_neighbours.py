@@ -86,7 +86,7 @@ def _slopes(model: Any, fit: Any, free: Array) -> tuple[Array, Array]:
     """
     params = fit.params
     process = model._process(params)
-    columns = np.column_stack([model.wexog, process.spatial_terms(model._working.y)])
+    columns = np.column_stack([model._wexog, process.spatial_terms(model._working.y)])
     slopes = process.whiten(model._without_effects(params, columns[:, free]))
     if hasattr(model, "_instruments"):
         basis = model._instruments.basis.q

@@ -92,7 +92,7 @@ class _Shocks:
         self._model = model
         self._whole = model._weights.whole
         self._n = model.nobs
-        self._df = model.nobs - model.wexog.shape[1] - model._working.projection.rank
+        self._df = model.nobs - model._wexog.shape[1] - model._working.projection.rank
         self._size = len(self._whole.ids)
         limit = wanted().exact_rows_on_request if exact else wanted().exact_rows
         self._exact = self._n <= limit
@@ -196,7 +196,7 @@ class _Shocks:
     def _point(self, theta: Array) -> tuple[Array, Basis]:
         """``theta``, and a basis of the regressors after the errors' filter there."""
         model = self._model
-        exog = model._process(theta).whiten(model._without_effects(theta, model.wexog))
+        exog = model._process(theta).whiten(model._without_effects(theta, model._wexog))
         return theta, orthonormal_basis(exog)
 
     def _sums(self, point: tuple[Array, Basis], errors: Array, missed: Array) -> Array:
@@ -223,7 +223,7 @@ class _Shocks:
         here = process(theta)
         filtered = here.filter(y)
         beta = basis.coefficients(here.whiten(filtered))
-        disturbances = model._without_effects(theta, filtered - model.wexog[:, basis.kept] @ beta)
+        disturbances = model._without_effects(theta, filtered - model._wexog[:, basis.kept] @ beta)
         trend = filtered - disturbances  # at its best fit, so its own change does not count
         innovations = here.whiten(disturbances)
         rows = [np.einsum("ij,ij->j", innovations, innovations)]

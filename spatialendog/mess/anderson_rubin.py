@@ -252,7 +252,7 @@ def set_of(
     series = Curve.exponential(model._weights.lag_operator, model._working.y, bounds).map(
         model._demeaned
     )
-    terms = model._demeaned(model.wexog[:, slopes])
+    terms = model._demeaned(model._wexog[:, slopes])
     path = Path.of(setting, series, terms, values[slopes], params["alpha"])
     profile = SlopeProfile(path, values[slopes[0]]) if j < len(slopes) else AlphaProfile(path)
     text = (

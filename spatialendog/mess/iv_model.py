@@ -245,7 +245,7 @@ class _Run:
         bounds = grid.read_bounds(arguments["bounds"], operator.growth)
         self._series = Curve.exponential(operator, model._working.y, bounds)
         series = self._series.map(model._demeaned)
-        regressors = model._demeaned(model.wexog)
+        regressors = model._demeaned(model._wexog)
         self.problem = Problem(series, regressors, model._instruments.basis.q, self.errors)
         self.restriction: Restriction | str
         try:
@@ -264,8 +264,8 @@ class _Run:
             )
         k = len(zeta)
         own = np.flatnonzero(~zeta)
-        lagged = model._weights.lag(model.wexog[:, own])
-        small = triangular_factor(model._demeaned(stack_columns(model.wexog, lagged)))
+        lagged = model._weights.lag(model._wexog[:, own])
+        small = triangular_factor(model._demeaned(stack_columns(model._wexog, lagged)))
         if len(independent_columns(stack_columns(small[:, own], small[:, k:]))) == len(own):
             raise NotApplicableError(
                 "The lags of the exogenous regressors add nothing to them, so alpha is not "

@@ -132,7 +132,7 @@ class MESSIVResults(IVResults):
         model = self.model
         size = self.nobs**-0.25 if size is None else check_positive("size", size, zero=True)
         lag = model._weights.lag
-        twice = lag(lag(model.wexog @ null.solution.beta))
+        twice = lag(lag(model._wexog @ null.solution.beta))
         return size**4 * null.drift_noncentrality(self._instruments.basis.q.T @ twice)
 
     @known_options
@@ -219,7 +219,7 @@ class MESSIVResults(IVResults):
             warn(text, InferenceWarning)
         params = null.solution.params
         matrix = model._weights.matrix
-        trend = model.wexog @ null.solution.beta
+        trend = model._wexog @ null.solution.beta
         resid = model._errors(params)
         basis = self._instruments.basis.q
         if self.weighting == "first-step":

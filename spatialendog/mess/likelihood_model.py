@@ -59,7 +59,7 @@ class MESS(ScoreModel):
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
         first = self._weights.lag(self._process(params).filter(self._working.y))
         second = self._weights.lag(first)
-        slopes = self._demeaned(stack_columns(self.wexog, -first))
+        slopes = self._demeaned(stack_columns(self._wexog, -first))
         return gaussian_derivatives(resid, slopes, scale, float(resid @ second))
 
     @known_options
@@ -156,8 +156,8 @@ class MESSResults(LikelihoodResults):
         if self.absorbed or not isinstance(process, ExponentialProcess):
             return super()._spatial_slopes(process)
         # Without effects the residuals give exp(alpha W) y, which is dear to form again.
-        beta = self.params.to_numpy()[: model.wexog.shape[1]]
-        filtered = self._wresid + model.wexog @ beta
+        beta = self.params.to_numpy()[: model._wexog.shape[1]]
+        filtered = self._wresid + model._wexog @ beta
         return -self._multiply(filtered)[:, None]
 
     def _multiply(self, block: Array, transpose: bool = False) -> Array:
@@ -167,7 +167,7 @@ class MESSResults(LikelihoodResults):
     def _spatial_information(self) -> tuple[float, float]:
         model = self.model
         matrix = model._weights.matrix
-        trend = model.wexog @ self.params.to_numpy()[model._layout.regressors]
-        signal = orthonormal_basis(model.wexog).residual(model._weights.lag(trend))
+        trend = model._wexog @ self.params.to_numpy()[model._layout.regressors]
+        signal = orthonormal_basis(model._wexog).residual(model._weights.lag(trend))
         quadratic = square_trace(matrix)
         return quadratic, 1 / (signal @ signal / self.scale + quadratic)

@@ -63,7 +63,7 @@ class LagIVModel(SpatialIVModel):
 
     def _design(self) -> Array:
         """Z = [X, Wy], demeaned."""
-        return self._demeaned(stack_columns(self.wexog, self._spatial_terms().values))
+        return self._demeaned(stack_columns(self._wexog, self._spatial_terms().values))
 
     def _two_stage(self, instruments: Instruments, best: bool) -> TwoStage:
         y = self._demeaned(self._working.y)
@@ -259,7 +259,7 @@ class SARIV(LagIVModel):
     def _problem(self, included: int) -> corrections.Problem:
         return corrections.Problem.of(
             self._working.y,
-            self.wexog,
+            self._wexog,
             self._operator,
             included,
             self._working.projection,

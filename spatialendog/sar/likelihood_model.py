@@ -55,7 +55,7 @@ class LagLikelihoodModel(ScoreModel):
         return operator.precise_logdet(rho) if operator.admits(rho) else -np.inf
 
     def _derivatives(self, params: Array, resid: Array, scale: float) -> tuple[Array, Array]:
-        slopes = self._demeaned(stack_columns(self.wexog, self._weights.lag(self._working.y)))
+        slopes = self._demeaned(stack_columns(self._wexog, self._weights.lag(self._working.y)))
         score, hessian = gaussian_derivatives(resid, slopes, scale)
         operator = self._operator
         rho = self._layout.position("rho")
@@ -194,7 +194,7 @@ class SAR(LagLikelihoodModel):
         effects = self._working.projection
         basis = spatial_instruments(columns, none, self.sample.weights, 2, effects=effects).basis
         profile = engine.profile
-        z = self._demeaned(stack_columns(self.wexog, profile.lagged))
+        z = self._demeaned(stack_columns(self._wexog, profile.lagged))
         try:
             start = two_stage(self._demeaned(profile.y), z, basis.q)
         except IdentificationError:

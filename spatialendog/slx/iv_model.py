@@ -130,11 +130,11 @@ class SLXIV(SLXModel, SpatialIVModel):
             distance=distance,
             cov_kwds=cov_kwds,
         )
-        regressors = model._demeaned(model.wexog)
+        regressors = model._demeaned(model._wexog)
         n, k = regressors.shape
         if not k:
             raise NotApplicableError("The model has no coefficient to estimate. Add a regressor.")
-        found = two_stage(model._demeaned(model.wendog), regressors, model._instruments.basis.q)
+        found = two_stage(model._demeaned(model._wendog), regressors, model._instruments.basis.q)
         cov, notes = errors.sandwich(found)
         cov = cov * errors.correction(n, k, debiased)
         scale = found.resid @ found.resid / (n - model._working.projection.rank - k * debiased)

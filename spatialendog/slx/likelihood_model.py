@@ -111,8 +111,8 @@ class SLX(SLXModel, SpatialLikelihoodModel):
             cov_kwds=cov_kwds,
         )
         as_usual = errors.equal_variances or bool(errors.clusterings)
-        regressors = model._demeaned(model.wexog)
-        y = model._demeaned(model.wendog)
+        regressors = model._demeaned(model._wexog)
+        y = model._demeaned(model._wendog)
         if not regressors.shape[1]:
             raise NotApplicableError("The model has no coefficient to estimate. Add a regressor.")
         found = two_stage(y, regressors, orthonormal_basis(regressors).q)
@@ -165,7 +165,7 @@ class SLXResults(LikelihoodResults, InvertedTests):
     def _system(self) -> System:
         """The regressors as their own instruments, which gives least squares score intervals."""
         model = self.model
-        values = model._demeaned(model.wexog)
+        values = model._demeaned(model._wexog)
         regressors = Block.named(values, model.exog_names)
         endogenous = np.zeros(len(regressors), dtype=bool)
         y: Array = self._wresid + values @ self.params.to_numpy()

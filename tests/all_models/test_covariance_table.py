@@ -85,6 +85,7 @@ def test_each_cell(name, cov_type):
     assert (debiased.bse == res.bse).all() if already else (debiased.bse > res.bse).all()
 
 
+@pytest.mark.filterwarnings("ignore:The data barely tell rho from lambda")
 @pytest.mark.parametrize("name", ROBUST)
 @pytest.mark.parametrize("absorb", [None, np.arange(N) % 4], ids=["plain", "effects"])
 def test_robust_is_hc0_and_debiased_makes_it_hc1(name, absorb):

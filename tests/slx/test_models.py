@@ -104,7 +104,7 @@ def test_conley_errors_are_the_dense_sandwich(weighting):
     places = DATA[["z1", "z2"]].to_numpy()
     kernel = np.maximum(1 - np.linalg.norm(places[:, None] - places, axis=2) / 0.5, 0)
     res = plain("SLX", weighting).fit("HAC", coords=["z1", "z2"], cutoff=0.5, distance="planar")
-    scores = np.linalg.pinv(res.model.wexog) * res.wresid.to_numpy()
+    scores = np.linalg.pinv(res.model._wexog) * res.wresid.to_numpy()
     close(res.cov_params(), scores @ kernel @ scores.T)
 
 

@@ -14,8 +14,8 @@ class DenseScores:
 
     def __init__(self, fit, effects, groups, levels=None):
         model = fit.model
-        self.y = model.wendog
-        self.exog = model.wexog
+        self.y = model._wendog
+        self.exog = model._wexog
         self.effects = effects
         self.levels = levels
         self.w = model._all_weights[0].matrix.toarray()

@@ -47,7 +47,7 @@ class TestedFit:
         params = results.params.to_numpy()
         weights = model._weights
         missed = root_of_covariance(model, params) if isinstance(weights, PartialWeights) else None
-        fit = LeastSquares(sample.y, model._basis(), weights, model.wexog @ params, missed)
+        fit = LeastSquares(sample.y, model._basis(), weights, model._wexog @ params, missed)
         covariance = results._covariance
         clusterings = covariance.clusterings
         if not clusterings and not covariance.equal_variances:
