@@ -227,7 +227,7 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
         ]
         if (given := sample.source.var_weights) is not None:
             rows = given.values.sum() ** 2 / (given.values @ given.values)
-            lines.append(f"Weighted by {given.name}; as uneven as {rows:.0f} rows of equal weight.")
+            lines.append(f"Weighted by {given.name}: {rows:.0f} rows in effect, by Kish's formula.")
         return lines + self._thin_cluster_lines()
 
     def _thin_cluster_lines(self) -> list[str]:
