@@ -11,9 +11,9 @@ import pandas as pd
 
 from spatialendog._typing import Array
 from spatialendog.checks import check_choice
-from spatialendog.exceptions import DataError, FormulaError, MissingRowsWarning, Note, listing
+from spatialendog.exceptions import DataError, MissingRowsWarning, Note, listing
 from spatialendog.inputs.columns.blocks import Block
-from spatialendog.inputs.columns.frames import as_vector, collected, is_table, query, selected_rows
+from spatialendog.inputs.columns.frames import as_vector, collected, is_table, selected_rows
 from spatialendog.inputs.columns.label_checks import explained_by
 from spatialendog.inputs.columns.labels import along_rows, as_frame
 from spatialendog.inputs.formula.arrays import ArrayDesign, gather_arrays
@@ -35,14 +35,15 @@ from spatialendog.inputs.regressors import (
     weight_names,
 )
 from spatialendog.inputs.rows.cutting import cut_again, match_weights
-from spatialendog.inputs.rows.effects import Factor, read_factors, variable
-from spatialendog.inputs.rows.history import History
+from spatialendog.inputs.rows.effects import read_factors, variable
 from spatialendog.inputs.rows.ids import check_keys
-from spatialendog.inputs.rows.imputation import Predictors, has_unit_effects
+from spatialendog.inputs.rows.imputation import has_unit_effects
+from spatialendog.inputs.rows.in_use import missing_reason, require_rows, subset_mask
 from spatialendog.inputs.rows.matching import Rows, read_panel
 from spatialendog.inputs.rows.panel import Panel
 from spatialendog.inputs.rows.unobserved import reading_notes, stacked_panel_notes
 from spatialendog.inputs.single_precision import Rounding
+from spatialendog.inputs.source import Source, checked_blocks, unlagged_columns
 from spatialendog.inputs.spanned import spanned_interactions, spanned_notes
 from spatialendog.inputs.variance_weights import VarianceWeights
 from spatialendog.inputs.weights.arranged import Weights
@@ -50,55 +51,6 @@ from spatialendog.inputs.weights.forms import is_several
 from spatialendog.linalg.projection import NO_EFFECTS, Projection
 
 _REGRESSION_ROLES = ("response", "exog", "endogenous")
-_FIRST_STAGE_ROLES = ("exog", "instruments", "excluded", "endogenous", "controlled")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Source:
-    """What a sample was built from, kept for predictions and for options given to ``fit``."""
-
-    design: Design | ArrayDesign
-    variables: pd.DataFrame  #: a private copy, of the rows in use only
-    rows: Rows
-    durbin: Any
-    missing: str
-    ids: str | None  #: where new data have their ids, if the fit read them from the frame
-    frame: pd.DataFrame | None  #: the user's frame, for looking up columns; never saved
-    factors: tuple[Factor, ...] = ()  #: from ``absorb=``
-    #: The reading of a unit's absence from a period. It is None without a panel and unit effects.
-    absent: str | None = None
-    islands: str | None = None
-    var_weights: VarianceWeights | None = None
-    history: History | None = None  #: what ``lag`` reads, in dropped rows too
-
-    def predictors(self, *exogenous: Block) -> Predictors | None:
-        """What predicts the values of absent units, if they stay in W.
-
-        The blocks are the formula's exogenous columns, and then any instruments.
-        """
-        if self.absent != "unobserved":
-            return None
-        codes = [factor.codes for factor in self.factors]
-        slopes = [factor.slope_values for factor in self.factors]
-        return Predictors(codes, Block.join(*exogenous).values, exogenous[0], slopes)
-
-    def kept_labels(self) -> dict[str, pd.Index]:
-        """The frame's columns of ids, periods and absorbed levels, on the rows in use.
-
-        They outlast the frame, which saved and copied results do not have.
-        """
-        rows = self.rows
-        kept = {}
-        if self.ids is not None and rows.labels is not None:
-            kept[self.ids] = rows.labels[rows.keep]
-        if rows.panel is not None and rows.panel.time is not None:
-            kept[rows.panel.time] = rows.panel.period_labels[rows.panel.periods]
-        for factor in self.factors:
-            kept |= factor.labels()
-        return kept
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "frame": None}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -288,21 +240,23 @@ class Sample:
     def with_island_intercept(self) -> "Sample":
         """The sample that ``islands="intercept"`` gives."""
         source = replace(self.source, islands="intercept")
-        return _assemble(source, *_columns(source), list(self.weights), [], self.other_weights)
+        return _assemble(
+            source, *unlagged_columns(source), list(self.weights), [], self.other_weights
+        )
 
     def without(self, gaps: Array, name: str) -> "Sample":
         """The sample built again without the rows where the variable ``name`` is missing."""
         source = self.source
         positions = np.flatnonzero(~gaps)
-        reason = _missing_reason(pd.DataFrame({name: gaps}, self.index), source.missing)
+        reason = missing_reason(pd.DataFrame({name: gaps}, self.index), source.missing)
         keep = source.rows.keep.copy()
         keep[np.flatnonzero(keep)[gaps]] = False
-        _require_rows(keep, [reason])
+        require_rows(keep, [reason])
         rows = replace(source.rows, keep=keep, panel=self.panel and self.panel.take(~gaps))
         factors = tuple(factor.take(~gaps) for factor in source.factors)
         source = replace(source, variables=source.variables[~gaps], rows=rows, factors=factors)
         source = replace(source, var_weights=source.var_weights and source.var_weights.take(~gaps))
-        blocks, projection = _columns(source)
+        blocks, projection = unlagged_columns(source)
         predictors = source.predictors(blocks["exog"], blocks["instruments"])
         weights, warning = cut_again(self.weights, positions, reason, rows.panel, predictors)
         notes = [Note(note.text) for note in self.notes if note.category]  # already issued
@@ -357,7 +311,7 @@ def sample_from_formula(
     frame, labelled = as_frame(data)
     check_spelling(formula, extra, frame, namespace)
     design = Design(formula, extra, namespace)
-    keep = _subset_mask(data, frame, selected_rows(data, subset), namespace)
+    keep = subset_mask(data, frame, selected_rows(data, subset), namespace)
     return _build(design, design.gather(frame), frame, labelled, keep, weights, **options)
 
 
@@ -416,13 +370,13 @@ def _build(
         variables, history, at_the_ends = add_time_lags(design, variables, frame, selected, time)
         at_the_ends &= keep
         keep = keep & ~at_the_ends
-        _require_rows(keep, [*reasons, "lag() reaches beyond the panel's periods"])
+        require_rows(keep, [*reasons, "lag() reaches beyond the panel's periods"])
     gaps = design.missing(variables)
     incomplete = gaps.to_numpy().any(axis=1) & keep
     if incomplete.any():
-        reasons.append(_missing_reason(gaps[keep], missing))
+        reasons.append(missing_reason(gaps[keep], missing))
     keep = keep & ~incomplete
-    _require_rows(keep, reasons)
+    require_rows(keep, reasons)
     rounded_keys = check_keys(frame, ids, time)
     rows = Rows.of(frame, labelled, keep, ids)
     if time is not None:
@@ -437,7 +391,7 @@ def _build(
     if var_weights is not None:
         var_weights = VarianceWeights.read(var_weights, frame, labelled, keep)
     source = replace(source, islands=islands, var_weights=var_weights, history=history)
-    blocks, projection = _columns(source)
+    blocks, projection = unlagged_columns(source)
     if rows.panel is not None and has_unit_effects(rows.panel, projection, blocks["exog"].values):
         source = replace(source, absent=absent)
     predictors = source.predictors(blocks["exog"], blocks["instruments"])
@@ -460,39 +414,6 @@ def _id_name(ids: Any, frame: pd.DataFrame) -> str | None:
     if isinstance(ids, pd.Series) and isinstance(ids.name, str) and ids.equals(frame.get(ids.name)):
         return ids.name
     return ids if isinstance(ids, str) else None
-
-
-def _columns(source: Source) -> tuple[dict[str, Block], Projection]:
-    """The columns of each role before W is known, and the projection off the absorbed effects."""
-    codes = [factor.codes for factor in source.factors]
-    slopes = [factor.slope_values for factor in source.factors]
-    projection = Projection(codes, slopes) if codes else NO_EFFECTS
-    return _blocks(source, projection, None), projection
-
-
-def _blocks(source: Source, projection: Projection, lags: Lags | None) -> dict[str, Block]:
-    """The checked columns of each role. Without ``lags``, terms with ``slag`` have stand-ins."""
-    blocks = source.design.build(source.variables, lags)
-    response = blocks["response"]
-    if len(response) != 1:
-        raise FormulaError(
-            f"The response has {len(response)} columns ({listing(response.names)}). It must be "
-            "one numeric variable; convert text or categories to numbers."
-        )
-    for block in blocks.values():
-        block.check_finite(source.variables.index)
-    if any(len(blocks.get(role, ())) for role in ("instruments", "excluded")):
-        # An instrument that adds only rounding must drop out, as it would in double precision.
-        roles = [role for role in _FIRST_STAGE_ROLES if role in blocks]
-
-        def rebuilt(variables: pd.DataFrame) -> Sequence[Block]:
-            moved = source.design.build(variables, lags)
-            return [moved[role] for role in roles]
-
-        given = [blocks[role] for role in roles]
-        exact = Rounding(source.variables).removed(given, rebuilt, projection)
-        blocks |= dict(zip(roles, exact, strict=True))
-    return blocks
 
 
 def _assemble(
@@ -523,7 +444,7 @@ def _assemble(
     design = source.design
     products = spatial_lags(weights, others)
     if design.spatial_terms:
-        blocks = _blocks(source, projection, products)
+        blocks = checked_blocks(source, projection, products)
 
     def candidates(blocks: Mapping[str, Block]) -> Candidates:
         return Candidates.of(blocks, source, weights)
@@ -586,46 +507,3 @@ def _assemble(
         spatial=tuple(column for column in spatial if column.name in columns.names),
         other_weights=others,
     )
-
-
-def _subset_mask(
-    data: Any, frame: pd.DataFrame, subset: Any, namespace: Mapping[str, Any]
-) -> Array:
-    """Which rows a boolean mask, a list of index labels or a query selects."""
-    if subset is None:
-        return np.ones(len(frame), dtype=bool)
-    if isinstance(subset, str):
-        try:
-            subset = query(data, frame, subset, namespace)
-        except Exception as error:  # the query is the user's own code
-            raise DataError(f"subset={subset!r} cannot be evaluated: {error}. Fix it.") from error
-    if np.ndim(subset) != 1:
-        raise DataError("subset must be a boolean mask, a list of index labels or a query string.")
-    if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
-        mask = pd.Series(along_rows(subset, frame.index, True, "subset"))
-        return mask.astype("boolean").to_numpy(bool, na_value=False)
-    labels = pd.Index(subset)
-    if not labels.is_unique or not labels.isin(frame.index).all():
-        odd = labels[labels.duplicated() | ~labels.isin(frame.index)].unique()
-        raise DataError(
-            f"subset holds labels that repeat or are not in the data's index: {listing(odd)}. "
-            "Give distinct index labels, or a mask of True and False."
-        )
-    return frame.index.isin(labels)
-
-
-def _missing_reason(gaps: pd.DataFrame, missing: str) -> str:
-    incomplete = gaps.any(axis=1).to_numpy()
-    names = listing(gaps.columns[gaps.any().to_numpy()])
-    if missing == "raise":
-        raise DataError(
-            f"{incomplete.sum()} rows have missing values in {names}: the rows labelled "
-            f'{listing(gaps.index[incomplete])}. Fill them in, or pass missing="drop".'
-        )
-    return f"{incomplete.sum()} with missing values in {names}"
-
-
-def _require_rows(keep: Array, reasons: Sequence[str]) -> None:
-    if not keep.any():
-        why = "; ".join(reasons) or "the data are empty"
-        raise DataError(f"No rows are left ({why}). Check the data, the formula and subset.")

@@ -130,7 +130,7 @@ LAYOUTS = {
         "left_out left_out_terms spatial other_weights",
     ),
     "source": Layout(
-        "inputs.sample.Source",
+        "inputs.source.Source",
         "design variables rows durbin missing ids frame factors absent islands var_weights history",
     ),
     "formula": Layout(
