@@ -40,8 +40,13 @@ from spatialendog.inputs.rows.ids import check_keys
 from spatialendog.inputs.rows.imputation import has_unit_effects
 from spatialendog.inputs.rows.in_use import missing_reason, require_rows, subset_mask
 from spatialendog.inputs.rows.matching import Rows, read_panel
-from spatialendog.inputs.rows.panel import Panel
-from spatialendog.inputs.rows.unobserved import reading_notes, stacked_panel_notes
+from spatialendog.inputs.rows.panel import Panel, read_periods
+from spatialendog.inputs.rows.unobserved import (
+    PartialWeights,
+    reading_notes,
+    stacked_panel_notes,
+    subset_notes,
+)
 from spatialendog.inputs.single_precision import Rounding
 from spatialendog.inputs.source import Source, checked_blocks, unlagged_columns
 from spatialendog.inputs.spanned import spanned_interactions, spanned_notes
@@ -363,6 +368,7 @@ def _build(
     reasons = [f"{(~keep).sum()} outside the subset"] if not keep.all() else []
     ids = as_vector(ids)
     time = as_vector(time)
+    outside = ~keep
     history = None
     if isinstance(design, Design) and design.time_lags:
         require_constant_weights(design, weights if is_several(weights) else [weights])
@@ -407,7 +413,15 @@ def _build(
         notes += remarks
         if history is not None:
             notes += time_lag_notes(design, history, at_the_ends, rows)
-    return _assemble(source, blocks, projection, arranged, [*notes, *design.notes], others)
+    on_subset = []
+    lags_regressors = durbin or design.spatial_terms
+    if outside.any() and lags_regressors and isinstance(arranged[0], PartialWeights):
+        assert rows.panel is not None and rows.labels is not None
+        periods = read_periods(time, frame, labelled)[0]
+        on_subset = subset_notes(rows.panel, rows.labels[outside], periods[outside])
+    with explained_by(on_subset):
+        notes += [*on_subset, *design.notes]
+        return _assemble(source, blocks, projection, arranged, notes, others)
 
 
 def _id_name(ids: Any, frame: pd.DataFrame) -> str | None:

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialendog.exceptions import DataError, InferenceWarning, MatchingError, Note
+from spatialendog.exceptions import (
+    DataError,
+    IdentificationError,
+    InferenceWarning,
+    MatchingError,
+    Note,
+)
 from spatialendog.inputs.columns.whole_numbers import plain_labels
 
 _ENOUGH_TO_TELL = 10  # distinct long numbers, which do not all fit single precision by chance
@@ -46,14 +52,14 @@ def check_labels(columns: Iterable[tuple[str, Any]]) -> list[Note]:
 
 
 @contextmanager
-def explained_by(rounded: Sequence[Note]) -> Iterator[None]:
-    """Put the warnings of rounded labels first in an error that their merging may have caused."""
+def explained_by(causes: Sequence[Note]) -> Iterator[None]:
+    """Put warnings, such as those of rounded labels, first in an error that they may explain."""
     try:
         yield
-    except (DataError, MatchingError) as error:
-        if not rounded:
+    except (DataError, IdentificationError, MatchingError) as error:
+        if not causes:
             raise
-        raise type(error)(" ".join([*(note.text for note in rounded), str(error)])) from None
+        raise type(error)(" ".join([*(note.text for note in causes), str(error)])) from None
 
 
 def _exact_below(kind: np.dtype) -> int:

@@ -19,7 +19,7 @@ from scipy.sparse import csgraph
 
 from spatialendog._typing import Array
 from spatialendog.exceptions import InferenceWarning, NotApplicableError, Note
-from spatialendog.inputs.rows.effects import Factor
+from spatialendog.inputs.rows.effects import Factor, find_labels
 from spatialendog.inputs.rows.imputation import Imputation, Predictors
 from spatialendog.inputs.rows.panel import Panel
 from spatialendog.inputs.weights.arranged import Weights, arrange
@@ -121,6 +121,22 @@ def reading_notes(absent: str | None, panel: Panel | None, weights: Weights) -> 
     if gone := len(panel.unit_labels) * len(panel.period_labels) - len(weights.whole.ids):
         text += f" In {gone} cases W does not list the unit in that period, so it is gone."
     return [Note(text)]
+
+
+def subset_notes(panel: Panel, units: Any, periods: Any) -> list[Note]:
+    """A warning for lags of regressors, if ``subset`` left out rows that count as unobserved.
+
+    ``units`` and ``periods`` are the labels of the rows outside the subset.
+    """
+    is_unit = find_labels(units, panel.unit_labels) >= 0
+    count = np.sum(is_unit & (find_labels(periods, panel.period_labels) >= 0))
+    text = (
+        f"{count} rows outside subset= enter their neighbours' lags of the regressors as "
+        "predictions, not with their values in the data. If the subset depends on those "
+        "regressors, as on treatment, that biases the estimates. Compute the lag on all the rows "
+        "and make it a column of the data."
+    )
+    return [Note(text, InferenceWarning)] if count else []
 
 
 def stacked_panel_notes(factors: Sequence[Factor], weights: Weights) -> list[Note]:

@@ -271,3 +271,19 @@ def test_the_user_s_own_functions_win():
     res = reloaded(se.SAR.from_formula("y ~ slag(x) + lag(x)", data, w).fit())
     close(res.model.exog[:, 1:], np.column_stack([slag(data.x), lag(data.x)]))
     close(res.predict(data), res.predict())
+
+
+@pytest.mark.filterwarnings("ignore:Rows were dropped")
+def test_rows_outside_the_subset_are_predicted_with_a_warning():
+    data, w = se.datasets.castle()
+    options = {"ids": "state", "time": "year", "absorb": ["state", "year"], "transform": "r"}
+
+    def build(formula, subset, **more):
+        return se.SLX.from_formula(formula, data, w, subset=subset, **options, **more)
+
+    count = ((data.post == 1) & (data.year == 2007)).sum()
+    with pytest.warns(se.exceptions.InferenceWarning, match=f"{count} rows outside subset="):
+        build("homicide ~ post", "post == 0 or year != 2007")
+    with pytest.raises(se.exceptions.IdentificationError, match="make it a column"):
+        build("homicide ~ slag(post)", "post == 0", durbin=False)
+    build("homicide ~ post", "year > 2002")  # whole periods are nobody's neighbours
