@@ -135,7 +135,7 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
         self.notes = list(model.notes)
         self._frozen_details: list[str] | None = None
         self._add_notes([*fit.notes, *on_unobserved])
-        if self._share_of_df() < 1:
+        if self._weighted_df() is not None:
             self._add_notes(df_notes(self.df_resid_inference, self.use_t))
         if self.nobs < _SMALL_SAMPLE:
             text = "With so few rows, the intervals tend to be too short."
@@ -162,17 +162,21 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
             self.df_resid_inference = int(clusterings[0].max())
             if len(clusterings) == 1:
                 self._clusters = self.df_resid_inference + 1
-        if (share := self._share_of_df()) < 1:
-            usual = clusterings[0].max() if clusterings else self.df_resid
-            self.df_resid_inference = max(round(share * usual), 1)
+        if (df := self._weighted_df()) is not None:
+            self.df_resid_inference = min(df, self.df_resid_inference)
 
-    def _share_of_df(self) -> float:
-        """What uneven regression weights leave of a sandwich's degrees of freedom."""
+    def _weighted_df(self) -> int | None:
+        """What uneven regression weights leave of a sandwich's degrees of freedom, if fewer."""
         covariance = self._covariance
-        if self.model.var_weights is None or covariance.equal_variances:
-            return 1.0
-        groups = covariance.clusterings[0] if covariance.clusterings else None
-        return share_of_df(self.model.var_weights, self.resid.to_numpy(), groups)
+        var_weights = self.model.var_weights
+        if var_weights is None or covariance.equal_variances:
+            return None
+        resid = self.resid.to_numpy()
+        usual = [(codes, codes.max()) for codes in covariance.clusterings] or [
+            (None, self.df_resid)
+        ]
+        left = min(round(share_of_df(var_weights, resid, codes) * df) for codes, df in usual)
+        return max(left, 1) if left < min(df for _, df in usual) else None
 
     def _release(self) -> None:
         for weights in self.model._all_weights:

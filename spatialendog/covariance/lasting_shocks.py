@@ -35,7 +35,9 @@ class LastingShocks:
     """Y for the errors' weights M, the ``operator``, and each row's level of the factor."""
 
     def __init__(self, operator: LagOperator, levels: Array, effects: Projection) -> None:
-        self._scale_rows = effects.scale_rows  # a shock is shared before the rows are scaled
+        # A shock is shared before the rows are scaled. The weights' units must not set its size.
+        scale = effects.scale
+        self._scale = None if scale is None else scale / np.sqrt(np.mean(scale**2))
         self._operator = operator
         self._levels = levels
         self._signs = Signs(operator, _FIRST_PROBE, rows=leading_rows(operator, levels))
@@ -56,6 +58,9 @@ class LastingShocks:
         return (
             float(np.sum(effects.residual(self._lagged(self._signs(0))) ** 2)) / self._signs.width
         )
+
+    def _scale_rows(self, values: Array) -> Array:
+        return values if self._scale is None else (values.T * self._scale).T
 
     def _lagged(self, values: Array) -> Array:
         """MH @ values."""

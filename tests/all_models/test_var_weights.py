@@ -338,3 +338,34 @@ def test_clusters_with_effects_against_dense_formulas(name):
     count = fit.diagnostics["Clusters"][0]
     factor = max(count / (count - 1), fit._covariance.inflation(fit.nobs))
     close(fit.bse, np.sqrt(factor * np.diag(cov)), 1e-5)
+
+
+def cigar(name, units=1.0):
+    data, w = se.datasets.cigar()
+    data = data.drop(data.index[[5, 100, 700]]).eval("size = pop * @units")
+    options = {"ids": "state", "time": "year", "absorb": ["state", "year"], "transform": "r"}
+    formula = "np.log(sales) ~ np.log(price / cpi)"
+    return getattr(se, name).from_formula(formula, data, w, var_weights="size", **options), data
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.InferenceWarning")
+def test_the_units_of_the_weights_change_no_warning():
+    fits = [cigar("SEMIV", units)[0].fit("cluster", groups="state") for units in (1.0, 1e-6)]
+    first, second = ([note.text[:40] for note in fit.notes] for fit in fits)
+    assert first == second
+
+
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.InferenceWarning")
+def test_a_second_clustering_adds_no_degrees_of_freedom():
+    model = cigar("SLX")[0]
+    groups = ["state", "year", ["state", "year"]]
+    state, year, both = (model.fit("cluster", groups=each).df_resid_inference for each in groups)
+    assert both == state < year
+
+
+def test_new_weights_set_the_variance_of_an_observation():
+    data, _, fit = cross_section("SAR")
+    lighter = fit.get_prediction(data.assign(pop=data["pop"] / 100))
+    close(lighter.var_resid, 100 * fit.get_prediction().var_resid)
+    close(lighter.predicted_mean, fit.predict())

@@ -167,14 +167,13 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
 def _with_var_weights(
     predictor: Predictor, fitted: VarianceWeights, frame: pd.DataFrame | None
 ) -> Predictor:
-    """The predictor on scaled rows. New places take their regression weights from ``frame``."""
+    """The predictor on scaled rows. Regression weights in ``frame`` replace the fitted ones."""
     assert predictor.weights is not None
     new = predictor.units < 0
     scale = fitted.scale[predictor.units]
     lacks = ""
-    if new.any() and (given := fitted.in_frame(frame)) is not None:
-        rows = new[predictor.reported]
-        scale[predictor.reported[rows]] = np.sqrt(given[rows])
+    if (given := fitted.in_frame(frame)) is not None:
+        scale[predictor.reported] = np.sqrt(given)
     elif new.any():  # any scale gives the same mean of y
         remedy = f"Add {fitted.column} to the new data."
         lacks = (
