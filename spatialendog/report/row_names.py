@@ -16,6 +16,8 @@ _FACTOR = re.compile(r"(?:[^:\[(]|\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\))+")
 _CATEGORY = re.compile(r"(?:C\(([^,]+?)(?:,.*)?\)|([^\[]+))\[(?:T\.)?(.*)\]")
 _FIXEST_DUMMY = re.compile(r"([^:\[(]+)::([^:]+)")  # what pyfixest makes of i(year)
 _LAG = re.compile(r"(W\d*)_(.+)")
+_SPATIAL_LAG = re.compile(r"slag\((.+?)(?:, ?(?:other ?= ?)?([\w.]+))?\)(\[[^\[\]]*\])?")
+_TIME_LAG = re.compile(r"lag\((.+?)(?:, ?(?:k ?= ?)?([-+]?\d+))?\)(\[[^\[\]]*\])?")
 
 
 def term_of(name: str) -> str:
@@ -122,7 +124,12 @@ class Labels:
         if len(factors := _FACTOR.findall(name)) > 1 and ":".join(factors) == name:
             if all(self._find(factor) is None for factor in factors):
                 return None
-            return Label.of(*[part for factor in factors for part in (" × ", self(factor))][1:])
+            parts = [part for factor in factors for part in (" × ", self._operand(factor))]
+            return Label.of(*parts[1:])
+        if lag := _SPATIAL_LAG.fullmatch(name):
+            return self._around(f"{lag[2] or 'W'} × ", lag[1] + (lag[3] or ""), "")
+        if lag := _TIME_LAG.fullmatch(name):
+            return self._around("", lag[1] + (lag[3] or ""), f" (t{-int(lag[2] or 1):+d})")
         if fixest := _FIXEST_DUMMY.fullmatch(name):
             return self._around("", fixest[1], f": {fixest[2]}")
         if category := _CATEGORY.fullmatch(name):
@@ -130,8 +137,15 @@ class Labels:
         if logarithm := re.fullmatch(r"(?:np\.)?log\((.+)\)", name):
             return self._around("log(", logarithm[1], ")")
         if power := re.fullmatch(r"I\((.+?) ?\*\* ?(\d)\)", name):
-            return self._around("", power[1], Label(f"$^{power[2]}$"))
+            if self._find(power[1]) is None:
+                return None
+            return Label.of(self._operand(power[1]), Label(f"$^{power[2]}$"))
         return None if _unquoted(name) == name else self._find(_unquoted(name))
+
+    def _operand(self, name: str) -> str:
+        """The label of a factor. Brackets tell a product of a lag from the lag of a product."""
+        is_lag = "slag(" in name and name not in self._given
+        return (self._around("(", name, ")") if is_lag else None) or self(name)
 
     def _around(self, before: str, name: str, after: str) -> Label | None:
         inner = self._find(name)

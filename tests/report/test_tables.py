@@ -12,6 +12,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib import summary2
 
 import spatialendog as se
+from spatialendog.report.row_names import Labels
 from spatialendog.report.tables import format_number
 from tests.support.basics import close
 from tests.support.models import NAMES, all_models, clean, finish, fit, problem
@@ -153,3 +154,18 @@ def test_only_maxima_are_offered_for_comparison(name, options):
     assert se.for_maketables([res])[0].__maketables_stat__("ll") is None
     assert res.default_model_infos["Log-likelihood"](res) == ""
     assert "no max" in str(res.summary()) and "AIC" not in str(res.summary())
+
+
+def test_a_label_carries_over_to_lags_in_formulas():
+    label = Labels({"post": "Law"})
+    expected = {
+        "slag(post)": "W × Law",
+        "slag(post, far)": "far × Law",
+        "lag(post)": "Law (t-1)",
+        "lag(post, k=-2)": "Law (t+2)",
+        "slag(lag(post, 2))": "W × Law (t-2)",
+        "slag(C(post, Treatment(0)))[T.1]": "W × Law: 1",
+        "slag(post):x": "(W × Law) × x",
+        "slag(x)": "slag(x)",
+    }
+    assert {name: str(label(name)) for name in expected} == expected
