@@ -53,6 +53,7 @@ from spatialendog.inputs.formula.lag_calls import (
     SLAG,
     LagRewriter,
     as_written,
+    partly_lagged_response,
     peeled,
     refuse_lagged_response,
     spatial_calls,
@@ -163,7 +164,10 @@ class Design:
             f"{listing(names)} is treated as exogenous, but is built from an endogenous term. "
             f"Instrument it too, as in {example}."
         )
-        return [*self._bar_notes, *[Note(text, InferenceWarning)] * bool(names)]
+        notes = [*self._bar_notes, *[Note(text, InferenceWarning)] * bool(names)]
+        if self._rewritten:
+            notes += partly_lagged_response(self.roles, self.namespace, self.time_lags)
+        return notes
 
     @property
     def spatial_terms(self) -> tuple[str, ...]:

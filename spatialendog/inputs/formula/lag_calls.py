@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from spatialendog.exceptions import FormulaError
+from spatialendog.exceptions import FormulaError, InferenceWarning, Note, listing
 from spatialendog.inputs.columns.frames import is_table
 from spatialendog.inputs.formula.factors import is_call, read_factor, variables_of
 
@@ -226,3 +226,42 @@ def refuse_lagged_response(
                     f"{factor.name()} is the response in another period, which is not exogenous. "
                     + _DIFFERENCES.format(y=roles["response"][0].name() if not differenced else "y")
                 )
+
+
+def partly_lagged_response(
+    roles: Mapping[str, list[patsy.Term]],
+    objects: Collection[str],
+    time_lags: Mapping[str, tuple[str, int]],
+) -> list[Note]:
+    """A warning of lags that are called exogenous, yet read some of the response's variables.
+
+    Parameters
+    ----------
+    roles, time_lags
+        As in ``refuse_lagged_response``.
+    objects : collection of str
+        The names in the formula that are no variables.
+    """
+    read = variables_of(roles["response"])
+    response = {time_lags[name][0] if name in time_lags else name for name in read}
+    response -= {"np", *objects}
+    differenced = any(name in time_lags for name in read)
+    suspects: dict[str, set[str]] = {}
+    for role in ("exog", "instruments"):
+        for factor in (factor for term in roles[role] for factor in term.factors):
+            calls = spatial_calls(factor.code)
+            lagged = {name for call in calls for name in read_factor(ast.unparse(call))[0]}
+            if role == "exog" or not differenced:
+                names = read_factor(factor.code)[0]
+                lagged |= {time_lags[name][0] for name in names if name in time_lags}
+            if lagged & response:
+                suspects[factor.name()] = lagged & response
+    if not suspects:
+        return []
+    text = (
+        f"{listing(suspects)} is treated as exogenous, but lags "
+        f"{listing(sorted(set().union(*suspects.values())))}, which the response reads too. That "
+        "is sound for an exogenous scale such as population. If it is the outcome, the estimates "
+        "are biased: instrument the lag, or for a spatial lag fit SAR or SARIV without it."
+    )
+    return [Note(text, InferenceWarning)]

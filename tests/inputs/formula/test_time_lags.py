@@ -176,3 +176,9 @@ def test_it_needs_periods_and_for_earlier_neighbours_one_map():
     by_period = {year: graph("knn", UNITS, seed=year) for year in range(2000, 2004)}
     with pytest.raises(ex.FormulaError, match="same weights in every period"):
         se.SAR.from_formula("y ~ lag(slag(x))", data, by_period, **PANEL)
+
+
+@pytest.mark.parametrize("lag", ["slag(y)", "lag(y)"])
+def test_a_lag_of_part_of_the_response_warns(lag):
+    with pytest.warns(ex.InferenceWarning, match="lags y, which the response reads too"):
+        se.SAR.from_formula(f"I(y - z1) ~ x + {lag}", *panel()[:2], **PANEL)
