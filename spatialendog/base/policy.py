@@ -109,6 +109,7 @@ class PolicyEffects:
             one's name to its period. Their spatial lags are found from them. By default they are
             those of a term such as ``treat:C(year, Treatment(2004))`` or
             ``C(event_time, Treatment(-1))``, or columns named as ``lead2`` and ``lag0`` are.
+            If several terms could be meant, one must be named.
         reference : number, optional
             The period that is set to zero; by default the one that the model leaves out. If it
             has a coefficient, that is subtracted from the others.
@@ -125,6 +126,7 @@ class PolicyEffects:
         DataFrame
             Estimates, standard errors, p-values and limits, indexed by the effect and the period.
             The effects are ``own`` and ``neighbours``, or ``direct`` and ``indirect``.
+            Its ``attrs`` hold the ``term`` read, the ``reference`` and all ``normalised`` periods.
         """
         return event_study_frame(self, terms, reference, kind, alpha, method, rng)
 

@@ -1,167 +1,236 @@
-"""Which coefficients of a fit form an event study, as their names show."""
+"""Which of a unit's own coefficients form an event study, and which periods are held at zero."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
+import numpy as np
+
+from spatialendog._typing import Array
 from spatialendog.exceptions import NotApplicableError, OptionError, listing
-from spatialendog.report.row_names import select, split_factors
+from spatialendog.inputs.formula.design import Design
+from spatialendog.inputs.sample import Sample
+from spatialendog.report.row_names import select, split_factors, term_of
 
 _NUMBER = r"[-+]?\d+(?:\.\d*)?"
 _LEVEL = re.compile(rf"(.+)\[(?:T\.)?({_NUMBER})\]")
-_TREATMENT = re.compile(rf"Treatment\((?:reference ?= ?)?['\"]?({_NUMBER})['\"]?\)")
 _VARIABLE = re.compile(r"C\((\w+)[,)].*|(\w+)")
 _DURBIN = re.compile(r"(W\d*)_(.+)")
-_SLAG = re.compile(r"slag\((.+?)(?:, ([\w.]+))?\)(\[.*\])?")
-_BEFORE = re.compile(r"(?:.*_)?(?:lead|pre|before|minus|m)_?(\d+)", re.IGNORECASE)
-_AFTER = re.compile(r"(?:.*_)?(?:lag|post|after|plus|p)_?(\d+)", re.IGNORECASE)
+_BEFORE = ("lead", "pre", "before", "minus", "m")
+_TIMED = re.compile(rf"(.*_)?({'|'.join(_BEFORE)}|lag|post|after|plus|p)_?(\d+)", re.IGNORECASE)
 _NUMBERED = re.compile(r".*?(\d+)")
 _BY_HAND = 'Give each dummy\'s period, as in terms={"lead2": -2, "lag0": 0}.'
+
+#: A series of dummies: the factor that numbers the periods, and the factors that multiply it.
+Key: TypeAlias = tuple[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Series:
+    """The name of each period's column, and the periods that the model holds at zero.
+
+    The first of the ``zeros`` is the reference. They are None where the fit does not show them.
+    """
+
+    columns: dict[float, str]
+    zeros: tuple[float, ...] | None
 
 
 @dataclass(frozen=True)
 class EventTerms:
-    """The coefficient of each period.
+    """The unit's own dummies.
 
     Attributes
     ----------
-    own : dict
-        By period, the name of the unit's own coefficient.
-    neighbours : dict
-        The same for the spatial lags, under the name of each set of weights.
-    omitted : float or None
-        The period that the model itself holds at zero, if that is known.
+    own : Series
     time : str
         What the periods measure.
+    term : str
+        A short name for the dummies.
+    key : tuple or None
+        Their factors, unless they were made by hand.
     """
 
-    own: dict[float, str]
-    neighbours: dict[str, dict[float, str]]
-    omitted: float | None
+    own: Series
     time: str
+    term: str
+    key: Key | None = None
 
 
-@dataclass(frozen=True)
-class _Dummy:
-    """A parameter's name, split into the weights that lag it and the factors that they lag."""
+class FormulaColumns:
+    """The formula's columns in a sample, with the levels that its coding or the effects omit."""
 
-    name: str
-    weights: str  #: empty for the unit's own
-    factors: tuple[str, ...]
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        names = sample.regressors.names[: sample.k_formula]
+        self.values: dict[str, Array] = dict(zip(names, sample.regressors.values.T, strict=False))
+        lags = (_DURBIN.fullmatch(name) for name in names)
+        #: The weights and the origin of each column that the user has lagged and named as W_x.
+        self.named_lags = {m[0]: (m[1], m[2]) for m in lags if m and m[2] in names}
+        spatial = {column.name for column in sample.spatial}.union(self.named_lags)
+        self.own = [name for name in names if name not in spatial]
 
-    @staticmethod
-    def read(name: str) -> "_Dummy":
-        if durbin := _DURBIN.fullmatch(name):
-            return _Dummy(name, durbin[1], tuple(split_factors(durbin[2])))
-        weights = ""
-        factors = []
-        for factor in split_factors(name):
-            if lag := _SLAG.fullmatch(factor):
-                weights = lag[2] or "W"
-                factor = lag[1] + (lag[3] or "")
-            factors.append(factor)
-        return _Dummy(name, weights, tuple(factors))
+    @cached_property
+    def _bases(self) -> dict[str, float]:
+        """The numbered level that each category omits. Treatment(k) may give it by position."""
+        source = self.sample.source
+        if not isinstance(source.design, Design):
+            return {}
+        references = source.design.references(source.variables, self.sample.spatial_lags)
+        return {m[1]: float(m[2]) for m in map(_LEVEL.fullmatch, references) if m}
+
+    def left_out(self, key: Key) -> dict[float, str]:
+        """The columns of a series that the absorbed effects span."""
+        return _by_level(self.sample.left_out).get(key, {})
+
+    def series(self, key: Key, columns: dict[float, str]) -> Series:
+        """All the ``columns`` of a series, with its other levels at zero."""
+        base = self._bases.get(key[0])
+        zeros = sorted(self.left_out(key))
+        if base is None:
+            return Series(columns, tuple(zeros) or None)
+        if base not in columns:
+            zeros.insert(0, base)
+        return Series(columns, tuple(dict.fromkeys(zeros)))
+
+    def are_dummies(self, names: Iterable[str]) -> bool:
+        """Whether these columns hold only 0 and 1."""
+        return all(is_dummy(self.values[name]) for name in names)
 
 
-def find_event_terms(names: Sequence[str], terms: Any, variables: Any) -> EventTerms:
-    """The event study among the regressors' ``names``.
+def is_dummy(values: Array) -> bool:
+    """Whether a column holds only 0 and 1."""
+    return bool(np.isin(values, (0, 1)).all())
 
-    Parameters
-    ----------
-    names : sequence of str
-    terms : None, patterns or dict
-        As in ``SpatialResults.event_study``.
-    variables : DataFrame or None
-        The formula's variables, if the results still have them.
-    """
-    dummies = [_Dummy.read(name) for name in names]
-    own = [dummy for dummy in dummies if not dummy.weights]
+
+def find_event_terms(columns: FormulaColumns, terms: Any) -> EventTerms:
+    """The event study that ``terms`` asks for, as in ``SpatialResults.event_study``."""
     if isinstance(terms, Mapping):
-        return _by_hand(_given_periods(terms, names), dummies)
-    if terms is not None:
-        chosen = select(names, terms, "terms")
-        own = [dummy for dummy in own if dummy.name in chosen]
-    series = _series(own)
-    if terms is None:
-        series = _likeliest(series)
+        return _by_hand(_given_periods(terms, columns.own), columns)
+    chosen = _only_candidate(columns) if terms is None else select(columns.own, terms, "terms")
+    series = series_among(chosen)
     if len(series) > 1:
-        examples = [next(iter(periods.values())) for periods in series.values()]
-        raise OptionError(
-            f"Several terms could be the event study: those of {listing(examples, 6)}. Choose one "
-            "with terms=, in which * stands for anything."
-        )
+        raise _several([list(each.values()) for each in series.values()])
     if series:
         (key, periods), *_ = series.items()
-        return _by_levels(key, periods, dummies, variables)
-    numbered = {dummy.name: _period_in(dummy.name, terms is not None) for dummy in own}
-    found = {name: period for name, period in numbered.items() if period is not None}
-    if len(found) < (2 if terms is None else max(len(own), 1)):
+        zeros = columns.series(key, series_among(columns.own)[key]).zeros
+        time = _variable(key[0])
+        term = ":".join([*(_variable(term_of(factor)) for factor in key[1]), time])
+        return EventTerms(Series(periods, zeros), time, term, key)
+    found = {name: period for name in chosen if (period := _period_in(name)) is not None}
+    if not found or len(found) < len(chosen):
         raise NotApplicableError(
             "Found no dummies for numbered periods, such as those of treat:C(year, "
             f"Treatment(2004)) or C(event_time, Treatment(-1)). {_BY_HAND}"
         )
-    return _by_hand(found, dummies)
+    return _by_hand(found, columns)
 
 
-#: A series of dummies: the factor that numbers the periods, and the factors that multiply it.
-_Key = tuple[str, tuple[str, ...]]
-
-
-def _series(dummies: Sequence[_Dummy]) -> dict[_Key, dict[float, str]]:
-    """Each series that the dummies could form, with the name of each period's."""
-    found: dict[_Key, dict[float, str]] = {}
-    for dummy in dummies:
-        for factor in dummy.factors:
-            if level := _LEVEL.fullmatch(factor):
-                others = tuple(sorted(_uncoded(each) for each in dummy.factors if each != factor))
-                found.setdefault((level[1], others), {})[float(level[2])] = dummy.name
+def series_among(names: Iterable[str]) -> dict[Key, dict[float, str]]:
+    """Each series that the columns could form, with the name of each period's."""
     # In C(treat):C(year), the levels of treat are no series of periods.
-    return {key: periods for key, periods in found.items() if len(periods) > 1}
+    return {key: periods for key, periods in _by_level(names).items() if len(periods) > 1}
 
 
-def _likeliest(series: dict[_Key, dict[float, str]]) -> dict[_Key, dict[float, str]]:
-    """Without period dummies that only control, and preferring a chosen reference level."""
-    interacted = {_variable(time) for time, others in series if others}
-    keys = [key for key in series if key[1] or _variable(key[0]) not in interacted]
-    chosen = [key for key in keys if _TREATMENT.search(key[0])]
-    return {key: series[key] for key in chosen or [key for key in keys if key[1]]}
+def _by_level(names: Iterable[str]) -> dict[Key, dict[float, str]]:
+    found: dict[Key, dict[float, str]] = {}
+    for name in names:
+        factors = split_factors(name)
+        for factor in factors:
+            if level := _LEVEL.fullmatch(factor):
+                others = sorted(each.replace("[T.", "[") for each in factors if each != factor)
+                found.setdefault((level[1], tuple(others)), {})[float(level[2])] = name
+    return found
 
 
-def _by_levels(
-    key: _Key, own: dict[float, str], dummies: Sequence[_Dummy], variables: Any
-) -> EventTerms:
-    neighbours = {}
-    for weights in dict.fromkeys(dummy.weights for dummy in dummies if dummy.weights):
-        if lags := _series([dummy for dummy in dummies if dummy.weights == weights]).get(key):
-            neighbours[weights] = lags
-    time = _variable(key[0])
-    omitted = []
-    if (named := _TREATMENT.search(key[0])) and float(named[1]) not in own:
-        omitted = [float(named[1])]
-    elif variables is not None and time in variables:
-        levels = variables[time].dropna().unique()
-        omitted = [float(each) for each in levels if isinstance(each, Real) and each not in own]
-    return EventTerms(own, neighbours, omitted[0] if len(omitted) == 1 else None, time)
+def _only_candidate(columns: FormulaColumns) -> list[str]:
+    """The columns of the one term that could be the event study, if there is no doubt of it."""
+    series = series_among(columns.own)
+    candidates = []
+    period_effects: list[tuple[list[str], bool]] = []
+    for key, periods in series.items():
+        names = list(periods.values())
+        is_clear = "Treatment(" in key[0] or (bool(key[1]) and columns.are_dummies(names))
+        if not _are_period_effects(key, series, columns):
+            candidates.append((names, is_clear))
+        elif is_clear:
+            period_effects.append((names, is_clear))
+    candidates += _named_dummies(columns)
+    candidates = candidates or period_effects
+    if len(candidates) > 1:
+        raise _several([names for names, _ in candidates])
+    if not candidates:
+        return []
+    names, is_clear = candidates[0]
+    if not is_clear:
+        raise OptionError(
+            f"{listing(names, 12)} may be or include controls. Name the event study's columns "
+            "with terms=, in which * stands for anything."
+        )
+    return names
 
 
-def _by_hand(periods: Mapping[str, float], dummies: Sequence[_Dummy]) -> EventTerms:
+def _are_period_effects(
+    key: Key, series: Mapping[Key, dict[float, str]], columns: FormulaColumns
+) -> bool:
+    """Whether a series is the same for all units, like C(year) beside treat:C(year)."""
+    if key[1]:
+        return False
+    panel = columns.sample.panel
+    if panel is None:
+        return any(
+            others and _variable(time) == _variable(key[0]) and columns.are_dummies(names.values())
+            for (time, others), names in series.items()
+        )
+    _, first, periods = np.unique(panel.periods, return_index=True, return_inverse=True)
+    dummies = (columns.values[name] for name in series[key].values())
+    return all(np.array_equal(values, values[first][periods]) for values in dummies)
+
+
+def _named_dummies(columns: FormulaColumns) -> list[tuple[list[str], bool]]:
+    """Each family of names like lead2 and lag0, and whether it is clearly an event study."""
+    families: dict[str, dict[str, str]] = {}
+    for name in columns.own:
+        if _plain(name).isidentifier() and (timed := _TIMED.fullmatch(_plain(name))):
+            families.setdefault(timed[1] or "", {})[name] = timed[2].lower()
+    found = []
+    for family in families.values():
+        words = set(family.values())
+        one_spelling = len(words) == len({word in _BEFORE for word in words})
+        are_dummies = columns.are_dummies(family)
+        if len(family) > 1 or are_dummies:  # income_lag4 alone is a control
+            found.append((list(family), len(family) > 1 and are_dummies and one_spelling))
+    return found
+
+
+def _several(candidates: Sequence[Sequence[str]]) -> OptionError:
+    return OptionError(
+        "Several terms could be the event study: those of "
+        f"{listing([names[0] for names in candidates], 6)}. Choose one with terms=, in which * "
+        "stands for anything."
+    )
+
+
+def _by_hand(periods: Mapping[str, float], columns: FormulaColumns) -> EventTerms:
     own = {period: name for name, period in periods.items()}
     if len(own) < len(periods):
         raise OptionError(f"Some of {listing(periods, 12)} share a period. {_BY_HAND}")
-    by_factors = {tuple(sorted(split_factors(name))): period for name, period in periods.items()}
-    neighbours: dict[str, dict[float, str]] = {}
-    for dummy in dummies:
-        period = by_factors.get(tuple(sorted(dummy.factors)))
-        if dummy.weights and period is not None:
-            neighbours.setdefault(dummy.weights, {})[period] = dummy.name
+    for key, levels in series_among(columns.own).items():
+        if set(periods) & set(levels.values()) and len(columns.series(key, levels).zeros or ()) > 1:
+            raise OptionError(
+                "The model holds several periods of these dummies at zero, which a dict cannot "
+                f"show. Pass terms={term_of(next(iter(levels.values())))!r}."
+            )
     # The reference is the one whole number that the periods skip.
     steps = [(a, b) for a, b in zip(sorted(own), sorted(own)[1:], strict=False) if b - a != 1]
-    omitted = steps[0][0] + 1 if len(steps) == 1 and steps[0][1] - steps[0][0] == 2 else None
+    zeros = (steps[0][0] + 1,) if len(steps) == 1 and steps[0][1] - steps[0][0] == 2 else None
     if not steps and min(own) == 0:
-        omitted = -1.0
-    return EventTerms(own, neighbours, omitted, "event time")
+        zeros = (-1.0,)
+    term = " to ".join(dict.fromkeys(_plain(own[period]) for period in (min(own), max(own))))
+    return EventTerms(Series(own, zeros), "event time", term)
 
 
 def _given_periods(terms: Mapping[Any, Any], names: Sequence[str]) -> dict[str, float]:
@@ -171,18 +240,20 @@ def _given_periods(terms: Mapping[Any, Any], names: Sequence[str]) -> dict[str, 
     return {name: float(period) for matches, period in chosen for name in matches}
 
 
-def _period_in(name: str, chosen: bool) -> float | None:
-    """-2 for lead2, and 2 for lag2; among dummies that the user has ``chosen``, 2005 for d2005."""
+def _period_in(name: str) -> float | None:
+    """-2 for lead2, 2 for lag2, and 2005 for d2005."""
+    name = _plain(name)
     if not name.isidentifier():
         return None
-    if before := _BEFORE.fullmatch(name):
-        return 0.0 - float(before[1])
-    after = _AFTER.fullmatch(name) or (_NUMBERED.fullmatch(name) if chosen else None)
-    return float(after[1]) if after else None
+    if timed := _TIMED.fullmatch(name):
+        return 0.0 - float(timed[3]) if timed[2].lower() in _BEFORE else float(timed[3])
+    numbered = _NUMBERED.fullmatch(name)
+    return float(numbered[1]) if numbered else None
 
 
-def _uncoded(factor: str) -> str:
-    return factor.replace("[T.", "[")
+def _plain(name: str) -> str:
+    """The variable's name, for the column of one that is True or False."""
+    return name.removesuffix("[T.True]").removesuffix("[True]")
 
 
 def _variable(factor: str) -> str:

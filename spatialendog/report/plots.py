@@ -132,12 +132,14 @@ def event_plot(
     """Draw the frame of ``event_study``, a series for each effect, and return the figure."""
     label = labeller(labels)
     ax = axes(ax, (7, 4))
-    reference = frame.attrs["reference"]
+    normalised = frame.attrs["normalised"]
+    time = frame.index.names[1]
     effects = frame.index.unique(0)
     periods = frame.index.unique(1)
     spacing = np.diff(periods).min()
     ax.axhline(0, **GUIDE)
-    ax.axvline(reference, linestyle=":", **GUIDE)
+    for period in normalised:
+        ax.axvline(period, linestyle=":", **GUIDE)
     for i, effect in enumerate(effects):
         rows = frame.loc[effect]
         places = periods.to_numpy() + 0.4 * spacing * ((i + 0.5) / len(effects) - 0.5)
@@ -146,10 +148,13 @@ def event_plot(
         ax.plot(places, rows["estimate"], marker, color=f"C{i}", ms=5, label=label(effect))
     ax.set_xticks(periods[:: len(periods) // 13 + 1])
     kind = "impact on" if "direct" in effects else "coefficient for"
-    ax.set_xlabel(f"{label(frame.index.names[1])} (reference: {reference})")
+    held = "reference" if len(normalised) == 1 else "held at zero"
+    ax.set_xlabel(f"{label(time)} ({held}: {', '.join(map(str, normalised))})")
     ax.set_ylabel(f"{kind} {label(response)}, with {100 * (1 - alpha):g}% interval")
     # Above the axes, where it hides no interval.
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(effects))
+    if frame.attrs["term"] != time:
+        ax.get_legend().set_title(label(frame.attrs["term"]))
     return ax.figure
 
 

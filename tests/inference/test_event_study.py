@@ -32,6 +32,10 @@ def castle():
         data[name] = 1.0 * (data["event_time"] == period)
     for year in range(2000, 2011):
         data[f"d{year}"] = data["treat"] * (data["year"] == year)
+        data[f"b{year}"] = data[f"d{year}"] == 1
+    data["ever"] = data["treat"] == 1
+    data["adopts"] = 1 * (data["year"] == cohort)
+    data["poverty_lag4"] = data["poverty"]
     return data, w
 
 
@@ -82,7 +86,7 @@ def test_dummies_made_by_hand():
         ),
         ("treat * C(year, Treatment(2004))", {}),
         ("treat:C(year)", {"reference": 2004}),
-        pytest.param(f"{YEARS} + unemployrt:C(year)", {}, marks=pytest.mark.slow),
+        pytest.param(f"{YEARS} + unemployrt:C(year)", {"terms": "treat:*"}, marks=pytest.mark.slow),
     ],
 )
 def test_one_date_of_adoption(terms, options):
@@ -164,8 +168,10 @@ def test_several_weights_and_results_without_data():
     frame = res.event_study()
     assert frame.loc[("neighbours (W2)", 1), "estimate"] == res.params[f"W2_{EVENT}[T.1]"]
     small = copy.copy(res)
-    small.remove_data()
     assert_same(small.event_study(), frame)
+    small.remove_data()
+    with pytest.raises(ex.NotApplicableError, match="before remove_data"):
+        small.event_study()
 
 
 def test_the_plot_draws_the_frame():
@@ -182,6 +188,95 @@ def test_the_plot_draws_the_frame():
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["Own law", "neighbours"]
     assert ax.get_xlabel() == "Years (reference: -1)"
     assert ax.get_ylabel() == "coefficient for homicides, with 95% interval"
+
+
+YEAR = "C(year, Treatment(2004))"
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        f"ever:{YEAR} + slag(treat):C(year)",
+        pytest.param(f"ever:{YEAR} + slag(ever):{YEAR}", marks=pytest.mark.slow),
+        pytest.param(f"C(treat):{YEAR} + slag(treat):{YEAR}", marks=pytest.mark.slow),
+        pytest.param(f"treat * {YEAR} + slag(treat) * C(year)", marks=pytest.mark.slow),
+    ],
+)
+def test_the_spelling_of_the_neighbours_term_does_not_matter(terms):
+    for kind in ("coefficients", "impacts"):
+        expected = fit(YEARS, se.SAR, durbin=True).event_study(kind=kind)
+        assert_same(fit(terms, se.SAR).event_study(kind=kind), expected)
+
+
+@pytest.mark.parametrize(
+    "own, lags",
+    [
+        (["lag(adopts, -2)", "lag(adopts)"], "slag(lag(adopts, -2)) + lag(slag(adopts))"),
+        pytest.param(["b2003", "b2005"], "slag(b2003) + slag(b2005)", marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::spatialendog.exceptions.MissingRowsWarning")
+def test_lags_of_dummies_given_by_a_dict(own, lags):
+    res = fit(" + ".join([*own, lags]), se.SAR)
+    frame = res.event_study(dict(zip(own, [-2, 1], strict=True)), reference=-1)
+    expected = res.impacts().summary_frame().loc[["direct", "indirect"], frame.columns]
+    close(frame.drop(index=-1, level=1), expected)
+
+
+@pytest.mark.parametrize(
+    "lag", ["slag(event_time >= 0)", pytest.param("slag(post)", marks=pytest.mark.slow)]
+)
+def test_a_lag_of_the_treatment_in_no_single_period_is_not_passed_over(lag):
+    res = fit(f"{EVENT} + {lag}", durbin=False)
+    with pytest.raises(ex.NotApplicableError, match="may be the neighbours' treatment"):
+        res.event_study(kind="impacts")
+    with pytest.warns(ex.InferenceWarning, match="It is not shown"):
+        res.event_study()
+
+
+@pytest.mark.slow
+def test_a_neighbours_term_with_an_unknown_reference_is_refused():
+    res = fit("d2003 + d2005 + slag(treat):C(year)", durbin=False)
+    with pytest.raises(ex.NotApplicableError, match="another reference"):
+        res.event_study("d20*")
+
+
+def test_the_reference_is_the_level_that_the_fit_omits():
+    res = fit("C(2 * event_time, Treatment(-1))", durbin=False)
+    frame = res.event_study()
+    assert frame.attrs["reference"] == 4
+    assert frame.loc["own"].index.tolist() == [-6, -4, -2, 0, 2, 4]
+    close(frame["estimate"], [*res.params, 0])
+    with pytest.raises(ex.OptionError, match="none of the periods"):
+        res.event_study(reference=-1)
+    assert fit("treat:C(year, Treatment(0))", durbin=False).event_study().attrs["reference"] == 2000
+
+
+def test_a_control_is_not_taken_for_the_event_study():
+    by_hand = " + ".join(DUMMIES)
+    for terms in (by_hand, "C(event_time)"):
+        with pytest.raises(ex.OptionError, match="Several terms"):
+            fit(f"{terms} + poverty:C(year)", durbin=False).event_study()
+    with pytest.raises(ex.OptionError, match="may be or include controls"):
+        fit("post + poverty:C(year)", durbin=False).event_study()
+    frame = fit(f"{by_hand} + poverty_lag4", durbin=False).event_study()
+    assert frame.loc["own"].index.tolist() == list(range(-3, 3))
+    assert frame.attrs["term"] == "lead3 to lag2"
+
+
+def test_unit_trends_hold_a_second_period_at_zero():
+    res = fit(YEARS, absorb=("state[year]", "year"))
+    with pytest.warns(ex.InferenceWarning, match="2000.*2004 are all held at zero"):
+        frame = res.event_study()
+        ax = res.plot_event_study(ax=Figure().add_subplot()).axes[0]
+        close(res.event_study(kind="impacts")["estimate"], frame["estimate"], 1e-6, 1e-10)
+    assert frame.attrs == {"reference": 2004, "normalised": [2000, 2004], "term": "treat:year"}
+    assert frame.loc[(slice(None), [2000, 2004]), "estimate"].tolist() == [0] * 4
+    close(frame.drop(index=[2000, 2004], level=1)["estimate"], res.params)
+    assert ax.get_xlabel() == "year (held at zero: 2000, 2004)"
+    assert ax.get_legend().get_title().get_text() == "treat:year"
+    with pytest.raises(ex.OptionError, match=r"Fit it with Treatment\(2003\)"):
+        res.event_study(reference=2003)
 
 
 def test_bad_input():
