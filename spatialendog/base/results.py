@@ -172,9 +172,9 @@ class SpatialResults(ErrorTests, PolicyEffects, WithoutLeastSquares, Estimates):
         if var_weights is None or covariance.equal_variances:
             return None
         resid = self.resid.to_numpy()
-        usual = [(codes, codes.max()) for codes in covariance.clusterings] or [
-            (None, self.df_resid)
-        ]
+        usual: list[tuple[Array | None, float]] = [(None, self.df_resid)]
+        if covariance.clusterings:
+            usual = [(codes, codes.max()) for codes in covariance.clusterings]
         left = min(round(share_of_df(var_weights, resid, codes) * df) for codes, df in usual)
         return max(left, 1) if left < min(df for _, df in usual) else None
 

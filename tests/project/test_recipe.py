@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import spatialendog as se
 from spatialendog.base.iv import IVResults
+from spatialendog.base.likelihood import LikelihoodResults
 from spatialendog.base.score_model import ScoreModel
 from spatialendog.error.process import ErrorProcess
 from spatialendog.estimation.process import Process, forward
@@ -155,7 +156,7 @@ def test_kernels_and_log_determinants_follow_from_the_filters(kind, theta):
 def test_every_hook_on_the_page_exists():
     page = (ROOT / "docs" / "architecture.md").read_text()
     table = page.partition("### Hooks")[2].partition("\n## ")[0]
-    owners = {"model": [se.SARIV, ScoreModel], "results": [IVResults]}
+    owners = {"model": [se.SARIV, ScoreModel], "results": [IVResults, LikelihoodResults]}
     owners["process"] = [Process]
     owners["engine"] = [ScoreEngine]
     rows = re.findall(r"^\| (model|results|process|engine) \| (.*?) \|", table, re.M)
