@@ -100,7 +100,7 @@ def test_post_lasso_is_the_wide_regression(cov_type, peer_type, n_vectors):
     close([*res.params, *res.eigenvector_params], wide.params)
     close(res.bse, wide.bse[:3])
     close([res.rsquared_adj, res.df_resid], [wide.rsquared_adj, wide.df_resid])
-    close(res.moran_z_after, se.lm_tests(wide, w).moran.statistic)
+    close(res.moran_z_after, se.lm_tests(wide.model.fit(), w).moran.statistic)
 
 
 def test_plain_stepwise_takes_the_smallest_z_at_each_step():
