@@ -252,6 +252,7 @@ def test_gone_keeps_the_released_numbers(name):
         close(finish(model(name, data, w, absent="gone")).params, se.load(saved).params, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.* rows outside subset= enter")
 @panel_models
 def test_every_way_of_lacking_a_row_gives_one_fit(name):
     data = panel()[0]
