@@ -62,7 +62,7 @@ def hub_notes(
     matrix = operator.matrix
     growth = operator.growth
     longest = _longest_column(operator)
-    if longest < _LONG_COLUMN or dominant_hub_notes(operator):
+    if longest < _LONG_COLUMN:
         return []
     # The variance of the lagged errors along the regressors, beyond what any map gives it.
     lagged = matrix.T @ orthonormal_basis(exog, effects).q / growth

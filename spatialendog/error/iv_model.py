@@ -166,8 +166,9 @@ class ErrorIVModel(ErrorModel, SpatialIVModel):
         notes += uncorrected_notes(self.error_weights, lam, error)
         notes += self._lasting_shock_notes(covariance, lam, error)
         operator = self.error_weights.operator
-        notes += dominant_hub_notes(operator)
-        if not covariance.correlated:  # the clustered moments let the slopes follow lambda
+        if dominant := dominant_hub_notes(operator):
+            notes += dominant
+        elif not covariance.correlated:  # the clustered moments let the slopes follow lambda
             notes += hub_notes(operator, self.exog, self.sample.projection, lam, error)
         if not found.precise:
             notes.append(MISSED_TRACE)

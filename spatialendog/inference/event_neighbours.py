@@ -84,7 +84,7 @@ def _lags(columns: FormulaColumns) -> Iterator[tuple[str, _Lagged]]:
         if not column.weights:
             yield column.name, _Lagged("", None)
             continue
-        values = column.inner if column.outer is None else column.inner * column.outer
+        values = column.unlagged_values
         same = (name for name in columns.own if np.allclose(columns.values[name], values, 1e-12, 0))
         label = " ".join(labels[position] for position in reversed(column.weights))
         yield column.name, _Lagged(label, next(same, None), values)

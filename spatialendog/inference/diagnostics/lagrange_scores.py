@@ -127,8 +127,7 @@ def robust_scores(fit: LeastSquares, clusters: Array) -> tuple[Score, Score]:
 
     count = int(clusters.max()) + 1
     if count * operator.n <= wanted().exact_entries:
-        starts = range(0, count, _WIDTH)
-        blocks = (np.eye(count, min(_WIDTH, count - start), -start) for start in starts)
+        blocks = traces.identity_blocks(count, _WIDTH)
         totals = np.sum([sums(block).sum(axis=1) for block in blocks], axis=0)
     else:
         signs = Signs(operator, rows=leading_rows(operator, clusters))

@@ -69,7 +69,7 @@ def _by_column(
         if not is_lag_of_a_column(sample, column):
             unplaced.append(j)
             continue
-        values = column.inner if column.outer is None else column.inner * column.outer
+        values = column.unlagged_values
         if (position := sample.column_equal_to(values)) in owners and position not in spatial:
             owners[j] = owners[position]
         elif np.ptp(values) and column.unlagged not in sample.left_out:

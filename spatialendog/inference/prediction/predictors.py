@@ -149,9 +149,16 @@ def read_predictor(results: Any, exog: Any, kind: str, weights: Any, ids: Any) -
         units[model.nobs :] = -1
         _check_fitted_rows(results, where, kind, weights is not None, ids)
     predictor = Predictor(
-        kind, where.regressors, where.levels, units, where.weights, where.reported, where.index, y
+        kind,
+        where.regressors,
+        where.levels,
+        units,
+        where.weights,
+        where.reported,
+        where.index,
+        y,
+        slopes=where.slopes,
     )
-    predictor = replace(predictor, slopes=where.slopes)
     if sample.source.var_weights is not None:
         predictor = _with_var_weights(predictor, sample.source.var_weights, where.frame)
     process = predictor.process(results)

@@ -52,6 +52,11 @@ class SpatialColumn:
         """Whether it is the lag of ``inner`` under the model's W, and no more."""
         return self.weights == (0,) and self.outer is None
 
+    @property
+    def unlagged_values(self) -> Array:
+        """The values of the same term without ``slag``."""
+        return self.inner if self.outer is None else self.inner * self.outer
+
 
 def as_shares(values: Any) -> Any:
     """True and False as numbers, since their lag is the share of neighbours that are true."""

@@ -188,7 +188,7 @@ class _Part:
 
     def _fits(self, block: Array, image: Array) -> dict[int, tuple[Array, float]]:
         """By degree, the polynomial in W / growth nearest to G, and its squared residual."""
-        rows = self._operator.units % max(self._operator.n // _FITTED_ROWS, 1) == 0
+        rows = fitted_rows(self._operator)
         powers = [block[rows].ravel()]
         for _ in range(_DEGREES[-1]):
             block = self._lag(block)
@@ -313,11 +313,7 @@ class _Rows(_Part):
         return graph.places_in_components(self._operator.matrix)
 
     def _exact_blocks(self) -> Iterator[Array]:
-        """Rows that no links join, as in different periods, share a column."""
-        count = int(self._places.max()) + 1
-        width = int(np.clip(1e6 // self._operator.n, WIDTH, 256))
-        for start in steps_of_long_job(range(0, count, width), 0.0, "Summing over W"):
-            yield 1.0 * (self._places[:, None] == np.arange(start, min(start + width, count)))
+        return shared_columns(self._places)
 
     def _column_seconds(self, rho: float) -> float:
         operator = self._operator
@@ -445,3 +441,19 @@ def _summed(operator: LagOperator, rho: float, blocks: Iterator[Array]) -> Array
 def _in_blocks(columns: Array, width: int = 32) -> Iterator[Array]:
     for start in range(0, columns.shape[1], width):
         yield np.ascontiguousarray(columns[:, start : start + width])
+
+
+def fitted_rows(operator: LagOperator) -> Array:
+    """A mask of the rows on which a polynomial in W is fitted."""
+    return operator.units % max(operator.n // _FITTED_ROWS, 1) == 0
+
+
+def shared_columns(places: Array) -> Iterator[Array]:
+    """The identity in blocks, given each row's place in its connected component.
+
+    Rows that no links join, as in different periods, share a column.
+    """
+    count = int(places.max()) + 1
+    width = int(np.clip(1e6 // len(places), WIDTH, 256))
+    for start in steps_of_long_job(range(0, count, width), 0.0, "Summing over W"):
+        yield 1.0 * (places[:, None] == np.arange(start, min(start + width, count)))

@@ -13,12 +13,10 @@ from spatialendog._typing import Array, Sparse
 from spatialendog.linalg import graph
 from spatialendog.linalg.operator import LagOperator
 from spatialendog.linalg.tolerances import wanted
-from spatialendog.linalg.trace.diagonal import _Rows
+from spatialendog.linalg.trace.diagonal import _Rows, fitted_rows, shared_columns
 from spatialendog.linalg.trace.probing import WIDTH, Draws, Probed, Signs, average
-from spatialendog.progress import steps_of_long_job
 
 _HIGHEST_HALF = 6  # of the polynomial's degree
-_FITTED_ROWS = 2000  # the polynomial is fitted on about so many
 _FEW_PROBES = 64  # which take less time than a higher degree does
 _ENTRIES_AT_ONCE = 2e6
 _FIRST_PROBE = 110_000
@@ -92,11 +90,8 @@ def function_diagonal(
 
 def _exact(apply: Callable[[Array], Array], places: Array) -> Array:
     """A matrix's diagonal from its columns. Rows that no links join share a column."""
-    count = int(places.max()) + 1
-    width = int(np.clip(1e6 // len(places), WIDTH, 256))
     diagonal = np.zeros(len(places))
-    for start in steps_of_long_job(range(0, count, width), 0.0, "Summing over W"):
-        block = 1.0 * (places[:, None] == np.arange(start, min(start + width, count)))
+    for block in shared_columns(places):
         diagonal += np.einsum("ij,ij->i", block, apply(block))
     return diagonal
 
@@ -109,7 +104,7 @@ def _nearest_polynomial(
     Its degree is the lowest that leaves few probes to do, or else the highest that is affordable.
     The second result is the number of probes that would meet the ``tolerance``.
     """
-    rows = operator.units % max(operator.n // _FITTED_ROWS, 1) == 0
+    rows = fitted_rows(operator)
     target = image[rows].ravel()
     powers = [start[rows].ravel()]
     for half in range(1, _HIGHEST_HALF + 1):
